@@ -1,0 +1,1 @@
+"""Benchmarks: `python -m benchmarks <suite>` prints a Markdown table."""

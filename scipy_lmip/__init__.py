@@ -1,0 +1,36 @@
+"""Constrained nonlinear least squares with the interface of `scipy.optimize.least_squares`."""
+
+from ._covariance import covariance
+from ._curve_fit import curve_fit
+from ._least_squares import least_squares_constrained
+from .sets import (
+    Ball,
+    Block,
+    InexactProjector,
+    L1Ball,
+    LinearMinimizer,
+    NuclearNormBall,
+    Projector,
+    PSDCone,
+    SecondOrderCone,
+    Simplex,
+    Spectrahedron,
+)
+
+__version__ = "0.1.0"
+__all__ = [
+    "Ball",
+    "Block",
+    "InexactProjector",
+    "L1Ball",
+    "LinearMinimizer",
+    "NuclearNormBall",
+    "PSDCone",
+    "Projector",
+    "SecondOrderCone",
+    "Simplex",
+    "Spectrahedron",
+    "covariance",
+    "curve_fit",
+    "least_squares_constrained",
+]

@@ -1,0 +1,135 @@
+"""The covariance of fitted parameters, given the constraints that are active."""
+
+import warnings
+
+import numpy as np
+from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.sparse.linalg import LinearOperator
+
+from ._common import DENSE_LIMIT, EPS, Array, positive, row_norms, show, to_dense
+
+DEPENDENT = 1e-10  # active constraints whose unit gradients are this nearly dependent count once
+UNRESOLVED = 10.0  # a singular value within this factor of the Jacobian's error counts as zero
+INVOLVED = 1e-4  # least part of an undetermined unit direction that makes a parameter undetermined
+
+
+def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
+    """The covariance matrix of the fitted parameters.
+
+    Active constraints are treated as equalities. With Z a basis of the directions that they leave
+    free, this is ``s2 * Z @ inv(Z.T @ J.T @ J @ Z) @ Z.T``.
+
+    Parameters
+    ----------
+    result : `scipy.optimize.OptimizeResult`
+        From `least_squares_constrained`, or from `scipy.optimize.least_squares`.
+    absolute_sigma : bool, default False
+        If True, the residuals are taken to have unit variance and s2 is 1. Otherwise s2 is
+        ``2 * cost / (m - rank(J @ Z))``.
+
+    Returns
+    -------
+    covariance : ndarray of shape (n, n)
+        A parameter that the constraints fix has zero variance. One that the data do not determine
+        has infinite entries.
+
+    Raises
+    ------
+    ValueError
+        For sets of matrices and custom sets, whose active constraints are not known.
+
+    Warns
+    -----
+    `scipy.optimize.OptimizeWarning`
+        If any variance is infinite, or the fit did not succeed.
+
+    Examples
+    --------
+    Three readings of two quantities that must sum to one:
+
+    >>> from scipy.optimize import LinearConstraint
+    >>> from scipy_lmip import covariance, least_squares_constrained
+    >>> fit = least_squares_constrained(
+    ...     lambda p: [p[0] - 0.3, p[0] - 0.4, p[1] - 0.6],
+    ...     [0.5, 0.5],
+    ...     constraints=LinearConstraint([1, 1], 1, 1),
+    ... )
+    >>> covariance(fit, absolute_sigma=True).round(3)
+    array([[ 0.333, -0.333],
+           [-0.333,  0.333]])
+    """
+    jacobian, normals, free = _read(result)
+    if not result.get("success", True):
+        message = f"The covariance is that of a fit which did not succeed: {result.message}"
+        warnings.warn(message, OptimizeWarning, stacklevel=2)
+    with np.errstate(all="ignore"):
+        part, rank, unknown = _on_null_space(jacobian, normals, result.get("jac_error", EPS))
+    reason = "the data do not determine them"
+    if not absolute_sigma and len(jacobian) > rank:
+        part *= 2 * result.cost / (len(jacobian) - rank)
+    elif not absolute_sigma and rank:
+        unknown, reason = unknown | (part.diagonal() > 0), "no degrees of freedom are left"
+    varies = unknown | (part.diagonal() > 0)
+    part[np.outer(unknown, varies) | np.outer(varies, unknown)] = np.inf
+    if unknown.any():
+        message = (
+            "Covariance of the parameters could not be estimated for those at positions "
+            f"{show(free[unknown])}: {reason}."
+        )
+        warnings.warn(message, OptimizeWarning, stacklevel=2)
+    full = np.zeros((result.x.size,) * 2)
+    full[np.ix_(free, free)] = part
+    return full
+
+
+def _read(result: OptimizeResult) -> tuple[Array, Array, Array]:
+    """The Jacobian and the active normals over the variables off their bounds, and those."""
+    if not isinstance(result, dict) or not {"x", "jac", "cost", "active_mask"} <= result.keys():
+        raise TypeError(f"`result` must come from a least-squares fit, got {show(result)}.")
+    n, jacobian = result.x.size, result.jac
+    normals = result.get("active_normals", np.empty((0, n)))
+    if normals is None:
+        raise ValueError(
+            "The covariance is not defined for a set of matrices or a custom set: `result` does not "
+            "know its active constraints. State the set by bounds and linear or nonlinear "
+            "constraints, or resample the data."
+        )
+    if jacobian is None:
+        raise ValueError("`result.jac` is None: its operator could not be pickled.")
+    if (size := 8 * max(jacobian.shape[0], normals.shape[0], n) * n) > DENSE_LIMIT:
+        raise MemoryError(
+            f"The covariance of {n} parameters needs a dense array of {size / 2**30:.3g} GiB, above "
+            f"the limit of {DENSE_LIMIT / 2**30:.0f} GiB. Solve with `result.jac` for the columns you need."
+        )
+    jacobian = jacobian @ np.eye(n) if isinstance(jacobian, LinearOperator) else to_dense(jacobian)
+    free = np.flatnonzero(result.active_mask == 0)
+    return np.asarray(jacobian)[:, free], to_dense(normals)[:, free], free
+
+
+def _on_null_space(jacobian: Array, normals: Array, error: float) -> tuple[Array, int, Array]:
+    """The unscaled covariance, the rank, and which parameters are undetermined."""
+    n = jacobian.shape[1]
+    scale = row_norms(jacobian.T)
+    if len(normals) and scale.any():  # a parameter that F does not feel takes the rows' units
+        weights = positive(row_norms(normals[:, scale > 0] / scale[scale > 0]))
+        scale = np.where(scale > 0, scale, row_norms((normals / weights[:, None]).T))
+    scale = positive(scale)
+    basis = np.eye(n)
+    if normals.size:
+        rows = normals / scale
+        values, right = _singular(rows / positive(row_norms(rows))[:, None])
+        basis = right[np.count_nonzero(values > DEPENDENT) :].T
+        basis = basis * (row_norms(basis) > 100 * EPS)[:, None]
+    if not basis.size:
+        return np.zeros((n, n)), 0, np.zeros(n, dtype=bool)
+    values, right = _singular((jacobian / scale) @ basis)
+    rank = int(np.count_nonzero(values > max(UNRESOLVED * error, EPS * max(jacobian.shape))))
+    directions = basis @ right.T
+    root = directions[:, :rank] / values[:rank] / scale[:, None]
+    return root @ root.T, rank, row_norms(directions[:, rank:]) > INVOLVED * row_norms(basis)
+
+
+def _singular(matrix: Array) -> tuple[Array, Array]:
+    """The singular values, and a full set of right singular vectors as rows."""
+    _, values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
+    return values, right

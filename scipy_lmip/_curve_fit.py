@@ -1,0 +1,280 @@
+"""`curve_fit`: data, weights and a model in, parameters and their covariance out."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from numpy.typing import ArrayLike
+from scipy.linalg import LinAlgError, cholesky, qr, solve_triangular
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from ._common import Array, real_array, show, to_dense
+from ._covariance import covariance
+from ._delegate import merge_bounds
+from ._least_squares import least_squares_constrained
+from ._problem.arguments import SCIPY_METHODS, check_bounds, check_method
+from ._problem.layout import Layout
+from ._problem.problem import weigh_rows
+from .sets._translate import as_items
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: ArrayLike,
+    p0: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    constraints: Any = (),
+    **kwargs: Any,
+) -> tuple[Any, ...]:
+    """Fit ``f(xdata, *params)`` to `ydata`, like `scipy.optimize.curve_fit`, with constraints.
+
+    Parameters
+    ----------
+    f : callable
+        The model. It takes `xdata`, then each parameter as an argument of its own.
+    xdata : array_like or object
+        Passed to `f`; a list, tuple or array is made a float array first.
+    ydata : array_like
+        The m observations.
+    p0 : array_like, optional
+        The start. By default it is 1 for each parameter of `f`, or a point inside `bounds`.
+    sigma : float or array_like of shape (m,) or (m, m), optional
+        The standard deviations of `ydata`, or its covariance matrix.
+    absolute_sigma : bool, default False
+        Whether `sigma` is absolute, or gives only relative weights.
+    check_finite : bool, optional
+        Refuse NaN and infinity in the data. The default is True unless `nan_policy` is given.
+    bounds : (lower, upper) or `scipy.optimize.Bounds`
+    method : str, optional
+        As in `least_squares_constrained`; the default is 'lmm-ip'. With 'lm', 'trf' or 'dogbox' the
+        whole call is handed to SciPy.
+    jac : callable or str, optional
+        ``jac(xdata, *params)``, the (m, n) Jacobian of the model, or a difference scheme.
+    full_output : bool, default False
+        Also return ``infodict``, ``mesg`` and ``ier``.
+    nan_policy : {None, 'raise', 'omit'}
+        What to do with observations that hold NaN.
+    constraints : item or sequence of items
+        As in `least_squares_constrained`, on the vector of parameters.
+    **kwargs
+        Passed to `least_squares_constrained`. MINPACK's `maxfev`, `epsfcn`, `diag` and `col_deriv`
+        are translated.
+
+    Returns
+    -------
+    popt : ndarray
+        The parameters.
+    pcov : ndarray
+        Their `covariance`. As in SciPy, without bounds or constraints one undetermined parameter
+        makes every entry infinite. It is NaN, with a warning, for a set that defines none.
+    infodict : dict
+        ``nfev``, ``fvec``, MINPACK's ``fjac``, ``ipvt`` and ``qtf`` where the Jacobian is dense, and
+        ``result``, the solver's whole result.
+    mesg : str
+    ier : int
+        From 1 to 4.
+
+    Raises
+    ------
+    RuntimeError
+        If the fit does not succeed.
+
+    Examples
+    --------
+    A line whose value at 1 may not exceed 2:
+
+    >>> from scipy.optimize import LinearConstraint
+    >>> from scipy_lmip import curve_fit
+    >>> cap = LinearConstraint([1, 1], ub=2)
+    >>> popt, pcov = curve_fit(lambda t, a, b: a + b * t, [0, 1, 2], [1, 3, 4], constraints=cap)
+    >>> popt.round(6)
+    array([0.5, 1.5])
+    """
+    if method is None and "factor" in kwargs:  # a setting of MINPACK's that has no counterpart
+        method = "lm"
+    method, items = check_method(method or "lmm-ip"), as_items(constraints)
+    n = _count_parameters(f) if p0 is None else np.size(p0)
+    if method in SCIPY_METHODS:
+        bounds = merge_bounds(method, bounds, items, (n,))
+        given = xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, method, jac
+        return scipy.optimize.curve_fit(
+            f, *given, full_output=full_output, nan_policy=nan_policy, **kwargs
+        )
+
+    limits = check_bounds(bounds, Layout((n,)))
+    model = _Model(f, jac, *_clean_data(xdata, ydata, sigma, check_finite, nan_policy))
+    if not (limits or items) and 1 < model.ydata.size < n:
+        raise TypeError(
+            f"The number of func parameters={n} is above the number of data points="
+            f"{model.ydata.size}; without bounds or constraints they cannot be determined."
+        )
+    model.transposed = bool(kwargs.pop("col_deriv", False))
+    result = least_squares_constrained(
+        model.residuals,
+        _default_start(n, limits) if p0 is None else np.ravel(p0),
+        model.jacobian if callable(jac) else jac or "2-point",
+        bounds,
+        method,
+        constraints=items,
+        **_solver_keywords(kwargs),
+    )
+    if not result.success:
+        raise RuntimeError(f"Optimal parameters not found: {result.message}")
+    pcov = _covariance_or_nan(result, absolute_sigma)
+    if not (limits or items) and np.isinf(pcov).any():
+        pcov[:] = np.inf
+    if not full_output:
+        return result.x, pcov
+    return result.x, pcov, _information(result), result.message, min(result.status, 4)
+
+
+class _Model:
+    """The weighted residuals of a model. It pickles if the model does, for `workers`."""
+
+    transposed = False
+
+    def __init__(self, f: Any, jac: Any, xdata: Any, ydata: Array, sigma: Array | None) -> None:
+        self.f, self.jac, self.xdata, self.ydata = f, jac, xdata, ydata
+        self.weights = self.root = None
+        if sigma is None:
+            return
+        m = ydata.size
+        if sigma.size == 1 or sigma.shape == (m,):
+            if not (abs(sigma) > 0).all():
+                raise ValueError(f"`sigma` must not hold zero or NaN, got {show(sigma)}.")
+            self.weights = 1 / sigma.ravel()
+        elif sigma.shape == (m, m):
+            try:
+                self.root = cholesky(sigma, lower=True)
+            except LinAlgError as error:
+                raise ValueError("A 2-D `sigma` must be positive definite.") from error
+        else:
+            raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
+
+    def residuals(self, parameters: Array) -> Array:
+        errors = self.f(self.xdata, *parameters) - self.ydata
+        if self.root is not None:
+            return solve_triangular(self.root, errors, lower=True, check_finite=False)
+        return errors if self.weights is None else errors * self.weights
+
+    def jacobian(self, parameters: Array) -> Any:
+        matrix = self.jac(self.xdata, *parameters)
+        matrix = (
+            matrix if hasattr(matrix, "matvec") or hasattr(matrix, "nnz") else np.asarray(matrix)
+        )
+        if matrix.ndim == 1 and parameters.size == 1:
+            matrix = matrix[:, None]
+        elif self.transposed:
+            matrix = matrix.T
+        if self.root is not None:
+            return solve_triangular(self.root, to_dense(matrix), lower=True, check_finite=False)
+        if self.weights is None or self.weights.size not in (1, matrix.shape[0]):
+            return matrix
+        return weigh_rows(matrix, np.broadcast_to(self.weights, matrix.shape[0]))
+
+
+def _count_parameters(f: Callable[..., Any]) -> int:
+    kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    count = sum(p.kind in kinds for p in inspect.signature(f).parameters.values()) - 1
+    if count < 1:
+        raise ValueError("The signature of `f` names no parameters after `xdata`; give `p0`.")
+    return count
+
+
+def _default_start(n: int, limits: tuple[Array, Array] | None) -> Array:
+    """Ones; the middle of two bounds; or one unit inside a single bound."""
+    if limits is None:
+        return np.ones(n)
+    pairs = [(lb > -np.inf, ub < np.inf, lb, ub) for lb, ub in zip(*limits)]
+    return np.array(
+        [
+            (a + b) / 2 if low and up else a + 1 if low else b - 1 if up else 1.0
+            for low, up, a, b in pairs
+        ]
+    )
+
+
+def _clean_data(
+    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+) -> tuple[Any, Array, Array | None]:
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(
+            f"nan_policy must be one of {{None, 'raise', 'omit'}}, got {nan_policy!r}."
+        )
+    ydata, sigma = real_array(ydata, "ydata"), None if sigma is None else real_array(sigma, "sigma")
+    if not ydata.size:
+        raise ValueError("`ydata` must hold at least one observation, got none.")
+    arrays = {"ydata": ydata}
+    if isinstance(xdata, list | tuple | np.ndarray):
+        arrays["xdata"] = xdata = real_array(xdata, "xdata")
+    elif nan_policy and hasattr(xdata, "__array__"):
+        arrays["xdata"] = real_array(xdata, "xdata")
+    for name, array in arrays.items():
+        if (nan_policy is None if check_finite is None else check_finite) and not np.isfinite(
+            array
+        ).all():
+            raise ValueError(f"`{name}` must not contain infs or NaNs; see `nan_policy`.")
+        if nan_policy == "raise" and np.isnan(array).any():
+            raise ValueError(f"The input contains nan values, in `{name}`.")
+    if nan_policy == "omit":
+        kept = ~np.isnan(ydata)
+        if "xdata" in arrays:
+            kept &= ~np.isnan(arrays["xdata"]).reshape(-1, ydata.size).any(axis=0)
+        if not kept.all():
+            xdata, ydata = arrays["xdata"][..., kept] if "xdata" in arrays else xdata, ydata[kept]
+            if sigma is not None and sigma.shape in ((kept.size,), (kept.size,) * 2):
+                sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
+    return xdata, ydata, sigma
+
+
+def _solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The keywords, with MINPACK's translated."""
+    if "args" in kwargs:
+        raise ValueError("`args` is not supported: `f` takes `xdata` and the parameters only.")
+    translations: dict[str, tuple[str, Callable[[Any], Any]]] = {
+        "maxfev": ("max_nfev", lambda count: count or None),
+        "epsfcn": ("diff_step", lambda noise: np.sqrt(noise) if noise else None),
+        "diag": ("x_scale", lambda diag: None if diag is None else 1 / real_array(diag, "diag")),
+    }
+    for old, (new, convert) in translations.items():
+        if old in kwargs:
+            if new in kwargs:
+                raise TypeError(f"Give `{old}` or `{new}`, not both.")
+            kwargs[new] = convert(kwargs.pop(old))
+    for name in ("ftol", "xtol", "gtol"):  # MINPACK switches a test off by 0
+        if kwargs.get(name) == 0:
+            kwargs[name] = None
+    return kwargs
+
+
+def _covariance_or_nan(result: OptimizeResult, absolute_sigma: bool) -> Array:
+    """The parameters of a fit are worth returning even where their covariance is not defined."""
+    try:
+        return covariance(result, absolute_sigma)
+    except ValueError as error:
+        warnings.warn(str(error), OptimizeWarning, stacklevel=3)
+        return np.full((result.x.size,) * 2, np.nan)
+
+
+def _information(result: OptimizeResult) -> dict[str, Any]:
+    information = {"nfev": result.nfev, "fvec": result.fun, "result": result}
+    if isinstance(result.jac, np.ndarray):
+        left, triangle, order = qr(result.jac, mode="economic", pivoting=True)
+        factors = np.zeros(result.jac.shape)
+        factors[: len(triangle)] = triangle
+        information.update(fjac=factors.T, ipvt=order, qtf=left.T @ result.fun)
+    return information

@@ -1,0 +1,236 @@
+"""The front door: signature, docstring and dispatch."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+
+from ._common import Array, show
+from ._delegate import call_scipy
+from ._methods.default import DefaultMethod
+from ._methods.lagrangian import LagrangianMethod
+from ._methods.printed import GlobalMethod, LocalMethod
+from ._methods.run import Progress, Run
+from ._problem import arguments as check
+from ._problem.function import Call, Context, UserFunction
+from ._problem.loss import check_loss
+from ._problem.nonlinear import Penalized, check_nonlinear
+from ._problem.problem import Linearization, Point, Problem
+from ._problem.workers import open_workers
+from ._result import build_result
+from .sets._translate import as_items, find_layout, translate
+
+METHODS = {"lmm-ip": DefaultMethod, "g-lmm-ip": GlobalMethod, "lmm-ip-local": LocalMethod}
+
+
+def least_squares_constrained(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    jac: str | Callable[..., Any] = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: str = "lmm-ip",
+    ftol: float | None = 1e-8,
+    xtol: float | None = 1e-8,
+    gtol: float | None = 1e-8,
+    x_scale: ArrayLike | str | None = None,
+    loss: str | Callable[[Array], Any] = "linear",
+    f_scale: float = 1.0,
+    diff_step: ArrayLike | None = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Iterable[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+    *,
+    constraints: Any = (),
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise ``0.5 * sum(rho(fun(x)**2))`` subject to bounds and constraints.
+
+    The arguments before `constraints` are those of `scipy.optimize.least_squares`.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns the m real residuals.
+    x0 : array_like
+        The start: a number or a vector, or a matrix when the constraints describe a set of
+        matrices (complex for Hermitian ones). An infeasible start is projected.
+    jac : {'2-point', '3-point', 'cs'} or callable
+        A difference scheme, or a function with the arguments of `fun` that returns the
+        (m, x0.size) Jacobian as an array, a sparse array or a `LinearOperator`.
+    bounds : (lower, upper) or `scipy.optimize.Bounds`
+        Numbers or arrays. Equal bounds fix a variable.
+    method : {'lmm-ip', 'g-lmm-ip', 'lmm-ip-local', 'trf', 'dogbox', 'lm'}
+        'lmm-ip' suits any problem. The next two are the paper's methods as printed, for equations
+        that have a solution. The last three are handed to SciPy and take only bounds.
+    ftol, xtol, gtol : float or None
+        Relative tolerances on the change of the cost, on the change of each variable, and on the
+        cosine between the residuals and the Jacobian's columns. None switches a test off.
+    x_scale : array_like, 'jac' or None
+        The typical size of each variable. By default 'lmm-ip' scales by the Jacobian's columns,
+        and the printed methods do not scale.
+    loss : {'linear', 'soft_l1', 'huber', 'cauchy', 'arctan'} or callable
+        The function rho. A callable maps z to the rows rho(z), rho'(z) and rho''(z).
+    f_scale : float
+        The residual at which a robust loss begins to treat a point as an outlier.
+    diff_step : array_like or None
+        The relative difference step. By default it adapts to the function.
+    tr_solver : {None, 'exact', 'lsmr'}
+        Force factorisations or LSMR. By default the Jacobian's structure decides.
+    tr_options : dict or None
+        Keywords of `scipy.sparse.linalg.lsmr`, and 'regularize'.
+    jac_sparsity : array_like or sparse array or None
+        Where a difference Jacobian may be nonzero, so that columns can be probed together.
+    max_nfev : int or None
+        The most calls of `fun`, not counting difference probes. The default is ``100 * x0.size``,
+        and five times that with nonlinear constraints.
+    verbose : {0, 1, 2}
+        Print nothing, a final report, or also each iteration.
+    args, kwargs : tuple, dict
+        Extra arguments of `fun` and `jac`.
+    callback : callable or None
+        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may
+        raise `StopIteration`.
+    workers : int, map-like callable or executor, or None
+        Runs the difference probes of `fun` in parallel. -1 means all cores.
+    constraints : item or sequence of items
+        `Bounds`, `LinearConstraint`, `NonlinearConstraint` and the dicts of
+        `scipy.optimize.minimize`; the sets of this package; a function that projects onto a convex
+        set; an object that follows `Projector`, `InexactProjector` or `LinearMinimizer`; or a
+        `Block` of any of these. All of them must hold.
+    options : dict or None
+        fatol
+            Stop with success once ``norm(fun(x)) <= fatol``.
+        maxiter
+            The most iterations.
+        theta
+            How inexact projections may be: a number in [0, 1), or a function of the iteration.
+            0 asks for exact ones. The default is 0.1 for 'lmm-ip' and 0 for the printed methods.
+        max_dense_bytes
+            A larger dense array is refused with a `MemoryError`. The default is 16 GiB.
+        mu
+            Printed methods: the damping ``mu(k, norm_of_residuals)``, by default the squared norm.
+        memory, eta1, eta2, eta3, gamma, beta
+            'g-lmm-ip': the paper's parameters, by default 1, 1e-4, 1e-2, 1e10, 1e-3 and 0.5.
+
+    Returns
+    -------
+    result : `scipy.optimize.OptimizeResult`
+        SciPy's fields ``x``, ``cost``, ``fun``, ``jac``, ``grad``, ``optimality``,
+        ``active_mask``, ``nfev``, ``njev``, ``status``, ``message`` and ``success``, and:
+
+        nit, nproj
+            The numbers of iterations and of projections.
+        maxcv
+            The largest violation of a constraint.
+        active_rows, multipliers
+            Lists in the order of `constraints`: for a linear or nonlinear constraint an array with
+            an entry for each row, and otherwise None.
+        bound_multipliers
+            Like ``multipliers``, negative at a lower limit and positive at an upper one.
+        active_normals, jac_error
+            What `covariance` needs: the gradients of the active constraints other than bounds,
+            and the relative error to expect of ``jac``.
+
+        Besides SciPy's values, ``status`` is 5 if `fatol` was met, and -3 if no progress is
+        possible at a point that is not a solution. A run that fails returns its best point.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, or no point meets the convex constraints.
+
+    See Also
+    --------
+    curve_fit, covariance
+
+    Examples
+    --------
+    Rosenbrock's residuals, with ``x[0] + x[1] <= 1``:
+
+    >>> from scipy.optimize import LinearConstraint
+    >>> from scipy_lmip import least_squares_constrained
+    >>> def residuals(x):
+    ...     return [10 * (x[1] - x[0] ** 2), 1 - x[0]]
+    >>> fit = least_squares_constrained(residuals, [0, 0], constraints=LinearConstraint([1, 1], ub=1))
+    >>> fit.success, fit.x.round(4), fit.active_rows
+    (True, array([0.6188, 0.3812]), [array([ True])])
+    """
+    method, items = check.check_method(method), as_items(constraints)
+    if method in check.SCIPY_METHODS:
+        given = {k: v for k, v in locals().items() if k not in ("constraints", "options", "items")}
+        check.check_options(method, options)
+        return call_scipy(given, items)
+
+    errors = dict(np.geterr())
+    with np.errstate(all="ignore"), open_workers(workers, callable(jac)) as mapper:
+        start = check.check_start(x0)
+        layout = find_layout(start, items)
+        tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+        limits = check.check_bounds(bounds, layout)
+        check.warn_if_outside(layout.flatten(start), limits)
+        region = translate(limits, items, layout, errors)
+        settings = check.check_settings(method, tolerances, max_nfev, x_scale, options, layout)
+        algebra = check.check_linear_algebra(tr_solver, tr_options, settings.max_dense_bytes)
+        context = Context(layout, errors, region.domain, settings.max_dense_bytes)
+        function = UserFunction(
+            Call(fun, layout, tuple(args), kwargs or {}), context, ("fun", "jac")
+        )
+        function.set_jacobian(jac, jac_sparsity, diff_step, mapper)
+        problem = Problem(function, check_loss(loss, f_scale, errors), algebra, region.box)
+        run = Run(problem, region, settings, Progress(verbose, callback, layout, errors))
+        nonlinear = [check_nonlinear(*entry[1:], context) for entry in region.nonlinear]
+        if nonlinear and method != "lmm-ip":
+            raise ValueError(f"method={method!r} takes no nonlinear constraints; use 'lmm-ip'.")
+
+        point, linear = _first_point(run, layout.flatten(start))
+        run.progress.begin(point)
+        lagrangian = None
+        if nonlinear:
+            settings.max_nfev *= 5 if max_nfev is None else 1
+            lagrangian = LagrangianMethod(
+                run, Penalized(function, nonlinear, point.x), point, linear
+            )
+        solver = lagrangian or METHODS[method](run, point, linear)
+        del start, point, linear  # a matrix unknown may be large
+        result = build_result(run, function, solver.solve(), lagrangian)
+    run.progress.end(result)
+    return result
+
+
+def _first_point(run: Run, x0: Array) -> tuple[Point, Linearization]:
+    """Project x0 onto C, and evaluate and linearise there."""
+    problem = run.problem
+    x = run.region.oracle.enter(x0, run.settings.theta_at(0))
+    point = problem.evaluate(x)
+    if point.cost == np.inf and (inside := problem.nudge(x)) is not None:
+        point = problem.evaluate(inside)
+    if point.cost == np.inf:
+        raise ValueError(
+            "Residuals are not finite in the initial point, or their squares overflow: `fun` "
+            f"returned {show(point.residual)} at `x0`={show(x)}."
+        )
+    matrix = problem.function.jacobian(point.x, point.residual)
+    kind = (
+        "dense"
+        if isinstance(matrix, np.ndarray)
+        else "sparse"
+        if sparse.issparse(matrix)
+        else "operator"
+    )
+    check.match_solver(problem.algebra, run.settings, kind)
+    linear = problem.linearize(point, matrix)
+    if linear is None:
+        raise ValueError(
+            f"The Jacobian (`jac`) is not finite at `x0`={show(x)}. Start from a point around "
+            "which `fun` is finite and smooth."
+        )
+    return point, linear

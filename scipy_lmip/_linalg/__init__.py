@@ -1,0 +1,51 @@
+"""Damped linear solves for each kind of Jacobian, and leading eigenpairs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._common import DENSE_LIMIT, Matrix
+from .dense import DenseJacobian
+from .iterative import LsmrJacobian, OperatorJacobian
+from .jacobian import Jacobian
+from .sparse import CompactJacobian, SparseJacobian
+from .sparse_normal import Strategy
+
+SMALL_SPARSE = 40_000  # up to this many entries dense algebra beats the overhead of sparse objects
+SMALL_OPERATOR = 32  # up to this many columns, tabulating costs less than one iterative solve
+MOSTLY_EMPTY = 20  # columns per stored entry at which passes over all columns dominate
+
+
+@dataclass
+class LinearAlgebra:
+    """The linear solver that the user asked for, and what it learns during one solve."""
+
+    tr_solver: str | None = None
+    lsmr_options: dict[str, Any] | None = None
+    dense_limit: float = DENSE_LIMIT
+    strategy: Strategy | None = None
+
+    def wrap(self, matrix: Matrix) -> Jacobian:
+        """Pair a Jacobian matrix or operator with its solver."""
+        jacobian = self._by_kind(matrix)
+        if self.tr_solver == "lsmr":
+            return LsmrJacobian(jacobian, self.lsmr_options or {})
+        return jacobian
+
+    def _by_kind(self, matrix: Matrix) -> Jacobian:
+        if isinstance(matrix, np.ndarray):
+            return DenseJacobian(matrix, self.dense_limit)
+        m, n = matrix.shape
+        if not sparse.issparse(matrix):
+            operator = OperatorJacobian(matrix)
+            small = n <= SMALL_OPERATOR and m * n <= SMALL_SPARSE and self.tr_solver is None
+            return DenseJacobian(operator.dense(), self.dense_limit) if small else operator
+        if m * n <= SMALL_SPARSE:
+            return DenseJacobian(matrix.toarray(), self.dense_limit)
+        if self.strategy is None:
+            self.strategy = Strategy(direct=self.tr_solver == "exact", limit=self.dense_limit)
+        if n > MOSTLY_EMPTY * matrix.nnz:
+            return CompactJacobian(matrix, self.strategy)
+        return SparseJacobian(matrix, self.strategy)

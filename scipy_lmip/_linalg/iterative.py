@@ -1,0 +1,135 @@
+"""Jacobians that are solved with by products alone: operators, and `tr_solver='lsmr'`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from .._common import Array, Matrix, Scale, norm, positive
+from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve
+from .sparse_normal import CG_LIMIT, FORCING, NormalMatrix, Strategy, conjugate_gradients
+
+NORM_PROBES = 6  # products that estimate all column norms, each to about 30 %
+NORM_SCATTER = 8  # estimates within this factor of the median are indistinguishable from it
+ROWS_FORCING = 1e-12  # heavily weighted constraint rows dominate the residual that CG measures
+
+
+class OperatorJacobian(Jacobian):
+    """J as a `LinearOperator`. Column norms are estimated from a few seeded random products."""
+
+    direct = False
+
+    def __init__(self, operator: Matrix) -> None:
+        self.matrix = operator
+        rng = np.random.default_rng(0)
+        squares = np.zeros(operator.shape[1])
+        for _ in range(NORM_PROBES):
+            squares += self.tdot(rng.random(operator.shape[0]) - 0.5) ** 2
+        norms = np.sqrt(squares * (12 / NORM_PROBES))  # the probes' variance is 1 / 12
+        typical = np.median(norms[:: max(1, norms.size // 1000)])
+        ordinary = (norms < NORM_SCATTER * typical) & (norms * NORM_SCATTER**2 > typical)
+        self.norms = np.where(ordinary, typical, norms)
+
+    def dot(self, d: Array) -> Array:
+        return self.matrix.matvec(d)
+
+    def tdot(self, r: Array) -> Array:
+        return self.matrix.rmatvec(r)
+
+    def dense(self) -> Array:
+        return np.column_stack([self.dot(unit) for unit in np.eye(self.matrix.shape[1])])
+
+    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+        return Factor(_gradient_solver(self, damping, free, rows))
+
+
+class LsmrJacobian(Jacobian):
+    """Any Jacobian, solved with by LSMR under the user's `tr_options`."""
+
+    direct = False
+
+    def __init__(self, inner: Jacobian, options: dict[str, Any]) -> None:
+        self.inner, self.matrix, self.norms = inner, inner.matrix, inner.norms
+        self.options = dict(options)
+        self.floor = RANK_FLOOR if self.options.pop("regularize", True) else 0.0
+
+    def dot(self, d: Array) -> Array:
+        return self.inner.dot(d)
+
+    def tdot(self, r: Array) -> Array:
+        return self.inner.tdot(r)
+
+    def dense(self) -> Array:
+        return self.inner.dense()
+
+    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+        solve = _gradient_solver(self, damping, free, rows)
+        if rows is not None:
+            return Factor(solve)
+        dot, tdot = _restricted(self, free)
+        squares = positive(self.norms if free is None else self.norms[free]) ** 2
+        unit = (squares + damping) ** -0.5
+        root = np.sqrt(np.maximum(damping, self.floor * squares)) * unit
+        m, n = self.matrix.shape[0], unit.size
+        stacked = LinearOperator(
+            (m + n, n),
+            matvec=lambda v: np.concatenate([dot(unit * v), root * v]),
+            rmatvec=lambda r: unit * tdot(r[:m]) + root * r[m:],
+            dtype=float,
+        )
+
+        def fit(r: Array) -> Array:
+            # LSMR compares Aᵀr with r; the forcing term is relative to the first Aᵀr.
+            tolerance = FORCING**2 * norm(unit * tdot(r)) / max(norm(r), VANISHING)
+            defaults = {"atol": tolerance, "btol": tolerance, "conlim": 0, "maxiter": CG_LIMIT}
+            v, reason = lsmr(stacked, np.r_[r, np.zeros(n)], **{**defaults, **self.options})[:2]
+            self.accurate = reason != 7 or "maxiter" in self.options
+            return unit * v
+
+        return Factor(solve, fit)
+
+
+def _restricted(jacobian: Jacobian, free: Array | None) -> tuple[Solve, Solve]:
+    """Products with J[:, free] and with its transpose."""
+    if free is None:
+        return jacobian.dot, jacobian.tdot
+    full = np.zeros(jacobian.matrix.shape[1])
+
+    def dot(v: Array) -> Array:
+        full[free] = v
+        return jacobian.dot(full)
+
+    return dot, lambda r: jacobian.tdot(r)[free]
+
+
+def _gradient_solver(jacobian: Jacobian, damping: Scale, free: Array | None, rows: Matrix) -> Solve:
+    """Conjugate gradients on the damped normal equations, with any rows in the preconditioner."""
+    dot, tdot = _restricted(jacobian, free)
+    squares = positive(jacobian.norms if free is None else jacobian.norms[free]) ** 2
+    damping = np.maximum(damping, RANK_FLOOR * squares)
+    unit = (squares + damping) ** -0.5
+    if rows is not None:
+        rows = sparse.csr_array(rows)
+        invert = NormalMatrix(rows, Strategy(direct=True)).solver(squares + damping)
+
+    def apply(v: Array) -> Array:
+        v = unit * v
+        product = damping * v
+        product += tdot(dot(v))
+        if rows is not None:
+            product += rows.T @ (rows @ v)
+        product *= unit
+        return product
+
+    def precondition(v: Array) -> Array:
+        return v if rows is None else invert(v / unit) / unit
+
+    def solve(b: Array) -> Array:
+        tolerance = FORCING if rows is None else ROWS_FORCING
+        v, jacobian.accurate = conjugate_gradients(
+            apply, precondition, unit * b, CG_LIMIT, tolerance
+        )
+        return unit * v
+
+    return solve

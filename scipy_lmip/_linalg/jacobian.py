@@ -1,0 +1,83 @@
+"""What the steps need from a Jacobian, whatever its storage."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._common import Array, Matrix, Scale, positive
+
+# Damping, relative to a squared column norm, that stands in for zero when J is rank deficient.
+# Rounding then moves the step along the null space by only EPS / RANK_FLOOR of the residual.
+RANK_FLOOR = 1e-13
+# Stands in for zero where the damping is divided by. It is below the square of any singular
+# value that float64 can resolve.
+VANISHING = 1e-32
+
+Solve = Callable[[Array], Array]
+
+
+class Factor(NamedTuple):
+    """A factored matrix H = JᵀJ + diag(damping) + rowsᵀ rows, on the free variables.
+
+    `solve(b)` is H⁻¹b. `fit(r)` is H⁻¹Jᵀr; it is offered where that is more accurate than `solve`.
+    """
+
+    solve: Solve
+    fit: Solve | None = None
+
+
+class Jacobian(ABC):
+    """An m x n Jacobian J together with the solver that suits it."""
+
+    matrix: Matrix
+    norms: Array  # of the columns
+    accurate = True  # False when the last iterative solve missed its tolerance
+    direct = True  # False when solves are iterative, so that each of them is dear
+
+    def dot(self, d: Array) -> Array:
+        """J d."""
+        return self.matrix @ d
+
+    def tdot(self, r: Array) -> Array:
+        """Jᵀr."""
+        return self.matrix.T @ r
+
+    def normal_dot(self, d: Array) -> Array:
+        """JᵀJ d."""
+        return self.tdot(self.dot(d))
+
+    def descend(self, x: Array, r: Array, lengths: Scale) -> None:
+        """Subtract lengths * Jᵀr from x, in place."""
+        x -= lengths * self.tdot(r)
+
+    def largest_slope(self, gradient: Array) -> float:
+        """The largest |gradient| / column norm."""
+        return float(abs(gradient / positive(self.norms)).max())
+
+    def largest_norm(self) -> float:
+        """The largest column norm."""
+        return float(self.norms.max())
+
+    @abstractmethod
+    def dense(self) -> Array:
+        """J as an array. Callers make sure that it is small."""
+
+    @abstractmethod
+    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+        """Factor JᵀJ + diag(damping) + rowsᵀ rows, restricted to the indices `free`.
+
+        `damping` and the sparse `rows` are already restricted to `free`.
+        """
+
+
+def wide_factor(dot: Solve, tdot: Solve, inner: Solve, damping: Array) -> Factor:
+    """A factor of JᵀJ + Λ, given `inner`, which solves with the m x m matrix J Λ⁻¹ Jᵀ + I."""
+
+    def fit(r: Array) -> Array:
+        return tdot(inner(r)) / damping
+
+    def solve(b: Array) -> Array:
+        plain = b / damping
+        return plain - fit(dot(plain))
+
+    return Factor(solve, fit)

@@ -1,0 +1,167 @@
+"""The damped Gauss-Newton model q(d) = ½‖r + J d‖² + ½ mu ‖D d‖² of the cost at a point."""
+
+import copy
+import math
+from typing import Self
+
+import numpy as np
+from scipy.linalg import lapack, svd
+
+from .._common import EPS, Array, Scale, norm
+from .dense import DenseJacobian
+from .jacobian import Factor, Jacobian
+
+SPECTRAL_SIZE = 40  # up to this rank one decomposition costs less than a search over factors
+GRAM_RCOND = 1e-10  # eigenvalues of JᵀJ keep six digits down to this ratio
+RADIUS_FIT = 0.02  # relative error allowed in the length of a step that is to meet a radius
+RADIUS_ITERATIONS = 30
+
+
+class Model:
+    """The model at `x`, with residual r, Jacobian J and scale D."""
+
+    complete = True  # False when directions that J does not resolve were left out
+
+    def __init__(self, x: Array, residual: Array, jacobian: Jacobian, scale: Scale) -> None:
+        self.x = x
+        self.residual = residual
+        self.jacobian = jacobian
+        self.scale = scale
+        self.gradient = jacobian.tdot(residual)
+        self._last: tuple[float, Array | None, Factor] | None = None
+
+    def with_residual(self, residual: Array) -> Self:
+        """The same model for another residual. Factorisations are shared."""
+        other = copy.copy(self)
+        other.residual, other.gradient = residual, self.jacobian.tdot(residual)
+        return other
+
+    def length(self, d: Array) -> float:
+        """‖D d‖."""
+        if isinstance(self.scale, float):
+            return self.scale * norm(d)
+        return norm(self.scale * d)
+
+    def decrease(self, d: Array, mu: float) -> float:
+        """q(0) - q(d)."""
+        image = self.jacobian.dot(d)
+        damping = mu * self.length(d) ** 2 if mu else 0.0
+        return -float(self.residual.dot(image) + 0.5 * (image.dot(image) + damping))
+
+    def slope(self, d: Array, mu: float) -> Array:
+        """The gradient of q at d."""
+        slope = self.gradient + self.jacobian.normal_dot(d)
+        return slope + mu * self.scale**2 * d if mu else slope
+
+    def damping_for(self, radius: float) -> float | None:
+        """The mu whose unconstrained step has length `radius`, if that is cheap to tell."""
+        return None
+
+    def minimizer(self, mu: float) -> Array:
+        """The unconstrained minimiser: the Levenberg-Marquardt step."""
+        factor = self._factor(mu, None)
+        return factor.fit(-self.residual) if factor.fit else factor.solve(-self.gradient)
+
+    def face_minimizer(self, mu: float, free: Array, pinned: Array) -> Array:
+        """The minimiser over d[free], the rest held at `pinned` (which is zero on `free`)."""
+        d = pinned.copy()
+        if free.size:
+            factor = self._factor(mu, free)
+            moved = pinned.any()
+            if factor.fit:
+                shift = self.jacobian.dot(pinned) if moved else 0.0
+                d[free] = factor.fit(-self.residual - shift)
+            else:
+                shift = self.jacobian.normal_dot(pinned) if moved else 0.0
+                d[free] = factor.solve(-(self.gradient + shift)[free])
+        return d
+
+    def _factor(self, mu: float, free: Array | None) -> Factor:
+        if self._last and self._last[0] == mu:
+            known = self._last[1]
+            if known is free or (known is not None and np.array_equal(known, free)):  # type: ignore[arg-type]
+                return self._last[2]
+        self._last = None  # free the old factor first
+        scale = self.scale if free is None or isinstance(self.scale, float) else self.scale[free]
+        factor = self.jacobian.factor(mu * scale**2, free)
+        self._last = (mu, free, factor)
+        return factor
+
+
+class SpectralModel(Model):
+    """A small dense model. One decomposition of J / D gives the step for every mu.
+
+    Singular values below `resolution`, the relative error of J's columns, are left out: a step
+    along them would follow that error.
+    """
+
+    def __init__(
+        self, x: Array, residual: Array, jacobian: DenseJacobian, scale: Scale, resolution: float
+    ) -> None:
+        super().__init__(x, residual, jacobian, scale)
+        self._left: Array | None = None
+        failed = True
+        if jacobian.gram is not None:
+            column = scale if isinstance(scale, float) else scale[:, None]
+            squares, right, failed = lapack.dsyev(jacobian.gram / (scale * column))
+            failed = failed or not squares[0] > max(GRAM_RCOND, resolution**2) * squares[-1]
+            right = right.T
+        if failed:
+            self._left, squares, right = self._decompose(jacobian, resolution)
+        self._squares = squares
+        self._basis = right / scale
+        self._weights = self._project()
+
+    def _decompose(self, jacobian: DenseJacobian, resolution: float) -> tuple[Array, Array, Array]:
+        matrix = jacobian.matrix / self.scale
+        left, values, right, failed = lapack.dgesdd(matrix, full_matrices=False)
+        if failed:
+            left, values, right = svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        if not values[-1] > resolution * values[0]:
+            blur = np.sqrt((right * right).dot((jacobian.norms / self.scale) ** 2))
+            kept = (values > resolution * blur) & (values > 2 * EPS * values[0])
+            self.complete = not values[~kept].max(initial=0.0) > 16 * EPS * values[0]
+            left, values, right = left[:, kept], values[kept], right[kept]
+        return left * values, values * values, right
+
+    def _project(self) -> Array:
+        """Minus the gradient, in the basis of the right singular vectors."""
+        if self._left is None:
+            return -self._basis.dot(self.gradient)
+        return -self.residual.dot(self._left)
+
+    def with_residual(self, residual: Array) -> Self:
+        other = super().with_residual(residual)
+        other._weights = other._project()
+        return other
+
+    def minimizer(self, mu: float) -> Array:
+        return (self._weights / (self._squares + mu if mu else self._squares)).dot(self._basis)
+
+    def damping_for(self, radius: float) -> float:
+        # Newton's method on 1 / length, which is concave and nearly linear in mu (Moré 1978).
+        # Plain floats: at this size a NumPy call costs more than the loop.
+        terms = list(zip((self._weights / radius).tolist(), self._squares.tolist()))
+        mu = 0.0
+        for _ in range(RADIUS_ITERATIONS):
+            total = change = 0.0
+            for weight, square in terms:
+                part = weight / (square + mu)
+                total += part * part
+                change += part * part / (square + mu)
+            length = math.sqrt(total)
+            if not length > 1 + RADIUS_FIT:
+                break
+            if not change < math.inf:
+                return norm(self._weights) / radius
+            mu += (length - 1) * total / change
+        return mu
+
+
+def build_model(
+    x: Array, residual: Array, jacobian: Jacobian, scale: Scale, resolution: float = EPS
+) -> Model:
+    """The kind of model that suits the Jacobian."""
+    if isinstance(jacobian, DenseJacobian) and min(jacobian.matrix.shape) <= SPECTRAL_SIZE:
+        return SpectralModel(x, residual, jacobian, scale, max(resolution, 4 * EPS))
+    return Model(x, residual, jacobian, scale)

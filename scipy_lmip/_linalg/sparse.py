@@ -1,0 +1,147 @@
+"""Sparse Jacobians: the smaller normal matrix, or the augmented system when that is too coarse."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .._common import Array, Matrix, Scale, positive, scaled
+from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
+from .sparse_normal import NormalMatrix, Strategy
+
+# Weight of the identity block of the augmented system. Near the geometric middle of the singular
+# values that matter, it keeps that system's condition number near that of J, not of JᵀJ.
+AUGMENTED_WEIGHT = 1e-6
+AUGMENTED_FLOOR = 1e-27  # damping that keeps the augmented system nonsingular
+FLOOR_SHARE = 1e-2  # the floor matters once it holds this share of the step's curvature
+
+
+class SparseJacobian(Jacobian):
+    """J in compressed sparse rows."""
+
+    def __init__(self, matrix: Matrix, strategy: Strategy) -> None:
+        self.matrix = matrix
+        self.strategy = strategy
+        self.norms = np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
+
+    @property
+    def accurate(self) -> bool:  # type: ignore[override]
+        return self.strategy.accurate
+
+    def dense(self) -> Array:
+        return self.matrix.toarray()
+
+    @cached_property
+    def _normal(self) -> NormalMatrix:
+        return NormalMatrix(self.matrix, self.strategy)
+
+    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+        size = positive(self.norms if free is None else self.norms[free]) ** 2
+        floored = np.maximum(damping, RANK_FLOOR * size)
+        if rows is not None:
+            return Factor(self._normal.solver(floored, free, rows))
+        if self.matrix.shape[0] < size.size and self.matrix.shape[0] < self.matrix.shape[1]:
+            return self._wide(np.maximum(damping, VANISHING * size), free)
+        if not self.strategy.augmented:
+            solve = self._normal.solver(floored, free)
+            if self._normal.has_long_rows or not self.strategy.factored:
+                return Factor(solve)
+            return Factor(solve, self._checked_fit(solve, damping, floored, free))
+        return self._augmented(damping, free)
+
+    def _columns(self, free: Array | None) -> Matrix:
+        return self.matrix if free is None else self.matrix[:, free]
+
+    def _checked_fit(
+        self, solve: Solve, damping: Scale, floored: Array, free: Array | None
+    ) -> Solve:
+        """Use the normal equations until their floor on the damping shapes the step."""
+
+        def fit(r: Array) -> Array:
+            b = self.tdot(r) if free is None else self.tdot(r)[free]
+            d = solve(b)
+            if d.dot((floored - damping) * d) <= FLOOR_SHARE * d.dot(b):
+                return d
+            self.strategy.augmented = True
+            return (self._augmented(damping, free).fit or solve)(r)
+
+        return fit
+
+    def _wide(self, damping: Array, free: Array | None) -> Factor:
+        columns = self._columns(free)
+        weighted = scaled(columns, columns=damping**-0.5).T.tocsr()
+        size = np.bincount(weighted.indices, weighted.data**2, weighted.shape[1])
+        inner = NormalMatrix(weighted, self.strategy).solver(np.maximum(1.0, RANK_FLOOR * size))
+        return wide_factor(columns.dot, columns.T.dot, inner, damping)
+
+    def _augmented(self, damping: Scale, free: Array | None) -> Factor:
+        size = positive(self.norms if free is None else self.norms[free])
+        columns = scaled(self._columns(free), columns=1 / size)
+        m, n = columns.shape
+        corner = np.maximum(damping / size**2, AUGMENTED_FLOOR) / AUGMENTED_WEIGHT
+        blocks = [
+            [AUGMENTED_WEIGHT * sparse.eye_array(m), columns],
+            [columns.T, sparse.diags_array(-corner)],
+        ]
+        lu = splu(sparse.csc_matrix(sparse.block_array(blocks)))
+        return Factor(
+            lambda b: lu.solve(np.r_[np.zeros(m), -b / (size * AUGMENTED_WEIGHT)])[m:] / size,
+            lambda r: lu.solve(np.r_[r, np.zeros(n)])[m:] / size,
+        )
+
+
+class CompactJacobian(Jacobian):
+    """A sparse J whose columns are mostly empty, as when a few entries of a matrix are observed.
+
+    Work is done on the occupied columns alone.
+    """
+
+    def __init__(self, matrix: Matrix, strategy: Strategy) -> None:
+        self.matrix = matrix
+        self.support, indices = np.unique(matrix.indices, return_inverse=True)
+        shape = (matrix.shape[0], max(self.support.size, 1))
+        if not self.support.size:
+            self.support = np.zeros(1, dtype=int)
+        self.inner = SparseJacobian(
+            sparse.csr_array((matrix.data, indices, matrix.indptr), shape=shape), strategy
+        )
+        self.norms = self._spread(self.inner.norms)
+
+    def _spread(self, values: Array) -> Array:
+        full = np.zeros(self.matrix.shape[1])
+        full[self.support] = values
+        return full
+
+    def _restrict(self, values: Scale) -> Scale:
+        return values[self.support] if np.ndim(values) else values
+
+    def tdot(self, r: Array) -> Array:
+        return self._spread(self.inner.tdot(r))
+
+    def descend(self, x: Array, r: Array, lengths: Scale) -> None:
+        x[self.support] -= self._restrict(lengths) * self.inner.tdot(r)
+
+    def largest_slope(self, gradient: Array) -> float:
+        return self.inner.largest_slope(gradient[self.support])
+
+    def largest_norm(self) -> float:
+        return self.inner.largest_norm()
+
+    def dense(self) -> Array:
+        return self.matrix.toarray()
+
+    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+        if free is not None or rows is not None:
+            return SparseJacobian(self.matrix, self.inner.strategy).factor(damping, free, rows)
+        inner = self.inner.factor(self._restrict(damping))
+
+        def solve(b: Array) -> Array:
+            d = b / np.maximum(damping, VANISHING)
+            d[self.support] = inner.solve(b[self.support])
+            return d
+
+        def fit(r: Array) -> Array:
+            return self._spread(inner.fit(r) if inner.fit else inner.solve(self.inner.tdot(r)))
+
+        return Factor(solve, fit)

@@ -1,0 +1,166 @@
+"""Solving with a sparse AᵀA + diag(damping) without letting it fill in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack, lu_factor, lu_solve
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .._common import DENSE_LIMIT, Array, Matrix, check_dense_size
+from .jacobian import Solve
+from .sparse_cholesky import SparseCholesky
+
+FORCING = 1e-5  # reduction of the residual that an iterative solve must reach
+CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from where it stops
+CG_WORTH_TRYING = 150  # a factorisation cheaper than this many iterations is taken at once
+CG_SLOWNESS = 20  # flops that a factorisation does in the time of one sparse multiply-add
+LONG_ROW = 100  # rows up to this length never count as dense
+BORDER_LIMIT = 2e8  # entries of the dense rows that may be held as an array
+BORDER_REFINEMENTS = 2  # Woodbury's formula cancels when the sparse part is nearly singular
+
+
+@dataclass
+class Strategy:
+    """What one solve has learnt about its sparse systems."""
+
+    direct: bool = False  # factor, whatever the fill: the user said so, or iterating failed
+    limit: float = DENSE_LIMIT
+    augmented: bool = False  # the normal equations were too ill-conditioned
+    factored: bool = True  # the last system was factored, not iterated on
+    accurate: bool = True  # the last solve met its tolerance
+
+
+class NormalMatrix:
+    """AᵀA for a sparse A, with the dense rows of A kept out of the product."""
+
+    def __init__(self, matrix: Matrix, strategy: Strategy) -> None:
+        self.strategy = strategy
+        self.short, self.long = _split_long_rows(matrix)
+        self.has_long_rows = self.long.shape[0] > 0
+
+    @cached_property
+    def _gram(self) -> Matrix:
+        return self.short.T.tocsr() @ self.short
+
+    @cached_property
+    def _cholesky(self) -> SparseCholesky:
+        return SparseCholesky(self._gram)
+
+    def solver(self, damping: Array, free: Array | None = None, rows: Matrix = None) -> Solve:
+        """A solver for AᵀA + diag(damping) + rowsᵀ rows on the indices `free`."""
+        long = self.long if free is None or not self.has_long_rows else self.long[:, free]
+        if rows is None and not self.has_long_rows:
+            return _choose(self._cholesky, damping, free, self.strategy)
+        base = self._gram if free is None else self._gram[free][:, free]
+        base = base + sparse.diags_array(damping)
+        if rows is not None:
+            short_rows, long_rows = _split_long_rows(rows)
+            base = base + short_rows.T.tocsr() @ short_rows
+            long = sparse.vstack([long, long_rows]).tocsr() if self.has_long_rows else long_rows
+        if long.shape[0] * long.shape[1] > BORDER_LIMIT and not self.strategy.direct:
+            self.strategy.factored = False
+            diagonal = base.diagonal() + np.bincount(long.indices, long.data**2, long.shape[1])
+            return lambda b: _iterate(
+                lambda v: base @ v + long.T @ (long @ v), diagonal, b, CG_LIMIT, self.strategy
+            )
+        check_dense_size(long.shape, self.strategy.limit, "The long rows", "Use tr_solver=None")
+        strategy = self.strategy if rows is None else Strategy(True, self.strategy.limit)
+        return bordered_solver(base, long.toarray(), strategy)
+
+
+def bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
+    """A solver for base + borderᵀ border, with a sparse `base` and a few dense rows."""
+    cholesky = SparseCholesky(base.tocsr())
+    zero = np.zeros(base.shape[0])
+    if not len(border):
+        return _choose(cholesky, zero, None, strategy)
+    if not strategy.direct and not _affordable(cholesky, strategy):
+        strategy.factored = False
+        diagonal = base.diagonal() + np.einsum("ij,ij->j", border, border)
+        return lambda b: _iterate(
+            lambda v: base @ v + (border @ v) @ border, diagonal, b, CG_LIMIT, strategy
+        )
+    inner = cholesky.factor(zero)
+    reach = inner(border.T)
+    small = border @ reach + np.eye(len(border))
+    triangle, failed = lapack.dpotrf(small)
+    lu = lu_factor(small, check_finite=False) if failed else None
+
+    def once(b: Array) -> Array:
+        plain = inner(b)
+        seen = border @ plain
+        weights = lu_solve(lu, seen, check_finite=False) if lu else lapack.dpotrs(triangle, seen)[0]
+        return plain - reach @ weights
+
+    def solve(b: Array) -> Array:
+        x = once(b)
+        for _ in range(BORDER_REFINEMENTS):
+            x += once(b - base @ x - (border @ x) @ border)
+        return x
+
+    return solve
+
+
+def conjugate_gradients(
+    apply: Solve, precondition: Solve, b: Array, limit: int, tolerance: float = FORCING
+) -> tuple[Array, bool]:
+    """Solve a positive definite system; also say whether the tolerance was met."""
+    shape = (b.size, b.size)
+    operator = LinearOperator(shape, apply, dtype=float)
+    inverse = LinearOperator(shape, precondition, dtype=float)
+    x, unfinished = cg(operator, b, rtol=tolerance, maxiter=limit, M=inverse)
+    return (x, not unfinished) if np.isfinite(x).all() else (precondition(b), False)
+
+
+def _iterate(apply: Solve, diagonal: Array, b: Array, limit: int, strategy: Strategy) -> Array:
+    """Conjugate gradients in variables scaled to a unit diagonal, so that units do not matter."""
+    unit = diagonal**-0.5
+    x, strategy.accurate = conjugate_gradients(
+        lambda v: unit * apply(unit * v), lambda v: v, unit * b, limit
+    )
+    return unit * x
+
+
+def _affordable(cholesky: SparseCholesky, strategy: Strategy) -> bool:
+    """Whether factoring costs no more than ten long iterative solves, and fits in memory."""
+    iterations = cholesky.work / (CG_SLOWNESS * max(cholesky.matrix.nnz, 1))
+    return iterations < 10 * CG_LIMIT and 8 * cholesky.fill < strategy.limit
+
+
+def _choose(
+    cholesky: SparseCholesky, damping: Array, free: Array | None, strategy: Strategy
+) -> Solve:
+    """Factor if that is cheap. Otherwise iterate for as long as factoring would have taken."""
+    budget = int(cholesky.work / (CG_SLOWNESS * max(cholesky.matrix.nnz, 1)))
+    strategy.accurate = True
+    strategy.factored = strategy.direct or budget < CG_WORTH_TRYING
+    if strategy.factored:
+        return cholesky.factor(damping, free)
+    matrix = cholesky.matrix if free is None else cholesky.matrix[free][:, free]
+    diagonal = matrix.diagonal() + damping
+    factored: list[Solve] = []
+
+    def solve(b: Array) -> Array:
+        if not factored:
+            limit = min(budget, CG_LIMIT)
+            x = _iterate(lambda v: matrix @ v + damping * v, diagonal, b, limit, strategy)
+            if strategy.accurate or not _affordable(cholesky, strategy):
+                return x
+            strategy.direct = strategy.accurate = True
+            factored.append(cholesky.factor(damping, free))
+        return factored[0](b)
+
+    return solve
+
+
+def _split_long_rows(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """Separate the rows whose outer product alone would hold more entries than ten matrices."""
+    matrix = matrix.tocsr()
+    lengths = np.diff(matrix.indptr)
+    n = matrix.shape[1]
+    long = lengths > max(LONG_ROW, np.sqrt(10 * n))
+    if not long.any() or np.count_nonzero(long) > n:  # then AᵀA is the smaller of the two
+        return matrix, sparse.csr_array((0, n))
+    return matrix[np.flatnonzero(~long)], matrix[np.flatnonzero(long)]

@@ -1,0 +1,91 @@
+"""The damping mu, steered through a bound on the length of the step (Moré 1978)."""
+
+import math
+
+from .._linalg.model import Model
+from .._steps.base import Accuracy, Step, Steps
+
+POOR, GOOD = 0.25, 0.75  # gain ratios below and above which the radius shrinks and grows
+GROWTH = 2.0
+SHRINK = (0.1, 0.5)  # range of the factor on a poor step's length
+CHEAP_FIT = (0.8, 1.1, 12)  # shortest and longest step, in radii, and the solves allowed
+DEAR_FIT = (0.3, 1.5, 2)
+LIMIT = 30  # solves, while the step is still too long
+CHEAP_SIZE = 2e5  # entries of a Jacobian below which several solves cost less than an iteration
+
+
+def gain_ratio(actual: float, predicted: float) -> float:
+    """Actual over predicted decrease: -inf if the trial is not finite or nothing was predicted."""
+    return actual / predicted if predicted > 0 and actual > -math.inf else -math.inf
+
+
+class TrustRegion:
+    """Finds the mu whose step over C is about `radius` long, or 0 if that step is shorter."""
+
+    def __init__(self, steps: Steps, radius: float) -> None:
+        self.steps, self.radius = steps, radius
+        self._last: Step | None = None
+        self._constrained = False
+
+    def update(self, step: Step, ratio: float, slope: float) -> None:
+        """Resize after a trial. `slope` is the rate at which the cost falls along the step."""
+        if ratio < POOR:
+            # The minimiser of the parabola through the cost, its slope and the trial's cost
+            share = 0.5 * slope / (slope - ratio * step.predicted) if slope > 0 else 0.0
+            self.radius = min(max(share, SHRINK[0]), SHRINK[1]) * min(step.length, self.radius)
+        elif ratio > GOOD:
+            self.radius = max(self.radius, GROWTH * step.length)
+
+    def step(self, model: Model, accuracy: Accuracy) -> Step:
+        radius, steps = self.radius, self.steps
+        m, n = model.jacobian.matrix.shape
+        shortest, longest, tries = CHEAP_FIT if steps.cheap and m * n <= CHEAP_SIZE else DEAR_FIT
+        known = model.damping_for(radius)
+        mu = self._extrapolate(self._last) if self._last and known is None else known or 0.0
+        if known and self._constrained and self._last:
+            mu = min(mu, self._extrapolate(self._last))
+        long: Step | None = None
+        short: Step | None = None
+        for count in range(1, LIMIT):
+            step = steps.solve(model, mu, accuracy)
+            if step.length > longest * radius:
+                long = step
+            elif not mu or step.length >= shortest * radius:
+                short = step
+                break
+            else:
+                short = step
+            if short and count >= tries:
+                break
+            if long and short:
+                mu = self._interpolate(long, short)
+            elif long:
+                mu = known if known and known > mu else max(self._extrapolate(long), 2 * mu)
+            else:
+                mu = min(self._extrapolate(step), mu / 4) if count < 3 else 0.0
+        step = short or step
+        self._constrained = step.mu != known
+        self._last = step._replace(x=step.x[:0], d=step.d[:0]) if step.x.size > CHEAP_SIZE else step
+        return step
+
+    def _extrapolate(self, step: Step) -> float:
+        """The mu for the radius, if the model had only the curvature met along this step."""
+        if not 0 < step.length < math.inf:
+            return 0.0
+        curvature = step.image.dot(step.image) / step.length**2
+        pull = max((step.predicted / step.length**2 + curvature / 2), curvature + step.mu)
+        mu = float(pull * step.length / self.radius - curvature)
+        if step.length < self.radius:
+            # Longer steps meet less curvature, so do not go straight to zero.
+            gentle = step.mu * (step.length / self.radius) ** 2
+            return max(min(mu, step.mu), gentle if gentle > 1e-8 * curvature else 0.0)
+        return mu
+
+    def _interpolate(self, long: Step, short: Step) -> float:
+        """A mu between those of a step that is too long and one that is too short."""
+        if not long.mu:
+            return short.mu * max(min(short.length / self.radius, 0.5) ** 2, 1e-4)
+        share = 0.5
+        if short.length > 0:
+            share = math.log(long.length / self.radius) / math.log(long.length / short.length)
+        return float(long.mu * (short.mu / long.mu) ** min(max(share, 0.1), 0.9))

@@ -1,0 +1,156 @@
+"""The paper's two methods, LMM-IP and G-LMM-IP, step by step as printed."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from .._common import EPS, Array, norm
+from .._linalg.model import Model, build_model
+from .._problem.problem import Linearization, Point
+from .._steps import choose_steps
+from .._steps.base import Accuracy, Step
+from .review import WALL, Review, between
+from .run import Outcome, Run, Stop
+from .scaling import Scaling
+from .stopping import ROUNDING, Stopping
+
+CHECK_THETA = 0.1  # accuracy of the undamped step by which stationarity is judged
+IDLE = 5  # iterations in a row that leave the cost unchanged, after which the run is reviewed
+BACKTRACKS = 200
+
+FIXED_POINT = Stop(
+    -3,
+    "No further progress at a point that is not stationary: the projected step does not lower "
+    "the cost. The printed methods are made for equations with a solution; use method='lmm-ip'.",
+)
+
+
+class LocalMethod:
+    """LMM-IP: full steps and no line search."""
+
+    def __init__(self, run: Run, start: Point, linear: Linearization) -> None:
+        self.run, self.settings, self.oracle = run, run.settings, run.region.oracle
+        self.stopping = Stopping(run, start)
+        self.scaling = Scaling(run.settings.x_scale, run.region)
+        self.point, self.linear = self.best = start, linear
+        self._idle = 0
+
+    def solve(self) -> Outcome:
+        stop = None
+        while stop is None:
+            stop = self.stopping.at_point(self.point) or self._iterate(self.run.progress.nit)
+        point, linear = (self.point, self.linear) if stop.status > 0 else self.best
+        return Outcome(point, linear, stop)
+
+    def _next_point(self, model: Model, k: int) -> Point | Stop:
+        return self.stopping.out_of_evaluations() or self.run.problem.evaluate(
+            self._project(model, k)
+        )
+
+    def _project(self, model: Model, k: int) -> Array:
+        """Steps 1 and 2: an eps-projection of the unconstrained Levenberg-Marquardt point."""
+        mu = self.settings.mu_at(k, math.sqrt(2 * abs(self.point.cost)))
+        d = model.minimizer(mu)
+        eps = (self.settings.theta_at(k) * norm(d)) ** 2
+        d += model.x
+        return self.oracle.project(d, eps)
+
+    def _iterate(self, k: int) -> Stop | None:
+        start, jacobian, x_scale = self.point, self.linear.jacobian, self.settings.x_scale
+        scale = (
+            1.0
+            if x_scale is None
+            else self.scaling.update(jacobian)
+            if isinstance(x_scale, str)
+            else 1 / x_scale
+        )
+        model = build_model(start.x, self.linear.residual, jacobian, scale)
+        point = self._next_point(model, k)
+        if isinstance(point, Stop):
+            return point
+        del model
+        if point is not start:
+            linear = self.run.problem.linearize(point) if point.cost < np.inf else None
+            if linear is None:
+                return WALL
+            self.point, self.linear = point, linear
+            if point.cost <= self.best[0].cost:
+                self.best = point, linear
+            if stop := self.run.progress.advance(point, self.run.problem.nfev):
+                return stop
+        return self._judge(start)
+
+    def _judge(self, start: Point) -> Stop | None:
+        """The paper stops only at F = 0. Other ends are judged by the undamped step over C."""
+        point, linear, settings = self.point, self.linear, self.settings
+        change, cost = abs(start.cost - point.cost), abs(start.cost)
+        self._idle = self._idle + 1 if change <= ROUNDING * cost else 0
+        slow = change <= max(settings.ftol, settings.gtol**2, ROUNDING) * cost
+        if not slow and not _is_near(start.x, point.x, max(settings.xtol, EPS)):
+            return None
+        if stop := self.stopping.at_point(point):
+            return stop
+        self.scaling.forget()
+        scale, error = self.scaling.update(linear.jacobian), self.run.problem.function.error
+        model = build_model(point.x, linear.residual, linear.jacobian, scale, error)
+        steps = choose_steps(self.run.region, linear.jacobian)
+        full = steps.solve(model, 0.0, Accuracy(CHECK_THETA, math.inf))
+        review = Review(self.run, self.stopping, point, linear)
+        stop = self.stopping.by_gradient(point, model, full) or review.obvious(model, full)
+        stuck = self._idle >= IDLE or _is_near(start.x, point.x, EPS)
+        if stop and (stuck or stop.status != 2 or full.predicted <= self.stopping.fine * cost):
+            if not linear.jacobian.largest_norm():
+                found = review.along_zero_columns(model)
+                return FIXED_POINT if isinstance(found, Point) else found or stop
+            return stop
+        if not stuck:
+            return None
+        found = review.along_model(steps, model, full, Step.to(start.x, model, 0.0, True).length)
+        return FIXED_POINT if isinstance(found, Point) else found
+
+
+class GlobalMethod(LocalMethod):
+    """G-LMM-IP: the same direction if it is good, else a projected gradient; then a line search."""
+
+    def __init__(self, run: Run, start: Point, linear: Linearization) -> None:
+        super().__init__(run, start, linear)
+        self._costs: deque[float] = deque(maxlen=int(run.settings.memory) + 1)
+
+    def _next_point(self, model: Model, k: int) -> Point | Stop:
+        settings, x, gradient = self.settings, model.x, model.gradient
+        # Step 2. The paper reverses a direction that points uphill, which can leave C.
+        end = self._project(model, k)
+        slope, length = _slope_and_length(gradient, x, end)
+        steepness = norm(gradient)
+        descends = -slope > settings.eta1 * length**2
+        if not (descends and settings.eta2 * steepness <= length <= settings.eta3 * steepness):
+            # Step 3
+            end = self.oracle.project_step(x, x - gradient, settings.theta_at(k))
+            slope, length = _slope_and_length(gradient, x, end)
+        # Step 4: the nonmonotone line search of Grippo, Lampariello and Lucidi
+        self._costs.append(self.point.cost)
+        alpha, trial = 1.0, end
+        for _ in range(BACKTRACKS if slope < 0 else 0):
+            if stop := self.stopping.out_of_evaluations():
+                return stop
+            point = self.run.problem.evaluate(trial)
+            if point.cost <= max(self._costs) + settings.gamma * alpha * slope:
+                return point
+            alpha *= settings.beta
+            trial = between(x, end, alpha, self.run)
+            if np.array_equal(trial, x):
+                break
+        return self.point
+
+
+def _slope_and_length(gradient: Array, x: Array, end: Array) -> tuple[float, float]:
+    d = end - x
+    return float(gradient.dot(d)), norm(d)
+
+
+def _is_near(x: Array, other: Array, tolerance: float) -> bool:
+    """Whether two points differ by at most a share `tolerance` of their size."""
+    size, other_size = norm(x), norm(other)
+    allowed = tolerance * max(size, other_size)
+    return abs(size - other_size) <= allowed and norm(x - other) <= allowed

@@ -1,0 +1,96 @@
+"""The state that one solve hands to a method, and what the method hands back."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from scipy.optimize import OptimizeResult
+
+from .._common import UserCall, norm, show
+from .._problem.arguments import Settings
+from .._problem.layout import Layout
+from .._problem.problem import Linearization, Point, Problem
+from ..sets._region import Region
+
+
+class Stop(NamedTuple):
+    """Why a run ended. A positive status is a success."""
+
+    status: int
+    message: str
+
+
+class Outcome(NamedTuple):
+    """The best point of a run. `linear` is None if the Jacobian is not finite there."""
+
+    point: Point
+    linear: Linearization | None
+    stop: Stop
+
+
+class Progress:
+    """Counts iterations, prints them, and calls the callback."""
+
+    def __init__(self, verbose: Any, callback: Any, layout: Layout, errors: dict[str, Any]) -> None:
+        if verbose not in (0, 1, 2):
+            raise ValueError(f"`verbose` must be 0, 1 or 2, got {show(verbose)}.")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"`callback` must be callable or None, got {show(callback)}.")
+        self.verbose, self.layout = verbose, layout
+        self.callback = None if callback is None else UserCall(callback, errors)
+        self.wants_result = callback is not None and _takes_result(callback)
+        self.own_point: Callable[[Point], Point] | None = None  # strips penalty terms
+        self.nit = 0
+
+    def begin(self, point: Point) -> None:
+        self.first = self.last = point if self.verbose else None
+        if self.verbose == 2:
+            print(
+                f"{'Iteration':>10}{'Total nfev':>12}{'Cost':>14}{'Cost reduction':>16}{'Step norm':>12}"
+            )
+            print(f"{0:10}{1:12}{point.cost:14.4e}")
+
+    def advance(self, point: Point, nfev: int) -> Stop | None:
+        """Record an iteration that ended at `point`."""
+        self.nit += 1
+        if self.own_point:
+            point = self.own_point(point)
+        if self.verbose == 2 and self.last:
+            fall, moved = self.last.cost - point.cost, norm(point.x - self.last.x)
+            print(f"{self.nit:10}{nfev:12}{point.cost:14.4e}{fall:16.2e}{moved:12.2e}")
+            self.last = point
+        if self.callback:
+            x = self.layout.view(point.x.copy())
+            try:
+                if self.wants_result:
+                    state = {"fun": point.residual.copy(), "nit": self.nit, "nfev": nfev}
+                    self.callback(intermediate_result=OptimizeResult(x=x, cost=point.cost, **state))
+                else:
+                    self.callback(x)
+            except StopIteration:
+                return Stop(-2, "The callback raised `StopIteration`.")
+        return None
+
+    def end(self, result: OptimizeResult) -> None:
+        if self.verbose and self.first:
+            print(result.message)
+            print(
+                f"Function evaluations {result.nfev}, initial cost {self.first.cost:.4e}, final "
+                f"cost {result.cost:.4e}, first-order optimality {result.optimality:.2e}."
+            )
+
+
+def _takes_result(callback: Callable[..., Any]) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):  # some built-ins have no signature
+        return False
+
+
+@dataclass
+class Run:
+    problem: Problem
+    region: Region
+    settings: Settings
+    progress: Progress

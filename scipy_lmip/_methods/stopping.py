@@ -1,0 +1,112 @@
+"""The tests that end a run. None of them depends on the units of x or F."""
+
+import math
+
+import numpy as np
+
+from .._common import EPS, Array, norm
+from .._linalg.model import Model
+from .._problem.problem import Point
+from .._steps.base import Accuracy, Step
+from .run import Run, Stop
+
+ROUNDING = 4 * EPS  # a relative change in the cost that rounding can fake
+MINOR = 1e-4  # a variable with less than this share of the largest term is judged by that share
+SLOWEST_RATE, FASTEST_RATE = 0.9, 1e-2  # assumed range of the contraction of predicted decreases
+
+
+class Stopping:
+    """SciPy's three tests, made relative, and the budgets.
+
+    `ftol` and `xtol` speak of the undamped step: a damped one can be small anywhere.
+    """
+
+    def __init__(self, run: Run, start: Point) -> None:
+        self.run, self.settings, self._x0 = run, run.settings, start.x
+        # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear
+        # approach to the minimum is followed further.
+        self.fine = max(self.settings.ftol**1.5, ROUNDING)
+
+    def accuracy(self, model: Model) -> Accuracy:
+        fatol, enough = self.settings.fatol, math.inf
+        if fatol and not self.run.problem.loss:
+            enough = 0.5 * (model.residual.dot(model.residual) - (0.9 * fatol) ** 2)
+        return Accuracy(self.settings.theta_at(self.run.progress.nit), enough)
+
+    def at_point(self, point: Point) -> Stop | None:
+        """The tests that need no step."""
+        fatol = self.settings.fatol
+        if fatol is not None and (size := norm(point.residual)) <= fatol:
+            return Stop(5, f"`fatol` is met: the residual norm {size:.2e} is at most {fatol:.2e}.")
+        if not point.cost and not point.residual.any():
+            return Stop(1, "`gtol` is met: the residuals are zero.")
+        if self.run.progress.nit >= self.settings.maxiter:
+            return Stop(
+                0, f"The limit of maxiter={self.settings.maxiter:.0f} iterations is reached."
+            )
+        return None
+
+    def out_of_evaluations(self) -> Stop | None:
+        if self.run.problem.nfev < self.settings.max_nfev:
+            return None
+        return Stop(
+            0,
+            f"The limit of max_nfev={self.settings.max_nfev:.0f} function evaluations is reached. "
+            "Raise it, or restart from the returned point.",
+        )
+
+    def by_gradient(self, point: Point, model: Model, step: Step) -> Stop | None:
+        """F is orthogonal to J's columns, or to every change that C allows."""
+        gtol, cost = self.settings.gtol, abs(point.cost)
+        if not (gtol and step.predicted <= gtol * cost):
+            return None
+        cosine = self.cosine(point, model)
+        if step.settled and not step.mu and model.complete:
+            cosine = min(cosine, math.sqrt(max(step.predicted, 0.0) / cost) if cost else 0.0)
+        if cosine > gtol:
+            return None
+        return Stop(1, f"`gtol` is met: the relative gradient {cosine:.2e} is at most {gtol:.2e}.")
+
+    def cosine(self, point: Point, model: Model) -> float:
+        """MINPACK's measure, without the variables that are held by a bound."""
+        gradient, polyhedron = model.gradient, self.run.region.polyhedron
+        if polyhedron:
+            held = np.where(gradient > 0, point.x == polyhedron.lb, point.x == polyhedron.ub)
+            gradient = gradient * ~held
+        return model.jacobian.largest_slope(gradient) / (math.sqrt(2 * abs(point.cost)) or 1.0)
+
+    def by_step(
+        self, point: Point, model: Model, step: Step, actual: float, previous: float
+    ) -> Stop | None:
+        """`ftol` and `xtol`, for a step from `point`. `previous` is what the last one predicted."""
+        if step.mu or not (step.settled and model.complete):
+            return None
+        ftol, cost = self.settings.ftol, abs(point.cost)
+        change, flat = max(step.predicted, abs(actual)), False
+        if change <= ftol * cost:
+            rate = min(max(step.predicted / previous, FASTEST_RATE), SLOWEST_RATE)
+            flat = step.predicted * rate / (1 - math.sqrt(rate)) ** 2 <= self.fine * cost
+        return self.report(flat, self.is_short(point.x, model, step), change / (cost or 1.0))
+
+    def report(self, flat: bool, short: bool, change: float) -> Stop | None:
+        if not (flat or short):
+            return None
+        ftol, xtol = self.settings.ftol, self.settings.xtol
+        by_f = f"the cost changes by a share {change:.2e}, at most {ftol:.2e}"
+        by_x = f"no variable changes by more than a share {xtol:.2e}"
+        if flat and short:
+            return Stop(4, f"`ftol` and `xtol` are met: {by_f}, and {by_x}.")
+        return Stop(2, f"`ftol` is met: {by_f}.") if flat else Stop(3, f"`xtol` is met: {by_x}.")
+
+    def is_short(self, x: Array, model: Model, step: Step, xtol: float | None = None) -> bool:
+        """Whether the step changes no variable by more than its share `xtol`.
+
+        A variable that tends to zero has no size of its own. It is judged by the largest term of
+        F, and in the end by where it started.
+        """
+        xtol = self.settings.xtol if xtol is None else xtol
+        if not xtol or step.length > 2 * xtol * (model.length(x) + xtol * model.length(self._x0)):
+            return False
+        weights = model.scale if isinstance(model.scale, float) else model.jacobian.norms
+        sizes = (abs(x) + xtol * abs(self._x0)) * weights
+        return bool((abs(step.d) * weights <= xtol * np.maximum(sizes, MINOR * sizes.max())).all())

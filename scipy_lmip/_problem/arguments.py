@@ -1,0 +1,293 @@
+"""Checks of the plain arguments, and the settings that they become."""
+
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.sparse.linalg import lsmr
+
+from .._common import DENSE_LIMIT, EPS, Array, real_array, show
+from .._linalg import LinearAlgebra
+from .layout import Layout
+
+OUR_METHODS = ("lmm-ip", "g-lmm-ip", "lmm-ip-local")
+SCIPY_METHODS = ("trf", "dogbox", "lm")
+DEFAULT_THETA = 0.1  # a step then has 1 - theta² = 99 % of the decrease on offer
+
+_COMMON = ("fatol", "maxiter", "theta", "max_dense_bytes")
+_SEARCH = ("memory", "eta1", "eta2", "eta3", "gamma", "beta")
+KNOWN_OPTIONS = {
+    "lmm-ip": _COMMON,
+    "lmm-ip-local": (*_COMMON, "mu"),
+    "g-lmm-ip": (*_COMMON, "mu", *_SEARCH),
+}
+_Rule = tuple[str, Callable[[Any], bool]]
+_NOT_NEGATIVE: _Rule = ("a number >= 0", lambda v: v >= 0)
+_POSITIVE: _Rule = ("a number > 0", lambda v: v > 0)
+_COUNT: _Rule = ("an integer >= 0", lambda v: 0 <= v < np.inf and v == int(v))
+_FRACTION: _Rule = ("a number in (0, 1)", lambda v: 0 < v < 1)
+_THETA: _Rule = ("a number in [0, 1)", lambda v: 0 <= v < 1)
+_RULES = {
+    **dict.fromkeys(("fatol", "eta1", "eta2"), _NOT_NEGATIVE),
+    **dict.fromkeys(("max_dense_bytes", "eta3"), _POSITIVE),
+    **dict.fromkeys(("maxiter", "memory"), _COUNT),
+    **dict.fromkeys(("gamma", "beta"), _FRACTION),
+    "theta": _THETA,
+}
+
+
+@dataclass
+class Settings:
+    """Tolerances, budgets and options. A tolerance that is switched off is 0."""
+
+    ftol: float
+    xtol: float
+    gtol: float
+    max_nfev: float
+    x_scale: Array | str | None = None
+    fatol: float | None = None
+    maxiter: float = np.inf
+    theta: float | Callable[[int], float] = 0.0
+    max_dense_bytes: float = DENSE_LIMIT
+    mu: Callable[[int, float], float] | None = None
+    # G-LMM-IP's parameters, as in the paper's box experiments
+    memory: int = 1
+    eta1: float = 1e-4
+    eta2: float = 1e-2
+    eta3: float = 1e10
+    gamma: float = 1e-3
+    beta: float = 0.5
+
+    def theta_at(self, k: int) -> float:
+        if not callable(self.theta):
+            return self.theta
+        return _number(self.theta(k), f"options['theta']({k})", _THETA)
+
+    def mu_at(self, k: int, size: float) -> float:
+        if self.mu is None:
+            return size**2
+        return _number(self.mu(k, size), f"options['mu']({k}, {size:.3g})", _NOT_NEGATIVE)
+
+
+def _number(value: Any, name: str, rule: _Rule) -> float:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be {rule[0]}, got {show(value)}.")
+    if not rule[1](value):
+        raise ValueError(f"`{name}` must be {rule[0]}, got {show(value)}.")
+    return float(value)
+
+
+def check_method(method: Any) -> str:
+    name = method.lower() if isinstance(method, str) else None
+    if name is None or name not in OUR_METHODS + SCIPY_METHODS:
+        raise ValueError(f"`method` must be one of {OUR_METHODS + SCIPY_METHODS}, got {method!r}.")
+    return name
+
+
+def check_options(method: str, options: Any) -> dict[str, Any]:
+    """The options with their values checked. A value of None stands for the default."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise TypeError(f"`options` must be a dict, got {show(options)}.")
+    known = KNOWN_OPTIONS.get(method, ())
+    checked = {}
+    for key, value in options.items():
+        if key not in known:
+            raise TypeError(
+                f"`options` has the unknown key {key!r}. "
+                f"method={method!r} knows {', '.join(known) or 'none'}."
+            )
+        if value is None:
+            continue
+        if key == "mu" and not callable(value):
+            raise TypeError(f"`options['mu']` must be a function of k and ‖F‖, got {show(value)}.")
+        function = key in ("mu", "theta") and callable(value)
+        checked[key] = value if function else _number(value, f"options[{key!r}]", _RULES[key])
+    return checked
+
+
+def check_settings(
+    method: str, tolerances: dict[str, Any], max_nfev: Any, x_scale: Any, options: Any, x: Layout
+) -> Settings:
+    values = {name: _tolerance(value, name) for name, value in tolerances.items()}
+    if max(values.values()) < EPS:
+        raise ValueError(
+            f"At least one of `ftol`, `xtol` and `gtol` must be above {EPS:.2e}, got {tolerances}."
+        )
+    budget = 100 * x.entries if max_nfev is None else _number(max_nfev, "max_nfev", _POSITIVE)
+    chosen = {"theta": DEFAULT_THETA if method == "lmm-ip" else 0.0}
+    chosen.update(check_options(method, options))
+    settings = Settings(max_nfev=budget, x_scale=_x_scale(x_scale, x), **values, **chosen)  # type: ignore[arg-type]
+    if not settings.eta2 < settings.eta3:
+        raise ValueError(
+            f"`options['eta2']` must be below eta3, got {settings.eta2} and {settings.eta3}."
+        )
+    return settings
+
+
+def _tolerance(value: Any, name: str) -> float:
+    if value is None:
+        return 0.0
+    if type(value) is not float:
+        value = _number(value, name, ("a number or None", lambda v: True))
+    if not value >= EPS:
+        warnings.warn(f"`{name}`={value} is below {EPS:.2e}, so its test is off.", stacklevel=5)
+        return 0.0
+    return value
+
+
+def _x_scale(x_scale: Any, layout: Layout) -> Array | str | None:
+    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
+        return x_scale
+    expected = f"`x_scale` must be None, 'jac' or positive numbers, got {show(x_scale)}."
+    if isinstance(x_scale, str):
+        raise ValueError(expected)
+    scale = per_variable(x_scale, "x_scale", layout)
+    if not (np.isfinite(scale) & (scale > 0)).all():
+        raise ValueError(expected)
+    return layout.symmetrize(scale) if not layout.is_complex else scale
+
+
+def per_variable(value: Any, name: str, layout: Layout, imaginary: float | None = None) -> Array:
+    """A number, or one for each entry of x0, as a flat vector.
+
+    An imaginary part takes the value `imaginary`, or else that of its real part.
+    """
+    array = real_array(value, name)
+    if array.ndim and array.shape not in (layout.shape, (layout.entries,)):
+        raise ValueError(
+            f"`{name}` must be a number or have the shape {layout.shape} of `x0`, "
+            f"got shape {array.shape}."
+        )
+    flat = array.ravel() if array.ndim else np.full(layout.entries, array)
+    if layout.is_complex:
+        flat = np.repeat(flat, 2)
+        if imaginary is not None:
+            flat[1::2] = imaginary
+    return flat
+
+
+def check_start(x0: Any) -> Array:
+    """x0 as a new array of at least one dimension."""
+    is_complex = np.iscomplexobj(x0) if isinstance(x0, np.ndarray) else _holds_complex(x0)
+    start = np.array(x0, dtype=complex, order="C") if is_complex else real_array(x0, "x0")
+    if not start.size:
+        raise ValueError(f"`x0` must have at least one element, got shape {start.shape}.")
+    if not np.isfinite(start).all():
+        place = np.flatnonzero(~np.isfinite(start))[0]
+        raise ValueError(f"`x0` must be finite, got {start.flat[place]} at position {place}.")
+    return start if start.ndim else start.reshape(1)
+
+
+def _holds_complex(value: Any) -> bool:
+    try:
+        return np.iscomplexobj(value)
+    except ValueError:  # ragged; `real_array` has the message
+        return False
+
+
+def check_bounds(bounds: Any, layout: Layout, name: str = "bounds") -> tuple[Array, Array] | None:
+    """Flat lower and upper bounds, or None if all are infinite."""
+    if isinstance(bounds, Bounds):
+        lb, ub = (
+            b.reshape(()) if b.size == 1 else b for b in map(np.asarray, (bounds.lb, bounds.ub))
+        )
+    else:
+        lb, ub = _bound_pair(bounds)
+    if type(lb) is float and type(ub) is float and lb == -np.inf and ub == np.inf:
+        return None
+    lb, ub = per_variable(lb, name, layout, -np.inf), per_variable(ub, name, layout, np.inf)
+    wrong = ~(lb <= ub) | (lb == np.inf) | (ub == -np.inf)
+    if wrong.any():
+        j = int(wrong.argmax())
+        if np.isnan(lb[j]) or np.isnan(ub[j]):
+            raise ValueError(
+                f"`{name}` holds NaN or None at position {j}; use np.inf for no bound."
+            )
+        hint = f" {_PAIRS}" if lb.size == 2 and not isinstance(bounds, Bounds) else ""
+        raise ValueError(
+            f"`{name}` leave the feasible set empty: each lower bound must be at most its upper "
+            f"bound, got {lb[j]} and {ub[j]} at position {j}.{hint}"
+        )
+    return (lb, ub) if np.isfinite(lb).any() or np.isfinite(ub).any() else None
+
+
+def warn_if_outside(x0: Array, limits: tuple[Array, Array] | None) -> None:
+    """SciPy refuses such a start, and it often means that `bounds` is not what was intended."""
+    if limits is None:
+        return
+    outside = abs(x0 - np.clip(x0, *limits))
+    width = np.nan_to_num(limits[1] - limits[0], posinf=abs(x0).max())
+    if (far := outside > 8 * EPS * np.maximum(abs(x0), width)).any():
+        j = int(far.argmax())
+        message = (
+            f"`x0` is outside `bounds`: {x0[j]} at position {j} is not in [{limits[0][j]}, "
+            f"{limits[1][j]}]. The run starts from the nearest feasible point."
+        )
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+
+
+_PAIRS = (
+    "`bounds` is (lower, upper), not the (lo, hi) pairs of `minimize`; "
+    "convert pairs with `np.transpose(pairs)`, and write np.inf for None."
+)
+
+
+def _bound_pair(bounds: Any) -> tuple[Any, Any]:
+    misplaced = f"`bounds` got {show(bounds)}; pass constraints and sets as `constraints=`."
+    if isinstance(bounds, dict):
+        raise ValueError(misplaced)
+    if _is_constraint(bounds):
+        raise TypeError(misplaced)
+    if not hasattr(bounds, "__len__"):
+        raise TypeError(f"`bounds` must be (lower, upper) or a Bounds, got {show(bounds)}.")
+    if isinstance(bounds, list | tuple) and any(map(_is_constraint, bounds)):
+        raise (TypeError if len(bounds) == 2 else ValueError)(misplaced)
+    if len(bounds) != 2:
+        raise ValueError(f"`bounds` must have 2 elements, got {len(bounds)}. {_PAIRS}")
+    lb, ub = bounds
+    if any(isinstance(side, list | tuple) and any(b is None for b in side) for side in (lb, ub)):
+        raise ValueError(f"`bounds` holds None, got {show(bounds)}. {_PAIRS}")
+    return lb, ub
+
+
+def _is_constraint(item: Any) -> bool:
+    if type(item) is float:
+        return False
+    kinds = (LinearConstraint, NonlinearConstraint, Bounds, dict)
+    methods = ("project", "project_inexact", "linear_minimizer", "indices")
+    return isinstance(item, kinds) or callable(item) or any(hasattr(item, m) for m in methods)
+
+
+def check_linear_algebra(tr_solver: Any, tr_options: Any, dense_limit: float) -> LinearAlgebra:
+    if tr_solver not in (None, "exact", "lsmr"):
+        raise ValueError(f"`tr_solver` must be None, 'exact' or 'lsmr', got {show(tr_solver)}.")
+    if tr_options is not None and not isinstance(tr_options, Mapping):
+        raise TypeError(f"`tr_options` must be a dict, got {show(tr_options)}.")
+    return LinearAlgebra(tr_solver, dict(tr_options or {}), dense_limit)
+
+
+def match_solver(algebra: LinearAlgebra, settings: Settings, kind: str) -> None:
+    """Settle the linear solver, now that the Jacobian is known: 'dense', 'sparse' or 'operator'."""
+    if kind == "operator" and algebra.tr_solver == "exact":
+        raise ValueError("tr_solver='exact' needs a matrix, but `jac` returned a LinearOperator.")
+    if kind == "operator" and isinstance(settings.x_scale, str):
+        raise ValueError("x_scale='jac' needs a matrix, but `jac` returned a LinearOperator.")
+    if not algebra.lsmr_options:
+        return
+    if algebra.tr_solver is None and kind != "dense":
+        algebra.tr_solver = "lsmr"
+    if algebra.tr_solver != "lsmr":
+        message = "`tr_options` has no effect on a direct solver; pass tr_solver='lsmr' to use it."
+        return warnings.warn(message, OptimizeWarning, stacklevel=4)
+    known = ["regularize", *list(inspect.signature(lsmr).parameters)[3:-1]]
+    for key in algebra.lsmr_options.keys() - set(known):
+        raise TypeError(f"`tr_options` has the unknown key {key!r}. Known: {', '.join(known)}.")

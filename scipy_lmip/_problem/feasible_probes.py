@@ -1,0 +1,125 @@
+"""Difference probes that stay inside the rows marked `keep_feasible=True`."""
+
+import numpy as np
+from scipy import sparse
+
+from .._common import EPS, Array, Matrix, Scale, norm, scaled
+from .._qp.dual_active_set import DualActiveSet
+from .._qp.polyhedron import Polyhedron
+from .patterns import Evaluate
+
+SMALLEST_SHARE = 1e-2  # of the largest tied variable, by which one near zero is sized
+NEW_DIRECTION = 1e-4  # least part of a probe that must lie outside the span of the others
+VISIBLE = 1e-3  # share of the change that a well-sized probe makes
+RESIZES = 5
+
+
+def room_in_rows(
+    domain: Polyhedron, x: Array, room: tuple[Array, Array], needed: Array, shared: bool
+) -> tuple[tuple[Array, Array], Array]:
+    """How far each variable can go down and up by itself, and which are tied to others.
+
+    A row ties its variables when one of them cannot move `needed` either way. With `shared`, all
+    variables of a row may move at once.
+    """
+    n, entries = x.size, sparse.coo_array(domain.rows)
+    present = entries.data != 0
+    i, j, a = entries.row[present], entries.col[present], entries.data[present]
+    values = domain.rows @ x
+    share = np.maximum(np.bincount(i, minlength=values.size), 1) if shared else 1
+    under = (np.maximum(values - domain.low[n:], 0.0) / share)[i]
+    over = (np.maximum(domain.high[n:] - values, 0.0) / share)[i]
+    down, up = np.where(a > 0, under, over) / abs(a), np.where(a > 0, over, under) / abs(a)
+    below, above = room[0].copy(), room[1].copy()
+    np.minimum.at(below, j, down)
+    np.minimum.at(above, j, up)
+    movable = domain.lb < domain.ub
+    stuck = movable & (np.maximum(below, above) < np.minimum(needed, np.maximum(*room)))
+    tight = np.zeros(values.size, dtype=bool)
+    tight[i[np.minimum(down, up) < needed[j]]] = stuck.any()
+    tied = np.zeros(n, dtype=bool)
+    tied[j[tight[i]]] = True
+    return (below, above), tied & movable
+
+
+def tied_columns(
+    evaluate: Evaluate,
+    domain: Polyhedron,
+    at: tuple[Array, Array],
+    tied: Array,
+    relative: Scale,
+    size: Array,
+    second_order: bool,
+) -> Matrix:
+    """The Jacobian's `tied` columns, as far as feasible directions reveal them (m x n, sparse).
+
+    Across an equality nothing can be learnt, and nothing is needed: that part is left zero.
+    """
+    x, f = at
+    columns = np.flatnonzero(tied)
+    balance = domain.balance[columns]
+    common = (size[columns] * balance).max() or 1.0
+    steps = np.maximum(abs(x[columns]), SMALLEST_SHARE * common / balance)
+    share = np.broadcast_to(relative, x.shape)[columns]
+    steps *= share
+    slopes = np.zeros((columns.size, f.size))
+    for _ in range(RESIZES):
+        points = [domain.clip(x + move) for move in _spanning_moves(domain, x, columns, steps)]
+        if not points:
+            break
+        moves = (np.array(points) - x)[:, columns]
+        changes = np.array(list(evaluate(points))) - f
+        if second_order:
+            halves = np.array(list(evaluate([0.5 * (x + point) for point in points]))) - f
+            changes = 4 * halves - changes
+        if not np.isfinite(changes).all():
+            slopes, steps = np.full_like(slopes, np.nan), steps / 100
+            continue
+        lengths = np.linalg.norm(moves * balance, axis=1, keepdims=True)
+        fitted = np.linalg.lstsq(moves * balance / lengths, changes / lengths, rcond=None)[0]
+        slopes = fitted * balance[:, None]
+        change, expected = np.linalg.norm(changes, axis=1).max(), share.max() * norm(f)
+        if change < VISIBLE * expected:
+            steps *= min(expected / max(change, EPS * norm(f)), 1e4)
+        elif not size[columns].any() and change * VISIBLE > expected > 0:
+            steps *= expected / change
+        else:
+            break
+        if steps.max() > max(1.0, size[columns].max()):
+            break
+    where = np.tile(np.arange(f.size), columns.size), np.repeat(columns, f.size)
+    return sparse.csr_array((slopes.ravel(), where), shape=(f.size, x.size))
+
+
+def _spanning_moves(domain: Polyhedron, x: Array, columns: Array, steps: Array) -> list[Array]:
+    """Feasible moves of about `steps` that span every direction in which x can move.
+
+    Take a direction outside the span so far, and project it and its opposite onto the feasible
+    moves. If both projections vanish, no feasible move has a part along it.
+    """
+    n, k = x.size, columns.size
+    values = domain.values(x)
+    low, high = np.minimum(domain.low - values, 0.0), np.maximum(domain.high - values, 0.0)
+    low[domain.equal] = high[domain.equal] = 0.0
+    rows = scaled(domain.sparse_rows[:, columns], columns=steps)
+    near = np.flatnonzero(np.minimum(-low, high)[n:] < np.sqrt(k) * (abs(rows) @ np.ones(k)))
+    moves = Polyhedron.box(low[columns] / steps, high[columns] / steps).with_rows(
+        rows[near].toarray(), low[n + near], high[n + near]
+    )
+    unexplored, found = np.eye(k), []  # the projector onto directions not yet settled
+    for _ in range(k):
+        direction = unexplored[unexplored.diagonal().argmax()]
+        direction = best = direction / norm(direction)
+        gained = NEW_DIRECTION**2
+        for sign in (1, -1):
+            solution = DualActiveSet(np.zeros(k), sign * direction, 1.0).solve(moves)
+            if solution is not None and sign * solution.x.dot(direction) > gained:
+                best, gained = solution.x, sign * solution.x.dot(direction)
+            if gained > 0.2:
+                break
+        if best is not direction:
+            found.append(np.zeros(n))
+            found[-1][columns] = steps * best / max(norm(best), 1.0)
+        new = unexplored @ best
+        unexplored -= np.outer(new, new / new.dot(new))
+    return found

@@ -1,0 +1,48 @@
+"""How coarsely a function is computed, from a table of differences (after Moré and Wild 2011)."""
+
+import math
+
+import numpy as np
+
+from .._common import Array, norm
+from .._qp.polyhedral import project
+from .._qp.polyhedron import Polyhedron
+from .patterns import Evaluate
+
+POINTS = 6
+ORDER = 4  # differences of this order cancel the smooth part
+SPACINGS = (1e-9, 1e-6, 1e-4)  # relative; the next is tried while rounding hides the movement
+COARSEST = 1e-3  # anything rougher is the function's shape, not its precision
+
+
+def measure_noise(
+    evaluate: Evaluate, domain: Polyhedron | None, x: Array, f: Array, terms: float
+) -> float:
+    """The noise in the function's values near x, relative to `terms`, the size of its terms."""
+    direction = np.random.default_rng(0).uniform(0.5, 1.0, x.size) * x
+    noise = 0.0
+    for spacing in SPACINGS:
+        end = _inside(domain, x, POINTS * spacing * direction)
+        points = [x + share * (end - x) for share in np.arange(1, POINTS + 1) / (POINTS + 0.1)]
+        table = np.array([f, *evaluate(points)])
+        if not np.isfinite(table).all():
+            direction = -direction
+            continue
+        rough = np.diff(table, ORDER, axis=0)
+        noise = norm(rough.ravel()) / math.sqrt(len(rough) * math.comb(2 * ORDER, ORDER))
+        changed = np.diff(table, axis=0) != 0
+        # Movement that is resolved leaves noise of its own rounding, or else a visible trend.
+        resolved = changed.any() and changed[:, changed.any(axis=0)].mean() > 0.5
+        if resolved and (spacing > SPACINGS[0] or noise > 1e3 * np.finfo(float).eps * terms):
+            break
+    return noise / terms if noise <= COARSEST * terms else 0.0
+
+
+def _inside(domain: Polyhedron | None, x: Array, move: Array) -> Array:
+    """A point of the domain near x + move or x - move."""
+    if domain is None:
+        return x + move
+    move = np.where((x + move > domain.ub) | (x + move < domain.lb), -move, move)
+    scale = 1 / np.maximum(abs(x), 1e-8 * abs(x).max(initial=0.0) or 1.0)
+    solution = project(x + move, domain, scale, np.zeros(domain.low.size, dtype=np.int8))
+    return x if solution is None else solution.x

@@ -1,0 +1,201 @@
+"""Nonlinear constraints, and the penalty residuals that stand for them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from .._common import Array, Matrix, norm, real_array, show, to_dense
+from .function import Call, Context, UserFunction
+from .problem import weigh_rows
+
+
+class Nonlinear(NamedTuple):
+    """lower <= function(x) <= upper. The limits may still be scalars."""
+
+    function: UserFunction
+    lower: Array
+    upper: Array
+    name: str
+
+
+class _OnBlock:
+    """A function of x[indices], or its Jacobian, as one of x."""
+
+    def __init__(self, function: Any, indices: Array, n: int | None = None) -> None:
+        self.function, self.indices, self.n = function, indices, n
+
+    def __call__(self, x: Array, *args: Any) -> Any:
+        value = self.function(x.ravel()[self.indices], *args)
+        if self.n is None:
+            return value
+        part = value if sparse.issparse(value) else np.atleast_2d(value)
+        if part.shape[1] != self.indices.size:
+            raise ValueError(
+                f"The Jacobian of a constraint in a `Block` must have {self.indices.size} "
+                f"columns, got shape {part.shape}."
+            )
+        return part @ sparse.eye_array(self.n, format="csr")[self.indices.ravel()]
+
+
+def check_nonlinear(item: Any, name: str, indices: Array | None, context: Context) -> Nonlinear:
+    """Translate a `NonlinearConstraint` or one of `minimize`'s dicts."""
+    args, sparsity, step = (), None, None
+    if isinstance(item, NonlinearConstraint):
+        if np.any(item.keep_feasible):
+            raise ValueError(
+                f"`{name}` has keep_feasible=True, but nonlinear constraints hold only at "
+                "convergence. If the set is convex, give it as a projector: those hold throughout."
+            )
+        fun, jac, lower, upper = item.fun, item.jac, item.lb, item.ub
+        sparsity, step = item.finite_diff_jac_sparsity, item.finite_diff_rel_step
+    else:
+        kind = str(item.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in item or item.keys() - _KEYS:
+            raise ValueError(
+                f"`{name}` must have 'type' ('eq' or 'ineq') and 'fun', and may have 'jac' and "
+                f"'args', got {show(item)}."
+            )
+        fun, jac, args = item["fun"], item.get("jac") or "2-point", item.get("args", ())
+        lower, upper = 0.0, 0.0 if kind == "eq" else np.inf
+    n = context.layout.entries
+    if indices is not None and callable(fun):
+        fun, jac = _OnBlock(fun, indices), _OnBlock(jac, indices, n) if callable(jac) else jac
+        selection = sparse.eye_array(n, format="csr")[indices.ravel()]
+        sparsity = None if sparsity is None else sparse.csr_array(sparsity) @ selection
+        if np.ndim(step):
+            step = selection.T @ np.broadcast_to(step, indices.size)
+    function = UserFunction(
+        Call(fun, context.layout, args), context, (f"{name}.fun", f"{name}.jac")
+    )
+    function.set_jacobian(jac, sparsity, step)
+    return Nonlinear(
+        function, real_array(lower, f"{name}.lb"), real_array(upper, f"{name}.ub"), name
+    )
+
+
+_KEYS = {"type", "fun", "jac", "args"}
+
+
+class Penalized:
+    """The user's residuals, followed by those of an augmented Lagrangian.
+
+    With weights w and shifts s, the added residuals are w (c + s - clip(c + s, lower, upper)).
+    """
+
+    def __init__(self, residuals: UserFunction, constraints: Sequence[Nonlinear], x: Array) -> None:
+        self.residuals = residuals
+        self.functions = [constraint.function for constraint in constraints]
+        values = [function.value(x) for function in self.functions]
+        limits = [_limits(constraint, value) for constraint, value in zip(constraints, values)]
+        self.lower, self.upper = (np.concatenate(side) for side in zip(*limits))
+        self.ends = np.cumsum([value.size for value in values])
+        self.weights, self.shifts = np.ones(self.lower.size), np.zeros(self.lower.size)
+        self._values = x, np.concatenate(values)
+        self._jacobian: tuple[Array | None, Matrix] = None, None
+        self._own: tuple[Array | None, Matrix] = None, None
+
+    @property
+    def error(self) -> float:
+        return max(function.error for function in [self.residuals, *self.functions])
+
+    @property
+    def differences(self) -> bool:
+        return any(function.differences for function in [self.residuals, *self.functions])
+
+    def constraint_values(self, x: Array) -> Array:
+        if x is not self._values[0]:
+            self._values = x, np.concatenate([function.value(x) for function in self.functions])
+        return self._values[1]
+
+    def constraint_jacobian(self, x: Array) -> Matrix:
+        if x is not self._jacobian[0]:
+            values = np.split(self.constraint_values(x), self.ends[:-1])
+            blocks = [f.jacobian(x, value) for f, value in zip(self.functions, values)]
+            blocks = [
+                b.T @ np.eye(b.shape[0]) if isinstance(b, LinearOperator) else b.T for b in blocks
+            ]
+            self._jacobian = x, _stack([block.T for block in blocks])
+        return self._jacobian[1]
+
+    def own_jacobian(self, x: Array, f: Array) -> Matrix:
+        """The Jacobian of the user's residuals, kept for when only the penalty changes."""
+        if x is not self._own[0]:
+            self._own = x, self.residuals.jacobian(x, f)
+        return self._own[1]
+
+    def knows_jacobian(self, x: Array) -> bool:
+        return x is self._own[0]
+
+    def remember(self, x: Array, matrix: Matrix) -> None:
+        self._own = x, matrix
+
+    def excess(self, x: Array) -> Array:
+        """c + s - clip(c + s). Times w², it estimates the multipliers."""
+        shifted = self.constraint_values(x) + self.shifts
+        return shifted - np.clip(shifted, self.lower, self.upper)
+
+    def violations(self, x: Array) -> Array:
+        values = self.constraint_values(x)
+        return abs(values - np.clip(values, self.lower, self.upper))
+
+    def extend(self, x: Array, f: Array) -> Array:
+        return np.concatenate([f, self.weights * self.excess(x)])
+
+    def value(self, x: Array) -> Array:
+        return self.extend(x, self.residuals.value(x))
+
+    def jacobian(self, x: Array, f: Array) -> Matrix:
+        acting = (self.excess(x) != 0) | (self.lower == self.upper)
+        penalty = weigh_rows(self.constraint_jacobian(x), self.weights * acting)
+        return _stack([self.own_jacobian(x, f[: -self.lower.size]), penalty])
+
+    def sharpen(self, x: Array, f: Array, terms: float) -> bool:
+        values = np.split(self.constraint_values(x), self.ends[:-1])
+        sizes = np.split(abs(self.constraint_jacobian(x)) @ abs(x), self.ends[:-1])
+        changed = [
+            function.sharpen(x, value, norm(abs(value) + size))
+            for function, value, size in zip(self.functions, values, sizes)
+        ]
+        if self.residuals.sharpen(x, f[: -self.lower.size], terms) or any(changed):
+            self._jacobian = self._own = None, None
+            return True
+        return False
+
+
+def _limits(constraint: Nonlinear, value: Array) -> tuple[Array, Array]:
+    name = constraint.name
+    if not np.isfinite(value).all():
+        raise ValueError(f"`{name}.fun` must be finite at `x0`, got {show(value)}.")
+    try:
+        lower, upper = (np.broadcast_to(side, value.shape) for side in constraint[1:3])
+    except ValueError:
+        raise ValueError(
+            f"The limits of `{name}` must be numbers or have its {value.size} values, got shapes "
+            f"{constraint.lower.shape} and {constraint.upper.shape}."
+        ) from None
+    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        raise ValueError(
+            f"`{name}` must have lb <= ub and no NaN, got {show(lower)} and {show(upper)}."
+        )
+    return lower, upper
+
+
+def _stack(blocks: list[Matrix]) -> Matrix:
+    """Blocks of rows as one matrix, which is an operator or sparse if the first block is."""
+    if isinstance(blocks[0], LinearOperator):
+        top, bottom = blocks[0], aslinearoperator(blocks[1])
+        m = top.shape[0]
+        return LinearOperator(
+            (m + bottom.shape[0], top.shape[1]),
+            matvec=lambda d: np.concatenate([top.matvec(d), bottom.matvec(d)]),
+            rmatvec=lambda r: top.rmatvec(r[:m]) + bottom.rmatvec(r[m:]),
+            dtype=float,
+        )
+    dense = sum(block.shape[0] for block in blocks if not sparse.issparse(block))
+    if not sparse.issparse(blocks[0]) and 2 * dense >= sum(block.shape[0] for block in blocks):
+        return np.vstack([to_dense(block) for block in blocks])
+    return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))

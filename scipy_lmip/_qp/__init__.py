@@ -1,0 +1,1 @@
+"""Convex quadratic subproblems: the damped model, or a distance, minimised over a set."""

@@ -1,0 +1,102 @@
+"""The damped model, or a distance, over a polyhedron: which solver runs, and in what order."""
+
+import numpy as np
+from scipy import sparse
+
+from .._common import EPS, Array, Scale, norm
+from .._linalg.dense import DenseJacobian, solve_triangles
+from .._linalg.model import Model
+from .._linalg.sparse import SparseJacobian
+from .._linalg.sparse_normal import Strategy
+from .dual_active_set import DualActiveSet
+from .interior_point import InteriorPoint
+from .pivoting import pivot
+from .polyhedron import FEASIBILITY, Polyhedron, Solution
+
+DENSE_VARIABLES = 400  # the dual active-set method costs n² for each constraint that changes
+DENSE_ENTRIES = 2e7  # largest Jacobian or block of rows that is made dense for it
+CHEAP_VARIABLES = 40  # below this an exact solution costs less than a further call of `fun`
+CROSSOVER_GAPS = (1e-4, 1e-7, 1e-10)  # relative duality gaps at which the face is tried
+EXTRA_DAMPING = (0.0, 1e-10, 1e-6)  # tried in turn when rounding defeats the dense method
+
+
+def is_small(m: int, polyhedron: Polyhedron) -> bool:
+    """Whether dense methods suit a model with m residuals on this polyhedron."""
+    k, n = polyhedron.rows.shape
+    return n <= DENSE_VARIABLES and max(m, k) * n <= DENSE_ENTRIES
+
+
+def dense_solver(model: Model, mu: float) -> DualActiveSet:
+    """The dual active-set method, set up for a small model."""
+    jacobian = model.jacobian
+    if not isinstance(jacobian, DenseJacobian):
+        jacobian = DenseJacobian(jacobian.dense())
+    scale = np.ones(model.x.size) * model.scale
+    # An empty column has no norm to measure rank deficiency by, so it gets damping of its own.
+    damping = np.where(jacobian.norms > 0, mu, max(mu, EXTRA_DAMPING[1])) * scale**2
+    triangle = jacobian.triangle(damping)
+    return DualActiveSet(model.x, solve_triangles(triangle, -model.gradient), scale, triangle)
+
+
+def minimize_model(
+    model: Model, mu: float, polyhedron: Polyhedron, guess: Array, share: float
+) -> Solution | None:
+    """A point of the polyhedron with at least `share` of the decrease that the model offers."""
+    small = is_small(model.residual.size, polyhedron)
+    if polyhedron.n <= CHEAP_VARIABLES:
+        share = 1.0
+    best = None
+    if not (small and polyhedron.has_rows):
+        best = pivot(model, mu, polyhedron, guess, share)
+        if best and (best.settled or not model.jacobian.accurate):
+            return best
+    if small:
+        for extra in EXTRA_DAMPING:
+            if solution := dense_solver(model, mu + extra).solve(polyhedron, guess):
+                return solution._replace(settled=extra < EXTRA_DAMPING[-1])
+    return _interior(model, mu, polyhedron, share) or best
+
+
+def project(
+    y: Array, polyhedron: Polyhedron, scale: Scale, guess: Array, eps: float = 0.0
+) -> Solution | None:
+    """An eps-projection of y in the norm ‖scale * ·‖, or None if no feasible point was found."""
+    n = y.size
+    if not polyhedron.has_rows:
+        x = polyhedron.clip(y)
+        return Solution(x, np.sign(y - x).astype(np.int8), scale**2 * (y - x))
+    few = polyhedron.count <= DENSE_VARIABLES and polyhedron.count * n <= DENSE_ENTRIES
+    if few or is_small(0, polyhedron):
+        return DualActiveSet(y, np.zeros(n), scale).solve(polyhedron, guess)
+    scale = np.ones(n) * scale
+    identity = SparseJacobian(sparse.diags_array(scale, format="csr"), Strategy(direct=True))
+    start = polyhedron.clip(y)
+    model = Model(start, scale * (start - y), identity, scale)
+    best = pivot(model, 0.0, polyhedron, guess, 1.0)
+    return best if best and best.settled else _interior(model, 0.0, polyhedron, 1.0, eps) or best
+
+
+def _interior(
+    model: Model, mu: float, polyhedron: Polyhedron, share: float, eps: float = 0.0
+) -> Solution | None:
+    """Follow the central path until its face solves the problem, or its gap is below `eps`."""
+    x, best = model.x, None
+    gaps = list(CROSSOVER_GAPS)
+    noise = EPS * norm(model.residual) ** 2
+    for iterate in InteriorPoint(model, mu, polyhedron).iterates():
+        point = polyhedron.clip(x + iterate.d)
+        gained = abs(model.decrease(iterate.d, mu))
+        feasible = polyhedron.contains(point, FEASIBILITY, abs(x) + abs(iterate.d))
+        if feasible:
+            settled = iterate.gap <= max(max(1 - share, gaps[0]) * gained, noise, eps)
+            best = Solution(point, iterate.sides, iterate.multipliers, settled)
+            if iterate.gap <= eps / 2 and iterate.infeasibility <= FEASIBILITY:
+                return best
+        if iterate.gap <= max(gaps[0] * gained, EPS * noise) and iterate.infeasibility <= gaps[0]:
+            exact = pivot(model, mu, polyhedron, iterate.sides, share)
+            if exact and exact.settled:
+                return exact
+            gaps.pop(0)
+            if not gaps:
+                break
+    return best

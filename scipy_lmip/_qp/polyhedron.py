@@ -1,0 +1,145 @@
+"""The data of a polyhedron: lb <= x <= ub and lower <= rows @ x <= upper."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._common import Array, Matrix, Scale, positive, row_norms, scaled, to_dense
+
+# A row counts as satisfied within this share of the size of its terms. The solvers aim at
+# ROUNDING, and a point that misses FEASIBILITY is never used.
+ROUNDING = 4e-15
+FEASIBILITY = 1e-10
+BALANCING_PASSES = 20
+
+
+class Solution(NamedTuple):
+    """A point of a polyhedron, with one entry of `sides` and `multipliers` for each constraint.
+
+    Bounds come first, then rows. A side is -1 (at the lower limit), 1 (upper) or 0 (neither).
+    `settled` says that the point is as good as was asked for.
+    """
+
+    x: Array
+    sides: Array
+    multipliers: Array
+    settled: bool = True
+
+
+@dataclass
+class Polyhedron:
+    """`low` and `high` hold the n bounds, then the limits of the rows. They may be infinite."""
+
+    low: Array
+    high: Array
+    rows: Matrix
+
+    @classmethod
+    def box(cls, lb: Array, ub: Array) -> "Polyhedron":
+        return cls(lb, ub, np.empty((0, lb.size)))
+
+    @property
+    def n(self) -> int:
+        return self.rows.shape[1]
+
+    @property
+    def has_rows(self) -> bool:
+        return self.rows.shape[0] > 0
+
+    @cached_property
+    def lb(self) -> Array:
+        return self.low[: self.n]
+
+    @cached_property
+    def ub(self) -> Array:
+        return self.high[: self.n]
+
+    @cached_property
+    def equal(self) -> Array:
+        return self.low == self.high
+
+    @cached_property
+    def count(self) -> int:
+        """The number of constraints with a finite limit."""
+        return int(np.count_nonzero(np.isfinite(self.low) | np.isfinite(self.high)))
+
+    @cached_property
+    def sparse_rows(self) -> Matrix:
+        return sparse.csr_array(self.rows)
+
+    @cached_property
+    def dense_rows(self) -> Array:
+        return to_dense(self.rows)
+
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        return abs(self.rows)
+
+    def with_rows(self, rows: Matrix, lower: Array, upper: Array) -> "Polyhedron":
+        """This polyhedron, cut by more rows."""
+        if not self.has_rows:
+            stacked = rows
+        elif sparse.issparse(rows) or sparse.issparse(self.rows):
+            stacked = sparse.vstack([self.sparse_rows, sparse.csr_array(rows)], format="csr")
+        else:
+            stacked = np.vstack([self.rows, rows])
+        low, high = np.concatenate([self.low, lower]), np.concatenate([self.high, upper])
+        return Polyhedron(low, high, stacked)
+
+    def values(self, x: Array) -> Array:
+        """What `low` and `high` limit: x, then rows @ x."""
+        return np.concatenate([x, self.rows @ x]) if self.has_rows else x
+
+    def sizes(self, size: Array) -> Array:
+        """The size of the terms of each constraint, given the size of each variable."""
+        return np.concatenate([size, self.magnitudes @ size]) if self.has_rows else size
+
+    def lengths(self, scale: Scale) -> Array:
+        """The norm of each constraint's normal in the variables scale * x."""
+        inverse = np.ones(self.n) / scale
+        return np.concatenate([inverse, positive(row_norms(scaled(self.rows, columns=inverse)))])
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lb), self.ub)
+
+    def snap(self, x: Array, sides: Array) -> Array:
+        """x within its bounds, and exactly on those that `sides` marks."""
+        sides = sides[: self.n]
+        return np.where(sides < 0, self.lb, np.where(sides > 0, self.ub, self.clip(x)))
+
+    def violations(self, x: Array) -> Array:
+        """How far each constraint is from being met; negative where there is room."""
+        values = self.values(x)
+        return np.maximum(self.low - values, values - self.high)
+
+    def contains(self, x: Array, tolerance: float = ROUNDING, size: Array | None = None) -> bool:
+        """Whether x meets the bounds exactly, and the rows within `tolerance` of their terms."""
+        if not ((x >= self.lb) & (x <= self.ub)).all():
+            return False
+        if not self.has_rows:
+            return True
+        allowed = tolerance * self.sizes(abs(x) if size is None else abs(x) + size)
+        return bool((self.violations(x) <= allowed).all())
+
+    def sides_at(self, x: Array, tolerance: float, size: Scale = 0.0) -> Array:
+        """Which constraints are active at x. An equality counts as at its lower limit."""
+        values, allowed = self.values(x), tolerance * self.sizes(abs(x) + size)
+        lower = (values - self.low <= allowed) | self.equal
+        return np.where(lower, -1, self.high - values <= allowed).astype(np.int8)
+
+    @cached_property
+    def balance(self) -> Array:
+        """A scale of the variables under which the entries of the rows are of like size."""
+        entries = sparse.coo_array(self.rows)
+        present = entries.data != 0
+        i, j, logs = entries.row[present], entries.col[present], np.log(abs(entries.data[present]))
+        k, n = self.rows.shape
+        per_row, per_column = positive(np.bincount(i, None, k)), positive(np.bincount(j, None, n))
+        columns = np.zeros(n)
+        for _ in range(BALANCING_PASSES):
+            rows = np.bincount(i, logs - columns[j], k) / per_row
+            columns = np.bincount(j, logs - rows[i], n) / per_column
+        return np.exp(columns)

@@ -1,0 +1,189 @@
+"""The `OptimizeResult` of a run: SciPy's fields, and what is active at the solution."""
+
+import pickle
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
+
+from ._common import Array, Matrix, Scale, norm
+from ._methods.lagrangian import LagrangianMethod
+from ._methods.run import Outcome, Run
+from ._methods.scaling import Scaling
+from ._problem.function import UserFunction
+from ._problem.problem import weigh_rows
+from ._qp.polyhedral import project
+from ._qp.polyhedron import FEASIBILITY, Polyhedron
+from .sets._intersection import Intersection
+from .sets._region import Region
+
+OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to this share
+
+
+class Result(OptimizeResult):
+    """An `OptimizeResult` that pickles even if its Jacobian is an operator made of closures."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = dict(self)
+        try:
+            pickle.dumps(fields["jac"])
+        except (pickle.PicklingError, AttributeError, TypeError):
+            fields["jac"] = None
+        return OptimizeResult, (fields,)
+
+
+def build_result(
+    run: Run, function: UserFunction, outcome: Outcome, lagrangian: LagrangianMethod | None
+) -> OptimizeResult:
+    (x, residual, cost), linear, stop = outcome
+    region, layout, loss = run.region, run.region.layout, run.problem.loss
+    if linear is None:
+        raise RuntimeError("The Jacobian is not finite at a point where it was finite before.")
+    matrix, gradient = linear.matrix, linear.jacobian.tdot(linear.residual)
+    if loss:
+        weights, weighted = loss.weigh(residual, exact=True)
+        gradient = matrix.T @ (weights * weighted)
+        matrix = weigh_rows(matrix, weights)
+    matrix = layout.user_jacobian(matrix)
+    if function.sparse_type and sparse.issparse(matrix):
+        matrix = function.sparse_type(matrix)
+
+    result = (Result if isinstance(matrix, LinearOperator) else OptimizeResult)(
+        x=layout.view(x),
+        cost=cost,
+        fun=residual,
+        jac=matrix,
+        grad=layout.view(gradient),
+        nfev=run.problem.nfev,
+        njev=run.problem.njev,
+        nit=run.progress.nit,
+        status=stop.status,
+        message=stop.message,
+        success=stop.status > 0,
+        jac_error=function.error,
+    )
+    activity = _Activity(region, x)
+    if lagrangian:
+        gradient = gradient + activity.add_nonlinear(lagrangian)
+    if region.polyhedron:
+        activity.add_linear(gradient, Scaling(None, region).update(linear.jacobian))
+    result.update(activity.fields())
+    result.optimality = _optimality(region, x, gradient)
+    result.nproj = region.nproj
+    return result
+
+
+def _optimality(region: Region, x: Array, gradient: Array) -> float:
+    """‖x - P(x - gradient)‖ in the maximum norm."""
+    if region.is_free:
+        move = gradient
+    elif box := region.box:
+        move = np.clip(gradient, x - box.ub, x - box.lb)
+    else:
+        move = x - region.oracle.project_step(x, x - gradient, OPTIMALITY_THETA)
+    if region.layout.is_complex:
+        return float(abs(move.view(complex)).max())
+    return float(max(move.max(), -move.min()))
+
+
+class _Activity:
+    """Gathers which constraints are active at x, and their multipliers.
+
+    The sign convention is grad + Σ multiplier * (constraint's gradient) = 0.
+    """
+
+    def __init__(self, region: Region, x: Array) -> None:
+        self.region, self.x = region, x
+        self.active: list[Array | None] = [None] * len(region.row_ranges)
+        self.multipliers: list[Array | None] = [None] * len(region.row_ranges)
+        self.bound_multipliers = np.zeros(x.size)
+        self.mask = np.zeros(x.size, dtype=int)
+        self.normals: list[Matrix] = []
+        self.maxcv = 0.0
+
+    def add_nonlinear(self, lagrangian: LagrangianMethod) -> Array:
+        """Returns the nonlinear constraints' part of the Lagrangian's gradient."""
+        penalized = lagrangian.penalized
+        multipliers, sides = lagrangian.multipliers(self.x)
+        starts = [0, *penalized.ends]
+        for (position, *_), start, end in zip(self.region.nonlinear, starts, starts[1:]):
+            if position is not None:
+                self.active[position] = sides[start:end] != 0
+                self.multipliers[position] = multipliers[start:end]
+        gradients = penalized.constraint_jacobian(self.x)
+        self.normals.append(gradients[np.flatnonzero(sides)])
+        self.maxcv = float(penalized.violations(self.x).max())
+        return gradients.T @ multipliers
+
+    def add_linear(self, gradient: Array, scale: Scale) -> None:
+        region, x, n = self.region, self.x, self.x.size
+        polyhedron = region.polyhedron
+        assert polyhedron is not None
+        # Near zero a variable has no size, and rounding comes from the others.
+        size = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale) if region.box is None else 0.0
+        tolerance = 0.0 if region.box else 100 * FEASIBILITY
+        sides = polyhedron.sides_at(x, tolerance, size)
+        outward = -gradient
+        if isinstance(region.oracle, Intersection) and sides.any():
+            outward = outward - region.oracle.curved_normal(x, outward)
+        multipliers = _cone_multipliers(polyhedron, sides, outward, scale)
+        if bounds := region.bounds:
+            self.mask[:] = bounds.sides_at(x, tolerance, size)
+            self.mask[bounds.equal & (multipliers[:n] > 0)] = 1
+            self.bound_multipliers = multipliers[:n] * (self.mask != 0)
+        for position, rows in enumerate(region.row_ranges):
+            if rows is not None:
+                self.active[position] = sides[n:][rows] != 0
+                self.multipliers[position] = multipliers[n:][rows]
+        if polyhedron.has_rows:
+            hidden = np.flatnonzero((sides[:n] != 0) & (self.mask == 0))  # bounds of simplices
+            self.normals.append(sparse.eye_array(n, format="csr")[hidden])
+            self.normals.append(polyhedron.sparse_rows[np.flatnonzero(sides[n:])])
+            self.maxcv = max(self.maxcv, float(polyhedron.violations(x).max()))
+
+    def fields(self) -> dict[str, Any]:
+        layout = self.region.layout
+        real_parts = slice(None, None, 2 if layout.is_complex else 1)
+        return {
+            "active_mask": self.mask[real_parts].reshape(layout.shape),
+            "bound_multipliers": self.bound_multipliers[real_parts].reshape(layout.shape),
+            "active_rows": self.active,
+            "multipliers": self.multipliers,
+            "active_normals": self._all_normals(),
+            "maxcv": max(self.maxcv, self._distance_to_pieces()),
+        }
+
+    def _distance_to_pieces(self) -> float:
+        """Only in an intersection can x be outside a set; elsewhere it is that set's own output."""
+        if not isinstance(self.region.oracle, Intersection):
+            return 0.0
+        x, pieces = self.x, self.region.pieces
+        return max(float(abs(x[at] - oracle.project(x[at])).max()) for at, oracle in pieces)
+
+    def _all_normals(self) -> Matrix | None:
+        n, blocks = self.x.size, list(self.normals)
+        for where, oracle in self.region.pieces:
+            rows = oracle.normals(self.x[where])
+            if rows is None or self.region.layout.has_symmetry:
+                return None
+            rows = sparse.csr_array(rows)
+            columns = rows.indices if isinstance(where, slice) else where[rows.indices]
+            blocks.append(sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], n)))
+        if not blocks:
+            return np.empty((0, n))
+        return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))
+
+
+def _cone_multipliers(polyhedron: Polyhedron, sides: Array, outward: Array, scale: Scale) -> Array:
+    """Multipliers of the right signs on the active constraints that best add up to `outward`."""
+    n, equal = polyhedron.n, polyhedron.equal
+    low = np.where(sides < 0, 0.0, -np.inf)
+    high = np.where((sides > 0) | equal, 0.0, np.inf)
+    kept = np.flatnonzero((sides != 0) | (np.arange(sides.size) < n))
+    cone = Polyhedron(low[kept], high[kept], polyhedron.rows[kept[n:] - n])
+    multipliers = np.zeros(sides.size)
+    solution = project(outward / scale**2, cone, scale, sides[kept])
+    multipliers[kept] = np.nan if solution is None else solution.multipliers
+    return multipliers

@@ -1,0 +1,31 @@
+"""Minimising the damped model over C. The solver is chosen once, before the first iteration."""
+
+from .._linalg.jacobian import Jacobian
+from .._qp.polyhedral import is_small
+from ..sets._intersection import Intersection
+from ..sets._oracle import HullOracle
+from ..sets._region import Region
+from .base import Refiner, Steps
+from .conditional import ConditionalRefiner
+from .cuts import CutRefiner, outer_polyhedron
+from .gradient import GradientRefiner
+from .polyhedral import PolyhedralSteps
+from .refined import RefinedSteps
+from .splitting import SplittingRefiner
+
+
+def choose_steps(region: Region, jacobian: Jacobian) -> Steps:
+    """The step solver that suits the set and the Jacobian."""
+    if region.is_free:
+        return Steps()
+    if not region.pieces:
+        return PolyhedralSteps(region)
+    if isinstance(region.oracle, HullOracle):
+        return RefinedSteps(region, [ConditionalRefiner(region.oracle)])
+    refiners: list[Refiner] = [SplittingRefiner(region)]
+    m, n = jacobian.matrix.shape
+    if n <= CutRefiner.LARGEST and is_small(m, outer_polyhedron(region)):
+        refiners.insert(0, CutRefiner(region))
+    elif not isinstance(region.oracle, Intersection):
+        refiners.insert(0, GradientRefiner(region))
+    return RefinedSteps(region, refiners)

@@ -1,0 +1,71 @@
+"""What a step solver is, and the one for C = everything."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from .._common import EPS, Array, norm
+from .._linalg.model import Model
+
+
+class Accuracy(NamedTuple):
+    """How well the damped model must be minimised."""
+
+    theta: float  # the step needs 1 - theta² of the decrease that the model offers over C
+    enough: float  # or just this decrease, at which the run would stop by `fatol`
+
+
+class Step(NamedTuple):
+    """A move from the model's point to the feasible point x."""
+
+    x: Array
+    d: Array
+    image: Array  # J d
+    length: float  # ‖D d‖
+    predicted: float  # decrease of the undamped model
+    mu: float
+    settled: bool  # False if the solver gave up before it met the accuracy
+
+    @classmethod
+    def to(cls, x: Array, model: Model, mu: float, settled: bool) -> "Step":
+        d = x - model.x
+        image = model.jacobian.dot(d)
+        predicted = -float(model.residual.dot(image) + 0.5 * image.dot(image))
+        return cls(x, d, image, model.length(d), predicted, mu, settled)
+
+
+class Steps:
+    """Without constraints, the step is Levenberg and Marquardt's."""
+
+    cheap = True  # whether solving again for another mu costs little beside an iteration
+
+    def solve(self, model: Model, mu: float, accuracy: Accuracy) -> Step:
+        x = model.x + model.minimizer(mu)
+        return Step.to(x, model, mu, model.jacobian.accurate)
+
+
+@dataclass
+class Search:
+    """One damped subproblem, and the best feasible point found for it so far."""
+
+    model: Model
+    mu: float
+    accuracy: Accuracy
+    target: Array  # the unconstrained minimiser
+    offered: float  # an upper bound on the decrease over C
+    best: Array
+    gained: float = 0.0
+
+    def consider(self, point: Array) -> None:
+        gained = self.model.decrease(point - self.model.x, self.mu)
+        if gained > self.gained:
+            self.best, self.gained = point, gained
+
+    @property
+    def done(self) -> bool:
+        wanted = min((1 - self.accuracy.theta**2) * self.offered, self.accuracy.enough)
+        return self.gained >= wanted - 4 * EPS * norm(self.model.residual) ** 2
+
+
+class Refiner(Protocol):
+    def refine(self, search: Search) -> bool:
+        """Improve the search's best point. True if it is now as accurate as was asked."""

@@ -1,0 +1,41 @@
+"""Steps over a box or a polyhedron."""
+
+import numpy as np
+
+from .._common import Array
+from .._linalg.model import Model, SpectralModel
+from .._qp.polyhedral import minimize_model
+from .._qp.polyhedron import FEASIBILITY
+from ..sets._region import Region
+from .base import Accuracy, Step, Steps
+
+
+class PolyhedralSteps(Steps):
+    """Solves the model's quadratic program, starting from the face that the last one ended on."""
+
+    def __init__(self, region: Region) -> None:
+        assert region.polyhedron is not None
+        self.region, self.polyhedron = region, region.polyhedron
+        self._sides: Array | None = None
+
+    def solve(self, model: Model, mu: float, accuracy: Accuracy) -> Step:
+        if isinstance(model, SpectralModel):
+            y = model.x + model.minimizer(mu)
+            if self.polyhedron.contains(y):
+                return Step.to(y, model, mu, True)
+        self.region.subproblems += 1
+        share = 1 - accuracy.theta**2
+        solution = minimize_model(model, mu, self.polyhedron, self._guess(model), share)
+        if solution is None:
+            return Step.to(model.x, model, mu, False)
+        self._sides = solution.sides
+        return Step.to(solution.x, model, mu, solution.settled)
+
+    def _guess(self, model: Model) -> Array:
+        polyhedron, x, gradient = self.polyhedron, model.x, model.gradient
+        if self._sides is not None:
+            return self._sides
+        if polyhedron.has_rows:
+            return polyhedron.sides_at(x, FEASIBILITY) * polyhedron.equal
+        upper = (x == polyhedron.ub) & (gradient < 0)
+        return upper.astype(np.int8) - ((x == polyhedron.lb) & (gradient > 0))

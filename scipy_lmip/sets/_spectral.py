@@ -1,0 +1,226 @@
+"""Oracles for sets that constrain a matrix's eigenvalues or singular values.
+
+This is the paper's rank-p projection: keep the p leading pairs, project their values, and test
+the result with one more pair. p doubles until the test holds.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import LinAlgError, eigh, get_lapack_funcs, svd
+
+from .._common import EPS, Array
+from .._linalg.eigen import RitzPairs, refine_eigenpairs
+from ._oracle import Oracle
+from ._vector import project_simplex, shrink
+
+SMALL = 64  # up to this order a full decomposition is always the cheapest
+RANK_SHARE = 16  # a rank above order / RANK_SHARE is cheaper by a full decomposition
+KRYLOV_SHARE = 4  # as is a Krylov space above order / KRYLOV_SHARE
+KRYLOV_STEPS = 40
+GUARD = 4  # extra random vectors, which find what the warm start misses
+SETTLED = 0.05  # the next eigenvalue counts as found when its error is this share of its margin
+ROUNDING = 1e-13  # relative size of what rounding leaves in a spectrum
+TILE = 256  # order of the blocks in which a large matrix is compared with its transpose
+
+
+class SpectralOracle(Oracle):
+    """The part that all such sets share. `size` is the trace or radius, or None for a cone."""
+
+    def __init__(self, shape: tuple[int, int], is_complex: bool, size: float | None) -> None:
+        self.shape, self.size = shape, size
+        self.dtype = complex if is_complex else float
+        self.order = min(shape)
+        self.rank = 1
+        self._vectors = np.empty((self.order, 0), dtype=self.dtype)
+        self._random = np.random.default_rng(0)
+        self._pause = self._next_pause = 0  # full decompositions owed after the iteration failed
+
+    def _project(self, y: Array, eps: float) -> Array:
+        matrix = y.view(self.dtype).reshape(self.shape)
+        projected = None
+        self._pause = max(self._pause - 1, 0)
+        while projected is None and self._rank_pays():
+            projected = self._low_rank(matrix, eps)
+        if projected is None:
+            self.gap, projected = 0.0, self._full(matrix)
+        return np.ascontiguousarray(projected).reshape(-1).view(float)
+
+    def _rank_pays(self) -> bool:
+        return self.order > SMALL and self.rank * RANK_SHARE <= self.order and not self._pause
+
+    def _low_rank(self, matrix: Array, eps: float) -> Array | None:
+        """The rank-p projection if it passes the test. Otherwise double p, or give up."""
+        p = self.rank
+        known = self._vectors[:, : p + 1]
+        fresh = self._random.standard_normal((self.order, p + 1 + GUARD - known.shape[1]))
+        start = np.hstack([known, fresh])
+        budget = min(self.order // KRYLOV_SHARE, KRYLOV_STEPS * start.shape[1])
+        try:
+            for pairs in refine_eigenpairs(self._operator(matrix), start, budget):
+                self._vectors = pairs.vectors
+                values = self._spectrum(pairs.values)
+                kept = self._clamp(values[:p])
+                least, most, settled = self._gaps(pairs, values, kept, eps)
+                allowed = self._allowed(eps, values)
+                if most <= allowed and settled:
+                    self.gap = max(most, 0.0) if self.size is not None else 0.0
+                    self._next_pause = 0
+                    return self._assemble(matrix, pairs.vectors[:, :p], values[:p], kept)
+                if least > allowed and pairs.errors[:p].max() <= abs(pairs.values).max() * SETTLED:
+                    self.rank *= 2
+                    return None
+        except LinAlgError:
+            pass  # the full decomposition takes over
+        self._pause = self._next_pause = 2 * self._next_pause + 1
+        return None
+
+    def _allowed(self, eps: float, values: Array) -> float:
+        """The gap that is accepted. A cone is unbounded, so its gap is zero or infinite."""
+        rounding = ROUNDING * abs(values).max()
+        return rounding if self.size is None else max(eps, rounding * self.size)
+
+    def _gaps(
+        self, pairs: RitzPairs, values: Array, kept: Array, eps: float
+    ) -> tuple[float, float, bool]:
+        """Bounds on max <Y - Z, W - Z> over the set, and whether the upper one can be trusted."""
+        p, size = kept.size, 1.0 if self.size is None else self.size
+        removed = values[:p] - kept
+        inside = float(self._operator_values(removed).max())
+        outside = float(pairs.values[p] + pairs.errors[p])
+        coupling = float(np.linalg.norm(pairs.errors[:p]))
+        top = 0.5 * (inside + outside) + np.hypot(0.5 * (inside - outside), coupling)
+        paired = float(removed @ kept) / size if self.size else 0.0
+        least = size * (max(removed.max(), values[p]) - paired)
+        most = size * (float(self._spectrum(np.array(top))) - paired)
+        ceiling = self._operator_values(np.array(paired + self._allowed(eps, values) / size))
+        settled = pairs.errors[p] <= max(SETTLED * (ceiling - pairs.values[p]), ROUNDING * abs(top))
+        return least, most, bool(settled)
+
+    def _remember(self, vectors: Array) -> None:
+        """Keep the rank and leading vectors that a full decomposition found."""
+        self.rank = max(vectors.shape[1], 1)
+        self._vectors = vectors[:, : self.order // RANK_SHARE].copy()
+
+    def _spectrum(self, values: Array) -> Array:
+        """The constrained values, given the eigenvalues of the operator."""
+        return values
+
+    def _operator_values(self, values: Array) -> Array:
+        """The inverse of `_spectrum`."""
+        return values
+
+    @abstractmethod
+    def _operator(self, matrix: Array) -> Callable[[Array], Array]: ...
+
+    @abstractmethod
+    def _clamp(self, values: Array) -> Array: ...
+
+    @abstractmethod
+    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array: ...
+
+    @abstractmethod
+    def _full(self, matrix: Array) -> Array: ...
+
+
+class EigenvalueOracle(SpectralOracle):
+    """Positive semidefinite matrices, of a given trace or of any."""
+
+    def enter(self, x0: Array, theta: float) -> Array:
+        matrix = x0.view(self.dtype).reshape(self.shape)
+        if not _is_hermitian(matrix):
+            x0 = np.ascontiguousarray(0.5 * (matrix + matrix.conj().T)).reshape(-1).view(float)
+            matrix = x0.view(self.dtype).reshape(self.shape)
+        trace = matrix.trace().real
+        fits = self.size is None or abs(trace - self.size) <= ROUNDING * self.size
+        return x0 if fits and _is_semidefinite(matrix, trace) else super().enter(x0, theta)
+
+    def _operator(self, matrix: Array) -> Callable[[Array], Array]:
+        # Rows times a matrix in C order is the product that BLAS streams fastest.
+        return lambda block: (block.conj().T @ matrix).conj().T
+
+    def _clamp(self, values: Array) -> Array:
+        return np.maximum(values, 0.0) if self.size is None else project_simplex(values, self.size)
+
+    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array:
+        root = vectors[:, kept > 0] * np.sqrt(kept[kept > 0])
+        if self.dtype is float and self.order > SMALL and root.shape[1] * RANK_SHARE <= self.order:
+            if root.shape[1] == 1:  # NumPy does not hand a rank-one product to BLAS
+                root = np.hstack([root, 0 * root])
+            return root @ root.T.copy()  # the copy avoids a slow mirroring of one triangle
+        product = root @ root.conj().T
+        return product if self.dtype is float else 0.5 * (product + product.conj().T)
+
+    def _full(self, matrix: Array) -> Array:
+        matrix = 0.5 * (matrix + matrix.conj().T)
+        try:
+            values, vectors = np.linalg.eigh(matrix)
+        except LinAlgError:
+            values, vectors = eigh(matrix, driver="ev")
+        kept = self._clamp(values)
+        used = np.flatnonzero(kept)[::-1]
+        self._remember(vectors[:, used])
+        return self._assemble(matrix, vectors[:, used], values[used], kept[used])
+
+
+class SingularValueOracle(SpectralOracle):
+    """Matrices whose singular values sum to at most a radius."""
+
+    def _tall(self, matrix: Array) -> Array:
+        return matrix if self.shape[0] >= self.shape[1] else matrix.conj().T
+
+    def _operator(self, matrix: Array) -> Callable[[Array], Array]:
+        tall = self._tall(matrix)
+        return lambda block: ((tall @ block).conj().T @ tall).conj().T
+
+    def _spectrum(self, values: Array) -> Array:
+        return np.sqrt(np.maximum(values, 0.0))
+
+    def _operator_values(self, values: Array) -> Array:
+        return values**2
+
+    def _clamp(self, values: Array) -> Array:
+        return shrink(values, self.size or 0.0)
+
+    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array:
+        used = kept > 0
+        left = self._tall(matrix) @ (vectors[:, used] * (kept[used] / values[used]))
+        return self._tall(left @ vectors[:, used].conj().T)
+
+    def _full(self, matrix: Array) -> Array:
+        try:
+            left, values, right = np.linalg.svd(self._tall(matrix), full_matrices=False)
+        except LinAlgError:
+            left, values, right = svd(self._tall(matrix), False, lapack_driver="gesvd")
+        kept = self._clamp(values)
+        used = kept > EPS * values[0]
+        self._remember(right[used].conj().T)
+        if kept is values:
+            return matrix
+        return self._tall((left[:, used] * kept[used]) @ right[used])
+
+
+def _is_hermitian(matrix: Array) -> bool:
+    starts = range(0, len(matrix), TILE)
+    return all(
+        np.array_equal(
+            matrix[i : i + TILE, j : j + TILE], matrix[j : j + TILE, i : i + TILE].T.conj()
+        )
+        for i in starts
+        for j in starts
+        if j >= i
+    )
+
+
+def _is_semidefinite(matrix: Array, trace: float) -> bool:
+    """By Gershgorin's discs if they suffice, and otherwise by a Cholesky factorisation."""
+    diagonal = matrix.diagonal().real
+    if all(
+        (abs(matrix[i : i + TILE]).sum(axis=1) <= 2 * diagonal[i : i + TILE]).all()
+        for i in range(0, len(matrix), TILE)
+    ):
+        return True
+    shifted = matrix.copy()
+    shifted.flat[:: len(matrix) + 1] += ROUNDING * trace
+    return not get_lapack_funcs("potrf", (shifted,))(shifted.T, overwrite_a=True, clean=False)[1]
