@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import issparse
 
 from .._common import DENSE_LIMIT, Matrix
 from .dense import DenseJacobian
@@ -38,7 +38,7 @@ class LinearAlgebra:
         if isinstance(matrix, np.ndarray):
             return DenseJacobian(matrix, self.dense_limit)
         m, n = matrix.shape
-        if not sparse.issparse(matrix):
+        if not issparse(matrix):
             operator = OperatorJacobian(matrix)
             small = n <= SMALL_OPERATOR and m * n <= SMALL_SPARSE and self.tr_solver is None
             return DenseJacobian(operator.dense(), self.dense_limit) if small else operator

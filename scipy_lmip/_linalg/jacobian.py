@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._common import Array, Matrix, Scale, positive
+import numpy as np
+
+from .._common import Array, Matrix, Scale, norm, positive
 
 # Damping, relative to a squared column norm, that stands in for zero when J is rank deficient.
 # Rounding then moves the step along the null space by only EPS / RANK_FLOOR of the residual.
@@ -53,6 +55,15 @@ class Jacobian(ABC):
     def largest_slope(self, gradient: Array) -> float:
         """The largest |gradient| / column norm."""
         return float(abs(gradient / positive(self.norms)).max())
+
+    @property
+    def is_full(self) -> bool:
+        """Whether no column is zero."""
+        return np.count_nonzero(self.norms) == self.norms.size
+
+    def weigh(self, x: Array) -> float:
+        """The size of the terms of J x."""
+        return norm(self.norms * x)
 
     def largest_norm(self) -> float:
         """The largest column norm."""

@@ -5,10 +5,10 @@ import math
 from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack, svd
+from scipy.linalg import lapack
 
 from .._common import EPS, Array, Scale, norm
-from .dense import DenseJacobian
+from .dense import DenseJacobian, singular_triplets
 from .jacobian import Factor, Jacobian
 
 SPECTRAL_SIZE = 40  # up to this rank one decomposition costs less than a search over factors
@@ -52,6 +52,10 @@ class Model:
         """The gradient of q at d."""
         slope = self.gradient + self.jacobian.normal_dot(d)
         return slope + mu * self.scale**2 * d if mu else slope
+
+    def is_regular(self, tolerance: float) -> bool:
+        """Whether J / D is known to have no singular value below `tolerance`."""
+        return False
 
     def damping_for(self, radius: float) -> float | None:
         """The mu whose unconstrained step has length `radius`, if that is cheap to tell."""
@@ -113,10 +117,7 @@ class SpectralModel(Model):
         self._weights = self._project()
 
     def _decompose(self, jacobian: DenseJacobian, resolution: float) -> tuple[Array, Array, Array]:
-        matrix = jacobian.matrix / self.scale
-        left, values, right, failed = lapack.dgesdd(matrix, full_matrices=False)
-        if failed:
-            left, values, right = svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        left, values, right = singular_triplets(jacobian.matrix / self.scale)
         if not values[-1] > resolution * values[0]:
             blur = np.sqrt((right * right).dot((jacobian.norms / self.scale) ** 2))
             kept = (values > resolution * blur) & (values > 2 * EPS * values[0])
@@ -137,6 +138,9 @@ class SpectralModel(Model):
 
     def minimizer(self, mu: float) -> Array:
         return (self._weights / (self._squares + mu if mu else self._squares)).dot(self._basis)
+
+    def is_regular(self, tolerance: float) -> bool:
+        return self._squares.size == self.x.size and bool(self._squares.min() > tolerance**2)
 
     def damping_for(self, radius: float) -> float:
         # Newton's method on 1 / length, which is concave and nearly linear in mu (Moré 1978).

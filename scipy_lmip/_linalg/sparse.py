@@ -125,6 +125,13 @@ class CompactJacobian(Jacobian):
     def largest_slope(self, gradient: Array) -> float:
         return self.inner.largest_slope(gradient[self.support])
 
+    @property
+    def is_full(self) -> bool:
+        return False
+
+    def weigh(self, x: Array) -> float:
+        return self.inner.weigh(x[self.support])
+
     def largest_norm(self) -> float:
         return self.inner.largest_norm()
 

@@ -2,11 +2,14 @@
 
 import math
 
+from .._common import TINY
 from .._linalg.model import Model
 from .._steps.base import Accuracy, Step, Steps
 
 POOR, GOOD = 0.25, 0.75  # gain ratios below and above which the radius shrinks and grows
-GROWTH = 2.0
+GROWTH = (2.0, 4.0)  # range of the factor on a good step's length
+LINEAR = 0.03  # within that range, the radius grows until the model's relative error is this
+RETREAT = 0.7  # after one poor step, go back to this share of the length that last worked
 SHRINK = (0.1, 0.5)  # range of the factor on a poor step's length
 CHEAP_FIT = (0.8, 1.1, 12)  # shortest and longest step, in radii, and the solves allowed
 DEAR_FIT = (0.3, 1.5, 2)
@@ -26,20 +29,31 @@ class TrustRegion:
         self.steps, self.radius = steps, radius
         self._last: Step | None = None
         self._constrained = False
+        self._proven = 0.0  # length of the last step, if it was not poor
 
-    def update(self, step: Step, ratio: float, slope: float) -> None:
-        """Resize after a trial. `slope` is the rate at which the cost falls along the step."""
+    def update(self, step: Step, ratio: float, error: float) -> None:
+        """Resize after a trial. `error` is the model's error, relative to the change in F."""
         if ratio < POOR:
             # The minimiser of the parabola through the cost, its slope and the trial's cost
+            slope = step.predicted + 0.5 * step.image.dot(step.image)
             share = 0.5 * slope / (slope - ratio * step.predicted) if slope > 0 else 0.0
-            self.radius = min(max(share, SHRINK[0]), SHRINK[1]) * min(step.length, self.radius)
-        elif ratio > GOOD:
-            self.radius = max(self.radius, GROWTH * step.length)
+            length = min(step.length, self.radius)
+            least = max(SHRINK[0] * length, RETREAT * self._proven)
+            self.radius, self._proven = min(max(share * length, least), SHRINK[1] * length), 0.0
+            return
+        self._proven = step.length
+        if ratio > GOOD:
+            growth = min(max(LINEAR / (error or TINY), GROWTH[0]), GROWTH[1])
+            self.radius = max(self.radius, growth * step.length)
+
+    def is_cheap(self, model: Model) -> bool:
+        """Whether solving again costs little beside an iteration."""
+        m, n = model.jacobian.matrix.shape
+        return self.steps.cheap and m * n <= CHEAP_SIZE
 
     def step(self, model: Model, accuracy: Accuracy) -> Step:
         radius, steps = self.radius, self.steps
-        m, n = model.jacobian.matrix.shape
-        shortest, longest, tries = CHEAP_FIT if steps.cheap and m * n <= CHEAP_SIZE else DEAR_FIT
+        shortest, longest, tries = CHEAP_FIT if self.is_cheap(model) else DEAR_FIT
         known = model.damping_for(radius)
         mu = self._extrapolate(self._last) if self._last and known is None else known or 0.0
         if known and self._constrained and self._last:

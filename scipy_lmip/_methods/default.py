@@ -1,35 +1,30 @@
 """The default method: a damped step, projected inexactly in the model's metric, then judged."""
 
 import math
-from typing import NamedTuple
 
-from .._common import EPS, Array, norm
+import numpy as np
+
+from .._common import EPS, TINY, norm
 from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
 from .._steps import choose_steps
 from .._steps.base import Step
-from .damping import GOOD, TrustRegion, gain_ratio
-from .review import WALL, Review, between
+from .curvature import Bend, Secant
+from .damping import GOOD, TrustRegion
+from .review import WALL, Review
 from .run import Outcome, Run, Stop
+from .saddle import leave_saddle
 from .scaling import Scaling
 from .stopping import ROUNDING, Stopping
+from .trial import Trial, Trials
 
 ACCEPTABLE = 1e-4  # least gain ratio of an accepted step
-FIRST_RADIUS = 10.0  # in units of the larger of ‖D x0‖ and ‖F(x0)‖
-LONGEST_CORRECTION = 0.75  # relative to the step that it corrects (Transtrum and Sethna 2012)
-PROMISING = 0.5  # least gain ratio that a correction must promise
-OFF_BOUND = 0.99  # share of a step that is tried when `fun` is not finite on the bound itself
-EVAPORATED = 1e-2  # a column that shrinks this much faster than F has run onto a plateau
-BENT = 0.1  # model error, relative to the change predicted, from which that is suspected
-SUSPICIOUS = 0.02  # such an error on a step below SHORT_STEP casts doubt on the Jacobian
+FIRST_RADIUS = 2.0  # in units of the larger of ‖D x0‖ and ‖F(x0)‖
+FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
+VANISHED = 1e-5  # and one that shrinks this much is, however short the move
+SUSPICIOUS = 0.02  # this relative model error on a step below SHORT_STEP casts doubt on J
 SHORT_STEP = 1e-4
 CREEP = 6  # steps in a row that gain less than ftol, after which the run is reviewed
-
-
-class Trial(NamedTuple):
-    step: Step
-    point: Point
-    ratio: float
 
 
 class DefaultMethod:
@@ -40,131 +35,110 @@ class DefaultMethod:
         self.stopping = Stopping(run, start)
         self.scaling = Scaling(run.settings.x_scale, run.region)
         self.steps = choose_steps(run.region, linear.jacobian)
-        self._move_to(start, linear)
-        self._restart()
+        self._restart(start, linear)
 
     def solve(self) -> Outcome:
         stop = None
         while stop is None:
             stop = self.stopping.at_point(self.point) or self._iterate()
+            if stop and stop.status in (1, 2, 4):
+                stop = self._follow(leave_saddle(self.run, self.point, self.model) or stop)
         return Outcome(self.point, self.linear, stop)
 
     def _iterate(self) -> Stop | None:
-        """Try one step."""
+        """Compute a step, try it, and accept or reject it."""
         point, model, stopping = self.point, self.model, self.stopping
-        step = self.trust.step(model, stopping.accuracy(model))
-        if stop := stopping.by_gradient(point, model, step):
+        step, is_newton = self._propose()
+        if stop := stopping.before_trial(point, model, step):
             return self._confirm(stop)
-        if not step.predicted > 0:
+        if not step.predicted > (ROUNDING * point.cost if is_newton else 0):
             return self._review(step)
         if stop := stopping.out_of_evaluations():
             return stop
 
-        trial = self._try(step)
-        if trial.ratio <= GOOD and step.predicted > stopping.fine * point.cost:
-            trial = self._correct(trial)
-        previous, actual = self._predicted, point.cost - trial.point.cost
-        converged = stopping.by_step(point, model, step, actual, previous)
-        ratio = trial.ratio
-        if ratio > ACCEPTABLE or (converged and actual >= -ROUNDING * point.cost):
-            if self._accept(trial):
-                if stop := self.run.progress.advance(self.point, self.problem.nfev):
-                    return stop
-            else:
+        trials = Trials(self.run, self.steps, point, self.linear, model)
+        straight = is_newton or step.predicted <= stopping.fine * point.cost
+        trial = trials.plain(step, step.predicted) if straight else trials.bent(step, self.bend)
+        ratio, actual = trial.ratio, point.cost - trial.point.cost
+        converged = stopping.after_trial(point, model, step, actual, self._predicted)
+
+        if ratio > ACCEPTABLE or (converged and actual >= 0):
+            if not self._accept(trial, step.predicted):
                 ratio = -math.inf
+            elif stop := self.run.progress.advance(self.point, self.problem.nfev):
+                return stop
         if converged:
             stop = stopping.at_point(self.point)
             return stop if stop and stop.status > 0 else self._confirm(converged)
-        self.trust.update(step, ratio, step.predicted + 0.5 * step.image.dot(step.image))
+        self.trust.update(step, ratio, self._error)
         return self._review(step) if self._is_stalled(point, model, step, ratio) else None
 
-    def _try(self, step: Step) -> Trial:
-        start, box = self.point, self.run.region.polyhedron
-        point = self.problem.evaluate(step.x)
-        if point.cost == math.inf and box and not self.stopping.out_of_evaluations():
-            landed = ((step.x == box.lb) | (step.x == box.ub)) & (step.d != 0)
-            if landed.any():
-                x = between(start.x, step.x, OFF_BOUND, self.run)
-                step, point = Step.to(x, self.model, step.mu, True), self.problem.evaluate(x)
-        return Trial(step, point, gain_ratio(start.cost - point.cost, step.predicted))
+    def _propose(self) -> tuple[Step, bool]:
+        """The step within the trust region, and whether its model has the secant term."""
+        model = self.model
+        newton = self.secant.model(model)
+        step = self.trust.step(newton or model, self.stopping.accuracy(model))
+        if newton is None:
+            return step, False
+        # An estimated Hessian cannot vouch for convergence, so its step counts as damped.
+        return step._replace(image=model.jacobian.dot(step.d), mu=step.mu or TINY), True
 
-    def _model_error(self, trial: Trial) -> Array:
-        """What the linear model missed at the trial point."""
-        change, weights = trial.point.residual - self.point.residual, self.linear.weights
-        return (change if weights is None else weights * change) - trial.step.image
-
-    def _correct(self, trial: Trial) -> Trial:
-        """Solve again with the model's error added to its residual, to follow a curved valley.
-
-        This is geodesic acceleration, with the second derivative taken from the failed trial.
-        """
-        if trial.point.cost == math.inf or self.stopping.out_of_evaluations():
-            return trial
-        step, model, error = trial.step, self.model, self._model_error(trial)
-        bent = model.with_residual(model.residual + error)
-        second = self.steps.solve(
-            bent, step.mu, self.stopping.accuracy(model)._replace(enough=math.inf)
-        )
-        promised = second.predicted - error.dot(model.residual + 0.5 * error)
-        wanted = max(PROMISING, trial.ratio + 0.25) * step.predicted
-        if not (
-            promised > wanted
-            and model.length(second.x - step.x) <= LONGEST_CORRECTION * step.length
-        ):
-            return trial
-        point = self.problem.evaluate(second.x)
-        if point.cost >= trial.point.cost:
-            return trial
-        return Trial(second, point, gain_ratio(self.point.cost - point.cost, step.predicted))
-
-    def _accept(self, trial: Trial) -> bool:
+    def _accept(self, trial: Trial, predicted: float) -> bool:
         """Move to the trial point, unless its Jacobian shows that to be a mistake."""
-        step = trial.step
-        if self.problem.loss:
-            self.problem.loss.learn(trial.ratio)
+        step, old, cost, loss = trial.step, self.model, self.point.cost, self.problem.loss
+        if loss:
+            loss.learn(trial.ratio)
         linear = self.problem.linearize(trial.point)
-        if linear is None:
+        if linear is None or self._reaches_plateau(trial, linear):
             return False
-        error, change = norm(self._model_error(trial)), norm(step.image)
-        if error > BENT * change and self._evaporates(trial, linear):
-            return False
+        self._move_to(trial.point, linear)
+        error = norm(trial.error)
+        self._predicted, self._error = predicted, error / (norm(step.image) or TINY)
         self._doubted = None
-        if error > SUSPICIOUS * change:
-            terms = self.model.length(step.x) + norm(linear.residual)
+        if self._error > SUSPICIOUS:
+            terms = old.length(step.x) + norm(linear.residual)
             if step.length < SHORT_STEP * terms and error > 1e3 * EPS * terms:
                 self._doubted = step
-        self._predicted = abs(step.predicted) or math.inf
-        self._move_to(trial.point, linear)
+        if not loss:  # changing weights would pass for curvature
+            self.secant.update(old, self.model, step, cost - trial.point.cost, cost)
+            self.bend = Bend(old.jacobian, step, self.model) if self.trust.is_cheap(old) else None
         return True
 
-    def _evaporates(self, trial: Trial, linear: Linearization) -> bool:
+    def _reaches_plateau(self, trial: Trial, linear: Linearization) -> bool:
         """Whether the step took a variable to where F no longer feels it.
 
         No later step could bring it back, although the cost may be far from a minimum.
         """
         if isinstance(self.model.scale, float) or not linear.jacobian.direct:
             return False
-        before, after = self.linear.jacobian.norms, linear.jacobian.norms
-        faded = (
-            after < EVAPORATED * math.sqrt(max(trial.point.cost / self.point.cost, 0.0)) * before
-        )
-        if not faded.any():
+        fall = math.sqrt(abs(trial.point.cost / self.point.cost)) if self.point.cost else 1.0
+        before, after = fall * self.linear.jacobian.norms, linear.jacobian.norms
+        faded = after < FADED * before
+        if not np.count_nonzero(faded):
             return False
-        box, x = self.run.region.polyhedron, trial.point.x
-        moved = abs(trial.step.d) > abs(self.point.x)
-        if box:
-            moved &= (x != box.lb) & (x != box.ub)
-        return bool((faded & moved).any())
+        box, x, d = self.run.region.polyhedron, trial.point.x, trial.step.d
+        far = faded & (abs(d) > abs(self.point.x))
+        if box and box.lands(x, d):  # a bound may switch terms off, as a zero amplitude does
+            return bool((far & (x != box.lb) & (x != box.ub) & (after > 0)).any())
+        return bool((far | (after < VANISHED * before) & (d != 0)).any())
 
-    def _move_to(self, point: Point, linear: Linearization) -> None:
+    def _move_to(self, point: Point, linear: Linearization, plain_scale: bool = False) -> None:
         self.point, self.linear = point, linear
-        scale, error = self.scaling.update(linear.jacobian), self.problem.function.error
+        at = None if plain_scale else (point.x, linear.residual)
+        scale, error = self.scaling.update(linear.jacobian, at), self.problem.function.error
         self.model = build_model(point.x, linear.residual, linear.jacobian, scale, error)
 
-    def _restart(self) -> None:
-        size = max(self.model.length(self.point.x), norm(self.linear.residual))
+    def _restart(self, point: Point, linear: Linearization) -> None:
+        """Go on from a point, forgetting what earlier steps taught."""
+        self._move_to(point, linear)
+        size = max(linear.jacobian.weigh(point.x), norm(linear.residual))
+        if isinstance(self.model.scale, float) or self.run.settings.x_scale is not None:
+            size = max(size, self.model.length(point.x))
         self.trust = TrustRegion(self.steps, FIRST_RADIUS * size)
-        self._predicted = math.inf  # by the last accepted step
+        self.secant = Secant()
+        self.bend: Bend | None = None
+        # Of the last accepted step: the decrease predicted, and the model's relative error
+        self._predicted, self._error = math.inf, 1.0
         self._doubted: Step | None = None
         self._creep = 0
 
@@ -174,29 +148,31 @@ class DefaultMethod:
         if ratio > ACCEPTABLE:
             slow = gained <= self.run.settings.ftol * cost and (step.mu or not step.settled)
             self._creep = self._creep + 1 if slow or gained <= ROUNDING * cost else 0
-            if ratio > GOOD and step.settled and model.complete:
-                return self._creep >= 4 * CREEP
-        if self._creep >= CREEP or step.predicted <= self.stopping.fine * cost:
+            if ratio > GOOD and step.mu != TINY and step.settled and model.complete:
+                return self._creep >= 4 * CREEP  # the radius is growing: give it time
+        noise = max(self.stopping.fine, self.problem.function.error**2) * cost
+        if self._creep >= CREEP or step.predicted <= noise or not self.trust.radius > 0:
             return True
         xtol = max(self.run.settings.xtol if ratio <= ACCEPTABLE else 0.0, EPS)
-        return self.stopping.is_short(point.x, model, step, xtol) or not self.trust.radius > 0
+        return self.stopping.is_short(point.x, model, step, xtol)
 
     def _review(self, last: Step) -> Stop | None:
         """Decide whether a stall is convergence, failure, or a reason to start afresh."""
         self.scaling.forget()
-        self._move_to(self.point, self.linear)
+        self._move_to(self.point, self.linear, plain_scale=True)
         review = Review(self.run, self.stopping, self.point, self.linear)
         full = self.steps.solve(self.model, 0.0, self.stopping.accuracy(self.model))
         if stop := review.obvious(self.model, full):
             return self._confirm(stop)
         if self._sharpen(review):
             return None
-        return self._follow(review.along_model(self.steps, self.model, full, last.length))
+        reach = self.model.length(last.d)
+        return self._follow(review.along_model(self.steps, self.model, full, reach))
 
     def _confirm(self, stop: Stop) -> Stop | None:
         """A test is met, by the Jacobian's account. Check that account if there is cause."""
         jacobian, guessed = self.linear.jacobian, self.problem.function.differences
-        unseen = not jacobian.largest_norm() if guessed else not jacobian.norms.all()
+        unseen = not jacobian.largest_norm() if guessed else not jacobian.is_full
         if stop.status == 3 or not (self._doubted or unseen):
             return stop
         review = Review(self.run, self.stopping, self.point, self.linear)
@@ -211,8 +187,7 @@ class DefaultMethod:
         """Start afresh with more accurate differences, if there are any."""
         if not self.problem.function.sharpen(self.point.x, self.point.residual, review.terms):
             return False
-        self._move_to(self.point, self.problem.linearize(self.point) or self.linear)
-        self._restart()
+        self._restart(self.point, self.problem.linearize(self.point) or self.linear)
         return True
 
     def _follow(self, found: Stop | Point) -> Stop | None:
@@ -222,8 +197,7 @@ class DefaultMethod:
         linear = self.problem.linearize(found)
         if linear is None:
             return WALL
-        length = self.model.length(found.x - self.point.x)
-        self._move_to(found, linear)
-        self._restart()
-        self.trust.radius = 10 * length
+        move = found.x - self.point.x
+        self._restart(found, linear)
+        self.trust.radius = 10 * self.model.length(move)
         return self.run.progress.advance(found, self.problem.nfev)

@@ -73,7 +73,7 @@ class Review:
         self.run, self.stopping, self.point, self.linear = run, stopping, point, linear
         self.cost = abs(point.cost)
         self.significant = max(SIGNIFICANT, run.settings.ftol) * self.cost
-        self.terms = norm(linear.residual) + norm(linear.jacobian.norms * point.x)
+        self.terms = norm(linear.residual) + linear.jacobian.weigh(point.x)
         self.responded = False
 
     def obvious(self, model: Model, full: Step) -> Stop | None:

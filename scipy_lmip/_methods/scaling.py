@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from .._common import Array, Scale, positive
+from .._common import Array, Scale, norm, positive
 from .._linalg.jacobian import Jacobian
 from ..sets._region import Region
 
 MEMORY_RANGE = 1e8  # D may exceed a column's present norm by this factor at most
+FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
+RESTRAINT = 100.0  # the most that a magnitude may raise a scale, for a start near 0 says nothing
 
 
 class Scaling:
     """D is the running maximum of the column norms, unless `x_scale` gives its proportions.
 
+    Column norms alone let a weakly felt parameter travel many times its own size, out of the
+    model's reach. So in a small fit D is raised until equal relative changes are equally long.
     The entries of a matrix share one scale: they share their units, and projections are Euclidean.
     """
 
@@ -19,12 +23,16 @@ class Scaling:
         self.region, layout = region, region.layout
         self._given = 1 / x_scale if isinstance(x_scale, np.ndarray) else None
         self._uniform = bool(layout.order) or len(layout.shape) == 2
+        self._restrained = x_scale is None and layout.size <= FEW
         self._largest: Scale = 0.0
+        self._size: Scale = 0.0
 
     def forget(self) -> None:
-        self._largest = 0.0
+        """Start again from the plain column norms."""
+        self._largest = self._size = 0.0
 
-    def update(self, jacobian: Jacobian) -> Scale:
+    def update(self, jacobian: Jacobian, at: tuple[Array, Array] | None = None) -> Scale:
+        """The scale for a new Jacobian, `at` a point x with residual F."""
         if self._given is not None:
             self._largest = max(self._largest, float((jacobian.norms / self._given).max()))
             return self._given * (self._largest or 1.0)
@@ -33,14 +41,21 @@ class Scaling:
             return self._largest or 1.0
         norms = jacobian.norms
         largest = np.maximum(self._largest, norms)
-        if norms.all():
-            scale = self._largest = np.minimum(largest, MEMORY_RANGE * norms)
-        else:
-            self._largest = np.where(norms > 0, np.minimum(largest, MEMORY_RANGE * norms), largest)
+        scale = self._largest = np.minimum(largest, MEMORY_RANGE * norms)
+        if not jacobian.is_full:
+            self._largest = np.where(norms > 0, scale, largest)
             scale = self._fill(self._largest)
+        if at and self._restrained:
+            scale = self._restrain(scale, *at)
         for block in self.region.layout.blocks:
             scale[block] = scale[block].max()
         return scale
+
+    def _restrain(self, scale: Array, x: Array, residual: Array) -> Array:
+        size = self._size = np.maximum(self._size, abs(x))
+        largest_term = max(norm(residual), *(scale * size).tolist())
+        raised = np.fmin(largest_term / size, RESTRAINT * scale)
+        return raised if np.count_nonzero(size) == size.size else np.where(size, raised, scale)
 
     def _fill(self, scale: Array) -> Array:
         """Give a variable that F has never felt the units that the constraints suggest."""

@@ -23,6 +23,7 @@ class Stopping:
 
     def __init__(self, run: Run, start: Point) -> None:
         self.run, self.settings, self._x0 = run, run.settings, start.x
+        self._sized: Model | None = None
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear
         # approach to the minimum is followed further.
         self.fine = max(self.settings.ftol**1.5, ROUNDING)
@@ -75,7 +76,14 @@ class Stopping:
             gradient = gradient * ~held
         return model.jacobian.largest_slope(gradient) / (math.sqrt(2 * abs(point.cost)) or 1.0)
 
-    def by_step(
+    def before_trial(self, point: Point, model: Model, step: Step) -> Stop | None:
+        """`gtol`; or `xtol`, if the step meets it by so much that it is not worth trying."""
+        stop = self.by_gradient(point, model, step)
+        if stop or step.mu or not (step.settled and model.complete):
+            return stop
+        return self.report(False, self.is_short(point.x, model, step, self.settings.xtol**1.4), 0.0)
+
+    def after_trial(
         self, point: Point, model: Model, step: Step, actual: float, previous: float
     ) -> Stop | None:
         """`ftol` and `xtol`, for a step from `point`. `previous` is what the last one predicted."""
@@ -105,7 +113,9 @@ class Stopping:
         F, and in the end by where it started.
         """
         xtol = self.settings.xtol if xtol is None else xtol
-        if not xtol or step.length > 2 * xtol * (model.length(x) + xtol * model.length(self._x0)):
+        if self._sized is not model:
+            self._sized, self._lengths = model, (model.length(x), model.length(self._x0))
+        if not xtol or step.length > 2 * xtol * (self._lengths[0] + xtol * self._lengths[1]):
             return False
         weights = model.scale if isinstance(model.scale, float) else model.jacobian.norms
         sizes = (abs(x) + xtol * abs(self._x0)) * weights

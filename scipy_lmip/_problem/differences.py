@@ -45,7 +45,7 @@ class Differences:
     @property
     def relative(self) -> float:
         """The relative step that balances truncation against rounding."""
-        return 1.01 * self.precision ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
+        return self.precision ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
 
     @property
     def error(self) -> float:

@@ -1,0 +1,88 @@
+"""Second derivatives of F that come free, from the change of the Jacobian over the last step."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._common import Array, norm
+from .._linalg.dense import DenseJacobian
+from .._linalg.jacobian import Jacobian
+from .._linalg.model import Model, build_model
+from .._steps.base import Step
+
+SECANT_SIZE = 200  # unknowns up to which the dense secant matrix is kept
+LARGE_RESIDUAL = 0.2  # a step that gains less than this share of the cost (Fletcher and Xu 1987)
+BETTER = 0.5  # the secant model is used while its error is at most this share of Gauss-Newton's
+MISPREDICTED = 0.1  # error of the gain ratio from which it is worth trying
+
+
+class Bend:
+    """Predicts the error of the linear model, as in Schnabel and Frank's tensor method (1984).
+
+    It is exact for a quadratic F, apart from what the last step `d` says nothing about.
+    """
+
+    def __init__(self, old: Jacobian, last: Step, model: Model) -> None:
+        self.old = old
+        self.along = last.d * (model.scale / (model.length(last.d) or math.inf)) ** 2
+        self.second = model.jacobian.dot(last.d) - last.image
+
+    def error(self, step: Step) -> Array:
+        share = self.along.dot(step.d)
+        return share * (step.image - self.old.dot(step.d) - (0.5 * share) * self.second)
+
+    def feedback(self, step: Step, corrected: Step) -> float:
+        """The factor on the error that allows for the correction's own effect on it."""
+        share = self.along.dot(step.d)
+        growth = self.along.dot(corrected.d) / share - 1 if share else 0.0
+        return (2 / (1 + math.sqrt(max(1 - 4 * growth, 0.0)))) ** 2
+
+
+class Secant:
+    """An estimate S of Σ Fᵢ ∇²Fᵢ, the term of the Hessian that Gauss-Newton leaves out.
+
+    It matters only where residuals stay large. The update is Dennis, Gay and Welsch's (1981).
+    """
+
+    def __init__(self) -> None:
+        self.matrix: Array | None = None
+        self._wanted = False
+
+    def update(self, old: Model, new: Model, step: Step, actual: float, cost: float) -> None:
+        """Learn from an accepted step, and decide whether the next one should use S."""
+        d, self._wanted = step.d, False
+        if actual > LARGE_RESIDUAL * cost or d.size > SECANT_SIZE:
+            self.matrix = None
+            return
+        missed = -float(old.gradient.dot(d) + 0.5 * step.image.dot(step.image)) - actual
+        if self.matrix is None:
+            if abs(missed) < MISPREDICTED * actual or not isinstance(new.jacobian, DenseJacobian):
+                return
+            self.matrix = np.zeros((d.size, d.size))
+        image = self.matrix.dot(d)
+        believed = image.dot(d)
+        self._wanted = abs(missed - 0.5 * believed) < BETTER * abs(missed)
+        wanted = new.gradient - old.jacobian.tdot(new.residual)
+        change = new.gradient - old.gradient
+        curvature = change.dot(d)
+        if not curvature > 0:
+            return
+        sizing = min(1.0, abs(wanted.dot(d) / believed)) if believed else 1.0
+        miss, change = wanted - sizing * image, change / curvature
+        half = (miss - (0.5 * miss.dot(d)) * change)[:, None] * change
+        self.matrix = sizing * self.matrix + (half + half.T)
+
+    def model(self, plain: Model) -> Model | None:
+        """A least-squares model with the Hessian JᵀJ + S, if that is wanted and convex."""
+        if not self._wanted or self.matrix is None:
+            return None
+        jacobian = plain.jacobian.dense()
+        hessian = jacobian.T.dot(jacobian) + self.matrix
+        triangle, failed = lapack.dpotrf(hessian)
+        if failed:
+            return None
+        residual = lapack.dtrtrs(triangle, plain.gradient, trans=1)[0]
+        if not norm(residual) < 2 * norm(plain.residual):
+            return None
+        return build_model(plain.x, residual, DenseJacobian(triangle), plain.scale)

@@ -1,0 +1,95 @@
+"""Trying a step, bent to follow a curved valley.
+
+If the linear model's error along a step is known, solving again with that error added to the
+residual gives a better step for the same damping: geodesic acceleration (Transtrum and Sethna
+2012). The error is first predicted from the last step, and then measured if the trial goes badly.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._common import Array, norm
+from .._linalg.model import Model
+from .._problem.problem import Linearization, Point
+from .._steps.base import Accuracy, Step, Steps
+from .curvature import Bend
+from .damping import POOR, gain_ratio
+from .review import between
+from .run import Run
+
+OFF_BOUND = 0.99  # share of a step that is tried when `fun` is not finite on the bound itself
+NEGLIGIBLE = 1e-3  # a predicted error below this share of the change in F is not worth a solve
+LONGEST_GUESS = 0.5  # correction for a predicted error, relative to the step
+LONGEST_CORRECTION = 0.75  # and for a measured one
+WORTH_CORRECTING = 0.5  # gain ratio below which a further evaluation is spent
+CORRECTIONS = 3
+
+
+class Trial(NamedTuple):
+    """An evaluated step. `error` is what the linear model missed there."""
+
+    step: Step
+    point: Point
+    ratio: float
+    error: Array
+
+
+class Trials:
+    """Trials from one point."""
+
+    def __init__(
+        self, run: Run, steps: Steps, point: Point, linear: Linearization, model: Model
+    ) -> None:
+        self.run, self.steps = run, steps
+        self.point, self.weights, self.model = point, linear.weights, model
+
+    def plain(self, step: Step, predicted: float) -> Trial:
+        """Evaluate a step, and compare the decrease with the `predicted` one."""
+        start, problem, box = self.point, self.run.problem, self.run.region.polyhedron
+        point = problem.evaluate(step.x)
+        if point.cost == math.inf and box and self._can_evaluate() and box.lands(step.x, step.d):
+            step = Step.to(between(start.x, step.x, OFF_BOUND, self.run), self.model, step.mu, True)
+            point = problem.evaluate(step.x)
+        change = point.residual - start.residual
+        error = (change if self.weights is None else self.weights * change) - step.image
+        return Trial(step, point, gain_ratio(start.cost - point.cost, predicted), error)
+
+    def bent(self, step: Step, bend: Bend | None) -> Trial:
+        """Evaluate a step with its corrections. The ratio refers to the straight step's promise."""
+        trial = self.plain(self._anticipate(step, bend) if bend else step, step.predicted)
+        for count in range(CORRECTIONS):
+            if not -math.inf < trial.ratio <= (POOR if count else WORTH_CORRECTING):
+                break
+            wanted = max(WORTH_CORRECTING, trial.ratio + POOR)
+            second = self._correct(step, trial.error, LONGEST_CORRECTION, wanted)
+            if second is None or not self._can_evaluate():
+                break
+            before, retrial = trial, self.plain(second, step.predicted)
+            trial = retrial if retrial.ratio > trial.ratio else trial
+            if 1 - trial.ratio > POOR * (1 - before.ratio):  # the corrections do not converge
+                break
+        return trial
+
+    def _can_evaluate(self) -> bool:
+        return self.run.problem.nfev < self.run.settings.max_nfev
+
+    def _anticipate(self, step: Step, bend: Bend) -> Step:
+        error = bend.error(step)
+        if norm(error) < NEGLIGIBLE * norm(step.image):
+            return step
+        second = self._correct(step, error, LONGEST_GUESS, POOR)
+        if second is None or step.mu:
+            return second or step
+        factor = bend.feedback(step, second)  # large near a double root, which this then reaches
+        if abs(factor - 1) < POOR:
+            return second
+        return self._correct(step, factor * error, 2.2 * LONGEST_GUESS, -math.inf) or second
+
+    def _correct(self, step: Step, error: Array, longest: float, wanted: float) -> Step | None:
+        """The step if the model is off by `error`, provided that it is near and promises enough."""
+        model = self.model
+        accuracy = Accuracy(self.run.settings.theta_at(self.run.progress.nit), math.inf)
+        second = self.steps.solve(model.with_residual(model.residual + error), step.mu, accuracy)
+        promised = second.predicted - error.dot(model.residual) - 0.5 * error.dot(error)
+        near = model.length(second.d - step.d) <= longest * step.length
+        return second if near and promised > wanted * step.predicted else None

@@ -1,0 +1,50 @@
+"""SciPy's own tests of `least_squares` and `curve_fit`, with our functions in their place."""
+
+import importlib
+import types
+
+import pytest
+
+import scipy_lmip
+
+theirs = importlib.import_module("scipy.optimize.tests.test_least_squares")
+minpack = importlib.import_module("scipy.optimize.tests.test_minpack")
+
+pytestmark = pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+
+LANDS_ON_ZERO = "trf's first step from x0 = 2 happens to land exactly on 0"
+# test_drop_in.py checks the same behaviour at a fair tolerance.
+EXCEPTIONS = {
+    "TestOurs.test_infeasible": "we project an infeasible start",
+    "TestOurs.test_exact_tr_solver": "tr_solver='exact' takes a sparse Jacobian",
+    "test_basic": LANDS_ON_ZERO,
+    "TestOurs.test_full_result": LANDS_ON_ZERO,
+    "TestOurs.test_options": LANDS_ON_ZERO,
+    # These call the default method, whatever their class.
+    **{
+        f"{name}.test_x_scale_options": LANDS_ON_ZERO
+        for name in ("TestOurs", "TestTRF", "TestDogbox", "TestLM")
+    },
+    "test_gh_18793_and_19351": "it expects an absolute gtol, and ours is relative",
+}
+
+
+@pytest.fixture(autouse=True)
+def with_our_functions(monkeypatch, request):
+    monkeypatch.setattr(theirs, "least_squares", scipy_lmip.least_squares_constrained)
+    monkeypatch.setattr(minpack, "curve_fit", scipy_lmip.curve_fit)
+    optimize = types.SimpleNamespace(
+        **{**vars(minpack.optimize), "curve_fit": scipy_lmip.curve_fit}
+    )
+    monkeypatch.setattr(minpack, "optimize", optimize)
+    name = ".".join(filter(None, [request.cls and request.cls.__name__, request.node.originalname]))
+    if name in EXCEPTIONS:
+        request.applymarker(pytest.mark.xfail(reason=EXCEPTIONS[name]))
+
+
+globals().update({k: v for k, v in vars(theirs).items() if k.startswith(("test_", "Test"))})
+TestCurveFit = minpack.TestCurveFit
+
+
+class TestOurs(theirs.BaseMixin, theirs.BoundsMixin, theirs.SparseMixin, theirs.LossFunctionMixin):
+    method = "lmm-ip"
