@@ -18,9 +18,18 @@ TINY = float(np.finfo(float).tiny)
 DENSE_LIMIT = 16 * 2**30  # default of the option `max_dense_bytes`
 
 
+def inner(u: Array, v: Array) -> float:
+    """The dot product, without waking BLAS's threads for a vector of middling length.
+
+    NumPy and SciPy may each bring a BLAS, whose idle threads spin and slow the other's several
+    times over. For the same reason, large dense factorisations here go through NumPy.
+    """
+    return float(np.einsum("i,i", u, v) if 10_000 < u.size < 500_000 else u.dot(v))
+
+
 def norm(v: Array) -> float:
     """The 2-norm of a real vector, at a third of the overhead of `np.linalg.norm`."""
-    return math.sqrt(v.dot(v))
+    return math.sqrt(v.dot(v) if v.size <= 10_000 else inner(v, v))
 
 
 def show(value: object) -> str:

@@ -180,6 +180,7 @@ def least_squares_constrained(
         region = translate(limits, items, layout, errors)
         settings = check.check_settings(method, tolerances, max_nfev, x_scale, options, layout)
         algebra = check.check_linear_algebra(tr_solver, tr_options, settings.max_dense_bytes)
+        algebra.unused = layout.antisymmetric if layout.has_symmetry else None
         context = Context(layout, errors, region.domain, settings.max_dense_bytes)
         function = UserFunction(
             Call(fun, layout, tuple(args), kwargs or {}), context, ("fun", "jac")

@@ -17,6 +17,7 @@ from ._problem.problem import weigh_rows
 from ._qp.polyhedral import project
 from ._qp.polyhedron import FEASIBILITY, Polyhedron
 from .sets._intersection import Intersection
+from .sets._polyhedral import PolyhedronOracle
 from .sets._region import Region
 
 OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to this share
@@ -125,6 +126,8 @@ class _Activity:
         size = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale) if region.box is None else 0.0
         tolerance = 0.0 if region.box else 100 * FEASIBILITY
         sides = polyhedron.sides_at(x, tolerance, size)
+        if isinstance(region.oracle, PolyhedronOracle):
+            region.oracle.expect(sides)
         outward = -gradient
         if isinstance(region.oracle, Intersection) and sides.any():
             outward = outward - region.oracle.curved_normal(x, outward)

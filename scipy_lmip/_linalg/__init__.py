@@ -1,12 +1,13 @@
 """Damped linear solves for each kind of Jacobian, and leading eigenpairs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
-from .._common import DENSE_LIMIT, Matrix
+from .._common import DENSE_LIMIT, EPS, Array, Matrix
 from .dense import DenseJacobian
 from .iterative import LsmrJacobian, OperatorJacobian
 from .jacobian import Jacobian
@@ -25,25 +26,31 @@ class LinearAlgebra:
     tr_solver: str | None = None
     lsmr_options: dict[str, Any] | None = None
     dense_limit: float = DENSE_LIMIT
+    unused: Callable[[], Matrix] | None = None  # rows that span the antisymmetric directions
     strategy: Strategy | None = None
 
-    def wrap(self, matrix: Matrix) -> Jacobian:
-        """Pair a Jacobian matrix or operator with its solver."""
+    def wrap(self, matrix: Matrix, resolution: float = EPS) -> Jacobian:
+        """Pair a Jacobian matrix or operator with its solver. `resolution` is its relative error."""
         jacobian = self._by_kind(matrix)
+        if self.strategy:
+            self.strategy.resolution = resolution
         if self.tr_solver == "lsmr":
             return LsmrJacobian(jacobian, self.lsmr_options or {})
         return jacobian
 
+    def _dense(self, matrix: Array) -> DenseJacobian:
+        return DenseJacobian(matrix, self.dense_limit, self.unused() if self.unused else None)
+
     def _by_kind(self, matrix: Matrix) -> Jacobian:
         if isinstance(matrix, np.ndarray):
-            return DenseJacobian(matrix, self.dense_limit)
+            return self._dense(matrix)
         m, n = matrix.shape
         if not issparse(matrix):
             operator = OperatorJacobian(matrix)
             small = n <= SMALL_OPERATOR and m * n <= SMALL_SPARSE and self.tr_solver is None
-            return DenseJacobian(operator.dense(), self.dense_limit) if small else operator
+            return self._dense(operator.dense()) if small else operator
         if m * n <= SMALL_SPARSE:
-            return DenseJacobian(matrix.toarray(), self.dense_limit)
+            return self._dense(matrix.toarray())
         if self.strategy is None:
             self.strategy = Strategy(direct=self.tr_solver == "exact", limit=self.dense_limit)
         if n > MOSTLY_EMPTY * matrix.nnz:

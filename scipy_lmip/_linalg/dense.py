@@ -1,15 +1,26 @@
 """Dense Jacobians: Cholesky where conditioning allows, QR where it does not."""
 
+from contextlib import suppress
 from functools import cache, cached_property, partial
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack, svd
+from scipy.linalg import blas, lapack, svd
 
-from .._common import DENSE_LIMIT, Array, Matrix, Scale, check_dense_size, positive, row_norms
+from .._common import (
+    DENSE_LIMIT,
+    Array,
+    Matrix,
+    Scale,
+    check_dense_size,
+    positive,
+    row_norms,
+    scaled,
+    to_dense,
+)
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
-from .sparse_normal import Strategy, bordered_solver
+from .sparse_normal import NormalMatrix, Strategy, split_long_rows
 
+THREADED = 48  # above this order LAPACK may use threads, so it is called through NumPy
 CHOLESKY_RCOND = 1e-11  # the normal equations still give five digits, ample for one step
 QR_RCOND = 1e-9  # below this, solving with the triangle twice loses the step
 NULL = 1e-14  # singular values below this share of the largest are rounding
@@ -18,16 +29,27 @@ NULL = 1e-14  # singular values below this share of the largest are rounding
 class DenseJacobian(Jacobian):
     """J as an array. Its Gram matrix is formed once and serves every damping and free set."""
 
-    def __init__(self, matrix: Array, limit: float = DENSE_LIMIT) -> None:
+    def __init__(self, matrix: Array, limit: float = DENSE_LIMIT, unused: Matrix = None) -> None:
+        """`unused` has sparse rows that span directions in which neither J nor a step has a part.
+
+        Giving them curvature changes no step, and spares the Gram matrix from being singular.
+        """
         self.matrix = matrix
         self.limit = limit
         self.deficient = False  # whether the last triangle needed a floor on its damping
         self.gram: Array | None = None
-        if matrix.shape[0] >= matrix.shape[1]:
+        self._unused = None
+        if matrix.shape[0] + (0 if unused is None else unused.shape[0]) >= matrix.shape[1]:
             self.gram = gram = matrix.T.dot(matrix)
             self.norms = np.sqrt(gram.diagonal())
         else:
             self.norms = row_norms(matrix.T)
+        if unused is not None:
+            self._unused = scaled(
+                unused, columns=np.where(self.norms > 0, self.norms, self.norms.max())
+            )
+            if self.gram is not None:
+                self.gram += (self._unused.T @ self._unused).toarray()
 
     def dot(self, d: Array) -> Array:
         return self.matrix.dot(d)
@@ -45,21 +67,28 @@ class DenseJacobian(Jacobian):
         m = self.matrix.shape[0]
         norms = self.norms if free is None else self.norms[free]
         n = norms.size
-        if m >= n:
+        if m >= n or self.gram is not None:
             solve = partial(solve_triangles, self.triangle(damping, free, rows))
             deficient = self.deficient and rows is None
             return Factor(solve, self._least_norm(damping, free) if deficient else None)
         damping = np.maximum(damping, VANISHING * positive(norms) ** 2)
         columns = self.matrix if free is None else self.matrix.take(free, axis=1)
+        if rows is not None and rows.shape[0] > max(m, THREADED):
+            normal = NormalMatrix(rows, Strategy(direct=True, limit=self.limit), columns)
+            return Factor(normal.solver(damping))
+        root = np.sqrt(damping)
         if rows is not None:
-            base = rows.T @ rows + sparse.diags_array(damping)
-            return Factor(bordered_solver(base, columns, Strategy(direct=True, limit=self.limit)))
-        weighted = columns / np.sqrt(damping)
+            columns = np.vstack([columns, rows.toarray()])
+        weighted = np.divide(columns, root, out=None if columns is self.matrix else columns)
         transposed = DenseJacobian(weighted.T)
         inner = partial(solve_triangles, transposed.triangle(1.0))
-        factor = wide_factor(columns.dot, columns.T.dot, inner, damping)
+        factor = wide_factor(
+            lambda d: weighted.dot(root * d), lambda r: root * r.dot(weighted), inner, damping
+        )
         return (
-            factor._replace(fit=self._least_norm(damping, free)) if transposed.deficient else factor
+            factor._replace(fit=self._least_norm(damping, free))
+            if transposed.deficient and rows is None
+            else factor
         )
 
     def _least_norm(self, damping: Scale, free: Array | None) -> Solve:
@@ -78,17 +107,20 @@ class DenseJacobian(Jacobian):
     def triangle(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Array:
         """An upper triangular R with RᵀR = JᵀJ + diag(damping) + rowsᵀ rows on `free`."""
         gram = self._gram_of(free)
-        if rows is not None:
-            gram += (rows.T @ rows).toarray()
+        if isinstance(rows, np.ndarray):
+            gram += rows.T.dot(rows)
+        elif rows is not None:
+            short, long = split_long_rows(rows)
+            gram += (short.T @ short).toarray() + long.toarray().T @ long.toarray()
         diagonal = gram.reshape(-1)[:: len(gram) + 1]
         diagonal += damping
         size = np.sqrt(positive(diagonal))
         gram /= size
         gram /= size[:, None]
         largest = abs(gram).sum(axis=0).max()
-        triangle, failed = lapack.dpotrf(gram.T, overwrite_a=True)
+        triangle = cholesky(gram)
         self.deficient = False
-        if failed or not lapack.dpocon(triangle, largest)[0] > CHOLESKY_RCOND:
+        if triangle is None or not lapack.dpocon(triangle, largest)[0] > CHOLESKY_RCOND:
             blocks = [self._compressed if free is None else self._compressed[:, free]]
             if rows is not None:
                 blocks.append(self._dense_rows(rows))
@@ -100,20 +132,40 @@ class DenseJacobian(Jacobian):
         if self.gram is not None:
             return self.gram.copy() if free is None else self.gram.take(free, 0).take(free, 1)
         columns = self.matrix if free is None else self.matrix.take(free, axis=1)
-        return columns.T.dot(columns)
+        gram = columns.T.dot(columns)
+        if self._unused is not None and free is None:
+            gram += (self._unused.T @ self._unused).toarray()
+        return gram
 
     def _dense_rows(self, rows: Matrix) -> Array:
         check_dense_size(rows.shape, self.limit, "The active constraints", "Give a sparse `jac`")
-        return rows.toarray()
+        return to_dense(rows)
 
     @cached_property
     def _compressed(self) -> Array:
         """A matrix with J's Gram matrix and at most n rows."""
-        return self.matrix if self.gram is None else np.linalg.qr(self.matrix, mode="r")
+        matrix = self.matrix
+        if self._unused is not None:
+            matrix = np.vstack([matrix, self._unused.toarray()])
+        return matrix if self.gram is None else np.linalg.qr(matrix, mode="r")
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The upper triangular factor in Fortran order, or None if there is none."""
+    if len(matrix) <= THREADED:
+        triangle, failed = lapack.dpotrf(matrix)
+        return None if failed else triangle
+    try:
+        return np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        return None
 
 
 def singular_triplets(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, by the slower and surer driver if the fast one fails."""
+    if min(matrix.shape) > THREADED:
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.svd(matrix, full_matrices=False)
     left, values, right, failed = lapack.dgesdd(matrix, full_matrices=False)
     return (
         svd(matrix, full_matrices=False, lapack_driver="gesvd") if failed else (left, values, right)
@@ -122,7 +174,7 @@ def singular_triplets(matrix: Array) -> tuple[Array, Array, Array]:
 
 def solve_triangles(triangle: Array, b: Array) -> Array:
     """Solve RᵀR x = b."""
-    return lapack.dpotrs(triangle, b)[0]
+    return blas.dtrsv(triangle, blas.dtrsv(triangle, b, trans=1), overwrite_x=True)
 
 
 def _stable_triangle(matrix: Array, damping: Array) -> tuple[Array, bool]:

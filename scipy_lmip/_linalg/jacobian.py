@@ -21,7 +21,7 @@ Solve = Callable[[Array], Array]
 class Factor(NamedTuple):
     """A factored matrix H = JᵀJ + diag(damping) + rowsᵀ rows, on the free variables.
 
-    `solve(b)` is H⁻¹b. `fit(r)` is H⁻¹Jᵀr; it is offered where that is more accurate than `solve`.
+    `solve(b)` is H⁻¹b. `fit(r)` is H⁻¹[J; rows]ᵀr, offered where it is the more accurate.
     """
 
     solve: Solve

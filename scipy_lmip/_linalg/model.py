@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from .._common import EPS, Array, Scale, norm
+from .._common import EPS, Array, Scale, inner, norm
 from .dense import DenseJacobian, singular_triplets
 from .jacobian import Factor, Jacobian
 
@@ -46,7 +46,7 @@ class Model:
         """q(0) - q(d)."""
         image = self.jacobian.dot(d)
         damping = mu * self.length(d) ** 2 if mu else 0.0
-        return -float(self.residual.dot(image) + 0.5 * (image.dot(image) + damping))
+        return -inner(self.residual, image) - 0.5 * (inner(image, image) + damping)
 
     def slope(self, d: Array, mu: float) -> Array:
         """The gradient of q at d."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._common import Array, Matrix, Scale, positive, scaled
+from .._common import Array, Matrix, Scale, inner, positive, scaled
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
 from .sparse_normal import NormalMatrix, Strategy
 
@@ -14,6 +14,7 @@ from .sparse_normal import NormalMatrix, Strategy
 # values that matter, it keeps that system's condition number near that of J, not of JᵀJ.
 AUGMENTED_WEIGHT = 1e-6
 AUGMENTED_FLOOR = 1e-27  # damping that keeps the augmented system nonsingular
+NULL_DIRECTIONS = 1e3  # a generous count of them, for J may be rank deficient by design
 FLOOR_SHARE = 1e-2  # the floor matters once it holds this share of the step's curvature
 
 
@@ -61,7 +62,12 @@ class SparseJacobian(Jacobian):
         def fit(r: Array) -> Array:
             b = self.tdot(r) if free is None else self.tdot(r)[free]
             d = solve(b)
-            if d.dot((floored - damping) * d) <= FLOOR_SHARE * d.dot(b):
+            gain = inner(d, b)
+            # What a null direction seems to offer, when the Jacobian's own error is its slope
+            phantom = (
+                NULL_DIRECTIONS * self.strategy.resolution**2 / RANK_FLOOR * inner(r, r) / r.size
+            )
+            if gain <= phantom or inner(d, (floored - damping) * d) <= FLOOR_SHARE * gain:
                 return d
             self.strategy.augmented = True
             return (self._augmented(damping, free).fit or solve)(r)
@@ -72,8 +78,8 @@ class SparseJacobian(Jacobian):
         columns = self._columns(free)
         weighted = scaled(columns, columns=damping**-0.5).T.tocsr()
         size = np.bincount(weighted.indices, weighted.data**2, weighted.shape[1])
-        inner = NormalMatrix(weighted, self.strategy).solver(np.maximum(1.0, RANK_FLOOR * size))
-        return wide_factor(columns.dot, columns.T.dot, inner, damping)
+        small = NormalMatrix(weighted, self.strategy).solver(np.maximum(1.0, RANK_FLOOR * size))
+        return wide_factor(columns.dot, columns.T.dot, small, damping)
 
     def _augmented(self, damping: Scale, free: Array | None) -> Factor:
         size = positive(self.norms if free is None else self.norms[free])
@@ -103,10 +109,10 @@ class CompactJacobian(Jacobian):
         shape = (matrix.shape[0], max(self.support.size, 1))
         if not self.support.size:
             self.support = np.zeros(1, dtype=int)
-        self.inner = SparseJacobian(
+        self.occupied = SparseJacobian(
             sparse.csr_array((matrix.data, indices, matrix.indptr), shape=shape), strategy
         )
-        self.norms = self._spread(self.inner.norms)
+        self.norms = self._spread(self.occupied.norms)
 
     def _spread(self, values: Array) -> Array:
         full = np.zeros(self.matrix.shape[1])
@@ -117,38 +123,38 @@ class CompactJacobian(Jacobian):
         return values[self.support] if np.ndim(values) else values
 
     def tdot(self, r: Array) -> Array:
-        return self._spread(self.inner.tdot(r))
+        return self._spread(self.occupied.tdot(r))
 
     def descend(self, x: Array, r: Array, lengths: Scale) -> None:
-        x[self.support] -= self._restrict(lengths) * self.inner.tdot(r)
+        x[self.support] -= self._restrict(lengths) * self.occupied.tdot(r)
 
     def largest_slope(self, gradient: Array) -> float:
-        return self.inner.largest_slope(gradient[self.support])
+        return self.occupied.largest_slope(gradient[self.support])
 
     @property
     def is_full(self) -> bool:
         return False
 
     def weigh(self, x: Array) -> float:
-        return self.inner.weigh(x[self.support])
+        return self.occupied.weigh(x[self.support])
 
     def largest_norm(self) -> float:
-        return self.inner.largest_norm()
+        return self.occupied.largest_norm()
 
     def dense(self) -> Array:
         return self.matrix.toarray()
 
     def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
         if free is not None or rows is not None:
-            return SparseJacobian(self.matrix, self.inner.strategy).factor(damping, free, rows)
-        inner = self.inner.factor(self._restrict(damping))
+            return SparseJacobian(self.matrix, self.occupied.strategy).factor(damping, free, rows)
+        part = self.occupied.factor(self._restrict(damping))
 
         def solve(b: Array) -> Array:
             d = b / np.maximum(damping, VANISHING)
-            d[self.support] = inner.solve(b[self.support])
+            d[self.support] = part.solve(b[self.support])
             return d
 
         def fit(r: Array) -> Array:
-            return self._spread(inner.fit(r) if inner.fit else inner.solve(self.inner.tdot(r)))
+            return self._spread(part.fit(r) if part.fit else part.solve(self.occupied.tdot(r)))
 
         return Factor(solve, fit)

@@ -14,7 +14,8 @@ from .jacobian import Solve
 NARROW = 4  # a band this many times the mean row length is not worth reordering
 BAND_LIMIT = 450  # up to this half-width LAPACK's band Cholesky beats SuperLU on 2-D grids
 BAND_ENTRIES = 6e7  # and up to this size, half a gigabyte
-BAND_SPEED = 8  # flops of the band factorisation in the time of one of SuperLU's
+HANDLING = 10  # time to store and use an entry of a band, in multiply-adds of a sparse product
+BAND_SPEED = 20  # flops of the band factorisation in the time of one such multiply-add
 HUB = 10  # a variable coupled to this many times the median number is eliminated last
 DISSECTION_WORK = 10  # flops of a fill-reducing order, in cubes of the widest separator
 SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to the diagonal, if rounding needs any
@@ -23,7 +24,7 @@ SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to the diagonal, i
 class SparseCholesky:
     """The ordering of a symmetric CSR matrix, reused for any added diagonal and free set.
 
-    `work` and `fill` estimate the time (in SuperLU's flops) and the entries of a factorisation.
+    `fill` estimates the entries of a factor, and `products` its time in conjugate-gradient steps.
     """
 
     def __init__(self, matrix: Matrix) -> None:
@@ -39,11 +40,13 @@ class SparseCholesky:
         self._banded = not self._hubs and width <= BAND_LIMIT and n * width <= BAND_ENTRIES
         self._narrow = width <= BAND_LIMIT / 10
         if self._banded:
-            self.work, self.fill = n * width**2 / BAND_SPEED, float(n * width)
+            self.fill = float(n * width)
+            work = n * width**2 / BAND_SPEED
         else:
-            self.work = min(n * width**2, DISSECTION_WORK * width**3) + self._hubs**3 / 3
-            self.work += DISSECTION_WORK * matrix.nnz
+            work = min(n * width**2, DISSECTION_WORK * width**3) + self._hubs**3 / 3
             self.fill = min(n * width, DISSECTION_WORK * width**2) + self._hubs**2 + matrix.nnz
+        handling = HANDLING * (self.fill if self._banded else 10 * matrix.nnz)
+        self.products = (work + handling) / (matrix.nnz + 10 * n)
 
     def _reorder(self, lengths: Array, width: int) -> int:
         """Put hubs last and narrow the band of the rest. Returns that band's half-width."""
@@ -125,7 +128,7 @@ class SparseCholesky:
         matrix = sparse.csc_matrix((np.concatenate([values, values, diagonal]), places))
         ordering = "NATURAL" if self._narrow else "COLAMD" if self._hubs else "MMD_AT_PLUS_A"
         try:
-            lu = splu(matrix, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            lu = splu(matrix, ordering, 0.0, relax=4, panel_size=4, options={"SymmetricMode": True})
         except RuntimeError:  # a pivot was exactly zero
             return None
         return lu.solve

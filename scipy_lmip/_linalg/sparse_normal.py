@@ -8,16 +8,16 @@ from scipy import sparse
 from scipy.linalg import lapack, lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._common import DENSE_LIMIT, Array, Matrix, check_dense_size
+from .._common import DENSE_LIMIT, EPS, Array, Matrix, check_dense_size, norm, to_dense
 from .jacobian import Solve
 from .sparse_cholesky import SparseCholesky
 
-FORCING = 1e-5  # reduction of the residual that an iterative solve must reach
+FORCING = 1e-4  # reduction of the residual that an iterative solve must reach
 CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from where it stops
-CG_WORTH_TRYING = 150  # a factorisation cheaper than this many iterations is taken at once
-CG_SLOWNESS = 20  # flops that a factorisation does in the time of one sparse multiply-add
+CG_WORTH_TRYING = 40  # a factorisation cheaper than this many iterations is taken at once
 LONG_ROW = 100  # rows up to this length never count as dense
 BORDER_LIMIT = 2e8  # entries of the dense rows that may be held as an array
+CANCELLATION = 1e6  # refine when the terms of a solution are this many times its size
 BORDER_REFINEMENTS = 2  # Woodbury's formula cancels when the sparse part is nearly singular
 
 
@@ -27,17 +27,20 @@ class Strategy:
 
     direct: bool = False  # factor, whatever the fill: the user said so, or iterating failed
     limit: float = DENSE_LIMIT
+    resolution: float = EPS  # the relative error of the Jacobian
     augmented: bool = False  # the normal equations were too ill-conditioned
     factored: bool = True  # the last system was factored, not iterated on
     accurate: bool = True  # the last solve met its tolerance
 
 
 class NormalMatrix:
-    """AᵀA for a sparse A, with the dense rows of A kept out of the product."""
+    """AᵀA for a sparse A over a dense `border`, with all dense rows kept out of the product."""
 
-    def __init__(self, matrix: Matrix, strategy: Strategy) -> None:
+    def __init__(self, matrix: Matrix, strategy: Strategy, border: Array | None = None) -> None:
         self.strategy = strategy
-        self.short, self.long = _split_long_rows(matrix)
+        self.short, self.long = split_long_rows(matrix)
+        if border is not None:
+            self.long = np.vstack([self.long.toarray(), border])
         self.has_long_rows = self.long.shape[0] > 0
 
     @cached_property
@@ -56,7 +59,7 @@ class NormalMatrix:
         base = self._gram if free is None else self._gram[free][:, free]
         base = base + sparse.diags_array(damping)
         if rows is not None:
-            short_rows, long_rows = _split_long_rows(rows)
+            short_rows, long_rows = split_long_rows(rows)
             base = base + short_rows.T.tocsr() @ short_rows
             long = sparse.vstack([long, long_rows]).tocsr() if self.has_long_rows else long_rows
         if long.shape[0] * long.shape[1] > BORDER_LIMIT and not self.strategy.direct:
@@ -67,10 +70,10 @@ class NormalMatrix:
             )
         check_dense_size(long.shape, self.strategy.limit, "The long rows", "Use tr_solver=None")
         strategy = self.strategy if rows is None else Strategy(True, self.strategy.limit)
-        return bordered_solver(base, long.toarray(), strategy)
+        return _bordered_solver(base, to_dense(long), strategy)
 
 
-def bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
+def _bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
     """A solver for base + borderᵀ border, with a sparse `base` and a few dense rows."""
     cholesky = SparseCholesky(base.tocsr())
     zero = np.zeros(base.shape[0])
@@ -88,16 +91,16 @@ def bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
     triangle, failed = lapack.dpotrf(small)
     lu = lu_factor(small, check_finite=False) if failed else None
 
-    def once(b: Array) -> Array:
+    def once(b: Array) -> tuple[Array, float]:
         plain = inner(b)
         seen = border @ plain
         weights = lu_solve(lu, seen, check_finite=False) if lu else lapack.dpotrs(triangle, seen)[0]
-        return plain - reach @ weights
+        return plain - reach.dot(weights), norm(plain)
 
     def solve(b: Array) -> Array:
-        x = once(b)
-        for _ in range(BORDER_REFINEMENTS):
-            x += once(b - base @ x - (border @ x) @ border)
+        x, size = once(b)
+        for _ in range(BORDER_REFINEMENTS if size > CANCELLATION * norm(x) else 0):
+            x += once(b - base @ x - (border @ x) @ border)[0]
         return x
 
     return solve
@@ -125,15 +128,14 @@ def _iterate(apply: Solve, diagonal: Array, b: Array, limit: int, strategy: Stra
 
 def _affordable(cholesky: SparseCholesky, strategy: Strategy) -> bool:
     """Whether factoring costs no more than ten long iterative solves, and fits in memory."""
-    iterations = cholesky.work / (CG_SLOWNESS * max(cholesky.matrix.nnz, 1))
-    return iterations < 10 * CG_LIMIT and 8 * cholesky.fill < strategy.limit
+    return cholesky.products < 10 * CG_LIMIT and 8 * cholesky.fill < strategy.limit
 
 
 def _choose(
     cholesky: SparseCholesky, damping: Array, free: Array | None, strategy: Strategy
 ) -> Solve:
     """Factor if that is cheap. Otherwise iterate for as long as factoring would have taken."""
-    budget = int(cholesky.work / (CG_SLOWNESS * max(cholesky.matrix.nnz, 1)))
+    budget = int(cholesky.products)
     strategy.accurate = True
     strategy.factored = strategy.direct or budget < CG_WORTH_TRYING
     if strategy.factored:
@@ -155,7 +157,7 @@ def _choose(
     return solve
 
 
-def _split_long_rows(matrix: Matrix) -> tuple[Matrix, Matrix]:
+def split_long_rows(matrix: Matrix) -> tuple[Matrix, Matrix]:
     """Separate the rows whose outer product alone would hold more entries than ten matrices."""
     matrix = matrix.tocsr()
     lengths = np.diff(matrix.indptr)

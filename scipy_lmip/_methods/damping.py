@@ -2,7 +2,7 @@
 
 import math
 
-from .._common import TINY
+from .._common import TINY, norm
 from .._linalg.model import Model
 from .._steps.base import Accuracy, Step, Steps
 
@@ -13,6 +13,7 @@ RETREAT = 0.7  # after one poor step, go back to this share of the length that l
 SHRINK = (0.1, 0.5)  # range of the factor on a poor step's length
 CHEAP_FIT = (0.8, 1.1, 12)  # shortest and longest step, in radii, and the solves allowed
 DEAR_FIT = (0.3, 1.5, 2)
+HARMLESS = 1e-2  # share of the predicted decrease that a damping term may cost unnoticed
 LIMIT = 30  # solves, while the step is still too long
 CHEAP_SIZE = 2e5  # entries of a Jacobian below which several solves cost less than an iteration
 
@@ -35,7 +36,7 @@ class TrustRegion:
         """Resize after a trial. `error` is the model's error, relative to the change in F."""
         if ratio < POOR:
             # The minimiser of the parabola through the cost, its slope and the trial's cost
-            slope = step.predicted + 0.5 * step.image.dot(step.image)
+            slope = step.predicted + 0.5 * norm(step.image) ** 2
             share = 0.5 * slope / (slope - ratio * step.predicted) if slope > 0 else 0.0
             length = min(step.length, self.radius)
             least = max(SHRINK[0] * length, RETREAT * self._proven)
@@ -53,7 +54,8 @@ class TrustRegion:
 
     def step(self, model: Model, accuracy: Accuracy) -> Step:
         radius, steps = self.radius, self.steps
-        shortest, longest, tries = CHEAP_FIT if self.is_cheap(model) else DEAR_FIT
+        self._cheap = self.is_cheap(model)
+        shortest, longest, tries = CHEAP_FIT if self._cheap else DEAR_FIT
         known = model.damping_for(radius)
         mu = self._extrapolate(self._last) if self._last and known is None else known or 0.0
         if known and self._constrained and self._last:
@@ -64,7 +66,7 @@ class TrustRegion:
             step = steps.solve(model, mu, accuracy)
             if step.length > longest * radius:
                 long = step
-            elif not mu or step.length >= shortest * radius:
+            elif not mu or step.length >= shortest * radius or self._is_harmless(step):
                 short = step
                 break
             else:
@@ -82,14 +84,20 @@ class TrustRegion:
         self._last = step._replace(x=step.x[:0], d=step.d[:0]) if step.x.size > CHEAP_SIZE else step
         return step
 
+    def _is_harmless(self, step: Step) -> bool:
+        """Whether less damping would only let rounding and error into the step, at a price."""
+        return not self._cheap and step.mu * step.length**2 < HARMLESS * step.predicted
+
     def _extrapolate(self, step: Step) -> float:
         """The mu for the radius, if the model had only the curvature met along this step."""
         if not 0 < step.length < math.inf:
             return 0.0
-        curvature = step.image.dot(step.image) / step.length**2
+        curvature = (norm(step.image) / step.length) ** 2
         pull = max((step.predicted / step.length**2 + curvature / 2), curvature + step.mu)
         mu = float(pull * step.length / self.radius - curvature)
         if step.length < self.radius:
+            if self._is_harmless(step):
+                return step.mu
             # Longer steps meet less curvature, so do not go straight to zero.
             gentle = step.mu * (step.length / self.radius) ** 2
             return max(min(mu, step.mu), gentle if gentle > 1e-8 * curvature else 0.0)

@@ -9,8 +9,8 @@ from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
 from .._steps import choose_steps
 from .._steps.base import Step
-from .curvature import Bend, Secant
-from .damping import GOOD, TrustRegion
+from .curvature import Bend, NewtonModel, Secant
+from .damping import GOOD, HARMLESS, TrustRegion
 from .review import WALL, Review
 from .run import Outcome, Run, Stop
 from .saddle import leave_saddle
@@ -48,17 +48,20 @@ class DefaultMethod:
     def _iterate(self) -> Stop | None:
         """Compute a step, try it, and accept or reject it."""
         point, model, stopping = self.point, self.model, self.stopping
-        step, is_newton = self._propose()
+        newton = self.secant.model(model)
+        step = self._propose(newton)
         if stop := stopping.before_trial(point, model, step):
             return self._confirm(stop)
-        if not step.predicted > (ROUNDING * point.cost if is_newton else 0):
+        if not step.predicted > (ROUNDING * point.cost if newton else 0):
             return self._review(step)
         if stop := stopping.out_of_evaluations():
             return stop
 
-        trials = Trials(self.run, self.steps, point, self.linear, model)
-        straight = is_newton or step.predicted <= stopping.fine * point.cost
-        trial = trials.plain(step, step.predicted) if straight else trials.bent(step, self.bend)
+        trials = Trials(self.run, self.steps, point, self.linear, newton or model)
+        if step.predicted <= stopping.fine * point.cost:
+            trial = trials.plain(step, step.predicted)
+        else:
+            trial = trials.bent(step, None if newton else self.bend)
         ratio, actual = trial.ratio, point.cost - trial.point.cost
         converged = stopping.after_trial(point, model, step, actual, self._predicted)
 
@@ -73,21 +76,20 @@ class DefaultMethod:
         self.trust.update(step, ratio, self._error)
         return self._review(step) if self._is_stalled(point, model, step, ratio) else None
 
-    def _propose(self) -> tuple[Step, bool]:
-        """The step within the trust region, and whether its model has the secant term."""
-        model = self.model
-        newton = self.secant.model(model)
-        step = self.trust.step(newton or model, self.stopping.accuracy(model))
+    def _propose(self, newton: NewtonModel | None) -> Step:
+        """The step within the trust region."""
+        accuracy = self.stopping.accuracy(self.model)
         if newton is None:
-            return step, False
-        # An estimated Hessian cannot vouch for convergence, so its step counts as damped.
-        return step._replace(image=model.jacobian.dot(step.d), mu=step.mu or TINY), True
+            return self.trust.step(self.model, accuracy)
+        return newton.solve(
+            lambda model: self.trust.step(model, accuracy._replace(enough=math.inf))
+        )
 
     def _accept(self, trial: Trial, predicted: float) -> bool:
         """Move to the trial point, unless its Jacobian shows that to be a mistake."""
         step, old, cost, loss = trial.step, self.model, self.point.cost, self.problem.loss
         if loss:
-            loss.learn(trial.ratio)
+            loss.learn(trial.point.residual - self.point.residual)
         linear = self.problem.linearize(trial.point)
         if linear is None or self._reaches_plateau(trial, linear):
             return False
@@ -99,7 +101,7 @@ class DefaultMethod:
             terms = old.length(step.x) + norm(linear.residual)
             if step.length < SHORT_STEP * terms and error > 1e3 * EPS * terms:
                 self._doubted = step
-        if not loss:  # changing weights would pass for curvature
+        if not loss:  # its changing weights would pass for curvature
             self.secant.update(old, self.model, step, cost - trial.point.cost, cost)
             self.bend = Bend(old.jacobian, step, self.model) if self.trust.is_cheap(old) else None
         return True
@@ -135,7 +137,7 @@ class DefaultMethod:
         if isinstance(self.model.scale, float) or self.run.settings.x_scale is not None:
             size = max(size, self.model.length(point.x))
         self.trust = TrustRegion(self.steps, FIRST_RADIUS * size)
-        self.secant = Secant()
+        self.secant = Secant(self.problem.function.curvature(point.x))
         self.bend: Bend | None = None
         # Of the last accepted step: the decrease predicted, and the model's relative error
         self._predicted, self._error = math.inf, 1.0
@@ -147,8 +149,11 @@ class DefaultMethod:
         gained, cost = point.cost - self.point.cost, abs(point.cost)
         if ratio > ACCEPTABLE:
             slow = gained <= self.run.settings.ftol * cost and (step.mu or not step.settled)
-            self._creep = self._creep + 1 if slow or gained <= ROUNDING * cost else 0
-            if ratio > GOOD and step.mu != TINY and step.settled and model.complete:
+            # Near a root of high order, too, the tests on the step may never be met.
+            root = gained < 0.9 * cost and cost <= self.stopping.negligible
+            self._creep = self._creep + 1 if slow or root or gained <= ROUNDING * cost else 0
+            held = step.mu * step.length**2 > HARMLESS * step.predicted or not step.mu
+            if ratio > GOOD and held and step.settled and model.complete:
                 return self._creep >= 4 * CREEP  # the radius is growing: give it time
         noise = max(self.stopping.fine, self.problem.function.error**2) * cost
         if self._creep >= CREEP or step.predicted <= noise or not self.trust.radius > 0:
@@ -161,7 +166,10 @@ class DefaultMethod:
         self.scaling.forget()
         self._move_to(self.point, self.linear, plain_scale=True)
         review = Review(self.run, self.stopping, self.point, self.linear)
-        full = self.steps.solve(self.model, 0.0, self.stopping.accuracy(self.model))
+        # A large model cannot leave out what J does not resolve, so that is damped away.
+        blurred = self.problem.function.differences and not self.trust.is_cheap(self.model)
+        mu = self.problem.function.error / 10 if blurred else 0.0
+        full = self.steps.solve(self.model, mu, self.stopping.accuracy(self.model))
         if stop := review.obvious(self.model, full):
             return self._confirm(stop)
         if self._sharpen(review):

@@ -9,14 +9,24 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._common import Array, norm, row_norms, scaled
-from .._problem.nonlinear import Penalized
-from .._problem.problem import Linearization, Point, Problem
+from .._problem.nonlinear import Penalized, stack_rows
+from .._problem.problem import Linearization, Point, Problem, weigh_rows
+from .._linalg.model import build_model
+from .._steps import choose_steps
+from .._steps.base import Accuracy
+from .scaling import Scaling
 from .default import DefaultMethod
 from .review import WALL
 from .run import Outcome, Run, Stop
 
 ROUNDS = 60
 FEASIBLE = 1e-9  # violation, relative to the size of a constraint's terms, that counts as none
+NEARLY_FEASIBLE = 1e-7  # from here on, Newton's method finishes the job
+POLISHED, POLISHES, POLISH_WEIGHT = (
+    1e-13,
+    3,
+    1e3,
+)  # its aim, its steps, and its factor on the weights
 FIRST_WEIGHT = 3.0  # of a constraint's gradient, relative to the residuals' columns
 WANTED_FALL = 0.05  # a violation must fall to this share in a round, or its weight grows
 GROWTH = 5.0
@@ -37,7 +47,8 @@ class LagrangianMethod:
         if self.own.loss:
             self.own.loss.count = self.m
         penalized.remember(start.x, linear.matrix)
-        self._start = start.x
+        self._start = self._linearized = start.x
+        self._multipliers: Array | None = None
         self._measure()
         penalized.weights = self._first_weights(linear)
         self._first = penalized.weights.copy()
@@ -64,7 +75,7 @@ class LagrangianMethod:
             excess = penalized.excess(self.point.x)
             # The distance to feasibility and to complementarity, in one number for each row
             errors = abs(excess - penalized.shifts) / self.sizes
-            met = errors.max() <= FEASIBLE
+            met = errors.max() <= NEARLY_FEASIBLE and not loose and self._polish()
             fatol = settings.fatol
             if (
                 fatol is not None
@@ -72,11 +83,12 @@ class LagrangianMethod:
                 and self._is_feasible(self.point.x)
             ):
                 return Stop(5, f"`fatol` is met: the residual norm is at most {fatol:.2e}.")
-            if stop.status == -2 or (stop.status == 0 and spent) or (met and not loose):
+            if stop.status == -2 or (stop.status == 0 and spent) or met:
                 return stop
-            slow = (errors > FEASIBLE) & (errors > WANTED_FALL * before.max())
+            slow = (errors > NEARLY_FEASIBLE / 10) & (errors > WANTED_FALL * before.max())
             if np.any(slow & (penalized.weights > HEAVIEST * self._first)):
                 break
+            self._multipliers = None
             growth = np.where(slow, GROWTH, 1.0)
             penalized.weights, penalized.shifts = penalized.weights * growth, excess / growth**2
             before, loose = errors, loose and errors.max() > LOOSE
@@ -108,9 +120,56 @@ class LagrangianMethod:
         point, _, stop = DefaultMethod(run, start, linear).solve()
         self.point = self._own_point(point)
         if point.x is not x or penalized.knows_jacobian(x):
-            self.inner.njev += not penalized.knows_jacobian(point.x)
-            self.matrix = penalized.own_jacobian(point.x, self.point.residual)
+            self._linearize()
         return stop
+
+    def _polish(self) -> bool:
+        """Remove the last violation by Newton steps on the active constraints. True if it is gone.
+
+        The penalised cost cannot do this: it changes by the violation squared, which is rounding.
+        """
+        penalized, region = self.penalized, self.run.region
+        self._multipliers = penalized.weights**2 * penalized.excess(self.point.x)
+        sides = np.sign(self._multipliers)
+        for _ in range(POLISHES):
+            x = self.point.x
+            gaps = self._gaps(x, sides)
+            if (
+                abs(gaps) <= POLISHED * self.sizes
+            ).all() or self.inner.nfev >= self.run.settings.max_nfev:
+                break
+            weights = POLISH_WEIGHT * penalized.weights * ((gaps != 0) | (sides != 0))
+            matrix = stack_rows(
+                [self.matrix, weigh_rows(penalized.constraint_jacobian(x), weights)]
+            )
+            jacobian = self.own.algebra.wrap(matrix)
+            scale = Scaling(None, region).update(self.own.algebra.wrap(self.matrix))
+            model = build_model(x, np.r_[np.zeros(self.m), weights * gaps], jacobian, scale)
+            step = choose_steps(region, jacobian).solve(model, 1.0, Accuracy(1e-2, np.inf))
+            point = self._own_point(self.inner.evaluate(step.x))
+            if not norm(self._gaps(step.x, sides) / self.sizes) < norm(gaps / self.sizes):
+                break
+            self.point = point
+        if self.point.x is not self._linearized:
+            self._linearize()
+        return self._is_feasible(self.point.x)
+
+    def _gaps(self, x: Array, sides: Array) -> Array:
+        """How far each row is from the limit that `sides` names, or else from being met."""
+        values, lower, upper = (
+            self.penalized.constraint_values(x),
+            self.penalized.lower,
+            self.penalized.upper,
+        )
+        return values - np.where(
+            sides < 0, lower, np.where(sides > 0, upper, np.clip(values, lower, upper))
+        )
+
+    def _linearize(self) -> None:
+        """Bring the Jacobian of the user's residuals up to date."""
+        x = self._linearized = self.point.x
+        self.inner.njev += not self.penalized.knows_jacobian(x)
+        self.matrix = self.penalized.own_jacobian(x, self.point.residual)
 
     def _own_point(self, point: Point) -> Point:
         return self.own.price(point.x, point.residual[: self.m])
@@ -157,4 +216,7 @@ class LagrangianMethod:
         values, near = penalized.constraint_values(x), 100 * FEASIBLE * self.sizes
         sides = np.where(values - penalized.lower <= near, -1, penalized.upper - values <= near)
         sides[penalized.lower == penalized.upper] = -1
-        return penalized.weights**2 * penalized.excess(x) * (sides != 0), sides
+        estimates = self._multipliers
+        if estimates is None:
+            estimates = penalized.weights**2 * penalized.excess(x)
+        return estimates * (sides != 0), sides

@@ -78,12 +78,13 @@ class Review:
 
     def obvious(self, model: Model, full: Step) -> Stop | None:
         """Success, if the undamped step `full` promises nothing."""
-        if norm(self.linear.residual) <= 4 * EPS * self.terms:
-            return Stop(3, "`xtol` is met: the residuals are zero to within rounding.")
+        tolerance = self.run.settings.xtol**1.25 if self.cost <= self.stopping.negligible else 0.0
+        if norm(self.linear.residual) <= max(4 * EPS, tolerance) * self.terms:
+            return Stop(3, "`xtol` is met: the residuals are zero, beside the size of their terms.")
         if not (full.settled and model.complete):
             return None
         flat = full.predicted <= self.run.settings.ftol * self.cost
-        short = self.stopping.is_short(self.point.x, model, full)
+        short = not full.mu and self.stopping.is_short(self.point.x, model, full)
         return self.stopping.report(flat, short, max(full.predicted, 0.0) / (self.cost or 1.0))
 
     def along_model(self, steps: Steps, model: Model, full: Step, reach: float) -> Stop | Point:
@@ -147,7 +148,9 @@ class Review:
                 return None if last and -last.actual > self.significant / 100 else WALL
             change = (trial.residual - start.residual) * (1.0 if weights is None else weights)
             image = self.linear.jacobian.dot(x - start.x)
-            sample = _Sample(change, change - image, start.cost - trial.cost)
+            # A hinge, max(0, ·), that switches on or off is no fault of the Jacobian.
+            error = (change - image) * ((trial.residual == 0) == (start.residual == 0))
+            sample = _Sample(change, error, start.cost - trial.cost)
             self.responded = self.responded or bool(change.any())
             if last:
                 if trouble := self._trouble(last, sample, t * step.length):

@@ -23,6 +23,7 @@ class Stopping:
 
     def __init__(self, run: Run, start: Point) -> None:
         self.run, self.settings, self._x0 = run, run.settings, start.x
+        self.negligible = self.settings.xtol**2 * start.cost  # a cost that may count as zero
         self._sized: Model | None = None
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear
         # approach to the minimum is followed further.
@@ -63,7 +64,7 @@ class Stopping:
             return None
         cosine = self.cosine(point, model)
         if step.settled and not step.mu and model.complete:
-            cosine = min(cosine, math.sqrt(max(step.predicted, 0.0) / cost) if cost else 0.0)
+            cosine = min(cosine, math.sqrt(max(0.0, step.predicted) / cost) if cost else 0.0)
         if cosine > gtol:
             return None
         return Stop(1, f"`gtol` is met: the relative gradient {cosine:.2e} is at most {gtol:.2e}.")

@@ -8,11 +8,11 @@ residual gives a better step for the same damping: geodesic acceleration (Transt
 import math
 from typing import NamedTuple
 
-from .._common import Array, norm
+from .._common import Array, inner, norm
 from .._linalg.model import Model
 from .._problem.problem import Linearization, Point
 from .._steps.base import Accuracy, Step, Steps
-from .curvature import Bend
+from .curvature import Bend, NewtonModel
 from .damping import POOR, gain_ratio
 from .review import between
 from .run import Run
@@ -38,10 +38,17 @@ class Trials:
     """Trials from one point."""
 
     def __init__(
-        self, run: Run, steps: Steps, point: Point, linear: Linearization, model: Model
+        self,
+        run: Run,
+        steps: Steps,
+        point: Point,
+        linear: Linearization,
+        model: Model | NewtonModel,
     ) -> None:
         self.run, self.steps = run, steps
-        self.point, self.weights, self.model = point, linear.weights, model
+        self.point, self.weights = point, linear.weights
+        self.newton = model if isinstance(model, NewtonModel) else None
+        self.model = model.plain if isinstance(model, NewtonModel) else model
 
     def plain(self, step: Step, predicted: float) -> Trial:
         """Evaluate a step, and compare the decrease with the `predicted` one."""
@@ -60,6 +67,8 @@ class Trials:
         for count in range(CORRECTIONS):
             if not -math.inf < trial.ratio <= (POOR if count else WORTH_CORRECTING):
                 break
+            if self.weights is not None and norm(trial.error) < POOR * norm(step.image):
+                break  # F is nearly linear: it is the loss that the model got wrong
             wanted = max(WORTH_CORRECTING, trial.ratio + POOR)
             second = self._correct(step, trial.error, LONGEST_CORRECTION, wanted)
             if second is None or not self._can_evaluate():
@@ -89,7 +98,12 @@ class Trials:
         """The step if the model is off by `error`, provided that it is near and promises enough."""
         model = self.model
         accuracy = Accuracy(self.run.settings.theta_at(self.run.progress.nit), math.inf)
-        second = self.steps.solve(model.with_residual(model.residual + error), step.mu, accuracy)
-        promised = second.predicted - error.dot(model.residual) - 0.5 * error.dot(error)
+        if self.newton:  # its Hessian already has the error's product with the residual
+            second = self.newton.solve(lambda m: self.steps.solve(m, step.mu, accuracy), error)
+            promised = second.predicted - 0.5 * inner(error, error)
+        else:
+            bent = model.with_residual(model.residual + error)
+            second = self.steps.solve(bent, step.mu, accuracy)
+            promised = second.predicted - inner(error, model.residual) - 0.5 * inner(error, error)
         near = model.length(second.d - step.d) <= longest * step.length
         return second if near and promised > wanted * step.predicted else None

@@ -17,6 +17,7 @@ from .patterns import DensePattern, GroupedPattern
 from .workers import Mapper
 
 SCHEMES = ("2-point", "3-point", "cs")
+WORTH_SHARING = 100_000  # entries of a Jacobian from which copying it takes noticeable time
 FLOAT = np.dtype(float)
 
 
@@ -58,6 +59,7 @@ class UserFunction:
         self.precision = EPS
         self.sparse_type: Any = None  # the class in which the user gives a sparse Jacobian
         self._jacobian: Call | None = None
+        self._buffer: Array | None = None
         self._coordinates: Matrix = None
         self._mapper: Mapper = map
         self._shape: tuple[int, ...] | None = None
@@ -156,6 +158,10 @@ class UserFunction:
             return False
         return self.differences.sharpen(self._reduced(x), f, terms)
 
+    def curvature(self, x: Array) -> Array | None:
+        """Σ Fᵢ ∇²Fᵢ, where it can be had without calling `fun`. Here it cannot."""
+        return None
+
     def _reduced(self, x: Array) -> Array:
         return x if self._coordinates is None else x[self._independent]
 
@@ -193,11 +199,16 @@ class UserFunction:
             self.precision = max(EPS, float(np.finfo(matrix.dtype).eps))
         dtype = complex if layout.is_complex else float
         if not sparse.issparse(matrix):
-            return np.array(matrix, dtype=dtype)  # a copy: `jac` may reuse its buffer
+            return matrix.astype(dtype, copy=self._reuses_buffer(matrix))
         self.sparse_type = sparse.csr_matrix if sparse.isspmatrix(matrix) else sparse.csr_array
         matrix = sparse.csr_array(matrix, dtype=dtype, copy=True)
         matrix.sum_duplicates()
         return matrix
+
+    def _reuses_buffer(self, matrix: Array) -> bool:
+        """Whether `jac` may overwrite this array later. A large one is worth the finding out."""
+        previous, self._buffer = self._buffer, matrix if matrix.size > WORTH_SHARING else None
+        return previous is None or np.may_share_memory(previous, matrix)
 
 
 def _relative_steps(diff_step: Any, layout: Layout) -> Array:

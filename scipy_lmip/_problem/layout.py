@@ -6,6 +6,7 @@ Frobenius inner product. Symmetric matrices are stored in full, so that no copy 
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -43,13 +44,20 @@ class Layout:
         flat = np.ascontiguousarray(value, dtype=complex if self.is_complex else float).reshape(-1)
         return flat.view(float)
 
+    @cached_property
+    def _mirrored(self) -> tuple[Array, Array]:
+        """`mirror` of every place. It is first needed once all blocks are known."""
+        partner = np.arange(self.size)
+        if self.order:
+            return self.mirror(partner)
+        for block in self.blocks:
+            partner[block] = block.T
+        return partner, np.ones(self.size)
+
     def mirror(self, places: Array) -> tuple[Array, Array]:
         """Where transposing takes each place of the flat vector, and with which sign."""
         if not self.order:
-            partner = np.arange(self.size)
-            for block in self.blocks:
-                partner[block] = block.T
-            return partner[places], np.ones(places.size)
+            return self._mirrored[0][places], np.ones(places.size)
         width = 2 if self.is_complex else 1
         entry, part = np.divmod(places.astype(np.int64), width)
         row, column = np.divmod(entry, self.order)
@@ -62,7 +70,7 @@ class Layout:
         if self.order:
             matrix = (x.view(complex) if self.is_complex else x).reshape(self.order, -1)
             return self.flatten(0.5 * (matrix + matrix.conj().T))
-        return 0.5 * (x + x[self.mirror(np.arange(self.size))[0]])
+        return 0.5 * (x + x[self._mirrored[0]])
 
     def coordinates(self) -> Matrix:
         """Sparse columns that span the symmetric directions, one for each independent entry."""
@@ -75,6 +83,16 @@ class Layout:
         where = places[used], column[np.minimum(places, partner)][used]
         return sparse.csr_array((values, where), shape=(self.size, column[-1] + 1))
 
+    def antisymmetric(self) -> Matrix:
+        """Sparse rows that span the directions which `symmetrize` removes."""
+        partner, sign = self._mirrored
+        places = np.arange(self.size)
+        own = places[(places < partner) | ((places == partner) & (sign < 0))]
+        where = np.tile(np.arange(own.size), 2), np.r_[own, partner[own]]
+        return sparse.csr_array(
+            (np.r_[np.ones(own.size), -sign[own]], where), (own.size, self.size)
+        )
+
     def restrict(self, matrix: Matrix) -> Matrix:
         """The real linear map on symmetric flat vectors that Re(matrix @ X.ravel()) stands for."""
         if not (self.has_symmetry or self.is_complex):
@@ -86,19 +104,27 @@ class Layout:
                 rmatvec=lambda r: self.symmetrize(self.flatten(matrix.rmatvec(r))),
                 dtype=float,
             )
+        if self.is_complex and not sparse.issparse(matrix):
+            matrix = self.flatten(matrix.conj()).reshape(len(matrix), self.size)
+        elif self.is_complex:
+            entries = matrix.tocoo()
+            where = np.r_[entries.row, entries.row], np.r_[2 * entries.col, 2 * entries.col + 1]
+            values = np.r_[entries.data.real, -entries.data.imag]
+            matrix = sparse.coo_array((values, where), shape=(matrix.shape[0], self.size))
+        return self.symmetrize_rows(matrix)
+
+    def symmetrize_rows(self, matrix: Matrix) -> Matrix:
+        """`symmetrize` for each row of a real array or sparse array."""
+        if not self.has_symmetry:
+            return matrix
         if not sparse.issparse(matrix):
-            matrix = self.flatten(matrix.conj()).reshape(len(matrix), -1)
-            partner, sign = self.mirror(np.arange(self.size))
+            partner, sign = self._mirrored
             return 0.5 * (matrix + sign * matrix[:, partner])
         entries = matrix.tocoo()
-        rows, places, values = entries.row, entries.col.astype(np.int64), entries.data
-        if self.is_complex:
-            rows, places = np.r_[rows, rows], np.r_[2 * places, 2 * places + 1]
-            values = np.r_[values.real, -values.imag]
-        partner, sign = self.mirror(places)
-        where = np.r_[rows, rows], np.r_[places, partner]
-        shape = (matrix.shape[0], self.size)
-        return sparse.csr_array((0.5 * np.r_[values, sign * values], where), shape=shape)
+        partner, sign = self.mirror(entries.col)
+        where = np.r_[entries.row, entries.row], np.r_[entries.col, partner]
+        values = 0.5 * np.r_[entries.data, sign * entries.data]
+        return sparse.csr_array((values, where), shape=matrix.shape)
 
     def user_jacobian(self, matrix: Matrix) -> Matrix:
         """A restricted Jacobian in the user's convention, with one column for each entry."""

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._common import EPS, Array, UserCall, real_array, show
+from .._common import EPS, Array, UserCall, inner, real_array, show
 
 Derivatives = tuple[Array, Array, Array]
-LEAST_CAUTION = 1e-2  # an outlier keeps at least this share of its reweighted curvature
+LEAST_CURVATURE = 1e-2  # an outlier keeps at least this share of its reweighted curvature
+REACH = 3.0  # a residual may move this many times as far as it last did
+SHORTEST_WAY = 1e-6  # relative; over less, rounding spoils the mean curvature
 
 
 def _soft_l1(z: Array) -> Derivatives:
@@ -38,14 +40,15 @@ class Loss:
     """The cost ½ Σ s² rho(F² / s²) over the first `count` residuals, and ½ F² over the rest.
 
     The true curvature of an outlier is zero or negative, which makes a useless model far from the
-    solution. The model keeps at least `caution` times the curvature of reweighted least squares:
-    at 1 it lies above the loss, and towards 0 it converges like Newton's method.
+    solution. So each row gets the loss's mean curvature over the way that it may yet move towards
+    zero. For the whole way that is reweighted least squares, whose model lies above the loss; as
+    the residuals settle it becomes Newton's method.
     """
 
     def __init__(self, rho: Callable[[Array], Any], f_scale: float) -> None:
         self.rho, self.f_scale = rho, f_scale
         self.count: int | None = None
-        self.caution = 1.0
+        self._reach: Array | float = np.inf
 
     def _derivatives(self, residual: Array) -> tuple[Array, Derivatives]:
         z = (residual[: self.count] / self.f_scale) ** 2
@@ -59,7 +62,7 @@ class Loss:
     def cost(self, residual: Array) -> float:
         z, (rho, _, _) = self._derivatives(residual)
         rest = residual[z.size :]
-        return 0.5 * float(self.f_scale**2 * rho.sum() + rest.dot(rest))
+        return 0.5 * float(self.f_scale**2 * rho.sum() + inner(rest, rest))
 
     def weigh(self, residual: Array, exact: bool = False) -> tuple[Array, Array]:
         """Row weights w and a residual r such that ½‖r + w J d‖² models the cost.
@@ -67,18 +70,21 @@ class Loss:
         With `exact`, the weights are those of SciPy's `result.jac`.
         """
         z, (_, slope, bend) = self._derivatives(residual)
-        least = EPS if exact else np.maximum(self.caution * abs(slope), EPS**2)
+        curvature, least = slope + 2 * bend * z, EPS
+        if not exact:
+            size = abs(residual[: z.size])
+            way = np.minimum(np.maximum(self._reach, SHORTEST_WAY * size), size)
+            pull = self._derivatives(size - way)[1][1] * (size - way)
+            curvature = np.fmax(curvature, (slope * size - pull) / way)
+            least = np.maximum(LEAST_CURVATURE * abs(slope), EPS**2)
         weights, weighted = np.ones(residual.size), residual.copy()
-        weights[: z.size] = np.sqrt(np.fmax(slope + 2 * bend * z, least))
+        weights[: z.size] = np.sqrt(np.fmax(curvature, least))
         weighted[: z.size] *= slope / weights[: z.size]
         return weights, weighted
 
-    def learn(self, ratio: float) -> None:
-        """Trust the true curvature more after a step that beat the model, less after a poor one."""
-        if ratio > 1.1:
-            self.caution = max(self.caution / 3, LEAST_CAUTION)
-        elif ratio < 0.5:
-            self.caution = min(self.caution * 3, 1.0)
+    def learn(self, change: Array) -> None:
+        """Note how far the residuals moved in a step."""
+        self._reach = REACH * abs(change[: self.count])
 
 
 def check_loss(loss: Any, f_scale: Any, errors: dict[str, Any]) -> Loss | None:

@@ -1,6 +1,6 @@
 """Nonlinear constraints, and the penalty residuals that stand for them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +8,16 @@ from scipy import sparse
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, Matrix, norm, real_array, show, to_dense
+from .._common import Array, Matrix, UserCall, norm, real_array, show, to_dense
+from .._qp.polyhedron import FEASIBILITY
+from .layout import Layout
 from .function import Call, Context, UserFunction
 from .problem import weigh_rows
+
+
+HESSIAN_SIZE = 200  # unknowns up to which the constraints' curvature is kept, as a dense matrix
+DIFFERENCED_HESSIAN_SIZE = 50  # and up to which it is worth a constraint Jacobian for each
+HESSIAN_STEP = 1e-3  # relative; large, for the gradients may be differences themselves
 
 
 class Nonlinear(NamedTuple):
@@ -20,6 +27,7 @@ class Nonlinear(NamedTuple):
     lower: Array
     upper: Array
     name: str
+    hessian: Callable[[Array, Array], Any] | None  # of the values, weighted by its second argument
 
 
 class _OnBlock:
@@ -43,7 +51,7 @@ class _OnBlock:
 
 def check_nonlinear(item: Any, name: str, indices: Array | None, context: Context) -> Nonlinear:
     """Translate a `NonlinearConstraint` or one of `minimize`'s dicts."""
-    args, sparsity, step = (), None, None
+    args, sparsity, step, hessian = (), None, None, None
     if isinstance(item, NonlinearConstraint):
         if np.any(item.keep_feasible):
             raise ValueError(
@@ -51,6 +59,7 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
                 "convergence. If the set is convex, give it as a projector: those hold throughout."
             )
         fun, jac, lower, upper = item.fun, item.jac, item.lb, item.ub
+        hessian = UserCall(item.hess, context.errors) if callable(item.hess) else None
         sparsity, step = item.finite_diff_jac_sparsity, item.finite_diff_rel_step
     else:
         kind = str(item.get("type")).lower()
@@ -72,9 +81,11 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
         Call(fun, context.layout, args), context, (f"{name}.fun", f"{name}.jac")
     )
     function.set_jacobian(jac, sparsity, step)
-    return Nonlinear(
-        function, real_array(lower, f"{name}.lb"), real_array(upper, f"{name}.ub"), name
-    )
+    given = None
+    if hessian and not context.layout.is_complex:
+        given = _given_hessian(hessian, indices, context.layout, name)
+    limits = real_array(lower, f"{name}.lb"), real_array(upper, f"{name}.ub")
+    return Nonlinear(function, *limits, name, given)
 
 
 _KEYS = {"type", "fun", "jac", "args"}
@@ -87,7 +98,7 @@ class Penalized:
     """
 
     def __init__(self, residuals: UserFunction, constraints: Sequence[Nonlinear], x: Array) -> None:
-        self.residuals = residuals
+        self.residuals, self.constraints = residuals, constraints
         self.functions = [constraint.function for constraint in constraints]
         values = [function.value(x) for function in self.functions]
         limits = [_limits(constraint, value) for constraint, value in zip(constraints, values)]
@@ -118,7 +129,7 @@ class Penalized:
             blocks = [
                 b.T @ np.eye(b.shape[0]) if isinstance(b, LinearOperator) else b.T for b in blocks
             ]
-            self._jacobian = x, _stack([block.T for block in blocks])
+            self._jacobian = x, stack_rows([block.T for block in blocks])
         return self._jacobian[1]
 
     def own_jacobian(self, x: Array, f: Array) -> Matrix:
@@ -151,7 +162,23 @@ class Penalized:
     def jacobian(self, x: Array, f: Array) -> Matrix:
         acting = (self.excess(x) != 0) | (self.lower == self.upper)
         penalty = weigh_rows(self.constraint_jacobian(x), self.weights * acting)
-        return _stack([self.own_jacobian(x, f[: -self.lower.size]), penalty])
+        return stack_rows([self.own_jacobian(x, f[: -self.lower.size]), penalty])
+
+    def curvature(self, x: Array) -> Array | None:
+        """The constraints' part of the Lagrangian's Hessian, if the problem is small."""
+        multipliers = np.split(self.weights**2 * self.excess(x), self.ends[:-1])
+        values = np.split(self.constraint_values(x), self.ends[:-1])
+        if x.size > HESSIAN_SIZE or isinstance(self._own[1], LinearOperator):
+            return None
+        total = np.zeros((x.size, x.size))
+        for constraint, weights, value in zip(self.constraints, multipliers, values):
+            if weights.any() and constraint.hessian:
+                total += constraint.hessian(x, weights)
+            elif weights.any() and x.size <= DIFFERENCED_HESSIAN_SIZE:
+                total += _differenced_hessian(constraint.function, x, value, weights)
+        layout = self.residuals.context.layout
+        total = layout.symmetrize_rows(layout.symmetrize_rows(total).T)
+        return np.nan_to_num(0.5 * (total + total.T), posinf=0.0, neginf=0.0)
 
     def sharpen(self, x: Array, f: Array, terms: float) -> bool:
         values = np.split(self.constraint_values(x), self.ends[:-1])
@@ -164,6 +191,47 @@ class Penalized:
             self._jacobian = self._own = None, None
             return True
         return False
+
+
+def _differenced_hessian(function: UserFunction, x: Array, value: Array, weights: Array) -> Array:
+    """By differences of the gradient, along each variable that has room to move by itself."""
+    layout, domain = function.context.layout, function.context.domain
+    gradient = function.jacobian(x, value).T @ weights
+    hessian = np.zeros((x.size, x.size))
+    # A variable near zero may move as far as changes the constraint like the others do.
+    sizes = np.fmax(abs(x), np.minimum(0.1 * abs(gradient * x).max() / abs(gradient), abs(x).max()))
+    for j, step in enumerate(HESSIAN_STEP * sizes):
+        move = layout.symmetrize(step * (np.arange(x.size) == j))
+        for sign in (1, -1) if move.any() else ():
+            y = x + sign * move
+            if domain is None or domain.contains(y, FEASIBILITY):
+                there = function.value(y)
+                if np.isfinite(there).all():
+                    hessian[j] = (function.jacobian(y, there).T @ weights - gradient) / (
+                        sign * step
+                    )
+                    break
+    return hessian
+
+
+def _given_hessian(
+    hessian: UserCall, indices: Array | None, layout: Layout, name: str
+) -> Callable[[Array, Array], Array]:
+    """The user's `hess(x, v)`, as a dense matrix over all variables."""
+    where = np.arange(layout.size) if indices is None else indices.ravel()
+
+    def evaluate(x: Array, weights: Array) -> Array:
+        given = hessian(layout.view(x.copy()) if indices is None else x[indices], weights)
+        given = given if hasattr(given, "shape") and len(given.shape) == 2 else np.atleast_2d(given)
+        if given.shape != (where.size,) * 2:
+            raise ValueError(
+                f"`{name}.hess` must return shape {(where.size,) * 2}, got {given.shape}."
+            )
+        full = np.zeros((x.size, x.size))
+        full[np.ix_(where, where)] = given @ np.eye(where.size)
+        return full
+
+    return evaluate
 
 
 def _limits(constraint: Nonlinear, value: Array) -> tuple[Array, Array]:
@@ -184,7 +252,7 @@ def _limits(constraint: Nonlinear, value: Array) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _stack(blocks: list[Matrix]) -> Matrix:
+def stack_rows(blocks: list[Matrix]) -> Matrix:
     """Blocks of rows as one matrix, which is an operator or sparse if the first block is."""
     if isinstance(blocks[0], LinearOperator):
         top, bottom = blocks[0], aslinearoperator(blocks[1])

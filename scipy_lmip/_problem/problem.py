@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, Matrix, scaled
+from .._common import Array, Matrix, inner, scaled
 from .._linalg import LinearAlgebra
 from .._linalg.jacobian import Jacobian
 from .._qp.polyhedron import Polyhedron
@@ -24,6 +24,7 @@ class Function(Protocol):
     def differences(self) -> object: ...
     def value(self, x: Array) -> Array: ...
     def jacobian(self, x: Array, f: Array) -> Matrix: ...
+    def curvature(self, x: Array) -> Array | None: ...
     def sharpen(self, x: Array, f: Array, terms: float) -> bool: ...
 
 
@@ -59,7 +60,7 @@ class Problem:
 
     def price(self, x: Array, residual: Array) -> Point:
         """The point with these residuals."""
-        cost = 0.5 * float(residual.dot(residual))
+        cost = 0.5 * inner(residual, residual)
         if self.loss and cost < np.inf:
             cost = self.loss.cost(residual)
         return Point(x, residual, cost if cost < np.inf else np.inf)
@@ -83,7 +84,7 @@ class Problem:
         if self.loss:
             weights, residual = self.loss.weigh(residual)
             weighted = weigh_rows(matrix, weights)
-        jacobian = self.algebra.wrap(weighted)
+        jacobian = self.algebra.wrap(weighted, self.function.error)
         if not jacobian.largest_norm() < np.inf:
             return None
         return Linearization(matrix, jacobian, residual, weights)

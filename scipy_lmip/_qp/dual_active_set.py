@@ -6,7 +6,7 @@ after rows are added. `scipy.optimize.nnls` solves the same problem, but only fr
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack, qr, qr_delete
+from scipy.linalg import blas, qr_delete
 
 from .._common import Array, Scale, norm
 from .polyhedron import FEASIBILITY, ROUNDING, Polyhedron, Solution
@@ -94,9 +94,7 @@ class DualActiveSet:
         gradients[~bounds] = self.polyhedron.dense_rows[indices[~bounds] - n]
         if self.triangle is None:
             return (gradients / self.scale).T
-        if indices.size == 1:
-            return blas.dtrsv(self.triangle, gradients[0], trans=1)[:, None]
-        return lapack.dtrtrs(self.triangle, gradients.T, trans=1)[0]
+        return np.array([blas.dtrsv(self.triangle, row, trans=1) for row in gradients]).T
 
     def _bring_in(self, index: int, side: int, excess: float, harmless: float) -> bool:
         """Move until a violated constraint holds, letting go of those that get in the way."""
@@ -179,19 +177,17 @@ class DualActiveSet:
         factors = sides[indices] / np.where(lengths > 0, lengths, np.inf)
         normals = normals * factors
         for _ in range(WARM_ROUNDS):
-            basis, upper, order = qr(normals, mode="economic", pivoting=True, check_finite=False)
-            k = int(np.count_nonzero(abs(upper.diagonal()) > WARM_DEPENDENT))
-            if not k:
-                break
-            order = order[:k]
-            self.basis, self.upper = basis[:, :k], np.asfortranarray(upper[:k, :k])
-            self.active, self.factors = indices[order], factors[order]
-            move = self._correction(self.target)
-            self.weights = blas.dtrsv(self.upper, move)
-            kept = order[(self.weights >= 0) | equal[self.active]]
-            if kept.size == k:
-                self.d = self.target - self._back(self.basis.dot(move))
-                return self._refine()
+            basis, upper = np.linalg.qr(normals)
+            kept = np.flatnonzero(abs(upper.diagonal()) > WARM_DEPENDENT)
+            if kept.size == indices.size:
+                self.basis, self.upper = np.asfortranarray(basis), np.asfortranarray(upper)
+                self.active, self.factors = indices, factors
+                move = self._correction(self.target)
+                self.weights = blas.dtrsv(self.upper, move)
+                kept = np.flatnonzero((self.weights >= 0) | equal[indices])
+                if kept.size == indices.size:
+                    self.d = self.target - self._back(self.basis.dot(move))
+                    return self._refine()
             if not kept.size:
                 break
             indices, factors, normals = indices[kept], factors[kept], normals[:, kept]

@@ -5,19 +5,28 @@ way. So a round costs one factorisation, however many constraints change. It usu
 rounds, but it can cycle, and callers keep a slower method in reserve.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._common import Array, norm, scaled
 from .._linalg.model import Model
 from .polyhedron import FEASIBILITY, ROUNDING, Polyhedron, Solution
 
-ROUNDS = 30
+ROUNDS = 40
 PATIENCE = 2  # rounds allowed that fail to make enough progress
 PROGRESS = 0.8  # enough progress: the number of changes falls to this share of its least so far
+STRAGGLERS = 1e-4  # so few changes, as a share of all constraints, always count as progress
 SLOPE_NOISE = 1e-14  # a scaled multiplier below this share of the residual has no sign
-PENALTY = 1e9  # weight of an active row; each multiplier update gains up to this factor
-MULTIPLIER_UPDATES = 12
+ROWS_NOISE = 1e-9  # the same where heavily weighted rows add their rounding
+# Range of the weight of an active row. A chain of k rows needs k² to converge, and the rounding in
+# the multipliers grows with it.
+PENALTY = (1e5, 1e9)
+MULTIPLIER_UPDATES = 30
+SETTLED = 1e-4  # they end once the rows hold and the last moved the step by less than this share
 ROWS_FLOOR = 1e-10  # damping that keeps a face's matrix nonsingular under that weight
+
+Estimates = Iterator[tuple[Array, Array]]
 
 
 def pivot(
@@ -28,39 +37,42 @@ def pivot(
     A feasible point that has `share` of the decrease in sight is good enough. The result is not
     `settled` if the rounds ran out, and None if no feasible point was met.
     """
-    x, n = model.x, polyhedron.n
+    x, n, has_rows = model.x, polyhedron.n, polyhedron.has_rows
     values = polyhedron.values(x)
     low, high = polyhedron.low - values, polyhedron.high - values
-    lengths = polyhedron.lengths(model.scale) if polyhedron.has_rows else 1 / model.scale
-    noise = SLOPE_NOISE * norm(model.residual)
+    lengths = polyhedron.lengths(model.scale) if has_rows else 1 / model.scale
+    noise = (ROWS_NOISE if has_rows else SLOPE_NOISE) * norm(model.residual)
     sides = np.where(polyhedron.equal, np.int8(-1), sides)
     best, most = None, -np.inf
     fewest, patience = np.inf, PATIENCE
     for _ in range(ROUNDS):
         limits = np.where(sides < 0, low, np.where(sides > 0, high, 0.0))
         if sides[n:].any():
-            d, multipliers = _on_rows(model, mu, polyhedron, sides, limits, lengths)
+            estimates = _on_rows(model, mu, polyhedron, sides, limits, lengths)
         else:
-            d, multipliers = _on_bounds(model, mu, sides, limits[:n])
-        values = polyhedron.values(d)
-        slack = ROUNDING * polyhedron.sizes(abs(x) + abs(d)) if polyhedron.has_rows else 0.0
-        below, above = values < low - slack, values > high + slack
-        entering = (below | above) & (sides == 0)
-        pull = multipliers * sides * lengths
-        leaving = (pull < -noise) & ~polyhedron.equal
+            estimates = _on_bounds(model, mu, sides, limits[:n])
+        for d, multipliers in estimates:  # a better one is asked for only if the face looks right
+            values = polyhedron.values(d)
+            slack = ROUNDING * polyhedron.sizes(abs(x) + abs(d)) if has_rows else 0.0
+            below, above = values < low - slack, values > high + slack
+            entering = (below | above) & (sides == 0)
+            pull = multipliers * sides * lengths
+            leaving = (pull < -noise) & ~polyhedron.equal
+            if entering.any():
+                break
         changes = np.count_nonzero(entering) + np.count_nonzero(leaving)
         point = polyhedron.snap(x + d, sides)
-        if not polyhedron.has_rows or polyhedron.contains(point, FEASIBILITY, abs(x) + abs(d)):
+        if not has_rows or polyhedron.contains(point, FEASIBILITY, abs(x) + abs(d)):
+            solution = Solution(point, sides, multipliers, model.jacobian.accurate)
             if not changes:
-                return Solution(point, sides, multipliers, model.jacobian.accurate)
+                return solution
             gained = model.decrease(point - x, mu)
             if gained > most:
-                best, most = Solution(point, sides, multipliers, False), gained
-            if share < 1 and gained > 0:
-                in_sight = model.decrease(d, mu) + norm(pull[leaving]) ** 2
-                if gained >= share * in_sight:
-                    return Solution(point, sides, multipliers, model.jacobian.accurate)
-        patience -= changes > PROGRESS * fewest
+                best, most = solution._replace(settled=False), gained
+            on_face = model.decrease(d, mu) if entering.any() else gained
+            if share < 1 and gained >= share * (on_face + norm(pull[leaving]) ** 2) > 0:
+                return solution
+        patience -= changes > max(PROGRESS * fewest, STRAGGLERS * sides.size)
         fewest = min(fewest, changes)
         if patience < 0 or not changes:
             break
@@ -68,43 +80,60 @@ def pivot(
     return best
 
 
-def _on_bounds(model: Model, mu: float, sides: Array, pinned: Array) -> tuple[Array, Array]:
+def _on_bounds(model: Model, mu: float, sides: Array, pinned: Array) -> Estimates:
     """The minimiser and the multipliers on a face that holds only bounds."""
     multipliers = np.zeros(sides.size)
     if not sides.any():
-        return model.minimizer(mu), multipliers
+        yield model.minimizer(mu), multipliers
+        return
     free = np.flatnonzero(sides[: pinned.size] == 0)
     d = model.face_minimizer(mu, free, pinned)
     multipliers[: d.size] = -model.slope(d, mu)
     multipliers[free] = 0.0
-    return d, multipliers
+    yield d, multipliers
 
 
 def _on_rows(
     model: Model, mu: float, polyhedron: Polyhedron, sides: Array, limits: Array, lengths: Array
-) -> tuple[Array, Array]:
+) -> Estimates:
     """The same on a face with rows, by the method of multipliers, which allows dependent rows."""
     n = polyhedron.n
     free, active = np.flatnonzero(sides[:n] == 0), np.flatnonzero(sides[n:])
-    weights = np.sqrt(PENALTY * (1 + mu)) / lengths[n + active]
+    moving = free if free.size < n else slice(None)
+    penalty = np.clip(1e3 * active.size**2, *PENALTY)
+    weights = np.sqrt(penalty * (1 + mu)) / lengths[n + active]
     rows = scaled(polyhedron.sparse_rows[active], weights)
     targets = weights * limits[n + active]
-    d, estimates = limits[:n].copy(), np.zeros(active.size)
+    d, forces = limits[:n].copy(), np.zeros(active.size)
+    gaps, slope = rows @ d - targets, model.slope(d, mu)
+
+    def multipliers() -> Array:
+        found = np.zeros(sides.size)
+        found[:n] = -(slope + rows.T @ forces)
+        found[free] = 0.0
+        found[n + active] = weights * forces
+        return found
+
     if free.size:
         damping = max(mu, ROWS_FLOOR) / lengths[free] ** 2
-        solve = model.jacobian.factor(damping, free, rows[:, free]).solve
-        gaps, previous = rows @ d - targets, np.inf
-        for _ in range(MULTIPLIER_UPDATES):
-            move = solve((model.slope(d, mu) + rows.T @ (estimates + gaps))[free])
-            d[free] -= move
-            gaps = rows @ d - targets
-            estimates += gaps
-            size = norm(move / lengths[free])
-            if size <= ROUNDING * model.length(d) or size > 0.9 * previous:
+        part = (free, rows[:, free]) if free.size < n else (None, rows)
+        solve, fit = model.jacobian.factor(damping, *part)
+        allowed = ROUNDING * weights * polyhedron.sizes(abs(model.x) + abs(d))[n + active]
+        pinned_residual, pinned_gaps = model.residual + model.jacobian.dot(d), gaps
+        sizes, rough = [np.inf, np.inf], True
+        for count in range(MULTIPLIER_UPDATES):
+            if fit:
+                move = d[moving] + fit(np.concatenate([pinned_residual, forces + pinned_gaps]))
+            else:
+                move = solve((slope + rows.T @ (forces + gaps))[moving])
+            d[moving] -= move
+            gaps, slope = rows @ d - targets, model.slope(d, mu)
+            forces += gaps
+            sizes.append(norm(move / lengths[:n][moving]))
+            settled = sizes[-1] <= SETTLED * model.length(d)
+            if (settled and (abs(gaps) <= allowed).all()) or sizes[-1] >= 0.8 * sizes[-3]:
                 break
-            previous = size
-    multipliers = np.zeros(sides.size)
-    multipliers[:n] = -(model.slope(d, mu) + rows.T @ estimates)
-    multipliers[free] = 0.0
-    multipliers[n + active] = weights * estimates
-    return d, multipliers
+            if rough and (settled or count or fit):
+                rough = False
+                yield d, multipliers()
+    yield d, multipliers()

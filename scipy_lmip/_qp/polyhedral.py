@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from .._common import EPS, Array, Scale, norm
+from .._common import EPS, Array, Scale, norm, positive, row_norms
 from .._linalg.dense import DenseJacobian, solve_triangles
 from .._linalg.model import Model
 from .._linalg.sparse import SparseJacobian
@@ -26,7 +26,7 @@ def is_small(m: int, polyhedron: Polyhedron) -> bool:
     return n <= DENSE_VARIABLES and max(m, k) * n <= DENSE_ENTRIES
 
 
-def dense_solver(model: Model, mu: float) -> DualActiveSet:
+def dense_solver(model: Model, mu: float, polyhedron: Polyhedron) -> DualActiveSet:
     """The dual active-set method, set up for a small model."""
     jacobian = model.jacobian
     if not isinstance(jacobian, DenseJacobian):
@@ -34,7 +34,12 @@ def dense_solver(model: Model, mu: float) -> DualActiveSet:
     scale = np.ones(model.x.size) * model.scale
     # An empty column has no norm to measure rank deficiency by, so it gets damping of its own.
     damping = np.where(jacobian.norms > 0, mu, max(mu, EXTRA_DAMPING[1])) * scale**2
-    triangle = jacobian.triangle(damping)
+    # Steps keep the equalities, so curvature across them is free, and may make up a missing rank.
+    rows = None
+    if (equal := np.flatnonzero(polyhedron.equal[scale.size :])).size:
+        rows = polyhedron.dense_rows[equal]
+        rows = rows * (jacobian.norms / scale).max() / positive(row_norms(rows / scale))[:, None]
+    triangle = jacobian.triangle(damping, rows=rows)
     return DualActiveSet(model.x, solve_triangles(triangle, -model.gradient), scale, triangle)
 
 
@@ -52,7 +57,7 @@ def minimize_model(
             return best
     if small:
         for extra in EXTRA_DAMPING:
-            if solution := dense_solver(model, mu + extra).solve(polyhedron, guess):
+            if solution := dense_solver(model, mu + extra, polyhedron).solve(polyhedron, guess):
                 return solution._replace(settled=extra < EXTRA_DAMPING[-1])
     return _interior(model, mu, polyhedron, share) or best
 

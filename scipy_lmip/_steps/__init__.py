@@ -25,7 +25,7 @@ def choose_steps(region: Region, jacobian: Jacobian) -> Steps:
     refiners: list[Refiner] = [SplittingRefiner(region)]
     m, n = jacobian.matrix.shape
     if n <= CutRefiner.LARGEST and is_small(m, outer_polyhedron(region)):
-        refiners.insert(0, CutRefiner(region))
+        refiners = [CutRefiner(region, False), *refiners, CutRefiner(region, True)]
     elif not isinstance(region.oracle, Intersection):
         refiners.insert(0, GradientRefiner(region))
     return RefinedSteps(region, refiners)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from .._common import EPS, Array, norm
+from .._common import EPS, Array, inner, norm
 from .._linalg.model import Model
 
 
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     def to(cls, x: Array, model: Model, mu: float, settled: bool) -> "Step":
         d = x - model.x
         image = model.jacobian.dot(d)
-        predicted = -float(model.residual.dot(image) + 0.5 * image.dot(image))
+        predicted = -inner(model.residual, image) - 0.5 * inner(image, image)
         return cls(x, d, image, model.length(d), predicted, mu, settled)
 
 

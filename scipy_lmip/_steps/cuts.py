@@ -10,12 +10,13 @@ import numpy as np
 from .._common import EPS, Array, norm
 from .._qp.polyhedral import DENSE_VARIABLES, EXTRA_DAMPING, dense_solver
 from .._qp.polyhedron import Polyhedron
-from ..sets._intersection import Intersection, add_cuts, separate
+from ..sets._intersection import TOLERANCE, Intersection, add_cuts, separate
 from ..sets._region import Region
 from .base import Search
 
-ROUNDS = 60  # and two for each unknown; beyond that the set's curvature is the obstacle
-LASTING = (1e-5, 1e3)  # a cut of a relative depth outside this range has too much rounding to keep
+ROUNDS = 12  # over so many rounds the gap must fall to the share PROGRESS, unless we are patient
+PROGRESS = 0.1  # slower progress means a curved set, for which splitting is the better tool
+FAR = 1e3  # a cut made from this far away, relatively, has too much rounding to keep
 RESTORE_EVERY = 1.5  # growth of the round number between restorations in an intersection
 
 
@@ -30,7 +31,8 @@ class CutRefiner:
 
     LARGEST = DENSE_VARIABLES
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Region, patient: bool) -> None:
+        self.patient = patient
         self.region, self.base = region, outer_polyhedron(region)
         self._rows, self._limits = np.empty((0, self.base.n)), np.empty(0)
         self._sides = np.zeros(self.base.low.size, dtype=np.int8)
@@ -45,23 +47,24 @@ class CutRefiner:
 
     def _cut(self, search: Search, mu: float) -> bool | None:
         """Whether the search is settled, or None if a quadratic program failed."""
-        model, oracle = search.model, self.region.oracle
-        solver = dense_solver(model, mu)
-        polyhedron = add_cuts(self.base, self._rows, self._limits)
+        model, oracle, layout = search.model, self.region.oracle, self.region.layout
+        solver = dense_solver(model, mu, self.base)
+        polyhedron = add_cuts(self.base, self._rows, self._limits, layout)
         lasting = np.ones(self._limits.size, dtype=bool)
         noise = 16 * EPS * abs(model.gradient).dot(abs(model.x))
         guess: Array | None = self._sides
+        gaps: list[float] = []
         last, due, settled = None, 0.0, False
-        for count in range(ROUNDS + 2 * self.base.n):
+        for count in range(ROUNDS * (10 + self.base.n)):
             solution = solver.solve(polyhedron, guess)
             if solution is None:
                 return None
-            z, sides, guess = solution.x, solution.sides, None
+            z, sides, guess = layout.symmetrize(solution.x), solution.sides, None
             search.offered = min(search.offered, model.decrease(z - model.x, mu) - noise)
             if settled := search.done:
                 break
             eps = (search.accuracy.theta * norm(z - model.x)) ** 2
-            cuts = separate(z, self.region.pieces, eps)
+            cuts = separate(z, self.region.pieces, eps, around=model.x)
             stuck = not cuts.limits.size or (last is not None and np.array_equal(z, last))
             point: Array | None = cuts.point
             if isinstance(oracle, Intersection):
@@ -70,10 +73,15 @@ class CutRefiner:
                     point, due = oracle.restore(z), RESTORE_EVERY * (count + 1)
             if point is not None:
                 search.consider(point)
-            if settled := search.done or stuck:  # if stuck, z is in C to rounding
+            inside = stuck and point is not None and cuts.depths.max(initial=0.0) <= TOLERANCE
+            settled = search.done or inside
+            if settled or stuck:
                 break
-            polyhedron, last = add_cuts(polyhedron, cuts.rows, cuts.limits), z
-            lasting = np.r_[lasting, (cuts.depths > LASTING[0]) & (cuts.depths < LASTING[1])]
+            gaps.append(search.offered - search.gained)
+            if not self.patient and count >= ROUNDS and gaps[-1] > PROGRESS * gaps[-ROUNDS]:
+                break
+            polyhedron, last = add_cuts(polyhedron, cuts.rows, cuts.limits, layout), z
+            lasting = np.r_[lasting, cuts.depths < FAR]
         self._keep(polyhedron, lasting, sides)
         return settled
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._common import EPS, Array, Scale, norm
+from .._problem.layout import Layout
 from .._qp.splitting import Splitting
 from ..sets._intersection import Intersection
 from ..sets._region import Region
@@ -28,7 +29,7 @@ class SplittingRefiner:
 
     def refine(self, search: Search) -> bool:
         model, oracle, splitting = search.model, self.region.oracle, self._splitting
-        metric = self.region.level(model.scale)
+        metric, layout = self.region.level(model.scale), self.region.layout
         if isinstance(oracle, Intersection):
             splitting.projections = oracle.projections(metric)
         if not splitting.normals.size:
@@ -40,7 +41,9 @@ class SplittingRefiner:
         def feasible(x: Array, points: Array) -> Array | None:
             return oracle.restore(x) if isinstance(oracle, Intersection) else points[0]
 
-        for state in splitting.iterates(_proximal(search, metric), search.best, metric, ITERATIONS):
+        for state in splitting.iterates(
+            _proximal(search, metric, layout), search.best, metric, ITERATIONS
+        ):
             goal = forcing * state.residual if goal is None else goal
             if state.residual > max(goal, floor):
                 continue
@@ -58,19 +61,23 @@ class SplittingRefiner:
         return search.done
 
 
-def _proximal(search: Search, metric: Scale) -> Callable[[float], Callable[[Array], Array]]:
+def _proximal(
+    search: Search, metric: Scale, layout: Layout
+) -> Callable[[float], Callable[[Array], Array]]:
     model = search.model
 
     def for_weight(weight: float) -> Callable[[Array], Array]:
         pull = weight * metric**2
         solve = model.jacobian.factor(search.mu * model.scale**2 + pull).solve
         if model.jacobian.direct:
-            return lambda v: model.x + solve(pull * (v - model.x) - model.gradient)
+            return lambda v: (
+                model.x + solve(pull * (layout.symmetrize(v) - model.x) - model.gradient)
+            )
         d = search.best - model.x
 
         def corrected(v: Array) -> Array:
             """An iterative solve is accurate relative to its right side, so solve for a change."""
-            d[:] += solve(pull * (v - model.x - d) - model.slope(d, search.mu))
+            d[:] += solve(pull * (layout.symmetrize(v) - model.x - d) - model.slope(d, search.mu))
             return model.x + d
 
         return corrected

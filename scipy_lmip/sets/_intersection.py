@@ -24,6 +24,8 @@ KEPT_ROUNDS = 25  # of cuts, while restoring
 SPLITTING_LIMIT = 2000
 DEEP = 0.1  # an inexact cut is sharpened until its gap is this share of its squared depth
 SHARPENINGS = 12
+LEEWAY = 1e-3  # relative distance over which a cut always allows for its own rounding
+SHALLOW = 1e-5  # relative distance from a set below which a projection gives no reliable normal
 
 
 class Cuts(NamedTuple):
@@ -35,26 +37,38 @@ class Cuts(NamedTuple):
     point: Array  # the point with each piece projected
 
 
-def separate(z: Array, pieces: Sequence[Piece], eps: float, size: float = 0.0) -> Cuts:
-    """Project z onto each piece. An eps-projection p gives the cut <z - p, x - p> <= eps."""
+def separate(
+    z: Array, pieces: Sequence[Piece], eps: float, size: float = 0.0, around: Array | None = None
+) -> Cuts:
+    """Project z onto each piece. An eps-projection p gives the cut <z - p, x - p> <= eps.
+
+    The cuts hold near z, and as far out as the point `around`. `size` is the least extent by
+    which a piece's distance is judged.
+    """
     point, places = z.copy(), np.arange(z.size)
     columns, normals, limits, depths = [], [], [], []
     for where, oracle in pieces:
-        part, tolerance = z[where], eps
-        for _ in range(SHARPENINGS):
-            p = oracle.project(part, tolerance)
-            normal = part - p
-            depth, extent = norm(normal), max(norm(p), size)
-            needed = max(DEEP * depth**2, EPS * extent * max(depth, EPS * extent))
-            if oracle.gap <= 2 * needed or tolerance <= needed:
-                break
-            tolerance = needed
-        point[where] = p
-        if depth > EPS * extent or (depth and np.any(abs(normal) > 1e3 * EPS * abs(part))):
-            columns.append(places[where])
-            normals.append(normal / depth)
-            limits.append((normal.dot(p) + oracle.gap) / depth)
-            depths.append(depth / (extent or depth))
+        part = z[where]
+        p = _sharp_projection(oracle, part, eps, size)
+        point[where], normal = p, part - p
+        depth, extent = norm(normal), max(norm(p), size)
+        if not np.any(abs(normal) > 4 * EPS * abs(part)):
+            continue
+        distance, length = depth / (extent or depth), depth
+        if distance < SHALLOW:  # this normal is mostly rounding, so get it again from further out
+            far = p + normal * (SHALLOW / distance)
+            p = _sharp_projection(oracle, far, DEEP * depth * SHALLOW * extent, size)
+            normal = far - p
+            length = norm(normal)
+            if length < 0.01 * SHALLOW * extent:
+                continue
+        columns.append(places[where])
+        normals.append(normal / length)
+        # Rounding tilts the normal. Two opposite cuts on a flat set would then leave only a wedge.
+        way = abs(z[where] - around[where]) + LEEWAY * abs(p) if around is not None else depth
+        tilt = (16 * EPS * (abs(p) + abs(normal)) * way)[normal != 0].sum()
+        limits.append((normal.dot(p) + oracle.gap + tilt) / length)
+        depths.append(distance)
     if z.size <= DENSE_VARIABLES or not normals:
         rows = np.zeros((len(normals), z.size))
         for row, where, normal in zip(rows, columns, normals):
@@ -66,7 +80,23 @@ def separate(z: Array, pieces: Sequence[Piece], eps: float, size: float = 0.0) -
     return Cuts(rows, np.array(limits), np.array(depths), point)
 
 
-def add_cuts(polyhedron: Polyhedron, rows: Matrix, limits: Array) -> Polyhedron:
+def _sharp_projection(oracle: Oracle, y: Array, eps: float, size: float) -> Array:
+    """An eps-projection, with eps lowered until its cut would exclude y."""
+    for _ in range(SHARPENINGS):
+        p = oracle.project(y, eps)
+        if not oracle.gap:
+            break
+        depth, extent = norm(y - p), max(norm(p), size)
+        needed = max(DEEP * depth**2, EPS * extent * max(depth, EPS * extent))
+        if oracle.gap <= 2 * needed or eps <= needed:
+            break
+        eps = needed
+    return p
+
+
+def add_cuts(polyhedron: Polyhedron, rows: Matrix, limits: Array, layout: Layout) -> Polyhedron:
+    """The polyhedron within the cuts. They act on symmetric matrices only, as the model does."""
+    rows = layout.symmetrize_rows(rows)
     return polyhedron.with_rows(rows, np.full(limits.size, -np.inf), limits)
 
 
@@ -121,7 +151,7 @@ class Intersection(Oracle):
                 rows = polyhedron.rows[kept[z.size :] - z.size]
                 polyhedron = Polyhedron(polyhedron.low[kept], polyhedron.high[kept], rows)
                 sides = sides[kept]
-            polyhedron = add_cuts(polyhedron, cuts.rows, cuts.limits)
+            polyhedron = add_cuts(polyhedron, cuts.rows, cuts.limits, self.layout)
             sides = np.concatenate([sides, np.ones(cuts.limits.size, dtype=np.int8)])
             solution = project(z, polyhedron, 1.0, sides)
             if solution is None:
@@ -137,7 +167,7 @@ class Intersection(Oracle):
                 return y
 
         def proximal(weight: float) -> Callable[[Array], Array]:
-            return lambda v: (y + weight * v) / (1 + weight)
+            return lambda v: self.layout.symmetrize((y + weight * v) / (1 + weight))
 
         for state in self._splitting.iterates(proximal, self._inside, 1.0, SPLITTING_LIMIT):
             # The gap is about the residual times the extent of the set, which is not known.

@@ -20,6 +20,10 @@ class PolyhedronOracle(Oracle):
         self._sides = np.zeros(polyhedron.low.size, dtype=np.int8)
         self._inside: Array | None = None
 
+    def expect(self, sides: Array) -> None:
+        """Start the next projection from this face."""
+        self._sides = sides
+
     def _project(self, y: Array, eps: float) -> Array:
         if not self.polyhedron.has_rows:
             return self.polyhedron.clip(y)

@@ -5,7 +5,9 @@ the result with one more pair. p doubles until the test holds.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, eigh, get_lapack_funcs, svd
@@ -23,6 +25,15 @@ GUARD = 4  # extra random vectors, which find what the warm start misses
 SETTLED = 0.05  # the next eigenvalue counts as found when its error is this share of its margin
 ROUNDING = 1e-13  # relative size of what rounding leaves in a spectrum
 TILE = 256  # order of the blocks in which a large matrix is compared with its transpose
+
+
+class Candidate(NamedTuple):
+    """A matrix Z that has the values `kept` where Y has its leading `values`."""
+
+    values: Array
+    kept: Array
+    paired: float = 0.0  # <Y - Z, Z>
+    level: float = 0.0  # every other eigenvalue of Z
 
 
 class SpectralOracle(Oracle):
@@ -57,22 +68,21 @@ class SpectralOracle(Oracle):
         fresh = self._random.standard_normal((self.order, p + 1 + GUARD - known.shape[1]))
         start = np.hstack([known, fresh])
         budget = min(self.order // KRYLOV_SHARE, KRYLOV_STEPS * start.shape[1])
-        try:
+        with suppress(LinAlgError):  # then the full decomposition takes over
             for pairs in refine_eigenpairs(self._operator(matrix), start, budget):
                 self._vectors = pairs.vectors
                 values = self._spectrum(pairs.values)
-                kept = self._clamp(values[:p])
-                least, most, settled = self._gaps(pairs, values, kept, eps)
-                allowed = self._allowed(eps, values)
-                if most <= allowed and settled:
-                    self.gap = max(most, 0.0) if self.size is not None else 0.0
-                    self._next_pause = 0
-                    return self._assemble(matrix, pairs.vectors[:, :p], values[:p], kept)
-                if least > allowed and pairs.errors[:p].max() <= abs(pairs.values).max() * SETTLED:
+                allowed, hopeless = self._allowed(eps, values), True
+                for candidate in self._candidates(matrix, values[:p]):
+                    least, most, settled = self._gaps(pairs, candidate, allowed)
+                    if most <= allowed and settled:
+                        self.gap = max(most, 0.0) if self.size is not None else 0.0
+                        self._next_pause = 0
+                        return self._assemble(matrix, pairs.vectors[:, :p], candidate)
+                    hopeless = hopeless and least > allowed
+                if hopeless and pairs.errors[:p].max() <= abs(pairs.values).max() * SETTLED:
                     self.rank *= 2
                     return None
-        except LinAlgError:
-            pass  # the full decomposition takes over
         self._pause = self._next_pause = 2 * self._next_pause + 1
         return None
 
@@ -81,21 +91,25 @@ class SpectralOracle(Oracle):
         rounding = ROUNDING * abs(values).max()
         return rounding if self.size is None else max(eps, rounding * self.size)
 
+    def _candidates(self, matrix: Array, values: Array) -> Iterator[Candidate]:
+        kept = self._clamp(values)
+        yield Candidate(values, kept, float((values - kept) @ kept))
+
     def _gaps(
-        self, pairs: RitzPairs, values: Array, kept: Array, eps: float
+        self, pairs: RitzPairs, candidate: Candidate, allowed: float
     ) -> tuple[float, float, bool]:
         """Bounds on max <Y - Z, W - Z> over the set, and whether the upper one can be trusted."""
-        p, size = kept.size, 1.0 if self.size is None else self.size
-        removed = values[:p] - kept
-        inside = float(self._operator_values(removed).max())
-        outside = float(pairs.values[p] + pairs.errors[p])
-        coupling = float(np.linalg.norm(pairs.errors[:p]))
-        top = 0.5 * (inside + outside) + np.hypot(0.5 * (inside - outside), coupling)
-        paired = float(removed @ kept) / size if self.size else 0.0
-        least = size * (max(removed.max(), values[p]) - paired)
-        most = size * (float(self._spectrum(np.array(top))) - paired)
-        ceiling = self._operator_values(np.array(paired + self._allowed(eps, values) / size))
-        settled = pairs.errors[p] <= max(SETTLED * (ceiling - pairs.values[p]), ROUNDING * abs(top))
+        values, kept, paired, level = candidate
+        p, size = kept.size, self.size or 1.0
+        paired = paired / size if self.size else 0.0
+        inside = float(self._operator_values(values - kept).max())
+        outside = float(pairs.values[p] - level)
+        # The top eigenvalue of a 2 x 2 block matrix with these bounds on its blocks
+        high, coupling = outside + pairs.errors[p], float(np.linalg.norm(pairs.errors[:p]))
+        top = 0.5 * (inside + high) + np.hypot(0.5 * (inside - high), coupling)
+        least, most = size * (self._spectrum(np.array([max(inside, outside), top])) - paired)
+        margin = self._operator_values(np.array(paired + allowed / size)) - outside
+        settled = pairs.errors[p] <= max(SETTLED * margin, ROUNDING * abs(pairs.values).max())
         return least, most, bool(settled)
 
     def _remember(self, vectors: Array) -> None:
@@ -118,7 +132,7 @@ class SpectralOracle(Oracle):
     def _clamp(self, values: Array) -> Array: ...
 
     @abstractmethod
-    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array: ...
+    def _assemble(self, matrix: Array, vectors: Array, candidate: Candidate) -> Array: ...
 
     @abstractmethod
     def _full(self, matrix: Array) -> Array: ...
@@ -143,14 +157,34 @@ class EigenvalueOracle(SpectralOracle):
     def _clamp(self, values: Array) -> Array:
         return np.maximum(values, 0.0) if self.size is None else project_simplex(values, self.size)
 
-    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array:
-        root = vectors[:, kept > 0] * np.sqrt(kept[kept > 0])
-        if self.dtype is float and self.order > SMALL and root.shape[1] * RANK_SHARE <= self.order:
+    def _assemble(self, matrix: Array, vectors: Array, candidate: Candidate) -> Array:
+        above = candidate.kept - candidate.level
+        root = vectors[:, above > 0] * np.sqrt(above[above > 0])
+        if self.dtype is complex:
+            product = root @ root.conj().T
+            product = 0.5 * (product + product.conj().T)
+        elif self.order > SMALL and root.shape[1] * RANK_SHARE <= self.order:
             if root.shape[1] == 1:  # NumPy does not hand a rank-one product to BLAS
                 root = np.hstack([root, 0 * root])
-            return root @ root.T.copy()  # the copy avoids a slow mirroring of one triangle
-        product = root @ root.conj().T
-        return product if self.dtype is float else 0.5 * (product + product.conj().T)
+            product = root @ root.T.copy()  # the copy avoids a slow mirroring of one triangle
+        else:
+            product = root @ root.T
+        product.flat[:: self.order + 1] += candidate.level
+        return product
+
+    def _candidates(self, matrix: Array, values: Array) -> Iterator[Candidate]:
+        """After the paper's candidate, one that spreads spare trace evenly over the other pairs.
+
+        Near I / n, or after an overshoot, the projection has full rank and just this form.
+        """
+        yield from super()._candidates(matrix, values)
+        rest = self.order - values.size
+        mean = (matrix.trace().real - values.sum()) / rest
+        kept = self._clamp(np.r_[values, np.full(rest, mean)])
+        if self.size and kept[-1] > 0:
+            kept, level = kept[: values.size], kept[-1]
+            paired = (values - kept) @ kept + rest * (mean - level) * level
+            yield Candidate(values, kept, float(paired), level)
 
     def _full(self, matrix: Array) -> Array:
         matrix = 0.5 * (matrix + matrix.conj().T)
@@ -160,8 +194,9 @@ class EigenvalueOracle(SpectralOracle):
             values, vectors = eigh(matrix, driver="ev")
         kept = self._clamp(values)
         used = np.flatnonzero(kept)[::-1]
-        self._remember(vectors[:, used])
-        return self._assemble(matrix, vectors[:, used], values[used], kept[used])
+        # A flat bulk is handled as a whole, so it does not count towards the rank.
+        self._remember(vectors[:, np.flatnonzero(kept > kept[0] + ROUNDING * kept[-1])[::-1]])
+        return self._assemble(matrix, vectors[:, used], Candidate(values[used], kept[used]))
 
 
 class SingularValueOracle(SpectralOracle):
@@ -183,7 +218,8 @@ class SingularValueOracle(SpectralOracle):
     def _clamp(self, values: Array) -> Array:
         return shrink(values, self.size or 0.0)
 
-    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array:
+    def _assemble(self, matrix: Array, vectors: Array, candidate: Candidate) -> Array:
+        values, kept = candidate[:2]
         used = kept > 0
         left = self._tall(matrix) @ (vectors[:, used] * (kept[used] / values[used]))
         return self._tall(left @ vectors[:, used].conj().T)
