@@ -24,7 +24,7 @@ def inner(u: Array, v: Array) -> float:
     NumPy and SciPy may each bring a BLAS, whose idle threads spin and slow the other's several
     times over. For the same reason, large dense factorisations here go through NumPy.
     """
-    return float(np.einsum("i,i", u, v) if 10_000 < u.size < 500_000 else u.dot(v))
+    return float(u.dot(v) if u.size <= 10_000 or u.size >= 500_000 else np.einsum("i,i", u, v))
 
 
 def norm(v: Array) -> float:
@@ -66,14 +66,19 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
 
 def row_norms(matrix: Matrix) -> Array:
     """The 2-norm of each row of an array or a sparse array."""
-    if sparse.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         return np.sqrt(matrix.multiply(matrix) @ np.ones(matrix.shape[1]))
     return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
 
 
+def all_nonzero(values: Array) -> bool:
+    """`values.all()` for a vector, at a third of the overhead."""
+    return values.nonzero()[0].size == values.size if values.size < 1000 else bool(values.all())
+
+
 def positive(values: Array) -> Array:
     """`values` with each zero replaced by one, so that it can be divided by."""
-    return values if values.all() else np.where(values > 0, values, 1.0)
+    return values if all_nonzero(values) else np.where(values > 0, values, 1.0)
 
 
 def check_dense_size(shape: tuple[int, int], limit: float, what: str, advice: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._common import Array
 
+SPARE = 6  # probes beyond the rank, which all see the level of the bulk
 BREAKDOWN = 1e-13  # a new direction this small, relative to the matrix, is rounding
 
 
@@ -54,3 +55,24 @@ def _new_directions(basis: Array, block: Array, negligible: float) -> Array:
     left, values, _ = np.linalg.svd(block, full_matrices=False)
     left = left[:, values > negligible]
     return np.linalg.qr(left - basis @ (basis.conj().T @ left))[0]
+
+
+def split_off_bulk(
+    apply: Callable[[Array], Array], probes: Array
+) -> tuple[Array, Array, float] | None:
+    """Write the matrix as level * I plus a part of lower rank than the number of `probes`.
+
+    The probes are random and orthonormal. Returns that part's eigenvectors, the matrix's eigenvalues on them, and the level; or None.
+    """
+    images = apply(probes)
+    seen = np.linalg.eigvalsh(probes.T @ images)
+    spreads = seen[SPARE - 1 :] - seen[: 1 - SPARE]
+    if spreads.min() > BREAKDOWN * abs(images).max() * len(probes) ** 0.5:
+        return None
+    level = float(seen[spreads.argmin() + SPARE // 2])
+    left, values, _ = np.linalg.svd(images - level * probes, full_matrices=False)
+    basis = left[:, values > BREAKDOWN * max(values[0], abs(level))]
+    if basis.shape[1] + SPARE > probes.shape[1]:
+        return None
+    values, rotation = np.linalg.eigh(basis.conj().T @ apply(basis))
+    return basis @ rotation, values, level

@@ -1,12 +1,11 @@
 """What the steps need from a Jacobian, whatever its storage."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from .._common import Array, Matrix, Scale, norm, positive
+from .._common import Array, Matrix, Scale, all_nonzero, norm, positive
 
 # Damping, relative to a squared column norm, that stands in for zero when J is rank deficient.
 # Rounding then moves the step along the null space by only EPS / RANK_FLOOR of the residual.
@@ -59,7 +58,11 @@ class Jacobian(ABC):
     @property
     def is_full(self) -> bool:
         """Whether no column is zero."""
-        return np.count_nonzero(self.norms) == self.norms.size
+        return all_nonzero(self.norms)
+
+    @property
+    def is_finite(self) -> bool:
+        return norm(self.norms) < math.inf
 
     def weigh(self, x: Array) -> float:
         """The size of the terms of J x."""

@@ -135,6 +135,10 @@ class CompactJacobian(Jacobian):
     def is_full(self) -> bool:
         return False
 
+    @property
+    def is_finite(self) -> bool:
+        return self.occupied.is_finite
+
     def weigh(self, x: Array) -> float:
         return self.occupied.weigh(x[self.support])
 

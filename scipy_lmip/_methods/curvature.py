@@ -25,14 +25,20 @@ class Bend:
     It is exact for a quadratic F, apart from what the last step `d` says nothing about.
     """
 
-    def __init__(self, old: Jacobian, last: Step, model: Model) -> None:
-        self.old = old
-        self.along = last.d * (model.scale / (model.length(last.d) or math.inf)) ** 2
-        self.second = model.jacobian.dot(last.d) - last.image
+    def __init__(self, old: Jacobian, last: Step, error: float) -> None:
+        """`error` is the model's error over the last step, relative to the change in F."""
+        self.old, self.last, self._rate = old, last, error / (last.length or math.inf)
+        self.along: Array = last.d
 
-    def error(self, step: Step) -> Array:
-        share = self.along.dot(step.d)
-        return share * (step.image - self.old.dot(step.d) - (0.5 * share) * self.second)
+    def error(self, model: Model, step: Step, negligible: float) -> Array | None:
+        """The error along a step, unless it is a `negligible` share of the change in F."""
+        last = self.last
+        if self._rate * step.length < negligible and not step.mu:
+            return None
+        self.along = last.d * (model.scale / (model.length(last.d) or math.inf)) ** 2
+        share, second = self.along.dot(step.d), model.jacobian.dot(last.d) - last.image
+        error = share * (step.image - self.old.dot(step.d) - (0.5 * share) * second)
+        return error if norm(error) > negligible * norm(step.image) else None
 
     def feedback(self, step: Step, corrected: Step) -> float:
         """The factor on the error that allows for the correction's own effect on it."""

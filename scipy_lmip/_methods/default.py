@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from .._common import EPS, TINY, norm
 from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
@@ -50,7 +48,7 @@ class DefaultMethod:
         point, model, stopping = self.point, self.model, self.stopping
         newton = self.secant.model(model)
         step = self._propose(newton)
-        if stop := stopping.before_trial(point, model, step):
+        if stop := stopping.before_trial(point, model, step, self._predicted):
             return self._confirm(stop)
         if not step.predicted > (ROUNDING * point.cost if newton else 0):
             return self._review(step)
@@ -103,7 +101,7 @@ class DefaultMethod:
                 self._doubted = step
         if not loss:  # its changing weights would pass for curvature
             self.secant.update(old, self.model, step, cost - trial.point.cost, cost)
-            self.bend = Bend(old.jacobian, step, self.model) if self.trust.is_cheap(old) else None
+            self.bend = Bend(old.jacobian, step, self._error) if self.trust.is_cheap(old) else None
         return True
 
     def _reaches_plateau(self, trial: Trial, linear: Linearization) -> bool:
@@ -116,7 +114,7 @@ class DefaultMethod:
         fall = math.sqrt(abs(trial.point.cost / self.point.cost)) if self.point.cost else 1.0
         before, after = fall * self.linear.jacobian.norms, linear.jacobian.norms
         faded = after < FADED * before
-        if not np.count_nonzero(faded):
+        if not faded.nonzero()[0].size:
             return False
         box, x, d = self.run.region.polyhedron, trial.point.x, trial.step.d
         far = faded & (abs(d) > abs(self.point.x))
@@ -180,7 +178,7 @@ class DefaultMethod:
     def _confirm(self, stop: Stop) -> Stop | None:
         """A test is met, by the Jacobian's account. Check that account if there is cause."""
         jacobian, guessed = self.linear.jacobian, self.problem.function.differences
-        unseen = not jacobian.largest_norm() if guessed else not jacobian.is_full
+        unseen = not jacobian.is_full and not (guessed and jacobian.largest_norm())
         if stop.status == 3 or not (self._doubted or unseen):
             return stop
         review = Review(self.run, self.stopping, self.point, self.linear)

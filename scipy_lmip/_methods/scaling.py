@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common import Array, Scale, norm, positive
+from .._common import Array, Scale, all_nonzero, norm, positive
 from .._linalg.jacobian import Jacobian
 from ..sets._region import Region
 
@@ -55,7 +55,7 @@ class Scaling:
         size = self._size = np.maximum(self._size, abs(x))
         largest_term = max(norm(residual), *(scale * size).tolist())
         raised = np.fmin(largest_term / size, RESTRAINT * scale)
-        return raised if np.count_nonzero(size) == size.size else np.where(size, raised, scale)
+        return raised if all_nonzero(size) else np.where(size, raised, scale)
 
     def _fill(self, scale: Array) -> Array:
         """Give a variable that F has never felt the units that the constraints suggest."""

@@ -24,7 +24,8 @@ class Stopping:
     def __init__(self, run: Run, start: Point) -> None:
         self.run, self.settings, self._x0 = run, run.settings, start.x
         self.negligible = self.settings.xtol**2 * start.cost  # a cost that may count as zero
-        self._sized: Model | None = None
+        self._sized: Array | None = None
+        self._length = self._start_length = 0.0
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear
         # approach to the minimum is followed further.
         self.fine = max(self.settings.ftol**1.5, ROUNDING)
@@ -77,25 +78,39 @@ class Stopping:
             gradient = gradient * ~held
         return model.jacobian.largest_slope(gradient) / (math.sqrt(2 * abs(point.cost)) or 1.0)
 
-    def before_trial(self, point: Point, model: Model, step: Step) -> Stop | None:
-        """`gtol`; or `xtol`, if the step meets it by so much that it is not worth trying."""
+    def before_trial(self, point: Point, model: Model, step: Step, previous: float) -> Stop | None:
+        """`gtol`; or another test, if the step meets it by so much that it is not worth trying.
+
+        `previous` is the decrease that the last step predicted.
+        """
         stop = self.by_gradient(point, model, step)
         if stop or step.mu or not (step.settled and model.complete):
             return stop
-        return self.report(False, self.is_short(point.x, model, step, self.settings.xtol**1.4), 0.0)
+        # With differences a further point costs n evaluations, and its last digits are not real.
+        cost, dear = abs(point.cost), self.run.problem.function.differences
+        flat = bool(dear) and self._is_flat(step, cost, previous, taken=False)
+        short = self.is_short(point.x, model, step, self.settings.xtol**1.4)
+        return self.report(flat, short, step.predicted / (cost or 1.0))
 
     def after_trial(
         self, point: Point, model: Model, step: Step, actual: float, previous: float
     ) -> Stop | None:
-        """`ftol` and `xtol`, for a step from `point`. `previous` is what the last one predicted."""
+        """`ftol` and `xtol`, for a step from `point` that lowered the cost by `actual`."""
         if step.mu or not (step.settled and model.complete):
             return None
-        ftol, cost = self.settings.ftol, abs(point.cost)
-        change, flat = max(step.predicted, abs(actual)), False
-        if change <= ftol * cost:
-            rate = min(max(step.predicted / previous, FASTEST_RATE), SLOWEST_RATE)
-            flat = step.predicted * rate / (1 - math.sqrt(rate)) ** 2 <= self.fine * cost
+        cost, change = abs(point.cost), max(step.predicted, abs(actual))
+        flat = change <= self.settings.ftol * cost and self._is_flat(step, cost, previous, True)
         return self.report(flat, self.is_short(point.x, model, step), change / (cost or 1.0))
+
+    def _is_flat(self, step: Step, cost: float, previous: float, taken: bool) -> bool:
+        """Whether the decrease that is left, if steps go on shrinking as they do, is fine."""
+        if not step.predicted <= self.settings.ftol * cost or not self.settings.ftol:
+            return False
+        rate = min(max(step.predicted / previous, FASTEST_RATE), SLOWEST_RATE)
+        left = (
+            step.predicted * (rate if taken else 1 / FASTEST_RATE**0.5) / (1 - math.sqrt(rate)) ** 2
+        )
+        return left <= self.fine * cost
 
     def report(self, flat: bool, short: bool, change: float) -> Stop | None:
         if not (flat or short):
@@ -114,9 +129,10 @@ class Stopping:
         F, and in the end by where it started.
         """
         xtol = self.settings.xtol if xtol is None else xtol
-        if self._sized is not model:
-            self._sized, self._lengths = model, (model.length(x), model.length(self._x0))
-        if not xtol or step.length > 2 * xtol * (self._lengths[0] + xtol * self._lengths[1]):
+        if self._sized is not model.x:  # a quick way out, for the test below takes several passes
+            self._start_length = self._start_length or model.length(self._x0)
+            self._sized, self._length = model.x, model.length(x)
+        if not xtol or step.length > 2 * xtol * (self._length + xtol * self._start_length):
             return False
         weights = model.scale if isinstance(model.scale, float) else model.jacobian.norms
         sizes = (abs(x) + xtol * abs(self._x0)) * weights

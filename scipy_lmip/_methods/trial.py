@@ -18,7 +18,7 @@ from .review import between
 from .run import Run
 
 OFF_BOUND = 0.99  # share of a step that is tried when `fun` is not finite on the bound itself
-NEGLIGIBLE = 1e-3  # a predicted error below this share of the change in F is not worth a solve
+NEGLIGIBLE = 1e-2  # a predicted error below this share of the change in F is not worth a solve
 LONGEST_GUESS = 0.5  # correction for a predicted error, relative to the step
 LONGEST_CORRECTION = 0.75  # and for a measured one
 WORTH_CORRECTING = 0.5  # gain ratio below which a further evaluation is spent
@@ -67,8 +67,9 @@ class Trials:
         for count in range(CORRECTIONS):
             if not -math.inf < trial.ratio <= (POOR if count else WORTH_CORRECTING):
                 break
-            if self.weights is not None and norm(trial.error) < POOR * norm(step.image):
-                break  # F is nearly linear: it is the loss that the model got wrong
+            other_terms = self.newton or self.weights is not None
+            if other_terms and norm(trial.error) < POOR * norm(step.image):
+                break  # F is nearly linear: it is the loss, or the secant term, that was wrong
             wanted = max(WORTH_CORRECTING, trial.ratio + POOR)
             second = self._correct(step, trial.error, LONGEST_CORRECTION, wanted)
             if second is None or not self._can_evaluate():
@@ -83,8 +84,8 @@ class Trials:
         return self.run.problem.nfev < self.run.settings.max_nfev
 
     def _anticipate(self, step: Step, bend: Bend) -> Step:
-        error = bend.error(step)
-        if norm(error) < NEGLIGIBLE * norm(step.image):
+        error = bend.error(self.model, step, NEGLIGIBLE)
+        if error is None:
             return step
         second = self._correct(step, error, LONGEST_GUESS, POOR)
         if second is None or step.mu:

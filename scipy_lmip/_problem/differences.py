@@ -4,13 +4,15 @@ A step starts as a fixed share of its variable. It is changed, and the column pr
 the probe is not finite, drowns in rounding, or reaches beyond where the function is linear.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._common import EPS, Array, Matrix, norm
+from .._common import EPS, Array, Matrix, all_nonzero, norm
 from .._qp.polyhedron import Polyhedron
 from .feasible_probes import room_in_rows, tied_columns
 from .noise import measure_noise
-from .patterns import DensePattern, Evaluate, GroupedPattern
+from .patterns import FEW, DensePattern, Evaluate, GroupedPattern
 
 ATTEMPTS = 8
 COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
@@ -22,6 +24,14 @@ LARGEST = 0.1  # no step exceeds this share of max(the variable's size, 1)
 FADED = 1e-12  # share of a variable's largest size below which hidden constants swallow a step
 BENT = 1e-2  # slopes on the two sides that differ by this share show a step that is too long
 COARSE = 100.0  # noise this many times above the assumed precision is acted upon
+
+Room = tuple[Array, Array]  # how far each variable may move down, and up
+
+
+class Probes(NamedTuple):
+    offsets: Array  # signed steps; of two, the one that failed if any did
+    slopes: Array
+    bend: Array | None  # how much the two slopes of each column differ
 
 
 class Differences:
@@ -37,6 +47,7 @@ class Differences:
     ) -> None:
         self.evaluate, self.scheme, self.pattern = evaluate, scheme, pattern
         self.domain, self.diff_step = domain, diff_step
+        self._columns = np.flatnonzero(domain.lb < domain.ub) if domain else np.arange(pattern.n)
         self.precision = EPS  # relative rounding error of the function's terms
         self._floor: Array | None = None  # least useful step of each column, if any is weak
         self._size: Array | None = None  # largest magnitude that each variable has had
@@ -61,118 +72,98 @@ class Differences:
         return True
 
     def jacobian(self, x: Array, f: Array) -> Matrix:
-        magnitude = abs(x)
-        first = self._size is None
+        magnitude, domain, first = abs(x), self.domain, self._size is None
         self._size = size = magnitude if self._size is None else np.maximum(self._size, magnitude)
-        values = self.pattern.empty(f.size)
-        steps = self._first_steps(magnitude)
-        columns = np.arange(x.size) if self.domain is None else np.flatnonzero(self._movable())
+        steps, columns = self._first_steps(magnitude), self._columns
         if self.scheme == "cs":
-            return self._complex_steps(x, steps, columns, values)
-        room = None if self.domain is None else (x - self.domain.lb, self.domain.ub - x)
-        tied = None
-        if self.domain is not None and room is not None and self.domain.has_rows:
-            shared = isinstance(self.pattern, GroupedPattern)
-            room, tied = room_in_rows(self.domain, x, room, 2 * steps, shared)
-            columns = columns[~tied[columns]]
-        values, terms, woke = self._adapt(x, f, steps, columns, room, values)
+            return self._complex_steps(x, f, steps)
+        room, tied = None, None
+        if domain:
+            room = x - domain.lb, domain.ub - x
+            if domain.has_rows:
+                shared = isinstance(self.pattern, GroupedPattern)
+                room, tied = room_in_rows(domain, x, room, 2 * steps, shared)
+                columns = columns[~tied[columns]]
+        probes = self._slopes(x, f, steps, columns, room)
+        values, woke = probes.slopes, False
+        weights = self.pattern.norms(values) * magnitude
+        listed = weights.tolist() if x.size <= FEW else [weights.min(), weights.max()]
+        terms = max(norm(f), max(listed))
+        usual = self._floor is None and probes.bend is None and columns.size == x.size
+        if not (usual and sum(listed) < np.inf and min(listed) > WEAKEST / TOO_SMALL * terms):
+            values, woke = self._adapt(x, f, steps, columns, room, probes)
+            terms = max(norm(f), (self.pattern.norms(values) * magnitude).max())
+        # Mostly exact zeros are a sign of coarse arithmetic, or else of sparsity.
         hollow = first and values.ndim == 2 and 2 * np.count_nonzero(values) < values.size
         if (woke or hollow) and not self._measured and self._learn_precision(x, f, terms):
             return self.jacobian(x, f)
         matrix = self.pattern.matrix(values)
-        if self.domain is not None and tied is not None and tied.any():
+        if domain and tied is not None and tied.any():
             relative = self.relative if self.diff_step is None else self.diff_step
             central = self.scheme == "3-point"
-            block = tied_columns(self.evaluate, self.domain, (x, f), tied, relative, size, central)
+            block = tied_columns(self.evaluate, domain, (x, f), tied, relative, size, central)
             return matrix + block.toarray() if values.ndim == 2 else matrix + block
         return matrix
-
-    def _movable(self) -> Array:
-        assert self.domain is not None
-        return self.domain.lb < self.domain.ub
 
     def _first_steps(self, magnitude: Array) -> Array:
         steps = self.relative * magnitude
         if self.diff_step is not None:
-            given = abs(self.diff_step) * magnitude
+            given = self.diff_step * magnitude
             steps = np.where(magnitude + given > magnitude, given, steps)
         if self._floor is not None:
             steps = np.maximum(steps, self._floor)
-        return steps if steps.all() else np.where(steps > 0, steps, self.relative)
+        return steps if all_nonzero(steps) else np.where(steps > 0, steps, self.relative)
 
-    def _complex_steps(self, x: Array, steps: Array, columns: Array, values: Array) -> Matrix:
+    def _complex_steps(self, x: Array, f: Array, steps: Array) -> Matrix:
         if self.diff_step is None:
             steps = steps * (COMPLEX_STEP / self.relative)
-        steps = np.maximum(steps, COMPLEX_STEP**5)
-
-        def imaginary_parts(points: object) -> list[Array]:
-            return [value.imag for value in self.evaluate(points)]  # type: ignore[arg-type]
-
-        self.pattern.probe(imaginary_parts, x.astype(complex), x + 1j * steps, columns, values)
-        return self.pattern.matrix(values / self.pattern.per_column(steps))
+        steps, pattern = np.maximum(steps, COMPLEX_STEP**5), self.pattern
+        values = pattern.probe(self.evaluate, x + 0j, x + 1j * steps, self._columns, f.size)
+        return pattern.matrix(values.imag / pattern.per_column(steps))
 
     def _adapt(
-        self,
-        x: Array,
-        f: Array,
-        steps: Array,
-        columns: Array,
-        room: tuple[Array, Array] | None,
-        values: Array,
-    ) -> tuple[Array, float, bool]:
-        """Probe until every step suits its column.
+        self, x: Array, f: Array, steps: Array, columns: Array, room: Room | None, probes: Probes
+    ) -> tuple[Array, bool]:
+        """Probe again until every step suits its column.
 
-        Also returns the size of F's terms, and whether a column was invisible at a step that
-        float64 would have resolved.
+        Also says whether a column was invisible at a step that float64 would have resolved.
         """
         pattern, magnitude = self.pattern, abs(x)
         wanted = np.zeros(x.size, dtype=bool)
         wanted[columns] = True
-        ceiling, blind, woke = None, None, False
+        redo, values, woke = wanted, np.zeros(1), False
+        ceiling, blind = np.full(x.size, np.inf), np.zeros(x.size)
         for attempt in range(ATTEMPTS):
-            near, slopes, bend = self._slopes(x, f, steps, columns, room)
-            if columns.size < x.size:
-                again = np.zeros(x.size, dtype=bool)
-                again[columns] = True
-                slopes = np.where(pattern.per_column(again), slopes, values)
-            values = slopes
+            if attempt:
+                probes = self._slopes(x, f, steps, np.flatnonzero(redo), room)
+            values = np.where(pattern.per_column(redo), probes.slopes, values)
             norms = pattern.norms(values)
-            weights = (norms * magnitude).tolist()
-            terms = max(norm(f), max(weights))
-            usual = not attempt and self._floor is None and bend is None
-            if usual and sum(weights) < np.inf and min(weights) > WEAKEST / TOO_SMALL * terms:
-                break
-            broken = wanted & ~np.isfinite(norms)
-            if broken.any():
-                room, steps = _turn_away(broken, near, steps, room)
-                ceiling = np.where(broken, steps, np.inf if ceiling is None else ceiling)
-                columns = np.flatnonzero(broken)
+            if not norms.dot(norms) < np.inf:
+                redo = ~(norms < np.inf)
+                room, steps = _turn_away(redo, probes.offsets, steps, room)
+                ceiling = np.where(redo, steps, ceiling)
                 continue
             noise = self._column_noise(values, f, magnitude)
-            if blind is not None:
-                woke = woke or bool((blind * norms > COARSE * self.precision * noise).any())
-            blind = np.where(norms == 0, steps, 0.0 if blind is None else blind)
-            if bend is not None and self.diff_step is None:
-                bent = (bend > BENT * norms) & (bend * steps > COARSE * self.precision * noise)
-                ceiling = np.where(bent, steps / 100, np.inf if ceiling is None else ceiling)
-            better = self._better_steps(magnitude, steps, norms, noise, blind)
-            redo = (better > TOO_SMALL * steps) | (better * TOO_LARGE < steps)
-            if ceiling is not None:
-                better = np.minimum(better, ceiling)
-                redo = (ceiling < steps) | (redo & (ceiling > steps))
-            columns = np.flatnonzero(redo & wanted)
-            if not columns.size:
+            visible = COARSE * self.precision * noise
+            woke = woke or (attempt > 0 and bool((blind * norms > visible).any()))
+            blind = np.where(norms == 0, steps, blind)
+            if probes.bend is not None and self.diff_step is None:
+                bent = redo & (probes.bend > BENT * norms) & (probes.bend * steps > visible)
+                ceiling = np.where(bent, steps / 100, ceiling)
+            better = np.minimum(self._better_steps(magnitude, steps, norms, noise, blind), ceiling)
+            redo = wanted & (
+                (better > TOO_SMALL * steps) | (better * TOO_LARGE < steps) | (ceiling < steps)
+            )
+            if not redo.any():
                 break
             steps = np.where(redo, better, steps)
-        return values, terms, woke
+        return values, woke
 
     def _slopes(
-        self, x: Array, f: Array, steps: Array, columns: Array, room: tuple[Array, Array] | None
-    ) -> tuple[Array, Array, Array | None]:
-        """The signed steps, the slopes along them, and how much two slopes of a column differ."""
+        self, x: Array, f: Array, steps: Array, columns: Array, room: Room | None
+    ) -> Probes:
         if self.scheme == "2-point":
-            near, slopes = self._secants(x, f, _fit_in(steps, room, 1), columns)
-            return near, slopes, None
+            return Probes(*self._secants(x, f, _fit_in(steps, room, 1), columns), None)
         centred = True if room is None else (room[0] >= steps) & (room[1] >= steps)
         offsets = np.where(centred, steps, _fit_in(steps, room, 2))
         near, first = self._secants(x, f, offsets, columns)
@@ -180,18 +171,17 @@ class Differences:
         apart = (far != near) & (near != 0)
         weight = self.pattern.per_column(np.where(apart, near / (far - near), -1.0))
         failed = np.where(np.isfinite(self.pattern.norms(first)), far, near)
-        return failed, first - weight * (second - first), self.pattern.norms(second - first)
+        return Probes(failed, first - weight * (second - first), self.pattern.norms(second - first))
 
     def _secants(self, x: Array, f: Array, offsets: Array, columns: Array) -> tuple[Array, Array]:
         """The offsets that rounding leaves, and the slopes over them. Only `columns` are valid."""
         pattern = self.pattern
         moved = x + offsets if self.domain is None else self.domain.clip(x + offsets)
         offsets = moved - x
-        values = pattern.empty(f.size)
-        pattern.probe(self.evaluate, x, moved, columns, values)
+        values = pattern.probe(self.evaluate, x, moved, columns, f.size)
         values -= pattern.per_row(f)
         values /= pattern.per_column(
-            offsets if offsets.all() else np.where(offsets, offsets, np.inf)
+            offsets if all_nonzero(offsets) else np.where(offsets, offsets, np.inf)
         )
         return offsets, values
 
@@ -232,7 +222,7 @@ class Differences:
         return True
 
 
-def _fit_in(steps: Array, room: tuple[Array, Array] | None, count: int) -> Array:
+def _fit_in(steps: Array, room: Room | None, count: int) -> Array:
     """Signed steps of which `count` fit: forwards, else backwards, else shortened."""
     if room is None:
         return steps
@@ -242,8 +232,8 @@ def _fit_in(steps: Array, room: tuple[Array, Array] | None, count: int) -> Array
 
 
 def _turn_away(
-    broken: Array, offsets: Array, steps: Array, room: tuple[Array, Array] | None
-) -> tuple[tuple[Array, Array], Array]:
+    broken: Array, offsets: Array, steps: Array, room: Room | None
+) -> tuple[Room, Array]:
     """Close the side on which a probe was not finite. If it was the last, shorten the step."""
     below, above = room or (np.full(steps.size, np.inf),) * 2
     last = broken & (np.where(offsets > 0, below, above) <= 0)

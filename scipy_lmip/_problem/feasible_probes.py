@@ -68,10 +68,10 @@ def tied_columns(
         if not points:
             break
         moves = (np.array(points) - x)[:, columns]
-        changes = np.array(list(evaluate(points))) - f
+        middles = [0.5 * (x + point) for point in points]
+        changes = evaluate(points, len(points)) - f
         if second_order:
-            halves = np.array(list(evaluate([0.5 * (x + point) for point in points]))) - f
-            changes = 4 * halves - changes
+            changes = 4 * (evaluate(middles, len(points)) - f) - changes
         if not np.isfinite(changes).all():
             slopes, steps = np.full_like(slopes, np.nan), steps / 100
             continue

@@ -18,7 +18,7 @@ from .workers import Mapper
 
 SCHEMES = ("2-point", "3-point", "cs")
 WORTH_SHARING = 100_000  # entries of a Jacobian from which copying it takes noticeable time
-FLOAT = np.dtype(float)
+FLOAT, COMPLEX = np.dtype(float), np.dtype(complex)
 
 
 @dataclass
@@ -37,15 +37,20 @@ class Call:
 
     function: Callable[..., Any]
     layout: Layout
-    args: Iterable[Any] = ()
+    args: tuple[Any, ...] = ()
     kwargs: Mapping[str, Any] = field(default_factory=dict)
 
     def __call__(self, x: Array) -> Any:
-        return self.function(self.layout.view(x), *self.args, **self.kwargs)
+        x = x if self.layout.is_plain else self.layout.view(x)
+        return (
+            self.function(x, *self.args, **self.kwargs)
+            if self.args or self.kwargs
+            else self.function(x)
+        )
 
     def copied(self, x: Array) -> Array:
         """The value as a new array, for the function may reuse its output buffer."""
-        return np.array(self.function(self.layout.view(x), *self.args, **self.kwargs), ndmin=1)
+        return np.array(self(x), ndmin=1)
 
 
 class UserFunction:
@@ -116,17 +121,23 @@ class UserFunction:
             value = self.call.copied(x.copy())
         return value if value.dtype is FLOAT and value.shape == self._shape else self._check(value)
 
-    def _probe(self, points: Iterable[Array]) -> Iterable[Array]:
+    def _probe(self, points: Iterable[Array], count: int) -> Array:
+        """The values at some points, which the function may overwrite, as rows."""
         if self._coordinates is not None:
             points = (self._coordinates @ point for point in points)
-        else:  # the function may overwrite its argument, and a list of points is used again
-            points = [point.copy() for point in points] if isinstance(points, list) else points
-        shape, is_complex = self._shape, self.differences and self.differences.scheme == "cs"
+        shape, call = self._shape or (), self.call
+        dtype = COMPLEX if self.differences and self.differences.scheme == "cs" else FLOAT
+        values = np.empty((count, *shape), dtype)
         with np.errstate(**self.context.errors):
-            return [
-                v if v.shape == shape and (is_complex or v.dtype is FLOAT) else self._check(v)
-                for v in self._mapper(self.call.copied, points)
-            ]
+            found = map(call, points) if self._mapper is map else self._mapper(call.copied, points)
+            for j, value in zip(range(count), found, strict=True):
+                if not (
+                    type(value) is np.ndarray and value.dtype is dtype and value.shape == shape
+                ):
+                    value = np.array(value, ndmin=1)
+                    self._check(value.real if dtype is COMPLEX else value)
+                values[j] = value
+        return values
 
     def _check(self, value: Array) -> Array:
         name = self.names[0]

@@ -24,7 +24,7 @@ def measure_noise(
     for spacing in SPACINGS:
         end = _inside(domain, x, POINTS * spacing * direction)
         points = [x + share * (end - x) for share in np.arange(1, POINTS + 1) / (POINTS + 0.1)]
-        table = np.array([f, *evaluate(points)])
+        table = np.vstack([f, evaluate(points, POINTS)])
         if not np.isfinite(table).all():
             direction = -direction
             continue

@@ -78,7 +78,7 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
         if np.ndim(step):
             step = selection.T @ np.broadcast_to(step, indices.size)
     function = UserFunction(
-        Call(fun, context.layout, args), context, (f"{name}.fun", f"{name}.jac")
+        Call(fun, context.layout, tuple(args)), context, (f"{name}.fun", f"{name}.jac")
     )
     function.set_jacobian(jac, sparsity, step)
     given = None

@@ -7,7 +7,10 @@ from scipy import sparse
 
 from .._common import Array, Matrix, check_dense_size, row_norms
 
-Evaluate = Callable[[Iterable[Array]], Iterable[Array]]
+Evaluate = Callable[[Iterable[Array], int], Array]  # the values at so many points, as rows
+ADVICE = "Pass `jac_sparsity`, or a `jac` that returns a sparse array or a LinearOperator"
+BATCH_ENTRIES = 2e7  # grouped probes are made in batches that hold at most so many numbers
+FEW = 100  # up to this many variables, all probe points are made at once
 
 
 class DensePattern:
@@ -16,23 +19,28 @@ class DensePattern:
     def __init__(self, n: int, limit: float) -> None:
         self.n, self.limit = n, limit
 
-    def empty(self, m: int) -> Array:
-        advice = "Pass `jac_sparsity`, or a `jac` that returns a sparse array or a LinearOperator"
-        check_dense_size((m, self.n), self.limit, "The difference Jacobian", advice)
-        return np.zeros((self.n, m))
-
-    def probe(self, evaluate: Evaluate, x: Array, moved: Array, columns: Array, out: Array) -> None:
-        """Store, for each of `columns`, the function's value with that variable at `moved`."""
-        indices = columns.tolist()
+    def probe(self, evaluate: Evaluate, x: Array, moved: Array, columns: Array, m: int) -> Array:
+        """For each of `columns`, the function's m values with that variable at `moved`."""
+        n = self.n
+        check_dense_size((m, n), self.limit, "The difference Jacobian", ADVICE)
+        if columns.size == n <= FEW:
+            table = np.empty((n, n), x.dtype)
+            table[:] = x
+            table.reshape(-1)[:: n + 1] = moved
+            return evaluate(table, n)
 
         def points() -> Iterator[Array]:
-            for j in indices:
+            for j in columns.tolist():
                 point = x.copy()
                 point[j] = moved[j]
                 yield point
 
-        for value, j in zip(evaluate(points()), indices, strict=True):
-            out[j] = value
+        found = evaluate(points(), columns.size)
+        if columns.size == n:
+            return found
+        values = np.zeros((n, m), found.dtype)
+        values[columns] = found
+        return values
 
     def per_row(self, values: Array) -> Array:
         """One number for each row, arranged like the stored values."""
@@ -54,6 +62,7 @@ class GroupedPattern:
 
     def __init__(self, structure: Matrix) -> None:
         self.structure = structure = sparse.csr_array(structure)
+        self.n = structure.shape[1]
         structure.sort_indices()
         self._rows = np.repeat(np.arange(structure.shape[0]), np.diff(structure.indptr))
         self._groups = group_columns(structure)
@@ -61,24 +70,26 @@ class GroupedPattern:
         ends = np.cumsum(np.bincount(of_entry, minlength=self._groups.max() + 1))
         self._entries = np.split(np.argsort(of_entry, kind="stable"), ends[:-1])
 
-    def empty(self, m: int) -> Array:
+    def probe(self, evaluate: Evaluate, x: Array, moved: Array, columns: Array, m: int) -> Array:
         if m != self.structure.shape[0]:
             raise ValueError(
                 f"`jac_sparsity` must have one row for each of the {m} residuals, "
                 f"got shape {self.structure.shape}."
             )
-        return np.zeros(self.structure.nnz)
-
-    def probe(self, evaluate: Evaluate, x: Array, moved: Array, columns: Array, out: Array) -> None:
+        out = np.zeros(self.structure.nnz, x.dtype)
         chosen = np.full(x.size, -1)
         chosen[columns] = self._groups[columns]
         groups = np.flatnonzero(np.bincount(chosen[columns])).tolist()
-        points = (np.where(chosen == group, moved, x) for group in groups)
-        for value, group in zip(evaluate(points), groups, strict=True):
-            entries = self._entries[group]
-            if columns.size < x.size:
-                entries = entries[chosen[self.structure.indices[entries]] >= 0]
-            out[entries] = value[self._rows[entries]]
+        batch = max(1, int(BATCH_ENTRIES // max(m, x.size)))
+        for first in range(0, len(groups), batch):
+            some = groups[first : first + batch]
+            points = (np.where(chosen == group, moved, x) for group in some)
+            for value, group in zip(evaluate(points, len(some)), some):
+                entries = self._entries[group]
+                if columns.size < x.size:
+                    entries = entries[chosen[self.structure.indices[entries]] >= 0]
+                out[entries] = value[self._rows[entries]]
+        return out
 
     def per_row(self, values: Array) -> Array:
         return values[self._rows]

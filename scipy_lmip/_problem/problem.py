@@ -85,7 +85,7 @@ class Problem:
             weights, residual = self.loss.weigh(residual)
             weighted = weigh_rows(matrix, weights)
         jacobian = self.algebra.wrap(weighted, self.function.error)
-        if not jacobian.largest_norm() < np.inf:
+        if not jacobian.is_finite:
             return None
         return Linearization(matrix, jacobian, residual, weights)
 

@@ -26,6 +26,17 @@ class _Motion(NamedTuple):
     velocity: Array | None = None
     momentum: float = 1.0
 
+    @property
+    def following(self) -> float:
+        return 0.5 + math.sqrt(0.25 + self.momentum**2)
+
+    def look_ahead(self) -> Array:
+        """The extrapolated point. It overwrites the velocity."""
+        if self.velocity is None or self.momentum == 1:
+            return self.x
+        ahead = np.multiply(self.velocity, (self.momentum - 1) / self.following, out=self.velocity)
+        return np.add(ahead, self.x, out=ahead)
+
 
 class GradientRefiner:
     """Stops when the gradient mapping has fallen by the factor theta.
@@ -50,27 +61,25 @@ class GradientRefiner:
         at_start = jacobian.dot(model.x) - model.residual
         moved = norm(search.best - model.x) or norm(search.target - model.x)
         first, size = 0.0, norm(model.x)
+        # On a large matrix fresh memory costs more than arithmetic, so two buffers are reused.
+        y, ahead = np.empty(model.x.size), motion.look_ahead()
         for _ in range(ITERATIONS):
-            following = 0.5 + math.sqrt(0.25 + motion.momentum**2)
-            ahead = motion.x
-            if motion.velocity is not None and motion.momentum > 1:
-                ahead = motion.velocity * ((motion.momentum - 1) / following)
-                ahead += motion.x
             length = 1 / (self._curvature + mu)
-            y = ahead - length * damping * (ahead - model.x) if mu else ahead.copy()
+            y[:] = ahead - length * damping * (ahead - model.x) if mu else ahead
             jacobian.descend(y, jacobian.dot(ahead) - at_start, length / metric**2)
             point = oracle.project(y, (theta * moved) ** 2)
-            move = np.subtract(point, ahead, out=None if np.may_share_memory(point, y) else y)
+            y = np.empty(y.size) if np.may_share_memory(point, y) else y
+            move = np.subtract(point, ahead, out=y)
             moved, weighted = norm(move), _length(move, metric)
             met = (norm(jacobian.dot(move)) / weighted) ** 2 if weighted else 0.0
             if met > self._curvature * MARGIN:
                 self._curvature = max(met * MARGIN, 2 * self._curvature)
                 continue
             self._curvature = max(met * MARGIN, self._curvature * RELAX)
-            velocity = move if ahead is motion.x else point - motion.x
+            velocity = np.subtract(point, motion.x, out=motion.velocity)
             # O'Donoghue and Candès: restart when the momentum points uphill.
             uphill = inner(move if isinstance(metric, float) else metric**2 * move, velocity) < 0
-            motion = _Motion(point, velocity, 1.0 if uphill else following)
+            motion = _Motion(point, velocity, 1.0 if uphill else motion.following)
             _record(search, point, jacobian.dot(point) - at_start)
             first = first or weighted / length
             converged = weighted / length <= max(theta, LEAST_FORCING) * first
@@ -78,6 +87,7 @@ class GradientRefiner:
             if search.done or (trusted and (converged or moved <= 8 * EPS * size)):
                 self._motion = motion
                 return True
+            ahead = motion.look_ahead()
         return False
 
 

@@ -5,35 +5,40 @@ the result with one more pair. p doubles until the test holds.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, eigh, get_lapack_funcs, svd
 
 from .._common import EPS, Array
-from .._linalg.eigen import RitzPairs, refine_eigenpairs
+from .._linalg.eigen import SPARE, RitzPairs, refine_eigenpairs, split_off_bulk
 from ._oracle import Oracle
 from ._vector import project_simplex, shrink
 
 SMALL = 64  # up to this order a full decomposition is always the cheapest
 RANK_SHARE = 16  # a rank above order / RANK_SHARE is cheaper by a full decomposition
-KRYLOV_SHARE = 4  # as is a Krylov space above order / KRYLOV_SHARE
+KRYLOV_SHARE = 4  # as is a Krylov space, or a set of probes, above order / KRYLOV_SHARE
 KRYLOV_STEPS = 40
 GUARD = 4  # extra random vectors, which find what the warm start misses
 SETTLED = 0.05  # the next eigenvalue counts as found when its error is this share of its margin
+PROBES = 32  # the fewest with which a flat bulk of eigenvalues is looked for
 ROUNDING = 1e-13  # relative size of what rounding leaves in a spectrum
 TILE = 256  # order of the blocks in which a large matrix is compared with its transpose
 
 
-class Candidate(NamedTuple):
-    """A matrix Z that has the values `kept` where Y has its leading `values`."""
+class Backoff:
+    """Skips a shortcut for twice as long each time that it fails."""
 
-    values: Array
-    kept: Array
-    paired: float = 0.0  # <Y - Z, Z>
-    level: float = 0.0  # every other eigenvalue of Z
+    def __init__(self) -> None:
+        self._pause = self._left = 0
+
+    def allows(self) -> bool:
+        self._left -= 1
+        return self._left < 0
+
+    def record(self, worked: bool) -> None:
+        self._left = self._pause = 0 if worked else 2 * self._pause + 1
 
 
 class SpectralOracle(Oracle):
@@ -46,20 +51,23 @@ class SpectralOracle(Oracle):
         self.rank = 1
         self._vectors = np.empty((self.order, 0), dtype=self.dtype)
         self._random = np.random.default_rng(0)
-        self._pause = self._next_pause = 0  # full decompositions owed after the iteration failed
+        self._krylov = Backoff()
 
     def _project(self, y: Array, eps: float) -> Array:
-        matrix = y.view(self.dtype).reshape(self.shape)
-        projected = None
-        self._pause = max(self._pause - 1, 0)
-        while projected is None and self._rank_pays():
+        matrix, projected, self.gap = y.view(self.dtype).reshape(self.shape), None, 0.0
+        large, shortcut = self.order > SMALL, True
+        iterate = large and self._krylov.allows()
+        while projected is None and iterate and self.rank * RANK_SHARE <= self.order:
+            rank = self.rank
             projected = self._low_rank(matrix, eps)
+            iterate = self.rank > rank
+            if projected is None and shortcut and 2 * self.rank >= PROBES:
+                projected, shortcut = self._structured(matrix), False
+        if projected is None and shortcut and large:
+            projected = self._structured(matrix)
         if projected is None:
-            self.gap, projected = 0.0, self._full(matrix)
+            projected = self._full(matrix)
         return np.ascontiguousarray(projected).reshape(-1).view(float)
-
-    def _rank_pays(self) -> bool:
-        return self.order > SMALL and self.rank * RANK_SHARE <= self.order and not self._pause
 
     def _low_rank(self, matrix: Array, eps: float) -> Array | None:
         """The rank-p projection if it passes the test. Otherwise double p, or give up."""
@@ -72,38 +80,27 @@ class SpectralOracle(Oracle):
             for pairs in refine_eigenpairs(self._operator(matrix), start, budget):
                 self._vectors = pairs.vectors
                 values = self._spectrum(pairs.values)
-                allowed, hopeless = self._allowed(eps, values), True
-                for candidate in self._candidates(matrix, values[:p]):
-                    least, most, settled = self._gaps(pairs, candidate, allowed)
-                    if most <= allowed and settled:
-                        self.gap = max(most, 0.0) if self.size is not None else 0.0
-                        self._next_pause = 0
-                        return self._assemble(matrix, pairs.vectors[:, :p], candidate)
-                    hopeless = hopeless and least > allowed
-                if hopeless and pairs.errors[:p].max() <= abs(pairs.values).max() * SETTLED:
+                kept, rounding = self._clamp(values[:p]), ROUNDING * abs(values).max()
+                # A cone is unbounded, so its gap is either zero or infinite.
+                allowed = rounding if self.size is None else max(eps, rounding * self.size)
+                least, most, settled = self._gaps(pairs, values[:p] - kept, kept, allowed)
+                if most <= allowed and settled:
+                    self.gap = max(most, 0.0) if self.size is not None else 0.0
+                    self._krylov.record(True)
+                    return self._assemble(matrix, pairs.vectors[:, :p], values[:p], kept)
+                if least > allowed and pairs.errors[:p].max() <= abs(pairs.values).max() * SETTLED:
                     self.rank *= 2
                     return None
-        self._pause = self._next_pause = 2 * self._next_pause + 1
+        self._krylov.record(False)
         return None
 
-    def _allowed(self, eps: float, values: Array) -> float:
-        """The gap that is accepted. A cone is unbounded, so its gap is zero or infinite."""
-        rounding = ROUNDING * abs(values).max()
-        return rounding if self.size is None else max(eps, rounding * self.size)
-
-    def _candidates(self, matrix: Array, values: Array) -> Iterator[Candidate]:
-        kept = self._clamp(values)
-        yield Candidate(values, kept, float((values - kept) @ kept))
-
     def _gaps(
-        self, pairs: RitzPairs, candidate: Candidate, allowed: float
+        self, pairs: RitzPairs, removed: Array, kept: Array, allowed: float
     ) -> tuple[float, float, bool]:
         """Bounds on max <Y - Z, W - Z> over the set, and whether the upper one can be trusted."""
-        values, kept, paired, level = candidate
         p, size = kept.size, self.size or 1.0
-        paired = paired / size if self.size else 0.0
-        inside = float(self._operator_values(values - kept).max())
-        outside = float(pairs.values[p] - level)
+        paired = float(removed @ kept) / size if self.size else 0.0
+        inside, outside = float(self._operator_values(removed).max()), float(pairs.values[p])
         # The top eigenvalue of a 2 x 2 block matrix with these bounds on its blocks
         high, coupling = outside + pairs.errors[p], float(np.linalg.norm(pairs.errors[:p]))
         top = 0.5 * (inside + high) + np.hypot(0.5 * (inside - high), coupling)
@@ -111,6 +108,10 @@ class SpectralOracle(Oracle):
         margin = self._operator_values(np.array(paired + allowed / size)) - outside
         settled = pairs.errors[p] <= max(SETTLED * margin, ROUNDING * abs(pairs.values).max())
         return least, most, bool(settled)
+
+    def _structured(self, matrix: Array) -> Array | None:
+        """The exact projection, if the matrix has a structure that makes it cheap."""
+        return None
 
     def _remember(self, vectors: Array) -> None:
         """Keep the rank and leading vectors that a full decomposition found."""
@@ -132,7 +133,7 @@ class SpectralOracle(Oracle):
     def _clamp(self, values: Array) -> Array: ...
 
     @abstractmethod
-    def _assemble(self, matrix: Array, vectors: Array, candidate: Candidate) -> Array: ...
+    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array: ...
 
     @abstractmethod
     def _full(self, matrix: Array) -> Array: ...
@@ -140,6 +141,10 @@ class SpectralOracle(Oracle):
 
 class EigenvalueOracle(SpectralOracle):
     """Positive semidefinite matrices, of a given trace or of any."""
+
+    def __init__(self, shape: tuple[int, int], is_complex: bool, size: float | None) -> None:
+        super().__init__(shape, is_complex, size)
+        self._bulk, self._needed, self._probes = Backoff(), PROBES, np.empty((self.order, 0))
 
     def enter(self, x0: Array, theta: float) -> Array:
         matrix = x0.view(self.dtype).reshape(self.shape)
@@ -157,34 +162,44 @@ class EigenvalueOracle(SpectralOracle):
     def _clamp(self, values: Array) -> Array:
         return np.maximum(values, 0.0) if self.size is None else project_simplex(values, self.size)
 
-    def _assemble(self, matrix: Array, vectors: Array, candidate: Candidate) -> Array:
-        above = candidate.kept - candidate.level
-        root = vectors[:, above > 0] * np.sqrt(above[above > 0])
+    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array:
+        used = kept != 0
+        left, right = vectors[:, used] * np.sqrt(abs(kept[used])), np.sign(kept[used])
         if self.dtype is complex:
-            product = root @ root.conj().T
-            product = 0.5 * (product + product.conj().T)
-        elif self.order > SMALL and root.shape[1] * RANK_SHARE <= self.order:
-            if root.shape[1] == 1:  # NumPy does not hand a rank-one product to BLAS
-                root = np.hstack([root, 0 * root])
-            product = root @ root.T.copy()  # the copy avoids a slow mirroring of one triangle
-        else:
-            product = root @ root.T
-        product.flat[:: self.order + 1] += candidate.level
-        return product
+            product = (left * right) @ left.conj().T
+            return 0.5 * (product + product.conj().T)
+        if self.order <= SMALL or left.shape[1] * KRYLOV_SHARE > self.order:
+            return left @ left.T
+        if left.shape[1] == 1:  # NumPy does not hand a rank-one product to BLAS
+            left = np.hstack([left, 0 * left])
+        return (left * right) @ left.T  # as a general product, it avoids a slow mirroring
 
-    def _candidates(self, matrix: Array, values: Array) -> Iterator[Candidate]:
-        """After the paper's candidate, one that spreads spare trace evenly over the other pairs.
+    def _structured(self, matrix: Array) -> Array | None:
+        """A multiple of I plus a matrix of low rank, as iterates from I / n or a vertex stay.
 
-        Near I / n, or after an overshoot, the projection has full rank and just this form.
+        Its projection may have full rank, which no rank-p projection can reach.
         """
-        yield from super()._candidates(matrix, values)
-        rest = self.order - values.size
-        mean = (matrix.trace().real - values.sum()) / rest
-        kept = self._clamp(np.r_[values, np.full(rest, mean)])
-        if self.size and kept[-1] > 0:
-            kept, level = kept[: values.size], kept[-1]
-            paired = (values - kept) @ kept + rest * (mean - level) * level
-            yield Candidate(values, kept, float(paired), level)
+        if not self._bulk.allows():
+            return None
+        count, found = min(self._needed, self.order // KRYLOV_SHARE), None
+        while found is None and count * KRYLOV_SHARE <= self.order:
+            if self._probes.shape[1] < count:
+                self._probes = np.linalg.qr(self._random.standard_normal((self.order, count)))[0]
+            with suppress(LinAlgError):
+                found = split_off_bulk(self._operator(matrix), self._probes[:, :count])
+            count = max(min(2 * count, self.order // KRYLOV_SHARE), count + 1)
+        self._bulk.record(found is not None)
+        if found is None:
+            return None
+        vectors, values, level = found
+        self._needed = values.size + 2 * SPARE
+        kept = self._clamp(np.r_[values, np.full(self.order - values.size, level)])
+        kept, level = kept[: values.size], kept[-1]
+        self._remember(vectors[:, np.flatnonzero(kept)[::-1]])
+        self.rank = self.order  # from now on this shortcut goes first
+        projected = self._assemble(matrix, vectors, values, kept - level)
+        projected.flat[:: self.order + 1] += level
+        return projected
 
     def _full(self, matrix: Array) -> Array:
         matrix = 0.5 * (matrix + matrix.conj().T)
@@ -194,9 +209,8 @@ class EigenvalueOracle(SpectralOracle):
             values, vectors = eigh(matrix, driver="ev")
         kept = self._clamp(values)
         used = np.flatnonzero(kept)[::-1]
-        # A flat bulk is handled as a whole, so it does not count towards the rank.
-        self._remember(vectors[:, np.flatnonzero(kept > kept[0] + ROUNDING * kept[-1])[::-1]])
-        return self._assemble(matrix, vectors[:, used], Candidate(values[used], kept[used]))
+        self._remember(vectors[:, used])
+        return self._assemble(matrix, vectors[:, used], values[used], kept[used])
 
 
 class SingularValueOracle(SpectralOracle):
@@ -218,8 +232,7 @@ class SingularValueOracle(SpectralOracle):
     def _clamp(self, values: Array) -> Array:
         return shrink(values, self.size or 0.0)
 
-    def _assemble(self, matrix: Array, vectors: Array, candidate: Candidate) -> Array:
-        values, kept = candidate[:2]
+    def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array:
         used = kept > 0
         left = self._tall(matrix) @ (vectors[:, used] * (kept[used] / values[used]))
         return self._tall(left @ vectors[:, used].conj().T)
