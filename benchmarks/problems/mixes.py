@@ -94,7 +94,7 @@ def mix(seed):
         x = cp.Variable(n)
         rules = [rule for where, model in models for rule in model(cp, x[where])]
         fit = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - data) / 2), rules)
-        return fit.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        return fit.solve(cp.SCS, eps=1e-10)  # on semidefinite blocks Clarabel stops short of 1e-6
 
     problem = Problem(
         f"mix {seed}",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._common import Array, Matrix, Scale, inner, positive, scaled
+from .._common import Array, Matrix, Scale, inner, norm, positive, scaled
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
 from .sparse_normal import NormalMatrix, Strategy
 
@@ -42,7 +42,7 @@ class SparseJacobian(Jacobian):
         floored = np.maximum(damping, RANK_FLOOR * size)
         if rows is not None:
             return Factor(self._normal.solver(floored, free, rows))
-        if self.matrix.shape[0] < size.size and self.matrix.shape[0] < self.matrix.shape[1]:
+        if self.matrix.shape[0] < size.size and not self.strategy.dependent_rows:
             return self._wide(np.maximum(damping, VANISHING * size), free)
         if not self.strategy.augmented:
             solve = self._normal.solver(floored, free)
@@ -79,7 +79,19 @@ class SparseJacobian(Jacobian):
         weighted = scaled(columns, columns=damping**-0.5).T.tocsr()
         size = np.bincount(weighted.indices, weighted.data**2, weighted.shape[1])
         small = NormalMatrix(weighted, self.strategy).solver(np.maximum(1.0, RANK_FLOOR * size))
-        return wide_factor(columns.dot, columns.T.dot, small, damping)
+        factor = wide_factor(columns.dot, columns.T.dot, small, damping)
+        unit = 1 / positive(self.norms if free is None else self.norms[free])
+
+        def fit(r: Array) -> Array:
+            """Rows that are dependent and disagree make the m x m system useless."""
+            d, b = (factor.fit or factor.solve)(r), columns.T @ r
+            missed = b - columns.T @ (columns @ d) - damping * d
+            if norm(unit * missed) <= FLOOR_SHARE * norm(unit * b):
+                return d
+            self.strategy.dependent_rows = True
+            return self.factor(damping, free).solve(b)
+
+        return Factor(factor.solve, fit)
 
     def _augmented(self, damping: Scale, free: Array | None) -> Factor:
         size = positive(self.norms if free is None else self.norms[free])

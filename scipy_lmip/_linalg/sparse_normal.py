@@ -29,6 +29,7 @@ class Strategy:
     limit: float = DENSE_LIMIT
     resolution: float = EPS  # the relative error of the Jacobian
     augmented: bool = False  # the normal equations were too ill-conditioned
+    dependent_rows: bool = False  # the m x m system of a wide Jacobian was singular
     factored: bool = True  # the last system was factored, not iterated on
     accurate: bool = True  # the last solve met its tolerance
 

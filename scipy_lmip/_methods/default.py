@@ -170,7 +170,7 @@ class DefaultMethod:
         full = self.steps.solve(self.model, mu, self.stopping.accuracy(self.model))
         if stop := review.obvious(self.model, full):
             return self._confirm(stop)
-        if self._sharpen(review):
+        if self._sharpen():
             return None
         reach = self.model.length(last.d)
         return self._follow(review.along_model(self.steps, self.model, full, reach))
@@ -178,20 +178,20 @@ class DefaultMethod:
     def _confirm(self, stop: Stop) -> Stop | None:
         """A test is met, by the Jacobian's account. Check that account if there is cause."""
         jacobian, guessed = self.linear.jacobian, self.problem.function.differences
-        unseen = not jacobian.is_full and not (guessed and jacobian.largest_norm())
-        if stop.status == 3 or not (self._doubted or unseen):
+        unseen = not jacobian.is_full
+        if self.point.cost <= self.stopping.negligible or not (self._doubted or unseen):
             return stop
         review = Review(self.run, self.stopping, self.point, self.linear)
         found = review.along_zero_columns(self.model) if unseen else None
         if self._doubted and not found:
             if guessed:
-                return None if self._sharpen(review) else stop
+                return None if self._sharpen() else stop
             found = review.along_step(self.model, self._doubted)
         return self._follow(found or stop)
 
-    def _sharpen(self, review: Review) -> bool:
+    def _sharpen(self) -> bool:
         """Start afresh with more accurate differences, if there are any."""
-        if not self.problem.function.sharpen(self.point.x, self.point.residual, review.terms):
+        if not self.problem.function.sharpen(self.point.x, self.point.residual):
             return False
         self._restart(self.point, self.problem.linearize(self.point) or self.linear)
         return True

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._common import Array, norm, row_norms, scaled
+from .._common import Array, norm, positive, row_norms, scaled
 from .._problem.nonlinear import Penalized, stack_rows
 from .._problem.problem import Linearization, Point, Problem, weigh_rows
 from .._linalg.model import build_model
@@ -50,8 +50,10 @@ class LagrangianMethod:
         self._start = self._linearized = start.x
         self._multipliers: Array | None = None
         self._measure()
-        penalized.weights = self._first_weights(linear)
-        self._first = penalized.weights.copy()
+        self._norms = linear.jacobian.norms
+        self._extent = max(norm(linear.residual), linear.jacobian.weigh(start.x)) or 1.0
+        self._stiffness, self._boost = np.zeros(penalized.lower.size), np.ones(penalized.lower.size)
+        penalized.weights = self._weights()
         run.progress.own_point = self._note
 
     def solve(self) -> Outcome:
@@ -86,11 +88,12 @@ class LagrangianMethod:
             if stop.status == -2 or (stop.status == 0 and spent) or met:
                 return stop
             slow = (errors > NEARLY_FEASIBLE / 10) & (errors > WANTED_FALL * before.max())
-            if np.any(slow & (penalized.weights > HEAVIEST * self._first)):
+            if np.any(slow & (self._boost > HEAVIEST)):
                 break
             self._multipliers = None
-            growth = np.where(slow, GROWTH, 1.0)
-            penalized.weights, penalized.shifts = penalized.weights * growth, excess / growth**2
+            self._boost[slow] *= GROWTH
+            estimates, penalized.weights = penalized.weights**2 * excess, self._weights()
+            penalized.shifts = estimates / penalized.weights**2
             before, loose = errors, loose and errors.max() > LOOSE
         if stop.status < 0:
             return stop
@@ -195,10 +198,10 @@ class LagrangianMethod:
         if x is self._start:
             self._note(self.point)
 
-    def _first_weights(self, linear: Linearization) -> Array:
+    def _weights(self) -> Array:
         """Weights that make each constraint about as stiff as the residuals, whatever its units."""
         penalized, x = self.penalized, self.point.x
-        norms = linear.jacobian.norms
+        norms = self._norms
         typical = np.exp(np.log(norms[norms > 0]).mean()) if norms.any() else 1.0
         gradients = penalized.constraint_jacobian(x)
         assert not isinstance(gradients, LinearOperator)
@@ -206,9 +209,12 @@ class LagrangianMethod:
         # A constraint that is flat at the start is sized by its distance from its limits.
         values = penalized.constraint_values(x)
         distance = np.minimum(abs(values - penalized.lower), abs(values - penalized.upper))
-        extent = max(norm(linear.residual), norm(norms * x)) or 1.0
-        stiffness = np.fmax(stiffness, 0.1 * np.where(distance < np.inf, distance, 0.0) / extent)
-        return FIRST_WEIGHT / np.where(stiffness > 0, stiffness, 1.0)
+        if not self._stiffness.any():
+            stiffness = np.fmax(
+                stiffness, 0.1 * np.where(distance < np.inf, distance, 0.0) / self._extent
+            )
+        self._stiffness = np.fmax(self._stiffness, stiffness)
+        return FIRST_WEIGHT * self._boost / positive(self._stiffness)
 
     def multipliers(self, x: Array) -> tuple[Array, Array]:
         """For each constraint row, its multiplier and its side: -1, 0 or 1."""

@@ -17,6 +17,7 @@ from .stopping import ROUNDING, Stopping
 
 CHECK_THETA = 0.1  # accuracy of the undamped step by which stationarity is judged
 IDLE = 5  # iterations in a row that leave the cost unchanged, after which the run is reviewed
+UNMOVED = 64 * EPS  # a relative move that is only rounding
 BACKTRACKS = 200
 
 FIXED_POINT = Stop(
@@ -44,9 +45,10 @@ class LocalMethod:
         return Outcome(point, linear, stop)
 
     def _next_point(self, model: Model, k: int) -> Point | Stop:
-        return self.stopping.out_of_evaluations() or self.run.problem.evaluate(
-            self._project(model, k)
-        )
+        x = self._project(model, k)
+        if _is_near(x, model.x, 0.0):
+            return self.point
+        return self.stopping.out_of_evaluations() or self.run.problem.evaluate(x)
 
     def _project(self, model: Model, k: int) -> Array:
         """Steps 1 and 2: an eps-projection of the unconstrained Levenberg-Marquardt point."""
@@ -87,7 +89,7 @@ class LocalMethod:
         change, cost = abs(start.cost - point.cost), abs(start.cost)
         self._idle = self._idle + 1 if change <= ROUNDING * cost else 0
         slow = change <= max(settings.ftol, settings.gtol**2, ROUNDING) * cost
-        if not slow and not _is_near(start.x, point.x, max(settings.xtol, EPS)):
+        if not slow and not _is_near(start.x, point.x, max(settings.xtol, UNMOVED)):
             return None
         if stop := self.stopping.at_point(point):
             return stop
@@ -98,9 +100,9 @@ class LocalMethod:
         full = steps.solve(model, 0.0, Accuracy(CHECK_THETA, math.inf))
         review = Review(self.run, self.stopping, point, linear)
         stop = self.stopping.by_gradient(point, model, full) or review.obvious(model, full)
-        stuck = self._idle >= IDLE or _is_near(start.x, point.x, EPS)
+        stuck = self._idle >= IDLE or _is_near(start.x, point.x, UNMOVED)
         if stop and (stuck or stop.status != 2 or full.predicted <= self.stopping.fine * cost):
-            if not linear.jacobian.largest_norm():
+            if cost > self.stopping.negligible and not linear.jacobian.is_full:
                 found = review.along_zero_columns(model)
                 return FIXED_POINT if isinstance(found, Point) else found or stop
             return stop

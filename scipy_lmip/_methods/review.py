@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import EPS, Array, norm
+from .._common import EPS, Array, norm, positive
 from .._linalg.model import Model
 from .._problem.problem import Linearization, Point
 from .._steps.base import Accuracy, Step, Steps
@@ -78,13 +78,17 @@ class Review:
 
     def obvious(self, model: Model, full: Step) -> Stop | None:
         """Success, if the undamped step `full` promises nothing."""
-        tolerance = self.run.settings.xtol**1.25 if self.cost <= self.stopping.negligible else 0.0
-        if norm(self.linear.residual) <= max(4 * EPS, tolerance) * self.terms:
+        tolerance = max(self.run.settings.xtol**1.25, 4 * EPS)
+        if (
+            self.cost <= self.stopping.negligible
+            and norm(self.linear.residual) <= tolerance * self.terms
+        ):
             return Stop(3, "`xtol` is met: the residuals are zero, beside the size of their terms.")
         if not (full.settled and model.complete):
             return None
         flat = full.predicted <= self.run.settings.ftol * self.cost
-        short = not full.mu and self.stopping.is_short(self.point.x, model, full)
+        short = not full.mu and self.stopping.is_spent(full, self.cost, self.cost)
+        short = short and self.stopping.is_short(self.point.x, model, full)
         return self.stopping.report(flat, short, max(full.predicted, 0.0) / (self.cost or 1.0))
 
     def along_model(self, steps: Steps, model: Model, full: Step, reach: float) -> Stop | Point:
@@ -109,12 +113,19 @@ class Review:
         return None if found is WALL else found
 
     def along_zero_columns(self, model: Model) -> Stop | Point | None:
-        """Check that F really does not move with the variables whose columns are zero."""
+        """Check that F really does not move with the variables whose columns are zero.
+
+        Differences have looked already, so for them only a Jacobian that is all zero is checked.
+        """
+        blank = not self.linear.jacobian.largest_norm()
+        if self.run.problem.function.differences and not blank:
+            return None
         x, box = self.point.x, self.run.region.polyhedron
         if x.size > PROBE_SIZE:
             return None
         zero = self.linear.jacobian.norms == 0
-        sizes = PROBE * np.where(x, abs(x), 1.0) * np.random.default_rng(0).uniform(0.5, 1, x.size)
+        sizes = np.maximum(np.maximum(abs(x), abs(self.stopping.x0)), float(blank))
+        sizes = PROBE * positive(sizes) * np.random.default_rng(0).uniform(0.5, 1, x.size)
         if box:
             zero &= box.lb < box.ub
             sizes *= np.where(box.ub - x >= x - box.lb, 1, -1)
@@ -124,7 +135,7 @@ class Review:
         if norm(step.d) <= PROBE * norm(zero * sizes):  # the constraints leave no room
             return None
         found = self._walk(step, STRIDE**-2)
-        if not self.responded and not self.linear.jacobian.largest_norm():
+        if blank and not self.responded:
             return found if isinstance(found, Stop) else FLAT
         return None if found is WALL or found is NOT_SMOOTH else found
 

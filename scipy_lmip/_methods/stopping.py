@@ -22,7 +22,7 @@ class Stopping:
     """
 
     def __init__(self, run: Run, start: Point) -> None:
-        self.run, self.settings, self._x0 = run, run.settings, start.x
+        self.run, self.settings, self.x0 = run, run.settings, start.x
         self.negligible = self.settings.xtol**2 * start.cost  # a cost that may count as zero
         self._sized: Array | None = None
         self._length = self._start_length = 0.0
@@ -64,7 +64,10 @@ class Stopping:
         if not (gtol and step.predicted <= gtol * cost):
             return None
         cosine = self.cosine(point, model)
-        if step.settled and not step.mu and model.complete:
+        if step.mu or not model.complete:
+            # The floor of a narrow valley has a small gradient too, so be far stricter there.
+            cosine = cosine if cosine <= gtol**1.5 else math.inf
+        elif step.settled:
             cosine = min(cosine, math.sqrt(max(0.0, step.predicted) / cost) if cost else 0.0)
         if cosine > gtol:
             return None
@@ -89,7 +92,8 @@ class Stopping:
         # With differences a further point costs n evaluations, and its last digits are not real.
         cost, dear = abs(point.cost), self.run.problem.function.differences
         flat = bool(dear) and self._is_flat(step, cost, previous, taken=False)
-        short = self.is_short(point.x, model, step, self.settings.xtol**1.4)
+        tight = self.settings.xtol**1.4
+        short = self.is_spent(step, cost, cost) and self.is_short(point.x, model, step, tight)
         return self.report(flat, short, step.predicted / (cost or 1.0))
 
     def after_trial(
@@ -100,7 +104,16 @@ class Stopping:
             return None
         cost, change = abs(point.cost), max(step.predicted, abs(actual))
         flat = change <= self.settings.ftol * cost and self._is_flat(step, cost, previous, True)
-        return self.report(flat, self.is_short(point.x, model, step), change / (cost or 1.0))
+        short = self.is_spent(step, cost, cost - actual) and self.is_short(point.x, model, step)
+        return self.report(flat, short, change / (cost or 1.0))
+
+    def is_spent(self, step: Step, cost: float, left: float) -> bool:
+        """Whether a step's shortness means anything: it promises little, or little cost is `left`.
+
+        Otherwise a variable has a large offset, or the Jacobian is far too steep.
+        """
+        tolerance = math.sqrt(max(self.settings.ftol, self.settings.xtol))
+        return step.predicted <= tolerance * cost or left <= self.negligible
 
     def _is_flat(self, step: Step, cost: float, previous: float, taken: bool) -> bool:
         """Whether the decrease that is left, if steps go on shrinking as they do, is fine."""
@@ -130,10 +143,10 @@ class Stopping:
         """
         xtol = self.settings.xtol if xtol is None else xtol
         if self._sized is not model.x:  # a quick way out, for the test below takes several passes
-            self._start_length = self._start_length or model.length(self._x0)
+            self._start_length = self._start_length or model.length(self.x0)
             self._sized, self._length = model.x, model.length(x)
         if not xtol or step.length > 2 * xtol * (self._length + xtol * self._start_length):
             return False
         weights = model.scale if isinstance(model.scale, float) else model.jacobian.norms
-        sizes = (abs(x) + xtol * abs(self._x0)) * weights
+        sizes = (abs(x) + xtol * abs(self.x0)) * weights
         return bool((abs(step.d) * weights <= xtol * np.maximum(sizes, MINOR * sizes.max())).all())

@@ -23,6 +23,7 @@ MODEST = 1e-2  # share of a variable's size beyond which a step grows only to st
 LARGEST = 0.1  # no step exceeds this share of max(the variable's size, 1)
 FADED = 1e-12  # share of a variable's largest size below which hidden constants swallow a step
 BENT = 1e-2  # slopes on the two sides that differ by this share show a step that is too long
+COARSEST = 1e-3  # anything rougher is the shape of the function, not its precision
 COARSE = 100.0  # noise this many times above the assumed precision is acted upon
 
 Room = tuple[Array, Array]  # how far each variable may move down, and up
@@ -51,7 +52,8 @@ class Differences:
         self.precision = EPS  # relative rounding error of the function's terms
         self._floor: Array | None = None  # least useful step of each column, if any is weak
         self._size: Array | None = None  # largest magnitude that each variable has had
-        self._measured = self._sharpened = False
+        self._sharpened = False
+        self._noise: float | None = None  # as measured, until it has been acted upon
 
     @property
     def relative(self) -> float:
@@ -61,14 +63,15 @@ class Differences:
     @property
     def error(self) -> float:
         """The relative error to expect of a column."""
-        return EPS if self.scheme == "cs" else self.precision / self.relative
+        error = EPS if self.scheme == "cs" else self.precision / self.relative
+        return error if self._floor is None else TOO_SMALL * error
 
-    def sharpen(self, x: Array, f: Array, terms: float) -> bool:
+    def sharpen(self, x: Array, f: Array) -> bool:
         """Switch to the most accurate differences available. False if they are in use."""
         if self._sharpened or self.scheme == "cs":
             return False
         self._sharpened, self.scheme = True, "3-point"
-        self._learn_precision(x, f, terms)
+        self._noise = measure_noise(self.evaluate, self.domain, x, f)
         return True
 
     def jacobian(self, x: Array, f: Array) -> Matrix:
@@ -93,9 +96,20 @@ class Differences:
         if not (usual and sum(listed) < np.inf and min(listed) > WEAKEST / TOO_SMALL * terms):
             values, woke = self._adapt(x, f, steps, columns, room, probes)
             terms = max(norm(f), (self.pattern.norms(values) * magnitude).max())
+        if (
+            first
+            and self.scheme == "2-point"
+            and self.relative * terms > TOO_LARGE**-1 * norm(f) > 0
+        ):
+            # A probe changed F by much, as when a variable has a large offset. Only a second
+            # probe can show whether it went too far.
+            if self.diff_step is None and self.precision == EPS and self.sharpen(x, f):
+                return self.jacobian(x, f)
         # Mostly exact zeros are a sign of coarse arithmetic, or else of sparsity.
         hollow = first and values.ndim == 2 and 2 * np.count_nonzero(values) < values.size
-        if (woke or hollow) and not self._measured and self._learn_precision(x, f, terms):
+        if (woke or hollow) and self._noise is None and self.diff_step is None:
+            self._noise = measure_noise(self.evaluate, domain, x, f)
+        if self._noise and self._is_coarser(terms):
             return self.jacobian(x, f)
         matrix = self.pattern.matrix(values)
         if domain and tied is not None and tied.any():
@@ -126,13 +140,15 @@ class Differences:
     ) -> tuple[Array, bool]:
         """Probe again until every step suits its column.
 
-        Also says whether a column was invisible at a step that float64 would have resolved.
+        Also says whether there were signs of noise: a column that was
+        invisible at a step which float64 would have resolved.
         """
         pattern, magnitude = self.pattern, abs(x)
         wanted = np.zeros(x.size, dtype=bool)
         wanted[columns] = True
         redo, values, woke = wanted, np.zeros(1), False
         ceiling, blind = np.full(x.size, np.inf), np.zeros(x.size)
+        rough, known = np.zeros(x.size, dtype=bool), blind
         for attempt in range(ATTEMPTS):
             if attempt:
                 probes = self._slopes(x, f, steps, np.flatnonzero(redo), room)
@@ -144,15 +160,29 @@ class Differences:
                 ceiling = np.where(redo, steps, ceiling)
                 continue
             noise = self._column_noise(values, f, magnitude)
+            slopes = norms
+            if probes.bend is not None:  # two slopes that cancel still show that F responds
+                norms = np.where(redo, np.maximum(norms, probes.bend / 2), np.maximum(norms, known))
+            known = norms
             visible = COARSE * self.precision * noise
             woke = woke or (attempt > 0 and bool((blind * norms > visible).any()))
             blind = np.where(norms == 0, steps, blind)
+            rough |= (norms == 0) & (ceiling < np.inf)  # then rounding, not curvature, bent it
+            ceiling[rough] = np.inf
             if probes.bend is not None and self.diff_step is None:
-                bent = redo & (probes.bend > BENT * norms) & (probes.bend * steps > visible)
+                bent = (
+                    redo & ~rough & (probes.bend > BENT * slopes) & (probes.bend * steps > visible)
+                )
+                if bent.any() and self._noise is None:
+                    self._noise = measure_noise(self.evaluate, self.domain, x, f)
+                if self._noise:
+                    bent &= probes.bend * steps > COARSE * self._noise
                 ceiling = np.where(bent, steps / 100, ceiling)
             better = np.minimum(self._better_steps(magnitude, steps, norms, noise, blind), ceiling)
             redo = wanted & (
-                (better > TOO_SMALL * steps) | (better * TOO_LARGE < steps) | (ceiling < steps)
+                (better > np.where(magnitude, TOO_SMALL, 2.0) * steps)
+                | (better * TOO_LARGE < steps)
+                | (ceiling < steps)
             )
             if not redo.any():
                 break
@@ -196,9 +226,12 @@ class Differences:
     ) -> Array:
         """The step that each column should have had. It is remembered for the next Jacobian."""
         assert self._size is not None
-        visible = WEAKEST * np.sqrt(self.precision) * noise / norms
+        visible = np.where(magnitude, WEAKEST, 1.0) * np.sqrt(self.precision) * noise / norms
+        # A step must stay well above one that rounding inside the function swallowed.
+        seen = np.where(blind * norms > COARSE * self.precision * noise, GROWTH * blind, 0.0)
+        seen = np.minimum(seen, np.maximum(MODEST * self._size, 100 * blind))
         modest = np.where(magnitude > 0, np.maximum(MODEST * self._size, MODEST * visible), np.inf)
-        floor = np.where(norms > 0, np.maximum(np.minimum(visible, modest), 100 * blind), np.inf)
+        floor = np.where(norms > 0, np.maximum(np.minimum(visible, modest), seen), np.inf)
         floor = np.minimum(floor, np.where(norms > 0, np.inf, GROWTH * steps))
         floor = np.minimum(floor, np.maximum(LARGEST * np.maximum(self._size, 1.0), steps))
         floor = np.where(norms > 0, np.maximum(floor, FADED * self._size), floor)
@@ -210,13 +243,16 @@ class Differences:
         better = np.maximum(plain, floor)
         return np.where(better > 0, better, steps)
 
-    def _learn_precision(self, x: Array, f: Array, terms: float) -> bool:
-        """Measure the function's noise. True if it is coarser than was assumed."""
-        self._measured = True
-        if self.diff_step is not None or not 0 < terms < np.inf:
+    def _is_coarser(self, terms: float) -> bool:
+        """Adopt the measured noise if it is above the assumed precision, and say so.
+
+        Slopes made of noise inflate `terms`, so this may take a few rounds.
+        """
+        if not self._noise or self.diff_step is not None:
             return False
-        precision = measure_noise(self.evaluate, self.domain, x, f, terms)
-        if precision <= COARSE * self.precision:
+        precision = self._noise / terms if terms else 0.0
+        if not TOO_SMALL * self.precision < precision <= COARSEST:
+            self._noise = 0.0
             return False
         self.precision, self._floor = precision, None
         return True

@@ -129,8 +129,10 @@ class UserFunction:
         dtype = COMPLEX if self.differences and self.differences.scheme == "cs" else FLOAT
         values = np.empty((count, *shape), dtype)
         with np.errstate(**self.context.errors):
-            found = map(call, points) if self._mapper is map else self._mapper(call.copied, points)
+            serial = self._mapper is map  # `map` itself would swallow a StopIteration from `fun`
+            found = points if serial else self._mapper(call.copied, points)
             for j, value in zip(range(count), found, strict=True):
+                value = call(value) if serial else value
                 if not (
                     type(value) is np.ndarray and value.dtype is dtype and value.shape == shape
                 ):
@@ -163,11 +165,11 @@ class UserFunction:
             self.differences.precision = max(self.differences.precision, precision)
         return real_array(value, f"{name}(x)")
 
-    def sharpen(self, x: Array, f: Array, terms: float) -> bool:
+    def sharpen(self, x: Array, f: Array) -> bool:
         """Make later Jacobians more accurate, if that is possible."""
         if self.differences is None:
             return False
-        return self.differences.sharpen(self._reduced(x), f, terms)
+        return self.differences.sharpen(self._reduced(x), f)
 
     def curvature(self, x: Array) -> Array | None:
         """Σ Fᵢ ∇²Fᵢ, where it can be had without calling `fun`. Here it cannot."""

@@ -100,7 +100,7 @@ class Layout:
         if isinstance(matrix, LinearOperator):
             return LinearOperator(
                 (matrix.shape[0], self.size),
-                matvec=lambda d: matrix.matvec(self.view(d.ravel()).ravel()).real,
+                matvec=lambda d: matrix.matvec(self.view(self.symmetrize(d.ravel())).ravel()).real,
                 rmatvec=lambda r: self.symmetrize(self.flatten(matrix.rmatvec(r))),
                 dtype=float,
             )

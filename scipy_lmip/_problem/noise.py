@@ -11,14 +11,16 @@ from .patterns import Evaluate
 
 POINTS = 6
 ORDER = 4  # differences of this order cancel the smooth part
-SPACINGS = (1e-9, 1e-6, 1e-4)  # relative; the next is tried while rounding hides the movement
-COARSEST = 1e-3  # anything rougher is the function's shape, not its precision
+SPACINGS = (
+    1e-12,
+    1e-9,
+    1e-6,
+    1e-4,
+)  # relative; the next is tried while rounding hides the movement
 
 
-def measure_noise(
-    evaluate: Evaluate, domain: Polyhedron | None, x: Array, f: Array, terms: float
-) -> float:
-    """The noise in the function's values near x, relative to `terms`, the size of its terms."""
+def measure_noise(evaluate: Evaluate, domain: Polyhedron | None, x: Array, f: Array) -> float:
+    """The norm of the noise in the function's values near x."""
     direction = np.random.default_rng(0).uniform(0.5, 1.0, x.size) * x
     noise = 0.0
     for spacing in SPACINGS:
@@ -31,11 +33,9 @@ def measure_noise(
         rough = np.diff(table, ORDER, axis=0)
         noise = norm(rough.ravel()) / math.sqrt(len(rough) * math.comb(2 * ORDER, ORDER))
         changed = np.diff(table, axis=0) != 0
-        # Movement that is resolved leaves noise of its own rounding, or else a visible trend.
-        resolved = changed.any() and changed[:, changed.any(axis=0)].mean() > 0.5
-        if resolved and (spacing > SPACINGS[0] or noise > 1e3 * np.finfo(float).eps * terms):
+        if changed.any() and changed[:, changed.any(axis=0)].mean() > 0.5:
             break
-    return noise / terms if noise <= COARSEST * terms else 0.0
+    return noise
 
 
 def _inside(domain: Polyhedron | None, x: Array, move: Array) -> Array:

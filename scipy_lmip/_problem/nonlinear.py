@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, Matrix, UserCall, norm, real_array, show, to_dense
+from .._common import Array, Matrix, UserCall, real_array, show, to_dense
 from .._qp.polyhedron import FEASIBILITY
 from .layout import Layout
 from .function import Call, Context, UserFunction
@@ -180,14 +180,10 @@ class Penalized:
         total = layout.symmetrize_rows(layout.symmetrize_rows(total).T)
         return np.nan_to_num(0.5 * (total + total.T), posinf=0.0, neginf=0.0)
 
-    def sharpen(self, x: Array, f: Array, terms: float) -> bool:
+    def sharpen(self, x: Array, f: Array) -> bool:
         values = np.split(self.constraint_values(x), self.ends[:-1])
-        sizes = np.split(abs(self.constraint_jacobian(x)) @ abs(x), self.ends[:-1])
-        changed = [
-            function.sharpen(x, value, norm(abs(value) + size))
-            for function, value, size in zip(self.functions, values, sizes)
-        ]
-        if self.residuals.sharpen(x, f[: -self.lower.size], terms) or any(changed):
+        changed = [function.sharpen(x, value) for function, value in zip(self.functions, values)]
+        if self.residuals.sharpen(x, f[: -self.lower.size]) or any(changed):
             self._jacobian = self._own = None, None
             return True
         return False

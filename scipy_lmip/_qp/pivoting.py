@@ -17,6 +17,7 @@ ROUNDS = 40
 PATIENCE = 2  # rounds allowed that fail to make enough progress
 PROGRESS = 0.8  # enough progress: the number of changes falls to this share of its least so far
 STRAGGLERS = 1e-4  # so few changes, as a share of all constraints, always count as progress
+NEAR_ZERO = 1e-2  # share of the typical variable below which one counts as near zero
 SLOPE_NOISE = 1e-14  # a scaled multiplier below this share of the residual has no sign
 ROWS_NOISE = 1e-9  # the same where heavily weighted rows add their rounding
 # Range of the weight of an active row. A chain of k rows needs k² to converge, and the rounding in
@@ -53,7 +54,8 @@ def pivot(
             estimates = _on_bounds(model, mu, sides, limits[:n])
         for d, multipliers in estimates:  # a better one is asked for only if the face looks right
             values = polyhedron.values(d)
-            slack = ROUNDING * polyhedron.sizes(abs(x) + abs(d)) if has_rows else 0.0
+            size = reference_size(model, d) if has_rows else None
+            slack = 0.0 if size is None else ROUNDING * polyhedron.sizes(size)
             below, above = values < low - slack, values > high + slack
             entering = (below | above) & (sides == 0)
             pull = multipliers * sides * lengths
@@ -62,7 +64,7 @@ def pivot(
                 break
         changes = np.count_nonzero(entering) + np.count_nonzero(leaving)
         point = polyhedron.snap(x + d, sides)
-        if not has_rows or polyhedron.contains(point, FEASIBILITY, abs(x) + abs(d)):
+        if not has_rows or polyhedron.contains(point, FEASIBILITY, size):
             solution = Solution(point, sides, multipliers, model.jacobian.accurate)
             if not changes:
                 return solution
@@ -78,6 +80,12 @@ def pivot(
             break
         sides = np.where(entering, above.astype(np.int8) - below, sides * ~leaving)
     return best
+
+
+def reference_size(model: Model, d: Array) -> Array:
+    """The size by which each variable's rounding is judged. Near zero it comes from the others."""
+    typical = (model.length(model.x) + norm(model.residual)) / np.sqrt(d.size)
+    return abs(model.x) + abs(d) + NEAR_ZERO * typical / model.scale
 
 
 def _on_bounds(model: Model, mu: float, sides: Array, pinned: Array) -> Estimates:
@@ -118,7 +126,7 @@ def _on_rows(
         damping = max(mu, ROWS_FLOOR) / lengths[free] ** 2
         part = (free, rows[:, free]) if free.size < n else (None, rows)
         solve, fit = model.jacobian.factor(damping, *part)
-        allowed = ROUNDING * weights * polyhedron.sizes(abs(model.x) + abs(d))[n + active]
+        allowed = ROUNDING * weights * polyhedron.sizes(reference_size(model, d))[n + active]
         pinned_residual, pinned_gaps = model.residual + model.jacobian.dot(d), gaps
         sizes, rough = [np.inf, np.inf], True
         for count in range(MULTIPLIER_UPDATES):

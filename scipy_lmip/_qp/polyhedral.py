@@ -10,7 +10,7 @@ from .._linalg.sparse import SparseJacobian
 from .._linalg.sparse_normal import Strategy
 from .dual_active_set import DualActiveSet
 from .interior_point import InteriorPoint
-from .pivoting import pivot
+from .pivoting import pivot, reference_size
 from .polyhedron import FEASIBILITY, Polyhedron, Solution
 
 DENSE_VARIABLES = 400  # the dual active-set method costs n² for each constraint that changes
@@ -87,20 +87,24 @@ def _interior(
     """Follow the central path until its face solves the problem, or its gap is below `eps`."""
     x, best = model.x, None
     gaps = list(CROSSOVER_GAPS)
-    noise = EPS * norm(model.residual) ** 2
+    noise = 16 * EPS * norm(model.residual) ** 2
     for iterate in InteriorPoint(model, mu, polyhedron).iterates():
         point = polyhedron.clip(x + iterate.d)
-        gained = abs(model.decrease(iterate.d, mu))
-        feasible = polyhedron.contains(point, FEASIBILITY, abs(x) + abs(iterate.d))
-        if feasible:
+        gained = model.decrease(iterate.d, mu)
+        if polyhedron.contains(point, FEASIBILITY, reference_size(model, iterate.d)):
             settled = iterate.gap <= max(max(1 - share, gaps[0]) * gained, noise, eps)
             best = Solution(point, iterate.sides, iterate.multipliers, settled)
             if iterate.gap <= eps / 2 and iterate.infeasibility <= FEASIBILITY:
                 return best
-        if iterate.gap <= max(gaps[0] * gained, EPS * noise) and iterate.infeasibility <= gaps[0]:
-            exact = pivot(model, mu, polyhedron, iterate.sides, share)
-            if exact and exact.settled:
-                return exact
+        if iterate.gap <= max(gaps[0] * abs(gained), noise) and iterate.infeasibility <= gaps[0]:
+            if exact := pivot(model, mu, polyhedron, iterate.sides, share):
+                # On a degenerate face pivoting cannot find its multipliers; the gap vouches for it.
+                offered = gained + iterate.gap
+                wanted = min(share, 1 - CROSSOVER_GAPS[-1]) * offered - 2 * noise
+                if exact.settled:
+                    return exact
+                if model.decrease(exact.x - x, mu) >= wanted:
+                    return Solution(exact.x, iterate.sides, iterate.multipliers)
             gaps.pop(0)
             if not gaps:
                 break

@@ -84,6 +84,10 @@ class SpectralOracle(Oracle):
                 # A cone is unbounded, so its gap is either zero or infinite.
                 allowed = rounding if self.size is None else max(eps, rounding * self.size)
                 least, most, settled = self._gaps(pairs, values[:p] - kept, kept, allowed)
+                if self.size is None:  # no trace condition holds its vectors to account
+                    settled = (
+                        settled and pairs.errors[:p][kept > 0].max(initial=0.0) <= 10 * allowed
+                    )
                 if most <= allowed and settled:
                     self.gap = max(most, 0.0) if self.size is not None else 0.0
                     self._krylov.record(True)

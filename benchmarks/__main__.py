@@ -1,0 +1,51 @@
+"""The runner: `python -m benchmarks <suite> [arguments]`."""
+
+import argparse
+import os
+import platform
+import sys
+
+import numpy
+import scipy
+
+from .problems import MissingData
+from .suites import constraints, cutest, large, paper, small
+
+SUITES = {
+    "nist": small.nist_suite,
+    "active": small.active_suite,
+    "cutest": cutest.cutest_suite,
+    "speed": large.speed_suite,
+    "growth": large.growth_suite,
+    "paper-box": paper.box_suite,
+    "paper-spectrahedron": paper.spectrahedron_suite,
+    "generic": paper.generic_suite,
+    "mixes": constraints.mixes_suite,
+    "hock-schittkowski": constraints.hock_schittkowski_suite,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        epilog="\n".join(f"{name:21}{suite.__doc__}" for name, suite in SUITES.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("suite", choices=SUITES, metavar="suite")
+    parser.add_argument("arguments", nargs="*")
+    chosen = parser.parse_args()
+    versions = (
+        f"Python {platform.python_version()}, NumPy {numpy.__version__}, SciPy {scipy.__version__}"
+    )
+    print(f"{versions}, {os.cpu_count()} cores ({platform.machine()})\n")
+    try:
+        for table in SUITES[chosen.suite](*chosen.arguments):
+            print(table, flush=True)
+    except MissingData as missing:
+        sys.exit(str(missing))
+    except ModuleNotFoundError as missing:
+        sys.exit(f"{missing}. Install the peers with: pip install -e '.[benchmark]'")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""Peak memory, and where the time goes."""
+
+import linecache
+import multiprocessing
+import re
+import resource
+import signal
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+# Lines whose time is that of a factorisation, a solve with one, or a matrix product
+COMPILED = re.compile(
+    r"lapack\.|blas\.|gstrf|lu\.solve|gufunc|\.T\.dot\(|matrix\.dot\(|dot\(self\.matrix|weighted\b.*dot|dot\(weighted|^\s*fn\(|csr_mat"
+)
+
+
+def _with_peak(function, *arguments):
+    value = function(*arguments)
+    if sys.platform == "linux":  # there `ru_maxrss` starts from the parent's
+        with open("/proc/self/status") as status:
+            return value, int(re.search(r"VmHWM:\s*(\d+)", status.read())[1]) * 1024 / 1e9
+    return value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_fresh_process(function, *arguments):
+    """The function's value, and the peak resident memory of the process that ran it, in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def time_shares(function):
+    """The shares of a call's time in the problem's own functions, and in compiled linear algebra.
+
+    The stack is sampled. A signal waits for a compiled call to end, so each sample is weighted by
+    the time since the last.
+    """
+    spent, last = Counter(), time.perf_counter()
+
+    def sample(_, frame):
+        nonlocal last
+        line = linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0)
+        kind = "algebra" if COMPILED.search(line) else "rest"
+        while frame:
+            if frame.f_globals["__name__"].startswith("benchmarks.problems"):
+                kind = "user"
+            frame = frame.f_back
+        now = time.perf_counter()
+        spent[kind], last = spent[kind] + now - last, now
+
+    previous = signal.signal(signal.SIGALRM, sample)
+    signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
+    try:
+        function()
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    return spent["user"] / spent.total(), spent["algebra"] / spent.total()

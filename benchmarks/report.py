@@ -1,0 +1,44 @@
+"""Timing, progress, and Markdown tables."""
+
+import sys
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Table(NamedTuple):
+    title: str
+    header: list
+    rows: list
+
+    def __str__(self):
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        body = ("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
+        return "\n".join([f"### {self.title}", "", *body, ""])
+
+
+def _cell(value):
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def progress(items, name=lambda item: getattr(item, "name", item)):
+    """Yield the items, telling standard error how far along we are."""
+    items = list(items)
+    for count, item in enumerate(items, 1):
+        print(f"[{count}/{len(items)}] {name(item)}", file=sys.stderr, flush=True)
+        yield item
+
+
+def timed(function, budget=3.0, repeats=5):
+    """The least time of up to `repeats` calls that fit in `budget` seconds, and the last result."""
+    times = []
+    while len(times) < repeats and sum(times) < budget:
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(list(values)))))

@@ -1,0 +1,1 @@
+"""The suites. Each is a function that yields tables."""

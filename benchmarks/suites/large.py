@@ -1,0 +1,136 @@
+"""Large workloads: speed beside the peers, and growth with size.
+
+We run with default settings to the end. A peer gets tolerances that never stop it, and is stopped
+as soon as it is within 1e-8 of our cost. It is timed under each of its likely best settings.
+"""
+
+from functools import partial
+
+from .. import peers
+from ..measure import in_fresh_process, time_shares
+from ..problems import workloads
+from ..report import Table, progress, timed
+
+SAME_COST = 1e-8
+NEVER = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 10**6}
+
+
+def _trf(problem, target, scales=(1.0, "jac"), **settings):
+    return [
+        partial(peers.trf, problem, target=target, x_scale=s, **NEVER, **settings) for s in scales
+    ]
+
+
+def _dogbox(problem, target):
+    return _trf(problem, target, method="dogbox")
+
+
+def _slsqp(problem, target):
+    return [
+        partial(peers.slsqp, problem, ftol=tolerance, maxiter=2000) for tolerance in (1e-7, 1e-9)
+    ]
+
+
+def _trust_constr(problem, target):
+    return [partial(peers.trust_constr, problem, target=target)]
+
+
+def _ipopt_dense(problem, target):
+    """With the Gauss-Newton Hessian from NumPy, which is much faster than CasADi's own."""
+    return [peers.ipopt_from_arrays(problem, tol=tolerance) for tolerance in (1e-6, 1e-8)]
+
+
+def _ipopt_monotone(problem, target):
+    import casadi
+
+    x = casadi.MX.sym("x", problem.x0.size)
+    cost = casadi.sumsqr(problem.fun(x)) / 2
+    # Left to itself IPOPT relaxes each row by 1e-8, which adds up along the chain.
+    return [
+        peers.ipopt(cost, x, problem, tol=tolerance, bound_relax_factor=0, mu_strategy="adaptive")
+        for tolerance in (1e-8, 1e-11)
+    ]
+
+
+WORKLOADS = {
+    "dense_bounded": {"trf": _trf, "dogbox": _dogbox},
+    "field": {"trf": _trf},
+    "obstacle": {"trf": _trf},
+    "dense_linear": {"SLSQP": _slsqp, "trust-constr": _trust_constr, "IPOPT": _ipopt_dense},
+    "monotone": {"trust-constr": _trust_constr, "IPOPT": _ipopt_monotone},
+    "bundle": {"trf": partial(_trf, scales=["jac"])},
+    "wide_box": {"trf": partial(_trf, tr_solver="lsmr")},
+    "wide_simplex": {},
+    "banded": {"trf": _trf},
+    "banded_operator": {"trf": partial(_trf, scales=[1.0])},
+    "many_simplices": {},
+}
+
+
+def _race(problem, target, runs):
+    """The best time at which a run reached the target; if none did, the closest run's."""
+    outcomes = []
+    for run in runs:
+        seconds, result = timed(run)
+        outcomes.append((max(problem.cost(result.x) - target, 0.0), seconds))
+    return min(outcomes)
+
+
+def speed_suite(*names):
+    """Each workload beside its peers. Name some workloads to run only those."""
+    rows = []
+    for name in progress(names or WORKLOADS):
+        problem = getattr(workloads, name)()
+        seconds, result = timed(partial(peers.ours, problem), budget=10)
+        assert result.success, result.message
+        target = result.cost * (1 + SAME_COST) + SAME_COST**2 * problem.cost(problem.x0)
+        size = f"{result.fun.size:,} × {result.x.size:,}"
+        for peer, runs in WORKLOADS[name].items() or [("none", None)]:
+            cells = ["", "", ""]
+            if runs:
+                excess, theirs = _race(problem, target, runs(problem, target))
+                ratio = f"{'> ' if excess else ''}{theirs / seconds:.1f}"
+                cells = [theirs, ratio, f"{excess / target:.0e} above" if excess else "reached"]
+            rows.append([problem.name, size, seconds, peer, *cells])
+    header = ["workload", "m × n", "ours, s", "peer", "its time, s", "ratio", "its cost"]
+    yield Table("Speed at equal cost", header, rows)
+
+
+def _profile(name, factor):
+    problem = getattr(workloads, name)(factor)
+    seconds, result = timed(partial(peers.ours, problem))
+    assert result.success, result.message
+    return (
+        problem.name,
+        seconds,
+        result.njev,
+        time_shares(partial(peers.ours, problem)) if factor == 1 else None,
+    )
+
+
+def growth_suite(*names):
+    """Time and peak memory at the usual size and at ten times that, and where the time goes."""
+    rows = []
+    for name in progress(names or WORKLOADS):
+        (title, seconds, jacobians, shares), peak = in_fresh_process(_profile, name, 1)
+        (_, later, more, _), higher = in_fresh_process(_profile, name, 10)
+        user, algebra = (f"{share:.0%}" for share in shares)
+        rows.append(
+            [
+                title,
+                later / seconds,
+                f"{jacobians}, {more}",
+                f"{peak:.2f}, {higher:.2f}",
+                user,
+                algebra,
+            ]
+        )
+    header = [
+        "workload",
+        "time at 10× / time",
+        "Jacobians at 1×, 10×",
+        "peak GB at 1×, 10×",
+        "in the user's functions",
+        "in linear algebra",
+    ]
+    yield Table("Growth, and shares of the time at the usual size", header, rows)

@@ -1,0 +1,107 @@
+"""Nonlinear constraints."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from benchmarks import peers
+from benchmarks.problems import hock_schittkowski
+from scipy_lmip import Ball, Block, Simplex
+
+from ..helpers import KINDS, decay, fit_linear, recorded, solve
+
+TARGET = np.array([3.0, 4.0])
+CIRCLES = {
+    "equality": NonlinearConstraint(lambda x: x @ x, 1, 1),
+    "inequality": NonlinearConstraint(lambda x: x @ x, -np.inf, 1, lambda x: 2 * x),
+    "hessian": NonlinearConstraint(lambda x: x @ x, 0, 1, "cs", lambda x, v: 2 * v[0] * np.eye(2)),
+    "dict": {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1,)},
+    "dict with jac": {"type": "eq", "fun": lambda x: x @ x - 1, "jac": lambda x: 2 * x},
+    "tiny units": NonlinearConstraint(lambda x: 1e-9 * x @ x, 1e-9, 1e-9),
+    "huge units": NonlinearConstraint(lambda x: 1e9 * x @ x, 0, 1e9),
+}
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [-5, 1]])
+@pytest.mark.parametrize("name", CIRCLES)
+def test_nearest_point_of_a_circle(name, x0):
+    result = solve(lambda x: x - TARGET, x0, constraints=CIRCLES[name])
+    assert result.success
+    assert_allclose(result.x, [0.6, 0.8], atol=1e-5)
+    assert result.cost == pytest.approx(8) and result.fun.shape == (2,)
+    assert_allclose(result.jac, np.eye(2), atol=1e-6)
+    assert result.optimality < 1e-4
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_with_convex_constraints_and_each_jacobian(kind):
+    n = 300
+    sphere = NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x)
+    data = np.random.default_rng(0).standard_normal(n)
+    result = fit_linear(np.eye(n), data, np.ones(n), kind, bounds=(0, np.inf), constraints=sphere)
+    assert result.success and result.maxcv < 1e-9
+    assert_allclose(result.x, np.maximum(data, 0) / np.linalg.norm(np.maximum(data, 0)), atol=1e-4)
+
+
+def test_convex_constraints_hold_throughout():
+    fun, points = recorded(lambda x: x - [1, 0, 0])
+    ring = NonlinearConstraint(lambda x: x @ x, 0, 0.5)
+    result = solve(fun, [1, 1, 1], lambda x: np.eye(3), constraints=[Simplex(), ring])
+    assert_allclose(result.x, [2 / 3, 1 / 6, 1 / 6], atol=1e-6)
+    assert np.min(points) >= 0
+    assert_allclose(np.sum(points, axis=1), 1, rtol=1e-12)
+
+
+def test_in_a_block():
+    for circle in (CIRCLES["equality"], CIRCLES["inequality"], CIRCLES["hessian"]):
+        result = solve(lambda x: x - [4, 7, 3], [1, 1, 1], constraints=Block([2, 0], circle))
+        assert_allclose(result.x, [0.8, 7, 0.6], atol=1e-6)
+
+
+def test_loss_applies_to_the_users_residuals_only():
+    keywords = {"loss": "cauchy", "f_scale": 0.1}
+    expected = solve(decay, [1, 1, 1], constraints=Ball(0, 2.5), **keywords)
+    result = solve(
+        decay, [1, 1, 1], constraints=NonlinearConstraint(np.linalg.norm, 0, 2.5), **keywords
+    )
+    assert result.success and result.maxcv < 1e-9
+    assert result.cost == pytest.approx(expected.cost, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "items",
+    [
+        NonlinearConstraint(lambda x: x @ x, -np.inf, -1),
+        [CIRCLES["equality"], LinearConstraint([1, 0], lb=2)],
+        NonlinearConstraint(lambda x: [x[0] * x[1], x[0] * x[1]], [1, 2], [1, 2]),
+    ],
+)
+def test_constraints_that_cannot_be_met(items):
+    result = solve(lambda x: x - TARGET, [1, 1], constraints=items)
+    assert result.status == -3 and result.maxcv > 0.1 and "could not be met" in result.message
+
+
+def test_early_stop_returns_the_best_feasible_point():
+    result = solve(lambda x: x - TARGET, [0.1, 0.1], constraints=CIRCLES["inequality"], max_nfev=3)
+    assert result.status == 0 and result.maxcv == 0 and result.nfev == 3
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="keep_feasible"):
+        solve(decay, [1, 1, 1], constraints=NonlinearConstraint(sum, 0, 1, keep_feasible=True))
+    with pytest.raises(ValueError, match="'lmm-ip'"):
+        solve(decay, [1, 1, 1], constraints=NonlinearConstraint(sum, 0, 1), method="g-lmm-ip")
+    with pytest.raises(ValueError, match="'eq' or 'ineq'"):
+        solve(decay, [1, 1, 1], constraints={"type": "le", "fun": sum})
+
+
+# The others have a second local minimum nearer to the start, or no multipliers (HS13).
+@pytest.mark.parametrize(
+    "problem",
+    [p for p in hock_schittkowski.problems() if p.name not in ("HS2", "HS13", "HS15", "HS20")],
+    ids=lambda p: p.name,
+)
+def test_published_optima(problem):
+    result = peers.ours(problem)
+    assert result.success and problem.is_solved(result.x)

@@ -1,0 +1,56 @@
+"""Certified values and measured data."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import nnls
+
+from benchmarks import peers
+from benchmarks.problems import measured, nist
+from benchmarks.suites.small import held_back_runs
+from scipy_lmip import covariance
+
+
+@pytest.mark.parametrize("start", [1, 2])
+@pytest.mark.parametrize("name", nist.MODELS)
+def test_nist_parameters_and_deviations(name, start):
+    problem = nist.load(name, start)
+    result = peers.ours(problem)
+    assert result.success and problem.is_solved(result.x)
+    if name != "Lanczos1":  # its residuals are rounding
+        assert_allclose(np.sqrt(covariance(result).diagonal()), problem.deviations, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "repeats", "share"), [(nist.moved, 8, 0.98), (nist.rescaled, 2, 1)]
+)
+def test_nist_from_other_starts_and_in_other_units(change, repeats, share):
+    rng = np.random.default_rng(0)
+    problems = [change(problem, rng) for problem in nist.runs() * repeats]
+    assert np.mean([p.is_solved(peers.ours(p).x) for p in problems]) >= share
+
+
+def test_nist_held_away_from_its_optimum():
+    runs = [replace(p) for p in nist.runs()[1::2]]
+    assert np.mean([ok for row in held_back_runs(runs).values() for ok in row]) >= 0.96
+
+
+def test_sediment_mixtures_agree_with_nnls():
+    weights = []
+    for problem in measured.sediments():
+        matrix = problem.jac(problem.x0)
+        expected = nnls(np.vstack([matrix, np.full(3, 1e4)]), np.r_[np.ones(7), 1e4])[0]
+        weights.append(peers.ours(replace(problem, jac="2-point")).x)
+        assert_allclose(weights[-1], expected, atol=1e-6)
+    assert_allclose(np.mean(weights, axis=0), [0.059, 0.277, 0.665], atol=1e-3)
+
+
+def test_two_photon_state():
+    result = peers.ours(measured.photons())
+    assert result.success
+    assert np.linalg.norm(result.fun) == pytest.approx(0.0351523, abs=5e-8)
+    assert_allclose(result.x, result.x.conj().T, atol=1e-15)
+    assert np.linalg.eigvalsh(result.x).min() > -1e-14
+    assert result.x.trace() == pytest.approx(1, abs=1e-14)
