@@ -25,7 +25,7 @@ CAP = 180  # seconds after which a peer is stopped where it is
 
 
 def _solver(run):
-    """Count the calls of `fun`, keep warnings out of the tables, and turn a crash into a failure."""
+    """Count the calls of `fun`, silence warnings, and turn a crash into a failure."""
 
     @functools.wraps(run)
     def solve(problem, **settings):

@@ -86,23 +86,24 @@ def _read(result: OptimizeResult) -> tuple[Array, Array, Array]:
     """The Jacobian and the active normals over the variables off their bounds, and those."""
     if not isinstance(result, dict) or not {"x", "jac", "cost", "active_mask"} <= result.keys():
         raise TypeError(f"`result` must come from a least-squares fit, got {show(result)}.")
-    n, jacobian = result.x.size, result.jac
+    n, jacobian = result["x"].size, result["jac"]
     normals = result.get("active_normals", np.empty((0, n)))
     if normals is None:
         raise ValueError(
-            "The covariance is not defined for a set of matrices or a custom set: `result` does not "
-            "know its active constraints. State the set by bounds and linear or nonlinear "
+            "The covariance is not defined for a set of matrices or a custom set: `result` does "
+            "not know its active constraints. State the set by bounds and linear or nonlinear "
             "constraints, or resample the data."
         )
     if jacobian is None:
         raise ValueError("`result.jac` is None: its operator could not be pickled.")
     if (size := 8 * max(jacobian.shape[0], normals.shape[0], n) * n) > DENSE_LIMIT:
         raise MemoryError(
-            f"The covariance of {n} parameters needs a dense array of {size / 2**30:.3g} GiB, above "
-            f"the limit of {DENSE_LIMIT / 2**30:.0f} GiB. Solve with `result.jac` for the columns you need."
+            f"The covariance of {n} parameters needs a dense array of {size / 2**30:.3g} GiB, "
+            f"above the limit of {DENSE_LIMIT / 2**30:.0f} GiB. Solve with `result.jac` for the "
+            "columns that you need."
         )
     jacobian = jacobian @ np.eye(n) if isinstance(jacobian, LinearOperator) else to_dense(jacobian)
-    free = np.flatnonzero(result.active_mask == 0)
+    free = np.flatnonzero(result["active_mask"] == 0)
     return np.asarray(jacobian)[:, free], to_dense(normals)[:, free], free
 
 

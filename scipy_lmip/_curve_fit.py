@@ -80,8 +80,8 @@ def curve_fit(
         Their `covariance`. As in SciPy, without bounds or constraints one undetermined parameter
         makes every entry infinite. It is NaN, with a warning, for a set that defines none.
     infodict : dict
-        ``nfev``, ``fvec``, MINPACK's ``fjac``, ``ipvt`` and ``qtf`` where the Jacobian is dense, and
-        ``result``, the solver's whole result.
+        ``nfev``, ``fvec``, MINPACK's ``fjac``, ``ipvt`` and ``qtf`` where the Jacobian is dense,
+        and ``result``, the solver's whole result.
     mesg : str
     ier : int
         From 1 to 4.

@@ -17,13 +17,18 @@ from ._methods.run import Progress, Run
 from ._problem import arguments as check
 from ._problem.function import Call, Context, UserFunction
 from ._problem.loss import check_loss
-from ._problem.nonlinear import Penalized, check_nonlinear
+from ._problem.nonlinear import check_nonlinear
+from ._problem.penalized import Penalized
 from ._problem.problem import Linearization, Point, Problem
 from ._problem.workers import open_workers
 from ._result import build_result
 from .sets._translate import as_items, find_layout, translate
 
-METHODS = {"lmm-ip": DefaultMethod, "g-lmm-ip": GlobalMethod, "lmm-ip-local": LocalMethod}
+METHODS: dict[str, type[DefaultMethod | LocalMethod]] = {
+    "lmm-ip": DefaultMethod,
+    "g-lmm-ip": GlobalMethod,
+    "lmm-ip-local": LocalMethod,
+}
 
 
 def least_squares_constrained(
@@ -160,7 +165,8 @@ def least_squares_constrained(
     >>> from scipy_lmip import least_squares_constrained
     >>> def residuals(x):
     ...     return [10 * (x[1] - x[0] ** 2), 1 - x[0]]
-    >>> fit = least_squares_constrained(residuals, [0, 0], constraints=LinearConstraint([1, 1], ub=1))
+    >>> cap = LinearConstraint([1, 1], ub=1)
+    >>> fit = least_squares_constrained(residuals, [0, 0], constraints=cap)
     >>> fit.success, fit.x.round(4), fit.active_rows
     (True, array([0.6188, 0.3812]), [array([ True])])
     """

@@ -107,7 +107,8 @@ class _Activity:
     def add_nonlinear(self, lagrangian: LagrangianMethod) -> Array:
         """Returns the nonlinear constraints' part of the Lagrangian's gradient."""
         penalized = lagrangian.penalized
-        multipliers, sides = lagrangian.multipliers(self.x)
+        sides = lagrangian.penalty.sides(self.x)
+        multipliers = lagrangian.multipliers * (sides != 0)
         starts = [0, *penalized.ends]
         for (position, *_), start, end in zip(self.region.nonlinear, starts, starts[1:]):
             if position is not None:

@@ -30,7 +30,7 @@ class LinearAlgebra:
     strategy: Strategy | None = None
 
     def wrap(self, matrix: Matrix, resolution: float = EPS) -> Jacobian:
-        """Pair a Jacobian matrix or operator with its solver. `resolution` is its relative error."""
+        """Pair a Jacobian with its solver. `resolution` is its relative error."""
         jacobian = self._by_kind(matrix)
         if self.strategy:
             self.strategy.resolution = resolution

@@ -147,7 +147,7 @@ class DenseJacobian(Jacobian):
         matrix = self.matrix
         if self._unused is not None:
             matrix = np.vstack([matrix, self._unused.toarray()])
-        return matrix if self.gram is None else np.linalg.qr(matrix, mode="r")
+        return matrix if self.gram is None else qr_triangle(matrix)
 
 
 def cholesky(matrix: Array) -> Array | None:
@@ -159,6 +159,11 @@ def cholesky(matrix: Array) -> Array | None:
         return np.linalg.cholesky(matrix).T
     except np.linalg.LinAlgError:
         return None
+
+
+def qr_triangle(matrix: Array) -> Array:
+    """The R of a QR factorisation, in Fortran order."""
+    return np.asfortranarray(np.linalg.qr(matrix, mode="r"))
 
 
 def singular_triplets(matrix: Array) -> tuple[Array, Array, Array]:
@@ -181,7 +186,7 @@ def _stable_triangle(matrix: Array, damping: Array) -> tuple[Array, bool]:
     """The triangle of [matrix; sqrt(damping)] by QR, and whether it needed more damping."""
     for floor in (0.0, RANK_FLOOR):
         stacked = np.vstack([matrix, np.diag(np.sqrt(np.maximum(damping, floor)))])
-        triangle = np.asfortranarray(np.linalg.qr(stacked, mode="r"))
+        triangle = qr_triangle(stacked)
         inverse, singular = lapack.dtrtri(triangle)
         if not singular and abs(inverse).max() * QR_RCOND < 1:
             break

@@ -62,7 +62,8 @@ def split_off_bulk(
 ) -> tuple[Array, Array, float] | None:
     """Write the matrix as level * I plus a part of lower rank than the number of `probes`.
 
-    The probes are random and orthonormal. Returns that part's eigenvectors, the matrix's eigenvalues on them, and the level; or None.
+    The probes are random and orthonormal. Returns that part's eigenvectors, the matrix's
+    eigenvalues on them, and the level; or None.
     """
     images = apply(probes)
     seen = np.linalg.eigvalsh(probes.T @ images)

@@ -123,12 +123,12 @@ def _gradient_solver(jacobian: Jacobian, damping: Scale, free: Array | None, row
         return product
 
     def precondition(v: Array) -> Array:
-        return v if rows is None else invert(v / unit) / unit
+        return invert(v / unit) / unit
 
     def solve(b: Array) -> Array:
         tolerance = FORCING if rows is None else ROWS_FORCING
         v, jacobian.accurate = conjugate_gradients(
-            apply, precondition, unit * b, CG_LIMIT, tolerance
+            apply, None if rows is None else precondition, unit * b, CG_LIMIT, tolerance
         )
         return unit * v
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import lapack, lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._common import DENSE_LIMIT, EPS, Array, Matrix, check_dense_size, norm, to_dense
+from .._common import DENSE_LIMIT, EPS, Array, Matrix, check_dense_size, norm, scaled, to_dense
 from .jacobian import Solve
 from .sparse_cholesky import SparseCholesky
 
@@ -30,6 +30,7 @@ class Strategy:
     resolution: float = EPS  # the relative error of the Jacobian
     augmented: bool = False  # the normal equations were too ill-conditioned
     dependent_rows: bool = False  # the m x m system of a wide Jacobian was singular
+    budget: int = 0  # iterations within which the last system was solved, if it was
     factored: bool = True  # the last system was factored, not iterated on
     accurate: bool = True  # the last solve met its tolerance
 
@@ -56,6 +57,8 @@ class NormalMatrix:
         """A solver for AᵀA + diag(damping) + rowsᵀ rows on the indices `free`."""
         long = self.long if free is None or not self.has_long_rows else self.long[:, free]
         if rows is None and not self.has_long_rows:
+            if self.strategy.budget and not self.strategy.direct:
+                return self._without_gram(damping, free)
             return _choose(self._cholesky, damping, free, self.strategy)
         base = self._gram if free is None else self._gram[free][:, free]
         base = base + sparse.diags_array(damping)
@@ -72,6 +75,29 @@ class NormalMatrix:
         check_dense_size(long.shape, self.strategy.limit, "The long rows", "Use tr_solver=None")
         strategy = self.strategy if rows is None else Strategy(True, self.strategy.limit)
         return _bordered_solver(base, to_dense(long), strategy)
+
+    def _without_gram(self, damping: Array, free: Array | None) -> Solve:
+        """Where iterating has worked before, forming and ordering AᵀA is time lost."""
+        columns = self.short if free is None else self.short[:, free]
+        diagonal = np.bincount(columns.indices, columns.data**2, columns.shape[1]) + damping
+        unit, strategy = diagonal**-0.5, self.strategy
+        columns, damped = scaled(columns, columns=unit), damping / diagonal
+        transposed = columns.T
+
+        def solve(b: Array) -> Array:
+            if strategy.budget:
+                x, strategy.accurate = conjugate_gradients(
+                    lambda v: transposed @ (columns @ v) + damped * v,
+                    None,
+                    unit * b,
+                    strategy.budget,
+                )
+                if strategy.accurate:
+                    return unit * x
+                strategy.budget, strategy.direct = 0, _affordable(self._cholesky, strategy)
+            return _choose(self._cholesky, damping, free, strategy)(b)
+
+        return solve
 
 
 def _bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
@@ -108,21 +134,21 @@ def _bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
 
 
 def conjugate_gradients(
-    apply: Solve, precondition: Solve, b: Array, limit: int, tolerance: float = FORCING
+    apply: Solve, precondition: Solve | None, b: Array, limit: int, tolerance: float = FORCING
 ) -> tuple[Array, bool]:
     """Solve a positive definite system; also say whether the tolerance was met."""
     shape = (b.size, b.size)
     operator = LinearOperator(shape, apply, dtype=float)
-    inverse = LinearOperator(shape, precondition, dtype=float)
+    inverse = precondition and LinearOperator(shape, precondition, dtype=float)
     x, unfinished = cg(operator, b, rtol=tolerance, maxiter=limit, M=inverse)
-    return (x, not unfinished) if np.isfinite(x).all() else (precondition(b), False)
+    return (x, not unfinished) if np.isfinite(x).all() else (b, False)
 
 
 def _iterate(apply: Solve, diagonal: Array, b: Array, limit: int, strategy: Strategy) -> Array:
     """Conjugate gradients in variables scaled to a unit diagonal, so that units do not matter."""
     unit = diagonal**-0.5
     x, strategy.accurate = conjugate_gradients(
-        lambda v: unit * apply(unit * v), lambda v: v, unit * b, limit
+        lambda v: unit * apply(unit * v), None, unit * b, limit
     )
     return unit * x
 
@@ -149,6 +175,7 @@ def _choose(
         if not factored:
             limit = min(budget, CG_LIMIT)
             x = _iterate(lambda v: matrix @ v + damping * v, diagonal, b, limit, strategy)
+            strategy.budget = limit if strategy.accurate else 0
             if strategy.accurate or not _affordable(cholesky, strategy):
                 return x
             strategy.direct = strategy.accurate = True

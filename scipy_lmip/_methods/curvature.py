@@ -88,7 +88,8 @@ class Secant:
         """A model with the Hessian JᵀJ + S, if that is wanted and convex."""
         if not self._wanted or self.matrix is None:
             return None
-        jacobian, scale = plain.jacobian.dense(), np.ones(plain.x.size) * plain.scale
+        jacobian = plain.jacobian.dense()
+        scale = np.maximum(plain.scale, np.sqrt(abs(self.matrix.diagonal())))
         hessian = (jacobian.T.dot(jacobian) + self.matrix) / (scale * scale[:, None])
         if not np.isfinite(hessian).all():
             return None

@@ -22,11 +22,15 @@ FADED = 0.05  # a column that shrinks this much faster than F, over a long move,
 VANISHED = 1e-5  # and one that shrinks this much is, however short the move
 SUSPICIOUS = 0.02  # this relative model error on a step below SHORT_STEP casts doubt on J
 SHORT_STEP = 1e-4
+WILD = 1e6  # a step that raises the cost this many times its promise had a variable run away
 CREEP = 6  # steps in a row that gain less than ftol, after which the run is reviewed
 
 
 class DefaultMethod:
     """One run from a feasible, linearised start."""
+
+    bend: Bend | None
+    _doubted: Step | None  # the last step, if F did not follow the Jacobian although it was short
 
     def __init__(self, run: Run, start: Point, linear: Linearization) -> None:
         self.run, self.problem = run, run.problem
@@ -72,6 +76,8 @@ class DefaultMethod:
             stop = stopping.at_point(self.point)
             return stop if stop and stop.status > 0 else self._confirm(converged)
         self.trust.update(step, ratio, self._error)
+        if -math.inf < ratio < -WILD and self.scaling.blame(step.d):
+            self._move_to(point, self.linear)
         return self._review(step) if self._is_stalled(point, model, step, ratio) else None
 
     def _propose(self, newton: NewtonModel | None) -> Step:
@@ -136,10 +142,10 @@ class DefaultMethod:
             size = max(size, self.model.length(point.x))
         self.trust = TrustRegion(self.steps, FIRST_RADIUS * size)
         self.secant = Secant(self.problem.function.curvature(point.x))
-        self.bend: Bend | None = None
+        self.bend = None
         # Of the last accepted step: the decrease predicted, and the model's relative error
         self._predicted, self._error = math.inf, 1.0
-        self._doubted: Step | None = None
+        self._doubted = None
         self._creep = 0
 
     def _is_stalled(self, point: Point, model: Model, step: Step, ratio: float) -> bool:
@@ -179,7 +185,7 @@ class DefaultMethod:
         """A test is met, by the Jacobian's account. Check that account if there is cause."""
         jacobian, guessed = self.linear.jacobian, self.problem.function.differences
         unseen = not jacobian.is_full
-        if self.point.cost <= self.stopping.negligible or not (self._doubted or unseen):
+        if not (self._doubted or unseen) or self.stopping.is_zero(self.model, self.point.cost):
             return stop
         review = Review(self.run, self.stopping, self.point, self.linear)
         found = review.along_zero_columns(self.model) if unseen else None

@@ -102,7 +102,7 @@ class LocalMethod:
         stop = self.stopping.by_gradient(point, model, full) or review.obvious(model, full)
         stuck = self._idle >= IDLE or _is_near(start.x, point.x, UNMOVED)
         if stop and (stuck or stop.status != 2 or full.predicted <= self.stopping.fine * cost):
-            if cost > self.stopping.negligible and not linear.jacobian.is_full:
+            if not (linear.jacobian.is_full or self.stopping.is_zero(model, cost)):
                 found = review.along_zero_columns(model)
                 return FIXED_POINT if isinstance(found, Point) else found or stop
             return stop

@@ -25,6 +25,7 @@ WRONG_SLOPE = 1e-3  # a slope error matters above this share of the steepest pos
 KINK_GAIN = 1e-3  # at a kink, a model that promises less than this share of the cost is content
 JUMP = 1e-2  # a change above this share of F's terms, from a move below TINY_MOVE, is not noise
 TINY_MOVE = 1e-4
+DISPARITY = 1e3  # a variable whose term is this much below the largest may have a vanishing column
 PROBE = 1e-2  # relative length of the ray along columns that are zero
 PROBE_SIZE = 1e6  # beyond this many unknowns, zero columns are taken on trust
 
@@ -80,22 +81,36 @@ class Review:
         """Success, if the undamped step `full` promises nothing."""
         tolerance = max(self.run.settings.xtol**1.25, 4 * EPS)
         if (
-            self.cost <= self.stopping.negligible
+            self.stopping.is_zero(model, self.cost)
             and norm(self.linear.residual) <= tolerance * self.terms
         ):
             return Stop(3, "`xtol` is met: the residuals are zero, beside the size of their terms.")
         if not (full.settled and model.complete):
             return None
         flat = full.predicted <= self.run.settings.ftol * self.cost
-        short = not full.mu and self.stopping.is_spent(full, self.cost, self.cost)
+        short = not full.mu and self.stopping.is_spent(model, full, self.cost, self.cost)
         short = short and self.stopping.is_short(self.point.x, model, full)
         return self.stopping.report(flat, short, max(full.predicted, 0.0) / (self.cost or 1.0))
 
     def along_model(self, steps: Steps, model: Model, full: Step, reach: float) -> Stop | Point:
-        """Walk along the undamped step and a steepest-descent one, from a length of `reach`."""
-        steepest = steps.solve(model, 1.0, Accuracy(self.run.settings.theta_at(0), np.inf))
-        trouble = None
-        for step in (full, steepest):
+        """Walk along the undamped step and steepest-descent ones, from a length of `reach`."""
+        accuracy = Accuracy(self.run.settings.theta_at(0), np.inf)
+        steepest = steps.solve(model, 1.0, accuracy)
+        rays, trouble = [full, steepest], None
+        if not isinstance(model.scale, float) and model.length(model.x) > 0:
+            # Both of those are ruled by a vanishing column, if there is one. This one is not.
+            sizes = np.maximum(abs(model.x), abs(self.stopping.x0))
+            terms = np.where(sizes > 0, (model.scale * sizes).max() / sizes, 0.0)
+            if (terms > DISPARITY * model.scale).any():
+                scale = np.clip(terms, model.scale, model.scale / EPS**0.5)
+                for block in self.run.region.layout.blocks:
+                    scale[block] = scale[block].max()
+                rays.append(
+                    steps.solve(
+                        Model(model.x, model.residual, model.jacobian, scale), 1.0, accuracy
+                    )
+                )
+        for step in rays:
             if step.predicted > self.significant:
                 share = min(STRIDE * reach / step.length, self.significant / step.predicted / 10)
                 found = self._walk(step, share)

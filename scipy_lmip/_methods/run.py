@@ -47,7 +47,8 @@ class Progress:
         self.first = self.last = point if self.verbose else None
         if self.verbose == 2:
             print(
-                f"{'Iteration':>10}{'Total nfev':>12}{'Cost':>14}{'Cost reduction':>16}{'Step norm':>12}"
+                f"{'Iteration':>10}{'Total nfev':>12}{'Cost':>14}"
+                f"{'Cost reduction':>16}{'Step norm':>12}"
             )
             print(f"{0:10}{1:12}{point.cost:14.4e}")
 
@@ -94,3 +95,4 @@ class Run:
     region: Region
     settings: Settings
     progress: Progress
+    reference_cost: float = 0.0  # what a cost is small beside, if that is more than the first one

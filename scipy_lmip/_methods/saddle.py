@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._common import Array, norm, positive, row_norms
-from .._linalg.dense import DenseJacobian, singular_triplets
+from .._linalg.dense import DenseJacobian, qr_triangle, singular_triplets
 from .._linalg.model import Model
 from .._problem.problem import Point
 from .._qp.polyhedron import FEASIBILITY
@@ -63,7 +63,7 @@ def _free_directions(run: Run, model: Model) -> tuple[Array, Array]:
         return np.empty(0), basis.T
     matrix = (model.jacobian.dense() / norms) @ basis
     m, k = matrix.shape
-    square = np.linalg.qr(matrix, mode="r") if m >= k else np.vstack([matrix, np.zeros((k - m, k))])
+    square = qr_triangle(matrix) if m >= k else np.vstack([matrix, np.zeros((k - m, k))])
     _, values, right = singular_triplets(square)
     return values, right @ basis.T / norms
 

@@ -8,6 +8,7 @@ from ..sets._region import Region
 
 MEMORY_RANGE = 1e8  # D may exceed a column's present norm by this factor at most
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
+TERM_SHARE = 1.0
 RESTRAINT = 100.0  # the most that a magnitude may raise a scale, for a start near 0 says nothing
 
 
@@ -51,9 +52,24 @@ class Scaling:
             scale[block] = scale[block].max()
         return scale
 
+    def blame(self, d: Array) -> bool:
+        """After a step that went wildly wrong, hold back the variables that it moved wildly.
+
+        A column that nearly vanishes, as that of x² near 0, would otherwise spoil every step.
+        """
+        if not self._restrained or isinstance(self._largest, float):
+            return False
+        wild = abs(d) > RESTRAINT * self._size
+        self._largest = (
+            np.where(wild, RESTRAINT * self._largest, self._largest)
+            if not wild.all()
+            else self._largest
+        )
+        return bool(wild.any() and not wild.all())
+
     def _restrain(self, scale: Array, x: Array, residual: Array) -> Array:
         size = self._size = np.maximum(self._size, abs(x))
-        largest_term = max(norm(residual), *(scale * size).tolist())
+        largest_term = max(norm(residual), TERM_SHARE * max((scale * size).tolist()))
         raised = np.fmin(largest_term / size, RESTRAINT * scale)
         return raised if all_nonzero(size) else np.where(size, raised, scale)
 

@@ -23,7 +23,8 @@ class Stopping:
 
     def __init__(self, run: Run, start: Point) -> None:
         self.run, self.settings, self.x0 = run, run.settings, start.x
-        self.negligible = self.settings.xtol**2 * start.cost  # a cost that may count as zero
+        # A cost that may count as zero
+        self.negligible = self.settings.xtol**2 * max(start.cost, run.reference_cost)
         self._sized: Array | None = None
         self._length = self._start_length = 0.0
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear
@@ -93,7 +94,9 @@ class Stopping:
         cost, dear = abs(point.cost), self.run.problem.function.differences
         flat = bool(dear) and self._is_flat(step, cost, previous, taken=False)
         tight = self.settings.xtol**1.4
-        short = self.is_spent(step, cost, cost) and self.is_short(point.x, model, step, tight)
+        short = self.is_short(point.x, model, step, tight) and self.is_spent(
+            model, step, cost, cost
+        )
         return self.report(flat, short, step.predicted / (cost or 1.0))
 
     def after_trial(
@@ -104,16 +107,28 @@ class Stopping:
             return None
         cost, change = abs(point.cost), max(step.predicted, abs(actual))
         flat = change <= self.settings.ftol * cost and self._is_flat(step, cost, previous, True)
-        short = self.is_spent(step, cost, cost - actual) and self.is_short(point.x, model, step)
+        short = self.is_short(point.x, model, step) and self.is_spent(
+            model, step, cost, cost - actual
+        )
         return self.report(flat, short, change / (cost or 1.0))
 
-    def is_spent(self, step: Step, cost: float, left: float) -> bool:
+    def is_spent(self, model: Model, step: Step, cost: float, left: float) -> bool:
         """Whether a step's shortness means anything: it promises little, or little cost is `left`.
 
         Otherwise a variable has a large offset, or the Jacobian is far too steep.
         """
         tolerance = math.sqrt(max(self.settings.ftol, self.settings.xtol))
-        return step.predicted <= tolerance * cost or left <= self.negligible
+        return step.predicted <= tolerance * cost or self.is_zero(model, left)
+
+    def is_zero(self, model: Model, cost: float) -> bool:
+        """Whether a cost is nothing beside the first one, or beside the rounding of F's terms.
+
+        Differences across a jump give huge terms, so they get no say in the latter.
+        """
+        if cost <= self.negligible:
+            return True
+        rounding = 4 * ROUNDING * model.jacobian.weigh(model.x)
+        return not self.run.problem.function.differences and 2 * cost <= rounding**2
 
     def _is_flat(self, step: Step, cost: float, previous: float, taken: bool) -> bool:
         """Whether the decrease that is left, if steps go on shrinking as they do, is fine."""

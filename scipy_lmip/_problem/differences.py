@@ -96,15 +96,12 @@ class Differences:
         if not (usual and sum(listed) < np.inf and min(listed) > WEAKEST / TOO_SMALL * terms):
             values, woke = self._adapt(x, f, steps, columns, room, probes)
             terms = max(norm(f), (self.pattern.norms(values) * magnitude).max())
-        if (
-            first
-            and self.scheme == "2-point"
-            and self.relative * terms > TOO_LARGE**-1 * norm(f) > 0
-        ):
-            # A probe changed F by much, as when a variable has a large offset. Only a second
-            # probe can show whether it went too far.
-            if self.diff_step is None and self.precision == EPS and self.sharpen(x, f):
-                return self.jacobian(x, f)
+        # A probe that changes F by much, as when a variable has a large offset, may have gone too
+        # far. Only a second probe can show that.
+        drastic = first and TOO_LARGE * self.relative * terms > norm(f) > 0
+        ordinary = self.scheme == "2-point" and self.diff_step is None and self.precision == EPS
+        if drastic and ordinary and self.sharpen(x, f):
+            return self.jacobian(x, f)
         # Mostly exact zeros are a sign of coarse arithmetic, or else of sparsity.
         hollow = first and values.ndim == 2 and 2 * np.count_nonzero(values) < values.size
         if (woke or hollow) and self._noise is None and self.diff_step is None:
@@ -232,8 +229,10 @@ class Differences:
         seen = np.minimum(seen, np.maximum(MODEST * self._size, 100 * blind))
         modest = np.where(magnitude > 0, np.maximum(MODEST * self._size, MODEST * visible), np.inf)
         floor = np.where(norms > 0, np.maximum(np.minimum(visible, modest), seen), np.inf)
-        floor = np.minimum(floor, np.where(norms > 0, np.inf, GROWTH * steps))
-        floor = np.minimum(floor, np.maximum(LARGEST * np.maximum(self._size, 1.0), steps))
+        # A measured slope gives a variable at zero its units. Otherwise caution has the last word.
+        largest = np.maximum(LARGEST * np.maximum(self._size, 1.0), steps)
+        largest[(norms > 0) & (self._size == 0)] = np.inf
+        floor = np.minimum(floor, np.minimum(largest, GROWTH * steps))
         floor = np.where(norms > 0, np.maximum(floor, FADED * self._size), floor)
         plain = self.relative * magnitude
         if self.diff_step is not None:  # the user's step stands wherever it moves the variable

@@ -70,7 +70,7 @@ class Loss:
         With `exact`, the weights are those of SciPy's `result.jac`.
         """
         z, (_, slope, bend) = self._derivatives(residual)
-        curvature, least = slope + 2 * bend * z, EPS
+        curvature, least = slope + 2 * bend * z, np.array(EPS)
         if not exact:
             size = abs(residual[: z.size])
             way = np.minimum(np.maximum(self._reach, SHORTEST_WAY * size), size)

@@ -1,23 +1,15 @@
-"""Nonlinear constraints, and the penalty residuals that stand for them."""
+"""The nonlinear constraints that a user gives, as checked functions with limits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, Matrix, UserCall, real_array, show, to_dense
-from .._qp.polyhedron import FEASIBILITY
-from .layout import Layout
+from .._common import Array, UserCall, real_array, show
 from .function import Call, Context, UserFunction
-from .problem import weigh_rows
-
-
-HESSIAN_SIZE = 200  # unknowns up to which the constraints' curvature is kept, as a dense matrix
-DIFFERENCED_HESSIAN_SIZE = 50  # and up to which it is worth a constraint Jacobian for each
-HESSIAN_STEP = 1e-3  # relative; large, for the gradients may be differences themselves
+from .layout import Layout
 
 
 class Nonlinear(NamedTuple):
@@ -75,7 +67,7 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
         fun, jac = _OnBlock(fun, indices), _OnBlock(jac, indices, n) if callable(jac) else jac
         selection = sparse.eye_array(n, format="csr")[indices.ravel()]
         sparsity = None if sparsity is None else sparse.csr_array(sparsity) @ selection
-        if np.ndim(step):
+        if step is not None and np.ndim(step):
             step = selection.T @ np.broadcast_to(step, indices.size)
     function = UserFunction(
         Call(fun, context.layout, tuple(args)), context, (f"{name}.fun", f"{name}.jac")
@@ -89,125 +81,6 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
 
 
 _KEYS = {"type", "fun", "jac", "args"}
-
-
-class Penalized:
-    """The user's residuals, followed by those of an augmented Lagrangian.
-
-    With weights w and shifts s, the added residuals are w (c + s - clip(c + s, lower, upper)).
-    """
-
-    def __init__(self, residuals: UserFunction, constraints: Sequence[Nonlinear], x: Array) -> None:
-        self.residuals, self.constraints = residuals, constraints
-        self.functions = [constraint.function for constraint in constraints]
-        values = [function.value(x) for function in self.functions]
-        limits = [_limits(constraint, value) for constraint, value in zip(constraints, values)]
-        self.lower, self.upper = (np.concatenate(side) for side in zip(*limits))
-        self.ends = np.cumsum([value.size for value in values])
-        self.weights, self.shifts = np.ones(self.lower.size), np.zeros(self.lower.size)
-        self._values = x, np.concatenate(values)
-        self._jacobian: tuple[Array | None, Matrix] = None, None
-        self._own: tuple[Array | None, Matrix] = None, None
-
-    @property
-    def error(self) -> float:
-        return max(function.error for function in [self.residuals, *self.functions])
-
-    @property
-    def differences(self) -> bool:
-        return any(function.differences for function in [self.residuals, *self.functions])
-
-    def constraint_values(self, x: Array) -> Array:
-        if x is not self._values[0]:
-            self._values = x, np.concatenate([function.value(x) for function in self.functions])
-        return self._values[1]
-
-    def constraint_jacobian(self, x: Array) -> Matrix:
-        if x is not self._jacobian[0]:
-            values = np.split(self.constraint_values(x), self.ends[:-1])
-            blocks = [f.jacobian(x, value) for f, value in zip(self.functions, values)]
-            blocks = [
-                b.T @ np.eye(b.shape[0]) if isinstance(b, LinearOperator) else b.T for b in blocks
-            ]
-            self._jacobian = x, stack_rows([block.T for block in blocks])
-        return self._jacobian[1]
-
-    def own_jacobian(self, x: Array, f: Array) -> Matrix:
-        """The Jacobian of the user's residuals, kept for when only the penalty changes."""
-        if x is not self._own[0]:
-            self._own = x, self.residuals.jacobian(x, f)
-        return self._own[1]
-
-    def knows_jacobian(self, x: Array) -> bool:
-        return x is self._own[0]
-
-    def remember(self, x: Array, matrix: Matrix) -> None:
-        self._own = x, matrix
-
-    def excess(self, x: Array) -> Array:
-        """c + s - clip(c + s). Times w², it estimates the multipliers."""
-        shifted = self.constraint_values(x) + self.shifts
-        return shifted - np.clip(shifted, self.lower, self.upper)
-
-    def violations(self, x: Array) -> Array:
-        values = self.constraint_values(x)
-        return abs(values - np.clip(values, self.lower, self.upper))
-
-    def extend(self, x: Array, f: Array) -> Array:
-        return np.concatenate([f, self.weights * self.excess(x)])
-
-    def value(self, x: Array) -> Array:
-        return self.extend(x, self.residuals.value(x))
-
-    def jacobian(self, x: Array, f: Array) -> Matrix:
-        acting = (self.excess(x) != 0) | (self.lower == self.upper)
-        penalty = weigh_rows(self.constraint_jacobian(x), self.weights * acting)
-        return stack_rows([self.own_jacobian(x, f[: -self.lower.size]), penalty])
-
-    def curvature(self, x: Array) -> Array | None:
-        """The constraints' part of the Lagrangian's Hessian, if the problem is small."""
-        multipliers = np.split(self.weights**2 * self.excess(x), self.ends[:-1])
-        values = np.split(self.constraint_values(x), self.ends[:-1])
-        if x.size > HESSIAN_SIZE or isinstance(self._own[1], LinearOperator):
-            return None
-        total = np.zeros((x.size, x.size))
-        for constraint, weights, value in zip(self.constraints, multipliers, values):
-            if weights.any() and constraint.hessian:
-                total += constraint.hessian(x, weights)
-            elif weights.any() and x.size <= DIFFERENCED_HESSIAN_SIZE:
-                total += _differenced_hessian(constraint.function, x, value, weights)
-        layout = self.residuals.context.layout
-        total = layout.symmetrize_rows(layout.symmetrize_rows(total).T)
-        return np.nan_to_num(0.5 * (total + total.T), posinf=0.0, neginf=0.0)
-
-    def sharpen(self, x: Array, f: Array) -> bool:
-        values = np.split(self.constraint_values(x), self.ends[:-1])
-        changed = [function.sharpen(x, value) for function, value in zip(self.functions, values)]
-        if self.residuals.sharpen(x, f[: -self.lower.size]) or any(changed):
-            self._jacobian = self._own = None, None
-            return True
-        return False
-
-
-def _differenced_hessian(function: UserFunction, x: Array, value: Array, weights: Array) -> Array:
-    """By differences of the gradient, along each variable that has room to move by itself."""
-    layout, domain = function.context.layout, function.context.domain
-    gradient = function.jacobian(x, value).T @ weights
-    hessian = np.zeros((x.size, x.size))
-    # A variable near zero may move as far as changes the constraint like the others do.
-    sizes = np.fmax(abs(x), np.minimum(0.1 * abs(gradient * x).max() / abs(gradient), abs(x).max()))
-    for j, step in enumerate(HESSIAN_STEP * sizes):
-        move = layout.symmetrize(step * (np.arange(x.size) == j))
-        for sign in (1, -1) if move.any() else ():
-            y = x + sign * move
-            if domain is None or domain.contains(y, FEASIBILITY):
-                there = function.value(y)
-                if np.isfinite(there).all():
-                    hessian[j] = (function.jacobian(y, there).T @ weights - gradient) / (
-                        sign * step
-                    )
-                    break
-    return hessian
 
 
 def _given_hessian(
@@ -228,38 +101,3 @@ def _given_hessian(
         return full
 
     return evaluate
-
-
-def _limits(constraint: Nonlinear, value: Array) -> tuple[Array, Array]:
-    name = constraint.name
-    if not np.isfinite(value).all():
-        raise ValueError(f"`{name}.fun` must be finite at `x0`, got {show(value)}.")
-    try:
-        lower, upper = (np.broadcast_to(side, value.shape) for side in constraint[1:3])
-    except ValueError:
-        raise ValueError(
-            f"The limits of `{name}` must be numbers or have its {value.size} values, got shapes "
-            f"{constraint.lower.shape} and {constraint.upper.shape}."
-        ) from None
-    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
-        raise ValueError(
-            f"`{name}` must have lb <= ub and no NaN, got {show(lower)} and {show(upper)}."
-        )
-    return lower, upper
-
-
-def stack_rows(blocks: list[Matrix]) -> Matrix:
-    """Blocks of rows as one matrix, which is an operator or sparse if the first block is."""
-    if isinstance(blocks[0], LinearOperator):
-        top, bottom = blocks[0], aslinearoperator(blocks[1])
-        m = top.shape[0]
-        return LinearOperator(
-            (m + bottom.shape[0], top.shape[1]),
-            matvec=lambda d: np.concatenate([top.matvec(d), bottom.matvec(d)]),
-            rmatvec=lambda r: top.rmatvec(r[:m]) + bottom.rmatvec(r[m:]),
-            dtype=float,
-        )
-    dense = sum(block.shape[0] for block in blocks if not sparse.issparse(block))
-    if not sparse.issparse(blocks[0]) and 2 * dense >= sum(block.shape[0] for block in blocks):
-        return np.vstack([to_dense(block) for block in blocks])
-    return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))

@@ -26,7 +26,7 @@ def open_workers(workers: Any, idle: bool) -> Iterator[Mapper]:
         yield map
         return
     if isinstance(workers, numbers.Integral):
-        if workers > 1 or workers == -1:
+        if int(workers) > 1 or workers == -1:
             with multiprocessing.Pool(None if workers == -1 else int(workers)) as pool:
                 yield pool.map
         else:
@@ -35,7 +35,7 @@ def open_workers(workers: Any, idle: bool) -> Iterator[Mapper]:
     spread = workers if callable(workers) else getattr(workers, "map", None)
     if not callable(spread):
         raise TypeError(
-            f"`workers` must be an integer, a map-like callable or an executor, got {show(workers)}."
+            f"`workers` must be an integer, a map-like callable or executor, got {show(workers)}."
         )
 
     def mapper(function: Callable[[Any], Any], points: Iterable[Any]) -> list[Any]:

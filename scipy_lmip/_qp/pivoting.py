@@ -62,7 +62,7 @@ def pivot(
             leaving = (pull < -noise) & ~polyhedron.equal
             if entering.any():
                 break
-        changes = np.count_nonzero(entering) + np.count_nonzero(leaving)
+        changes = int(np.count_nonzero(entering) + np.count_nonzero(leaving))
         point = polyhedron.snap(x + d, sides)
         if not has_rows or polyhedron.contains(point, FEASIBILITY, size):
             solution = Solution(point, sides, multipliers, model.jacobian.accurate)

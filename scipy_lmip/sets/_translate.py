@@ -47,7 +47,8 @@ def find_layout(x0: Array, items: list[Any]) -> Layout:
         layout.order = item._shape[0] if item._symmetric else layout.order
     if x0.ndim > (2 if matrix_sets or own_set else 1):
         raise ValueError(
-            f"`x0` must have at most 1 dimension, or 2 with a set of matrices, got shape {x0.shape}."
+            f"`x0` must have at most 1 dimension, or 2 with a set of matrices, "
+            f"got shape {x0.shape}."
         )
     if layout.is_complex and own_set and x0.shape == (len(x0),) * 2:
         layout.order = len(x0)
@@ -158,7 +159,7 @@ class _Parts:
         n = self._part_layout(indices).entries
         if rows.ndim != 2 or rows.shape[1] != n:
             raise ValueError(f"`{name}.A` must have {n} columns, got shape {rows.shape}.")
-        entries = rows.data if sparse.issparse(rows) else rows
+        entries = rows if isinstance(rows, np.ndarray) else rows.data
         if not np.isfinite(entries).all() or (
             entries.dtype.kind == "c" and not self.layout.is_complex
         ):

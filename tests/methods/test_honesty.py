@@ -95,6 +95,15 @@ def test_start_at_a_minimum_with_a_zero_jacobian():
     assert solve(lambda x: x**2 + 5, 0.0, lambda x: 2 * x).success
 
 
+@pytest.mark.parametrize("small", [1e-3, 1e-9])
+def test_vanishing_column_does_not_hide_the_other_variables(small):
+    def fun(x):
+        return [x[0] + x[2] ** 2 + 1, x[1] - 3, x[0] + x[1] - 5, x[2] ** 2 + 1]
+
+    result = solve(fun, [1, 1, small])
+    assert result.success and result.cost == pytest.approx(2)
+
+
 def test_symmetric_start_leaves_its_saddle():
     data = np.exp(-0.5 * T) + 2 * np.exp(-3 * T)
     result = solve(lambda p: p[0] * np.exp(-p[1] * T) + p[2] * np.exp(-p[3] * T) - data, np.ones(4))

@@ -41,7 +41,8 @@ def test_with_convex_constraints_and_each_jacobian(kind):
     data = np.random.default_rng(0).standard_normal(n)
     result = fit_linear(np.eye(n), data, np.ones(n), kind, bounds=(0, np.inf), constraints=sphere)
     assert result.success and result.maxcv < 1e-9
-    assert_allclose(result.x, np.maximum(data, 0) / np.linalg.norm(np.maximum(data, 0)), atol=1e-4)
+    best = 0.5 * (data @ data + 1) - np.linalg.norm(np.maximum(data, 0))
+    assert result.cost == pytest.approx(best, rel=1e-6)
 
 
 def test_convex_constraints_hold_throughout():
@@ -82,6 +83,12 @@ def test_constraints_that_cannot_be_met(items):
     assert result.status == -3 and result.maxcv > 0.1 and "could not be met" in result.message
 
 
+def test_data_and_start_far_from_the_constraint():
+    result = solve(lambda x: x - 1e5 * TARGET, [-1e4, 3e4], constraints=CIRCLES["equality"])
+    assert result.success and result.maxcv < 1e-9
+    assert_allclose(result.x, [0.6, 0.8], atol=1e-2)
+
+
 def test_early_stop_returns_the_best_feasible_point():
     result = solve(lambda x: x - TARGET, [0.1, 0.1], constraints=CIRCLES["inequality"], max_nfev=3)
     assert result.status == 0 and result.maxcv == 0 and result.nfev == 3
@@ -96,10 +103,10 @@ def test_refusals():
         solve(decay, [1, 1, 1], constraints={"type": "le", "fun": sum})
 
 
-# The others have a second local minimum nearer to the start, or no multipliers (HS13).
+# HS2 has a second local minimum, nearer to its start.
 @pytest.mark.parametrize(
     "problem",
-    [p for p in hock_schittkowski.problems() if p.name not in ("HS2", "HS13", "HS15", "HS20")],
+    [p for p in hock_schittkowski.problems() if p.name != "HS2"],
     ids=lambda p: p.name,
 )
 def test_published_optima(problem):

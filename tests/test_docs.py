@@ -1,0 +1,47 @@
+"""Every snippet and example in the README and the manual runs. Docstrings run as doctests."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import scipy_lmip
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SNIPPET = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.S)
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if SNIPPET.search(text_of(p))], ids=lambda p: p.name
+)
+def test_snippets_print_what_the_page_says(page, capsys):
+    names = {}
+    for code, output in SNIPPET.findall(text_of(page)):
+        exec(code, names)
+        assert capsys.readouterr().out == output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", text_of(page))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.name)
+def test_examples(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert runpy.run_path(str(script))["fit"].success
+
+
+@pytest.mark.parametrize("name", scipy_lmip.__all__)
+def test_public_names_have_examples(name):
+    assert "Examples\n--------" in inspect.getdoc(getattr(scipy_lmip, name))
