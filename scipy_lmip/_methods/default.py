@@ -17,7 +17,7 @@ from .stopping import ROUNDING, Stopping
 from .trial import Trial, Trials
 
 ACCEPTABLE = 1e-4  # least gain ratio of an accepted step
-FIRST_RADIUS = 2.0  # in units of the larger of ‖D x0‖ and ‖F(x0)‖
+FIRST_RADIUS = 1.5  # in units of the larger of ‖D x0‖ and ‖F(x0)‖
 FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
 VANISHED = 1e-5  # and one that shrinks this much is, however short the move
 SUSPICIOUS = 0.02  # this relative model error on a step below SHORT_STEP casts doubt on J

@@ -8,7 +8,6 @@ from ..sets._region import Region
 
 MEMORY_RANGE = 1e8  # D may exceed a column's present norm by this factor at most
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
-TERM_SHARE = 1.0
 RESTRAINT = 100.0  # the most that a magnitude may raise a scale, for a start near 0 says nothing
 
 
@@ -69,7 +68,7 @@ class Scaling:
 
     def _restrain(self, scale: Array, x: Array, residual: Array) -> Array:
         size = self._size = np.maximum(self._size, abs(x))
-        largest_term = max(norm(residual), TERM_SHARE * max((scale * size).tolist()))
+        largest_term = max(norm(residual), *(scale * size).tolist())
         raised = np.fmin(largest_term / size, RESTRAINT * scale)
         return raised if all_nonzero(size) else np.where(size, raised, scale)
 

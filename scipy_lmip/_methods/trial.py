@@ -63,7 +63,9 @@ class Trials:
 
     def bent(self, step: Step, bend: Bend | None) -> Trial:
         """Evaluate a step with its corrections. The ratio refers to the straight step's promise."""
-        trial = self.plain(self._anticipate(step, bend) if bend else step, step.predicted)
+        first, assumed = (bend and self._anticipate(step, bend)) or (step, 0.0)
+        trial = latest = self.plain(first, step.predicted)
+        earlier: tuple[Array, Array] | None = None
         for count in range(CORRECTIONS):
             if not -math.inf < trial.ratio <= (POOR if count else WORTH_CORRECTING):
                 break
@@ -71,29 +73,39 @@ class Trials:
             if other_terms and norm(trial.error) < POOR * norm(step.image):
                 break  # F is nearly linear: it is the loss, or the secant term, that was wrong
             wanted = max(WORTH_CORRECTING, trial.ratio + POOR)
-            second = self._correct(step, trial.error, LONGEST_CORRECTION, wanted)
+            error, miss = latest.error, latest.error - assumed
+            if earlier:  # the corrections are a fixed-point iteration: take a secant step on it
+                change = miss - earlier[1]
+                error = error - (error - earlier[0]) * (
+                    inner(miss, change) / (inner(change, change) or math.inf)
+                )
+            assumed, earlier = error, (latest.error, miss)
+            second = self._correct(step, error, LONGEST_CORRECTION, wanted)
             if second is None or not self._can_evaluate():
                 break
-            before, retrial = trial, self.plain(second, step.predicted)
-            trial = retrial if retrial.ratio > trial.ratio else trial
-            if 1 - trial.ratio > POOR * (1 - before.ratio):  # the corrections do not converge
+            before, latest = trial, self.plain(second, step.predicted)
+            trial = latest if latest.ratio > trial.ratio else trial
+            if 1 - latest.ratio > (POOR if count else 1.0) * (
+                1 - before.ratio
+            ):  # they do not converge
                 break
         return trial
 
     def _can_evaluate(self) -> bool:
         return self.run.problem.nfev < self.run.settings.max_nfev
 
-    def _anticipate(self, step: Step, bend: Bend) -> Step:
+    def _anticipate(self, step: Step, bend: Bend) -> tuple[Step, Array | float] | None:
         error = bend.error(self.model, step, NEGLIGIBLE)
         if error is None:
-            return step
+            return None
         second = self._correct(step, error, LONGEST_GUESS, POOR)
         if second is None or step.mu:
-            return second or step
+            return second and (second, error)
         factor = bend.feedback(step, second)  # large near a double root, which this then reaches
         if abs(factor - 1) < POOR:
-            return second
-        return self._correct(step, factor * error, 2.2 * LONGEST_GUESS, -math.inf) or second
+            return second, error
+        third = self._correct(step, factor * error, 2.2 * LONGEST_GUESS, -math.inf)
+        return (third, factor * error) if third else (second, error)
 
     def _correct(self, step: Step, error: Array, longest: float, wanted: float) -> Step | None:
         """The step if the model is off by `error`, provided that it is near and promises enough."""

@@ -1,6 +1,7 @@
 """The oracle of a polyhedron: bounds and linear rows."""
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from .._common import Array, Scale, norm, positive, row_norms, scaled
@@ -70,7 +71,10 @@ class PolyhedronOracle(Oracle):
         limits = limits[(limits > 0) & (limits < np.inf)]
         unit = np.median(limits) if limits.size else 1.0
         low, high = polyhedron.low * factors / unit, polyhedron.high * factors / unit
-        constraint = LinearConstraint(scaled(rows, factors[n:]), low[n:], high[n:])
+        entries = scaled(rows, factors[n:]).tocoo()
+        # A matrix built from its entries gets the 32-bit indices that SciPy 1.13's HiGHS needs.
+        rows = sparse.csc_matrix((entries.data, (entries.row, entries.col)), entries.shape)
+        constraint = LinearConstraint(rows, low[n:], high[n:])
         found = milp(np.zeros(n), constraints=constraint, bounds=Bounds(low[:n], high[:n])).x
         if found is not None:
             x = polyhedron.clip(found * unit / polyhedron.balance)
