@@ -35,7 +35,7 @@ def least_squares_constrained(
     fun: Callable[..., Any],
     x0: ArrayLike,
     jac: str | Callable[..., Any] = "2-point",
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = check.NO_BOUNDS,
     method: str = "lmm-ip",
     ftol: float | None = 1e-8,
     xtol: float | None = 1e-8,

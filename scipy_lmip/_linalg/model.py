@@ -1,6 +1,5 @@
 """The damped Gauss-Newton model q(d) = ½‖r + J d‖² + ½ mu ‖D d‖² of the cost at a point."""
 
-import copy
 import math
 from typing import Self
 
@@ -32,7 +31,8 @@ class Model:
 
     def with_residual(self, residual: Array) -> Self:
         """The same model for another residual. Factorisations are shared."""
-        other = copy.copy(self)
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
         other.residual, other.gradient = residual, self.jacobian.tdot(residual)
         return other
 

@@ -162,8 +162,8 @@ class DefaultMethod:
         noise = max(self.stopping.fine, self.problem.function.error**2) * cost
         if self._creep >= CREEP or step.predicted <= noise or not self.trust.radius > 0:
             return True
-        xtol = max(self.run.settings.xtol if ratio <= ACCEPTABLE else 0.0, EPS)
-        return self.stopping.is_short(point.x, model, step, xtol)
+        xtol = max(self.run.settings.xtol, EPS)
+        return ratio <= ACCEPTABLE and self.stopping.is_short(point.x, model, step, xtol)
 
     def _review(self, last: Step) -> Stop | None:
         """Decide whether a stall is convergence, failure, or a reason to start afresh."""

@@ -88,7 +88,7 @@ class Stopping:
         `previous` is the decrease that the last step predicted.
         """
         stop = self.by_gradient(point, model, step)
-        if stop or step.mu or not (step.settled and model.complete):
+        if stop or self._is_far(point, model, step):
             return stop
         # With differences a further point costs n evaluations, and its last digits are not real.
         cost, dear = abs(point.cost), self.run.problem.function.differences
@@ -103,7 +103,7 @@ class Stopping:
         self, point: Point, model: Model, step: Step, actual: float, previous: float
     ) -> Stop | None:
         """`ftol` and `xtol`, for a step from `point` that lowered the cost by `actual`."""
-        if step.mu or not (step.settled and model.complete):
+        if self._is_far(point, model, step):
             return None
         cost, change = abs(point.cost), max(step.predicted, abs(actual))
         flat = change <= self.settings.ftol * cost and self._is_flat(step, cost, previous, True)
@@ -111,6 +111,19 @@ class Stopping:
             model, step, cost, cost - actual
         )
         return self.report(flat, short, change / (cost or 1.0))
+
+    def _is_far(self, point: Point, model: Model, step: Step) -> bool:
+        """Whether the step cannot speak for `ftol` and `xtol`, or is far from meeting them."""
+        if step.mu or not (step.settled and model.complete):
+            return True
+        large = step.predicted > self.settings.ftol * abs(point.cost)
+        return large and not self._may_be_short(point.x, model, step, self.settings.xtol)
+
+    def _may_be_short(self, x: Array, model: Model, step: Step, xtol: float) -> bool:
+        if self._sized is not x:
+            self._start_length = self._start_length or model.length(self.x0)
+            self._sized, self._length = x, model.length(x)
+        return step.length <= 2 * xtol * (self._length + xtol * self._start_length)
 
     def is_spent(self, model: Model, step: Step, cost: float, left: float) -> bool:
         """Whether a step's shortness means anything: it promises little, or little cost is `left`.
@@ -157,10 +170,7 @@ class Stopping:
         F, and in the end by where it started.
         """
         xtol = self.settings.xtol if xtol is None else xtol
-        if self._sized is not model.x:  # a quick way out, for the test below takes several passes
-            self._start_length = self._start_length or model.length(self.x0)
-            self._sized, self._length = model.x, model.length(x)
-        if not xtol or step.length > 2 * xtol * (self._length + xtol * self._start_length):
+        if not (xtol and self._may_be_short(x, model, step, xtol)):
             return False
         weights = model.scale if isinstance(model.scale, float) else model.jacobian.norms
         sizes = (abs(x) + xtol * abs(self.x0)) * weights

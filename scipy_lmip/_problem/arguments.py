@@ -11,12 +11,13 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 from scipy.sparse.linalg import lsmr
 
-from .._common import DENSE_LIMIT, EPS, Array, real_array, show
+from .._common import DENSE_LIMIT, EPS, Array, all_nonzero, real_array, show
 from .._linalg import LinearAlgebra
 from .layout import Layout
 
 OUR_METHODS = ("lmm-ip", "g-lmm-ip", "lmm-ip-local")
 SCIPY_METHODS = ("trf", "dogbox", "lm")
+NO_BOUNDS = (-np.inf, np.inf)
 DEFAULT_THETA = 0.1  # a step then has 1 - theta² = 99 % of the decrease on offer
 
 _COMMON = ("fatol", "maxiter", "theta", "max_dense_bytes")
@@ -181,7 +182,7 @@ def check_start(x0: Any) -> Array:
     start = np.array(x0, dtype=complex, order="C") if is_complex else real_array(x0, "x0")
     if not start.size:
         raise ValueError(f"`x0` must have at least one element, got shape {start.shape}.")
-    if not np.isfinite(start).all():
+    if not all_nonzero(np.isfinite(start).ravel()):
         place = np.flatnonzero(~np.isfinite(start))[0]
         raise ValueError(f"`x0` must be finite, got {start.flat[place]} at position {place}.")
     return start if start.ndim else start.reshape(1)
@@ -196,6 +197,8 @@ def _holds_complex(value: Any) -> bool:
 
 def check_bounds(bounds: Any, layout: Layout, name: str = "bounds") -> tuple[Array, Array] | None:
     """Flat lower and upper bounds, or None if all are infinite."""
+    if bounds is NO_BOUNDS:
+        return None
     if isinstance(bounds, Bounds):
         lb, ub = (
             b.reshape(()) if b.size == 1 else b for b in map(np.asarray, (bounds.lb, bounds.ub))
@@ -288,6 +291,6 @@ def match_solver(algebra: LinearAlgebra, settings: Settings, kind: str) -> None:
     if algebra.tr_solver != "lsmr":
         message = "`tr_options` has no effect on a direct solver; pass tr_solver='lsmr' to use it."
         return warnings.warn(message, OptimizeWarning, stacklevel=4)
-    known = ["regularize", *list(inspect.signature(lsmr).parameters)[3:-1]]
+    known = ["regularize", *list(inspect.signature(lsmr).parameters)[2:]]
     for key in algebra.lsmr_options.keys() - set(known):
         raise TypeError(f"`tr_options` has the unknown key {key!r}. Known: {', '.join(known)}.")

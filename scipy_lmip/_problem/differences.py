@@ -49,16 +49,16 @@ class Differences:
         self.evaluate, self.scheme, self.pattern = evaluate, scheme, pattern
         self.domain, self.diff_step = domain, diff_step
         self._columns = np.flatnonzero(domain.lb < domain.ub) if domain else np.arange(pattern.n)
-        self.precision = EPS  # relative rounding error of the function's terms
+        self.assume(EPS)
         self._floor: Array | None = None  # least useful step of each column, if any is weak
         self._size: Array | None = None  # largest magnitude that each variable has had
         self._sharpened = False
         self._noise: float | None = None  # as measured, until it has been acted upon
 
-    @property
-    def relative(self) -> float:
-        """The relative step that balances truncation against rounding."""
-        return self.precision ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
+    def assume(self, precision: float) -> None:
+        """Set the relative rounding error of the function's terms, and the step to match."""
+        self.precision = precision
+        self.relative: float = precision ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
 
     @property
     def error(self) -> float:
@@ -71,6 +71,7 @@ class Differences:
         if self._sharpened or self.scheme == "cs":
             return False
         self._sharpened, self.scheme = True, "3-point"
+        self.assume(self.precision)
         self._noise = measure_noise(self.evaluate, self.domain, x, f)
         return True
 
@@ -253,7 +254,8 @@ class Differences:
         if not TOO_SMALL * self.precision < precision <= COARSEST:
             self._noise = 0.0
             return False
-        self.precision, self._floor = precision, None
+        self.assume(precision)
+        self._floor = None
         return True
 
 

@@ -41,12 +41,13 @@ class Call:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
 
     def __call__(self, x: Array) -> Any:
-        x = x if self.layout.is_plain else self.layout.view(x)
-        return (
-            self.function(x, *self.args, **self.kwargs)
-            if self.args or self.kwargs
-            else self.function(x)
-        )
+        return self.function(self.layout.view(x), *self.args, **self.kwargs)
+
+    @property
+    def bare(self) -> Callable[[Array], Any]:
+        """The function itself where there is nothing to add, which saves a call for each probe."""
+        plain = self.layout.is_plain and not (self.args or self.kwargs)
+        return self.function if plain else self
 
     def copied(self, x: Array) -> Array:
         """The value as a new array, for the function may reuse its output buffer."""
@@ -118,19 +119,21 @@ class UserFunction:
 
     def value(self, x: Array) -> Array:
         with np.errstate(**self.context.errors):
-            value = self.call.copied(x.copy())
+            value = np.array(
+                self.call.bare(x.copy()), ndmin=1
+            )  # a copy: `fun` may reuse its buffer
         return value if value.dtype is FLOAT and value.shape == self._shape else self._check(value)
 
     def _probe(self, points: Iterable[Array], count: int) -> Array:
         """The values at some points, which the function may overwrite, as rows."""
         if self._coordinates is not None:
             points = (self._coordinates @ point for point in points)
-        shape, call = self._shape or (), self.call
+        shape, call = self._shape or (), self.call.bare
         dtype = COMPLEX if self.differences and self.differences.scheme == "cs" else FLOAT
         values = np.empty((count, *shape), dtype)
         with np.errstate(**self.context.errors):
             serial = self._mapper is map  # `map` itself would swallow a StopIteration from `fun`
-            found = points if serial else self._mapper(call.copied, points)
+            found = points if serial else self._mapper(self.call.copied, points)
             for j, value in zip(range(count), found, strict=True):
                 value = call(value) if serial else value
                 if not (
@@ -162,7 +165,7 @@ class UserFunction:
         self._shape = value.shape
         if value.dtype.kind == "f" and value.dtype.itemsize < 8 and self.differences:
             precision = float(np.finfo(value.dtype).eps)
-            self.differences.precision = max(self.differences.precision, precision)
+            self.differences.assume(max(self.differences.precision, precision))
         return real_array(value, f"{name}(x)")
 
     def sharpen(self, x: Array, f: Array) -> bool:

@@ -51,7 +51,7 @@ class DensePattern:
         return values[:, None]
 
     def norms(self, values: Array) -> Array:
-        return row_norms(values)
+        return np.sqrt(values.dot(values.T).diagonal()) if self.n <= 16 else row_norms(values)
 
     def matrix(self, values: Array) -> Matrix:
         return values.T

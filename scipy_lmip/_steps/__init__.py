@@ -20,12 +20,13 @@ def choose_steps(region: Region, jacobian: Jacobian) -> Steps:
         return Steps()
     if not region.pieces:
         return PolyhedralSteps(region)
-    if isinstance(region.oracle, HullOracle):
-        return RefinedSteps(region, [ConditionalRefiner(region.oracle)])
     refiners: list[Refiner] = [SplittingRefiner(region)]
     m, n = jacobian.matrix.shape
     if n <= CutRefiner.LARGEST and is_small(m, outer_polyhedron(region)):
         refiners = [CutRefiner(region, False), *refiners, CutRefiner(region, True)]
     elif not isinstance(region.oracle, Intersection):
         refiners.insert(0, GradientRefiner(region))
+    if isinstance(region.oracle, HullOracle):  # its projections are dear, so cuts are the reserve
+        reserve = [refiner for refiner in refiners[:1] if isinstance(refiner, CutRefiner)]
+        refiners = [ConditionalRefiner(region.oracle), *reserve]
     return RefinedSteps(region, refiners)

@@ -31,7 +31,12 @@ class Oracle(ABC):
 
     def enter(self, x0: Array, theta: float) -> Array:
         """The first point: x0 if it is feasible, and otherwise its projection."""
-        return self.project(x0, FIRST_TOLERANCE * (x0.dot(x0) or 1.0) if theta else 0.0)
+        share = FIRST_TOLERANCE if theta else 0.0
+        size = norm(x0)
+        p = self.project(x0, share * (size or 1.0) ** 2)
+        if not size and self.gap > share * norm(p) ** 2 > 0:  # only the answer shows the units
+            p = self.project(x0, share * norm(p) ** 2)
+        return p
 
     def project_step(self, x: Array, y: Array, theta: float) -> Array:
         """A projection p of y with eps = theta² ‖p - x‖², as in Step 3 of G-LMM-IP.
