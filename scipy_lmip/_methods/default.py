@@ -151,15 +151,16 @@ class DefaultMethod:
     def _is_stalled(self, point: Point, model: Model, step: Step, ratio: float) -> bool:
         """Whether steps have become too small to matter, without having met a test."""
         gained, cost = point.cost - self.point.cost, abs(point.cost)
+        noise = max(self.stopping.fine, self.problem.function.error**2) * cost
         if ratio > ACCEPTABLE:
             slow = gained <= self.run.settings.ftol * cost and (step.mu or not step.settled)
             # Near a root of high order, too, the tests on the step may never be met.
             root = gained < 0.9 * cost and cost <= self.stopping.negligible
             self._creep = self._creep + 1 if slow or root or gained <= ROUNDING * cost else 0
             held = step.mu * step.length**2 > HARMLESS * step.predicted or not step.mu
+            held = held and (self.trust.is_cheap(model) or step.predicted > noise)
             if ratio > GOOD and held and step.settled and model.complete:
                 return self._creep >= 4 * CREEP  # the radius is growing: give it time
-        noise = max(self.stopping.fine, self.problem.function.error**2) * cost
         if self._creep >= CREEP or step.predicted <= noise or not self.trust.radius > 0:
             return True
         xtol = max(self.run.settings.xtol, EPS)

@@ -23,6 +23,7 @@ ROWS_NOISE = 1e-9  # the same where heavily weighted rows add their rounding
 # Range of the weight of an active row. A chain of k rows needs k² to converge, and the rounding in
 # the multipliers grows with it.
 PENALTY = (1e5, 1e9)
+HEAVIEST = 1e12  # for chains so long that they need more
 MULTIPLIER_UPDATES = 30
 SETTLED = 1e-4  # they end once the rows hold and the last moved the step by less than this share
 ROWS_FLOOR = 1e-10  # damping that keeps a face's matrix nonsingular under that weight
@@ -42,7 +43,7 @@ def pivot(
     values = polyhedron.values(x)
     low, high = polyhedron.low - values, polyhedron.high - values
     lengths = polyhedron.lengths(model.scale) if has_rows else 1 / model.scale
-    noise = (ROWS_NOISE if has_rows else SLOPE_NOISE) * norm(model.residual)
+    extent = norm(model.residual)
     sides = np.where(polyhedron.equal, np.int8(-1), sides)
     best, most = None, -np.inf
     fewest, patience = np.inf, PATIENCE
@@ -59,6 +60,7 @@ def pivot(
             below, above = values < low - slack, values > high + slack
             entering = (below | above) & (sides == 0)
             pull = multipliers * sides * lengths
+            noise = ROWS_NOISE * (extent + model.length(d)) if has_rows else SLOPE_NOISE * extent
             leaving = (pull < -noise) & ~polyhedron.equal
             if entering.any():
                 break
@@ -108,7 +110,7 @@ def _on_rows(
     n = polyhedron.n
     free, active = np.flatnonzero(sides[:n] == 0), np.flatnonzero(sides[n:])
     moving = free if free.size < n else slice(None)
-    penalty = np.clip(1e3 * active.size**2, *PENALTY)
+    penalty = max(np.clip(1e3 * active.size**2, *PENALTY), min(active.size**2, HEAVIEST))
     weights = np.sqrt(penalty * (1 + mu)) / lengths[n + active]
     rows = scaled(polyhedron.sparse_rows[active], weights)
     targets = weights * limits[n + active]

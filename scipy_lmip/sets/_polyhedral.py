@@ -5,7 +5,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from .._common import Array, Scale, norm, positive, row_norms, scaled
-from .._qp.polyhedral import project
+from .._qp.pivoting import NEAR_ZERO
+from .._qp.polyhedral import DENSE_VARIABLES, project
 from .._qp.polyhedron import FEASIBILITY, Polyhedron
 from ._oracle import Oracle
 
@@ -37,7 +38,7 @@ class PolyhedronOracle(Oracle):
         projection is made in a norm that balances them, which at least gives a feasible point.
         """
         polyhedron = self.polyhedron
-        if polyhedron.contains(y, ON_ENTRY):
+        if self._holds(y):
             self._inside = y
             return y
         solution = project(y, polyhedron, scale, self._sides, eps)
@@ -50,10 +51,18 @@ class PolyhedronOracle(Oracle):
         assert self._inside is not None
         return self._inside
 
+    def _holds(self, x: Array) -> bool:
+        """Whether x is as feasible as projecting could make it. The sparse solvers are coarser."""
+        polyhedron = self.polyhedron
+        if polyhedron.n <= DENSE_VARIABLES or not polyhedron.has_rows:
+            return polyhedron.contains(x, ON_ENTRY)
+        typical = norm(polyhedron.balance * x) / np.sqrt(x.size) / polyhedron.balance
+        return polyhedron.contains(x, FEASIBILITY / 10, NEAR_ZERO * typical)
+
     def _accept(self, x: Array, y: Array) -> bool:
         """Take x if it is feasible. Coming from afar it has the rounding of y, so project again."""
         polyhedron, balance = self.polyhedron, self.polyhedron.balance
-        if not polyhedron.contains(x, ON_ENTRY):
+        if not self._holds(x):
             again = project(x, polyhedron, balance, polyhedron.sides_at(x, FEASIBILITY))
             x = x if again is None else again.x
             size = (norm(balance * x) + FEASIBILITY * norm(balance * y)) / balance
