@@ -21,7 +21,7 @@ from scipy.optimize import (
 
 from scipy_lmip import Ball, least_squares_constrained
 
-CAP = 180  # seconds after which a peer is stopped where it is
+CAP = 120  # seconds after which a peer is stopped where it is
 
 
 def _solver(run):
@@ -56,13 +56,18 @@ def ours(problem, **settings):
     )
 
 
-def _stopper(problem, target):
-    """A callback that stops a peer at the cap, or as soon as it has the target cost."""
-    deadline = time.perf_counter() + CAP
+def _stopper(target, near):
+    """A callback that stops a peer at the cap, or as soon as it has the target cost.
+
+    The times at which it is within 1e-6 of that cost are appended to `near`.
+    """
+    start = time.perf_counter()
 
     def callback(intermediate_result):
-        reached = target is not None and intermediate_result.cost <= target
-        if reached or time.perf_counter() > deadline:
+        seconds = time.perf_counter() - start
+        if intermediate_result.cost <= target * (1 + 1e-6):
+            near.append(seconds)
+        if intermediate_result.cost <= target or seconds > CAP:
             raise StopIteration
 
     return callback
@@ -71,13 +76,14 @@ def _stopper(problem, target):
 @_solver
 def scipy_method(problem, method, target=None, **settings):
     """trf, dogbox or lm. SciPy refuses fixed variables, so they are taken out for it."""
-    keywords = {**problem.keywords, **settings}
+    keywords, near = {**problem.keywords, **settings}, []
     if target is not None:
-        keywords["callback"] = _stopper(problem, target)
+        keywords["callback"] = _stopper(target, near)
     lb, ub = np.broadcast_arrays(*problem.bounds, problem.x0)[:2]
     free = lb < ub
     if free.all():
-        return least_squares(problem.fun, problem.x0, problem.jac, (lb, ub), method, **keywords)
+        result = least_squares(problem.fun, problem.x0, problem.jac, (lb, ub), method, **keywords)
+        return OptimizeResult(result, near=min(near, default=np.inf))
 
     def whole(part):
         x = problem.x0.copy()

@@ -1,9 +1,11 @@
 """Large workloads: speed beside the peers, and growth with size.
 
 We run with default settings to the end. A peer gets tolerances that never stop it, and is stopped
-as soon as it is within 1e-8 of our cost. It is timed under each of its likely best settings.
+as soon as it is within 1e-8 of our cost. It is timed under each of its likely best settings;
+where a run takes minutes, under the one that was faster to 1e-6.
 """
 
+import math
 from functools import partial
 
 from .. import peers
@@ -55,25 +57,26 @@ def _ipopt_monotone(problem, target):
 WORKLOADS = {
     "dense_bounded": {"trf": _trf, "dogbox": _dogbox},
     "field": {"trf": _trf},
-    "obstacle": {"trf": _trf},
+    "obstacle": {"trf": partial(_trf, scales=[1.0])},
     "dense_linear": {"SLSQP": _slsqp, "trust-constr": _trust_constr, "IPOPT": _ipopt_dense},
     "monotone": {"trust-constr": _trust_constr, "IPOPT": _ipopt_monotone},
     "bundle": {"trf": partial(_trf, scales=["jac"])},
     "wide_box": {"trf": partial(_trf, tr_solver="lsmr")},
     "wide_simplex": {},
-    "banded": {"trf": _trf},
+    "banded": {"trf": partial(_trf, scales=["jac"])},
     "banded_operator": {"trf": partial(_trf, scales=[1.0])},
     "many_simplices": {},
 }
 
 
 def _race(problem, target, runs):
-    """The best time at which a run reached the target; if none did, the closest run's."""
-    outcomes = []
+    """The closest run's excess cost and its time, and the least time to within 1e-6."""
+    outcomes, near = [], []
     for run in runs:
         seconds, result = timed(run)
         outcomes.append((max(problem.cost(result.x) - target, 0.0), seconds))
-    return min(outcomes)
+        near.append(result.get("near", math.inf))
+    return *min(outcomes), min(near)
 
 
 def speed_suite(*names):
@@ -86,13 +89,23 @@ def speed_suite(*names):
         target = result.cost * (1 + SAME_COST) + SAME_COST**2 * problem.cost(problem.x0)
         size = f"{result.fun.size:,} × {result.x.size:,}"
         for peer, runs in WORKLOADS[name].items() or [("none", None)]:
-            cells = ["", "", ""]
+            cells = [""] * 4
             if runs:
-                excess, theirs = _race(problem, target, runs(problem, target))
+                excess, theirs, near = _race(problem, target, runs(problem, target))
                 ratio = f"{'> ' if excess else ''}{theirs / seconds:.1f}"
                 cells = [theirs, ratio, f"{excess / target:.0e} above" if excess else "reached"]
+                cells.append(f"{near / seconds:.1f}" if near < math.inf else "")
             rows.append([problem.name, size, seconds, peer, *cells])
-    header = ["workload", "m × n", "ours, s", "peer", "its time, s", "ratio", "its cost"]
+    header = [
+        "workload",
+        "m × n",
+        "ours, s",
+        "peer",
+        "its time, s",
+        "ratio",
+        "its cost",
+        "ratio at 1e-6",
+    ]
     yield Table("Speed at equal cost", header, rows)
 
 
