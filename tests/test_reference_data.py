@@ -33,7 +33,7 @@ def test_nist_from_other_starts_and_in_other_units(change, repeats, share):
 
 
 def test_nist_held_away_from_its_optimum():
-    runs = [replace(p) for p in nist.runs()[1::2]]
+    runs = nist.runs()[1::2]
     assert np.mean([ok for row in held_back_runs(runs).values() for ok in row]) >= 0.96
 
 

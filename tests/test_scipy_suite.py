@@ -13,7 +13,7 @@ minpack = importlib.import_module("scipy.optimize.tests.test_minpack")
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 
 LANDS_ON_ZERO = "trf's first step from x0 = 2 happens to land exactly on 0"
-# test_drop_in.py checks the same behaviour at a fair tolerance.
+# test_drop_in.py and test_uncertainties.py check the same behaviour at a fair tolerance.
 EXCEPTIONS = {
     "TestOurs.test_infeasible": "we project an infeasible start",
     "TestOurs.test_exact_tr_solver": "tr_solver='exact' takes a sparse Jacobian",

@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from .._common import EPS, Array, norm
+from .._common import EPS, Array, Scale, norm
 from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
 from .._steps import choose_steps
@@ -58,20 +58,19 @@ class LocalMethod:
         d += model.x
         return self.oracle.project(d, eps)
 
+    def _model(self) -> Model:
+        """The model at the present point. It is unscaled unless `x_scale` asks."""
+        jacobian, x_scale = self.linear.jacobian, self.settings.x_scale
+        scale: Scale = 1.0
+        if x_scale is not None:
+            scale = self.scaling.update(jacobian) if isinstance(x_scale, str) else 1 / x_scale
+        return build_model(self.point.x, self.linear.residual, jacobian, scale)
+
     def _iterate(self, k: int) -> Stop | None:
-        start, jacobian, x_scale = self.point, self.linear.jacobian, self.settings.x_scale
-        scale = (
-            1.0
-            if x_scale is None
-            else self.scaling.update(jacobian)
-            if isinstance(x_scale, str)
-            else 1 / x_scale
-        )
-        model = build_model(start.x, self.linear.residual, jacobian, scale)
-        point = self._next_point(model, k)
+        start = self.point
+        point = self._next_point(self._model(), k)
         if isinstance(point, Stop):
             return point
-        del model
         if point is not start:
             linear = self.run.problem.linearize(point) if point.cost < np.inf else None
             if linear is None:

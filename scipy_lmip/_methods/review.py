@@ -80,10 +80,8 @@ class Review:
     def obvious(self, model: Model, full: Step) -> Stop | None:
         """Success, if the undamped step `full` promises nothing."""
         tolerance = max(self.run.settings.xtol**1.25, 4 * EPS)
-        if (
-            self.stopping.is_zero(model, self.cost)
-            and norm(self.linear.residual) <= tolerance * self.terms
-        ):
+        tiny = norm(self.linear.residual) <= tolerance * self.terms
+        if tiny and self.stopping.is_zero(model, self.cost):
             return Stop(3, "`xtol` is met: the residuals are zero, beside the size of their terms.")
         if not (full.settled and model.complete):
             return None
@@ -97,19 +95,8 @@ class Review:
         accuracy = Accuracy(self.run.settings.theta_at(0), np.inf)
         steepest = steps.solve(model, 1.0, accuracy)
         rays, trouble = [full, steepest], None
-        if not isinstance(model.scale, float) and model.length(model.x) > 0:
-            # Both of those are ruled by a vanishing column, if there is one. This one is not.
-            sizes = np.maximum(abs(model.x), abs(self.stopping.x0))
-            terms = np.where(sizes > 0, (model.scale * sizes).max() / sizes, 0.0)
-            if (terms > DISPARITY * model.scale).any():
-                scale = np.clip(terms, model.scale, model.scale / EPS**0.5)
-                for block in self.run.region.layout.blocks:
-                    scale[block] = scale[block].max()
-                rays.append(
-                    steps.solve(
-                        Model(model.x, model.residual, model.jacobian, scale), 1.0, accuracy
-                    )
-                )
+        if relative := self._relative_model(model):
+            rays.append(steps.solve(relative, 1.0, accuracy))
         for step in rays:
             if step.predicted > self.significant:
                 share = min(STRIDE * reach / step.length, self.significant / step.predicted / 10)
@@ -120,6 +107,19 @@ class Review:
         if trouble is NOT_SMOOTH and full.predicted <= KINK_GAIN * self.cost:
             trouble = None
         return trouble or (NOISE_FLOOR if full.settled or steepest.settled else UNSOLVED)
+
+    def _relative_model(self, model: Model) -> Model | None:
+        """The model scaled by the variables' sizes, if a vanishing column may rule the others."""
+        if isinstance(model.scale, float) or not model.length(model.x) > 0:
+            return None
+        sizes = np.maximum(abs(model.x), abs(self.stopping.x0))
+        terms = np.where(sizes > 0, (model.scale * sizes).max() / sizes, 0.0)
+        if not (terms > DISPARITY * model.scale).any():
+            return None
+        scale = np.clip(terms, model.scale, model.scale / EPS**0.5)
+        return Model(
+            model.x, model.residual, model.jacobian, self.run.region.layout.even_out(scale)
+        )
 
     def along_step(self, model: Model, step: Step) -> Stop | Point | None:
         """Check the Jacobian on the way back along a step that did not go as it said."""

@@ -47,9 +47,7 @@ class Scaling:
             scale = self._fill(self._largest)
         if at and self._restrained:
             scale = self._restrain(scale, *at)
-        for block in self.region.layout.blocks:
-            scale[block] = scale[block].max()
-        return scale
+        return self.region.layout.even_out(scale)
 
     def blame(self, d: Array) -> bool:
         """After a step that went wildly wrong, hold back the variables that it moved wildly.
@@ -59,12 +57,10 @@ class Scaling:
         if not self._restrained or isinstance(self._largest, float):
             return False
         wild = abs(d) > RESTRAINT * self._size
-        self._largest = (
-            np.where(wild, RESTRAINT * self._largest, self._largest)
-            if not wild.all()
-            else self._largest
-        )
-        return bool(wild.any() and not wild.all())
+        if wild.all() or not wild.any():
+            return False
+        self._largest = np.where(wild, RESTRAINT * self._largest, self._largest)
+        return True
 
     def _restrain(self, scale: Array, x: Array, residual: Array) -> Array:
         size = self._size = np.maximum(self._size, abs(x))

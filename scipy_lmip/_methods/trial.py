@@ -20,7 +20,8 @@ from .run import Run
 OFF_BOUND = 0.99  # share of a step that is tried when `fun` is not finite on the bound itself
 NEGLIGIBLE = 1e-2  # a predicted error below this share of the change in F is not worth a solve
 LONGEST_GUESS = 0.5  # correction for a predicted error, relative to the step
-LONGEST_CORRECTION = 0.75  # and for a measured one
+LONGEST_LEAP = 1.1  # towards a double root, which lies a whole further step away
+LONGEST_CORRECTION = 0.75  # for a measured error
 WORTH_CORRECTING = 0.5  # gain ratio below which a further evaluation is spent
 CORRECTIONS = 3
 
@@ -32,6 +33,21 @@ class Trial(NamedTuple):
     point: Point
     ratio: float
     error: Array
+
+
+class _Guess(NamedTuple):
+    """The error measured at a trial, and by how much the error assumed for it was off."""
+
+    error: Array
+    miss: Array
+
+    def improved(self, earlier: "_Guess | None") -> Array:
+        """The error to assume next. Corrections are a fixed-point iteration: take a secant step."""
+        if earlier is None:
+            return self.error
+        change = self.miss - earlier.miss
+        share = inner(self.miss, change) / (inner(change, change) or math.inf)
+        return self.error - (self.error - earlier.error) * share
 
 
 class Trials:
@@ -65,30 +81,23 @@ class Trials:
         """Evaluate a step with its corrections. The ratio refers to the straight step's promise."""
         first, assumed = (bend and self._anticipate(step, bend)) or (step, 0.0)
         trial = latest = self.plain(first, step.predicted)
-        earlier: tuple[Array, Array] | None = None
+        earlier = None
         for count in range(CORRECTIONS):
             if not -math.inf < trial.ratio <= (POOR if count else WORTH_CORRECTING):
                 break
             other_terms = self.newton or self.weights is not None
             if other_terms and norm(trial.error) < POOR * norm(step.image):
                 break  # F is nearly linear: it is the loss, or the secant term, that was wrong
+            guess = _Guess(latest.error, latest.error - assumed)
+            assumed, earlier = guess.improved(earlier), guess
             wanted = max(WORTH_CORRECTING, trial.ratio + POOR)
-            error, miss = latest.error, latest.error - assumed
-            if earlier:  # the corrections are a fixed-point iteration: take a secant step on it
-                change = miss - earlier[1]
-                error = error - (error - earlier[0]) * (
-                    inner(miss, change) / (inner(change, change) or math.inf)
-                )
-            assumed, earlier = error, (latest.error, miss)
-            second = self._correct(step, error, LONGEST_CORRECTION, wanted)
+            second = self._correct(step, assumed, LONGEST_CORRECTION, wanted)
             if second is None or not self._can_evaluate():
                 break
-            before, latest = trial, self.plain(second, step.predicted)
+            shortfall, latest = 1 - trial.ratio, self.plain(second, step.predicted)
             trial = latest if latest.ratio > trial.ratio else trial
-            if 1 - latest.ratio > (POOR if count else 1.0) * (
-                1 - before.ratio
-            ):  # they do not converge
-                break
+            if 1 - latest.ratio > (POOR if count else 1.0) * shortfall:
+                break  # the corrections do not converge
         return trial
 
     def _can_evaluate(self) -> bool:
@@ -104,7 +113,7 @@ class Trials:
         factor = bend.feedback(step, second)  # large near a double root, which this then reaches
         if abs(factor - 1) < POOR:
             return second, error
-        third = self._correct(step, factor * error, 2.2 * LONGEST_GUESS, -math.inf)
+        third = self._correct(step, factor * error, LONGEST_LEAP, -math.inf)
         return (third, factor * error) if third else (second, error)
 
     def _correct(self, step: Step, error: Array, longest: float, wanted: float) -> Step | None:

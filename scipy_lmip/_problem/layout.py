@@ -72,6 +72,12 @@ class Layout:
             return self.flatten(0.5 * (matrix + matrix.conj().T))
         return 0.5 * (x + x[self._mirrored[0]])
 
+    def even_out(self, scale: Array) -> Array:
+        """Give the entries of each symmetric block one scale, in place."""
+        for block in self.blocks:
+            scale[block] = scale[block].max()
+        return scale
+
     def coordinates(self) -> Matrix:
         """Sparse columns that span the symmetric directions, one for each independent entry."""
         places = np.arange(self.size)

@@ -1,6 +1,7 @@
 """Each linear solver, reached through the structure that calls for it."""
 
 import tracemalloc
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -127,6 +128,4 @@ def test_robust_fit_with_a_free_gauge():
     problem = workloads.bundle(0.06)
     result = peers.ours(problem)
     assert result.success
-    assert peers.trf(workloads.replace(problem, x0=result.x), max_nfev=5).cost > result.cost * (
-        1 - 1e-7
-    )
+    assert peers.trf(replace(problem, x0=result.x), max_nfev=5).cost > result.cost * (1 - 1e-7)

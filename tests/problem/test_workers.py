@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
-from ..helpers import decay, solve
+from ..helpers import DATA, T, decay, solve
 
 SERIAL = solve(decay, [1, 1, 1])
 
@@ -32,9 +32,7 @@ def test_pools_and_maps():
 
 
 def test_dask_cluster():
-    from .. import helpers
-
-    t, data = helpers.T, helpers.DATA
+    t, data = T, DATA
 
     def model(p):  # a closure, which travels by value
         return p[0] * np.exp(-p[1] * t) + p[2] - data

@@ -11,6 +11,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 import scipy_lmip as lm
+from benchmarks import peers
+from benchmarks.problems import paper
 
 from ..helpers import KINDS, METHODS, fit_linear, only, planted, recorded, solve
 
@@ -115,9 +117,6 @@ def test_hermitian_unknown(jac, method):
 
 
 def test_low_rank_completion():
-    from benchmarks import peers
-    from benchmarks.problems import paper
-
     for a in (0, 1):
         result = peers.ours(paper.completion(200, a, generic=True), options={"fatol": 1e-7})
         assert result.status == 5 and np.linalg.eigvalsh(result.x)[0] > -1e-13
@@ -152,6 +151,19 @@ def test_users_inexact_projection_is_allowed_to_stop_early(method):
     assert result.status == 5 and result.nproj == len(calls)
     assert calls[0][1] is None and all(np.linalg.norm(start) <= 1 + 1e-12 for _, start in calls[1:])
     assert max(eps for eps, _ in calls) > 1e-4
+
+
+@pytest.mark.parametrize("theta", [0, 0.9, lambda k: 0.5 / (k + 1)])
+@pytest.mark.parametrize(
+    ("name", "n"), [("Ball", 6), ("vertices", 6), ("box", 90), ("L1Ball", 410)]
+)
+def test_any_theta_gives_the_same_answer(name, n, theta):
+    rng = np.random.default_rng(0)
+    (item, project), y = vector_sets(rng, n)[name], rng.normal(0, 2, n)
+    matrix, data = planted(rng, project(y), y - project(y), m=2 * n)
+    result = fit_linear(matrix, data, np.zeros(n), constraints=item, options={"theta": theta})
+    assert result.success
+    assert_allclose(result.x, project(y), atol=1e-4)
 
 
 def ball_in_orthant(y):
