@@ -9,6 +9,7 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 
 # Lines whose time is that of a factorisation, a solve with one, or a matrix product
 COMPILED = re.compile(
@@ -28,6 +29,28 @@ def in_fresh_process(function, *arguments):
     """The function's value, and the peak resident memory of the process that ran it, in GB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, *arguments).result()
+
+
+def within_limits(function, seconds, gigabytes=10):
+    """The function's value from a forked process, or None if that runs out of time or memory."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+
+    def run():
+        resource.setrlimit(resource.RLIMIT_AS, (int(gigabytes * 1e9),) * 2)
+        with suppress(MemoryError, SystemError):  # SuperLU raises either when it cannot allocate
+            sender.send(function())
+
+    process = context.Process(target=run)
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(seconds) else None
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
 
 
 def time_shares(function):

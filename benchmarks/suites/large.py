@@ -8,8 +8,10 @@ where a run takes minutes, under the one that was faster to 1e-6.
 import math
 from functools import partial
 
+from scipy.optimize import OptimizeResult
+
 from .. import peers
-from ..measure import in_fresh_process, time_shares
+from ..measure import in_fresh_process, time_shares, within_limits
 from ..problems import workloads
 from ..report import Table, progress, timed
 
@@ -34,7 +36,13 @@ def _slsqp(problem, target):
 
 
 def _trust_constr(problem, target):
-    return [partial(peers.trust_constr, problem, target=target)]
+    """One of its factorisations can outlast the cap or the memory, so it runs apart."""
+
+    def run():
+        x = within_limits(lambda: peers.trust_constr(problem, target=target).x, 1.1 * peers.CAP)
+        return OptimizeResult(x=problem.x0 if x is None else x)
+
+    return [run]
 
 
 def _ipopt_dense(problem, target):
@@ -48,10 +56,7 @@ def _ipopt_monotone(problem, target):
     x = casadi.MX.sym("x", problem.x0.size)
     cost = casadi.sumsqr(problem.fun(x)) / 2
     # Left to itself IPOPT relaxes each row by 1e-8, which adds up along the chain.
-    return [
-        peers.ipopt(cost, x, problem, tol=tolerance, bound_relax_factor=0, mu_strategy="adaptive")
-        for tolerance in (1e-8, 1e-11)
-    ]
+    return [peers.ipopt(cost, x, problem, tol=1e-10, bound_relax_factor=0, mu_strategy="adaptive")]
 
 
 WORKLOADS = {

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import LinearConstraint, least_squares
 
 from scipy_lmip import Ball, covariance, least_squares_constrained
 
@@ -71,7 +71,7 @@ def _best_peer_cost(problem):
         fun=lambda u: problem.fun(u * size) / start,
         x0=problem.x0 / size,
         bounds=tuple(side / size for side in problem.bounds),
-        constraints=[type(item)(item.A * size, item.lb, item.ub)] if item else [],
+        constraints=[LinearConstraint(item.A * size, item.lb, item.ub)] if item else [],
     )
     found.append(peers.slsqp(scaled).x * size)
     found = (
@@ -112,7 +112,11 @@ def active_suite():
     ]
     title = "Active constraints: runs within 1e-4 of the best of SLSQP and trf, or lower"
     yield Table(title, ["constraint", "reached", "of", "missed"], rows)
-    gap = max(abs(peers.ours(p).x - peers.slsqp(p).x).max() for p in measured.sediments())
+    as_rows = {"bounds": (0, np.inf), "constraints": [LinearConstraint(np.ones(3), 1, 1)]}
+    gap = max(
+        abs(peers.ours(p).x - peers.slsqp(replace(p, **as_rows)).x).max()
+        for p in measured.sediments()
+    )
     size = np.linalg.norm(peers.ours(measured.photons()).fun)
     rows = [
         ["24 sediment mixtures: largest difference from SLSQP's weights", float(gap)],
