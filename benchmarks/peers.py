@@ -56,8 +56,8 @@ def ours(problem, **settings):
     )
 
 
-def _stopper(target, near):
-    """A callback that stops a peer at the cap, or as soon as it has the target cost.
+def stopper(target, near):
+    """A callback that stops a solver at the cap, or as soon as it has the target cost.
 
     The times at which it is within 1e-6 of that cost are appended to `near`.
     """
@@ -78,7 +78,7 @@ def scipy_method(problem, method, target=None, **settings):
     """trf, dogbox or lm. SciPy refuses fixed variables, so they are taken out for it."""
     keywords, near = {**problem.keywords, **settings}, []
     if target is not None:
-        keywords["callback"] = _stopper(target, near)
+        keywords["callback"] = stopper(target, near)
     lb, ub = np.broadcast_arrays(*problem.bounds, problem.x0)[:2]
     free = lb < ub
     if free.all():

@@ -116,39 +116,24 @@ def speed_suite(*names):
 
 def _profile(name, factor):
     problem = getattr(workloads, name)(factor)
-    seconds, result = timed(partial(peers.ours, problem))
-    assert result.success, result.message
-    return (
-        problem.name,
-        seconds,
-        result.njev,
-        time_shares(partial(peers.ours, problem)) if factor == 1 else None,
-    )
+
+    def solve():
+        return peers.ours(problem, callback=peers.stopper(0.0, []))
+
+    seconds, result = timed(solve)
+    shares = time_shares(solve) if factor == 1 else None
+    return problem.name, seconds, result.njev, result.success, shares
 
 
 def growth_suite(*names):
     """Time and peak memory at the usual size and at ten times that, and where the time goes."""
+    header = ["workload", "time at 10× / time", "Jacobians at 1×, 10×", "peak GB at 1×, 10×"]
     rows = []
     for name in progress(names or WORKLOADS):
-        (title, seconds, jacobians, shares), peak = in_fresh_process(_profile, name, 1)
-        (_, later, more, _), higher = in_fresh_process(_profile, name, 10)
-        user, algebra = (f"{share:.0%}" for share in shares)
-        rows.append(
-            [
-                title,
-                later / seconds,
-                f"{jacobians}, {more}",
-                f"{peak:.2f}, {higher:.2f}",
-                user,
-                algebra,
-            ]
-        )
-    header = [
-        "workload",
-        "time at 10× / time",
-        "Jacobians at 1×, 10×",
-        "peak GB at 1×, 10×",
-        "in the user's functions",
-        "in linear algebra",
-    ]
+        (title, seconds, jacobians, _, shares), peak = in_fresh_process(_profile, name, 1)
+        (_, later, more, finished, _), higher = in_fresh_process(_profile, name, 10)
+        growth = f"{later / seconds:.1f}" if finished else f"> {later / seconds:.0f} (unfinished)"
+        sizes = f"{jacobians}, {more}", f"{peak:.2f}, {higher:.2f}"
+        rows.append([title, growth, *sizes, *(f"{share:.0%}" for share in shares)])
+    header += ["in the user's functions", "in linear algebra"]
     yield Table("Growth, and shares of the time at the usual size", header, rows)
