@@ -10,6 +10,9 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
+
+from scipy.sparse.linalg import LinearOperator
 
 # Lines whose time is that of a factorisation, a solve with one, or a matrix product
 COMPILED = re.compile(
@@ -53,30 +56,46 @@ def within_limits(function, seconds, gigabytes=10):
         process.join()
 
 
-def time_shares(function):
-    """The shares of a call's time in the problem's own functions, and in compiled linear algebra.
+def time_shares(solve, problem):
+    """The shares of a solve's time in the problem's own functions, and in compiled linear algebra.
 
-    The stack is sampled. A signal waits for a compiled call to end, so each sample is weighted by
-    the time since the last.
+    The first is timed. The second is sampled: a signal waits for a compiled call to end, so each
+    sample is weighted by the time since the last.
     """
-    spent, last = Counter(), time.perf_counter()
+    spent, start = Counter(), time.perf_counter()
+    last, inside = start, False
 
     def sample(_, frame):
         nonlocal last
-        line = linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0)
-        kind = "algebra" if COMPILED.search(line) else "rest"
-        while frame:
-            if frame.f_globals["__name__"].startswith("benchmarks.problems"):
-                kind = "user"
-            frame = frame.f_back
-        now = time.perf_counter()
-        spent[kind], last = spent[kind] + now - last, now
+        now, line = (
+            time.perf_counter(),
+            linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0),
+        )
+        if not inside and COMPILED.search(line):
+            spent["algebra"] += now - last
+        last = now
+
+    def clocked(function):
+        def wrapper(x):
+            nonlocal last, inside
+            begun, inside = time.perf_counter(), True
+            value = function(x)
+            last, inside = time.perf_counter(), False
+            spent["user"] += last - begun
+            if isinstance(value, LinearOperator):
+                return LinearOperator(
+                    value.shape, clocked(value.matvec), clocked(value.rmatvec), dtype=float
+                )
+            return value
+
+        return wrapper if callable(function) else function
 
     previous = signal.signal(signal.SIGALRM, sample)
     signal.setitimer(signal.ITIMER_REAL, 1e-3, 1e-3)
     try:
-        function()
+        solve(replace(problem, fun=clocked(problem.fun), jac=clocked(problem.jac)))
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
-    return spent["user"] / spent.total(), spent["algebra"] / spent.total()
+    total = time.perf_counter() - start
+    return spent["user"] / total, spent["algebra"] / total

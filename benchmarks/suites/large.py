@@ -121,7 +121,7 @@ def _profile(name, factor):
         return peers.ours(problem, callback=peers.stopper(0.0, []))
 
     seconds, result = timed(solve)
-    shares = time_shares(solve) if factor == 1 else None
+    shares = time_shares(peers.ours, problem) if factor == 1 else None
     return problem.name, seconds, result.njev, result.success, shares
 
 
