@@ -9,7 +9,7 @@ from .._steps import choose_steps
 from .._steps.base import Step
 from .curvature import Bend, NewtonModel, Secant
 from .damping import GOOD, HARMLESS, TrustRegion
-from .review import WALL, Review
+from .review import SIGNIFICANT, WALL, Review
 from .run import Outcome, Run, Stop
 from .saddle import leave_saddle
 from .scaling import Scaling
@@ -168,6 +168,12 @@ class DefaultMethod:
 
     def _review(self, last: Step) -> Stop | None:
         """Decide whether a stall is convergence, failure, or a reason to start afresh."""
+        # Differences of a coarse function are too rough to vouch for `ftol`.
+        if (
+            self.problem.function.error**2 > max(self.run.settings.ftol, SIGNIFICANT / 10)
+            and self._sharpen()
+        ):
+            return None
         self.scaling.forget()
         self._move_to(self.point, self.linear, plain_scale=True)
         review = Review(self.run, self.stopping, self.point, self.linear)
