@@ -1,7 +1,7 @@
 """Constrained nonlinear least squares with the interface of `scipy.optimize.least_squares`."""
 
-from ._covariance import covariance
-from ._curve_fit import curve_fit
+from ._fitting.covariance import covariance
+from ._fitting.curve_fit import curve_fit
 from ._least_squares import least_squares_constrained
 from .sets import (
     Ball,

@@ -14,6 +14,7 @@ from ._methods.default import DefaultMethod
 from ._methods.lagrangian import LagrangianMethod
 from ._methods.printed import GlobalMethod, LocalMethod
 from ._methods.run import Progress, Run
+from ._oracles.translate import as_items, find_layout, translate
 from ._problem import arguments as check
 from ._problem.function import Call, Context, UserFunction
 from ._problem.loss import check_loss
@@ -22,7 +23,6 @@ from ._problem.penalized import Penalized
 from ._problem.problem import Linearization, Point, Problem
 from ._problem.workers import open_workers
 from ._result import build_result
-from .sets._translate import as_items, find_layout, translate
 
 METHODS: dict[str, type[DefaultMethod | LocalMethod]] = {
     "lmm-ip": DefaultMethod,

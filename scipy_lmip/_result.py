@@ -12,13 +12,13 @@ from ._common import Array, Matrix, Scale, norm
 from ._methods.lagrangian import LagrangianMethod
 from ._methods.run import Outcome, Run
 from ._methods.scaling import Scaling
+from ._oracles.intersection import Intersection
+from ._oracles.polyhedral import PolyhedronOracle
+from ._oracles.region import Region
 from ._problem.function import UserFunction
 from ._problem.problem import weigh_rows
 from ._qp.polyhedral import project
 from ._qp.polyhedron import FEASIBILITY, Polyhedron
-from .sets._intersection import Intersection
-from .sets._polyhedral import PolyhedronOracle
-from .sets._region import Region
 
 OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to this share
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from scipy.optimize import OptimizeResult
 
 from .._common import UserCall, norm, show
+from .._oracles.region import Region
 from .._problem.arguments import Settings
 from .._problem.layout import Layout
 from .._problem.problem import Linearization, Point, Problem
-from ..sets._region import Region
 
 
 class Stop(NamedTuple):

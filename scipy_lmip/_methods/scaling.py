@@ -4,7 +4,7 @@ import numpy as np
 
 from .._common import Array, Scale, all_nonzero, norm, positive
 from .._linalg.jacobian import Jacobian
-from ..sets._region import Region
+from .._oracles.region import Region
 
 MEMORY_RANGE = 1e8  # D may exceed a column's present norm by this factor at most
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something

@@ -1,10 +1,10 @@
 """Minimising the damped model over C. The solver is chosen once, before the first iteration."""
 
 from .._linalg.jacobian import Jacobian
+from .._oracles.custom import HullOracle
+from .._oracles.intersection import Intersection
+from .._oracles.region import Region
 from .._qp.polyhedral import is_small
-from ..sets._intersection import Intersection
-from ..sets._oracle import HullOracle
-from ..sets._region import Region
 from .base import Refiner, Steps
 from .conditional import ConditionalRefiner
 from .cuts import CutRefiner, outer_polyhedron

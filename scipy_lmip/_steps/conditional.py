@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._common import Array
-from ..sets._oracle import HullOracle
+from .._oracles.custom import HullOracle
 from .base import Search
 
 

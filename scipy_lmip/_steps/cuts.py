@@ -8,10 +8,10 @@ programs are solved in the model's own metric, so bad scaling does not slow this
 import numpy as np
 
 from .._common import EPS, Array, norm
+from .._oracles.intersection import TOLERANCE, Intersection, add_cuts, separate
+from .._oracles.region import Region
 from .._qp.polyhedral import DENSE_VARIABLES, EXTRA_DAMPING, dense_solver
 from .._qp.polyhedron import Polyhedron
-from ..sets._intersection import TOLERANCE, Intersection, add_cuts, separate
-from ..sets._region import Region
 from .base import Search
 
 ROUNDS = 12  # over so many rounds the gap must fall to the share PROGRESS, unless we are patient

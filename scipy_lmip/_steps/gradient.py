@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import EPS, Array, Scale, inner, norm
-from ..sets._region import Region
+from .._oracles.region import Region
 from .base import Search
 
 ITERATIONS = 300

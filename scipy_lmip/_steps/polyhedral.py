@@ -4,9 +4,9 @@ import numpy as np
 
 from .._common import Array
 from .._linalg.model import Model, SpectralModel
+from .._oracles.region import Region
 from .._qp.polyhedral import minimize_model
 from .._qp.polyhedron import FEASIBILITY
-from ..sets._region import Region
 from .base import Accuracy, Step, Steps
 
 

@@ -2,8 +2,8 @@
 
 from .._common import norm
 from .._linalg.model import Model
-from ..sets._intersection import Intersection
-from ..sets._region import Region
+from .._oracles.intersection import Intersection
+from .._oracles.region import Region
 from .base import Accuracy, Refiner, Search, Step, Steps
 
 

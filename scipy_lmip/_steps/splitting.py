@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._common import EPS, Array, Scale, norm
+from .._oracles.intersection import Intersection
+from .._oracles.region import Region
 from .._problem.layout import Layout
 from .._qp.splitting import Splitting
-from ..sets._intersection import Intersection
-from ..sets._region import Region
 from .base import Search
 
 ITERATIONS = 1500

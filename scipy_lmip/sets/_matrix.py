@@ -10,7 +10,7 @@ from scipy.linalg import eigh
 
 from .._common import Array, real_array, show
 from .._problem.layout import Layout
-from ._oracle import BuiltinSet, Oracle
+from ._base import BuiltinSet, Oracle
 from ._spectral import EigenvalueOracle, SingularValueOracle
 from ._vector import check_size
 

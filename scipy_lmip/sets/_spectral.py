@@ -13,7 +13,7 @@ from scipy.linalg import LinAlgError, eigh, get_lapack_funcs, svd
 
 from .._common import EPS, Array
 from .._linalg.eigen import SPARE, RitzPairs, refine_eigenpairs, split_off_bulk
-from ._oracle import Oracle
+from ._base import Oracle
 from ._vector import project_simplex, shrink
 
 SMALL = 64  # up to this order a full decomposition is always the cheapest

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._common import Array, Matrix, norm, real_array, show
 from .._problem.layout import Layout
-from ._oracle import ACTIVE, BuiltinSet, ExactOracle, Oracle
+from ._base import ACTIVE, BuiltinSet, ExactOracle, Oracle
 
 
 def project_simplex(y: Array, total: Any) -> Array:

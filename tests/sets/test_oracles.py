@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog
 
 import scipy_lmip as lm
+from scipy_lmip._oracles.translate import translate
 from scipy_lmip._problem.layout import Layout
 from scipy_lmip.sets import _spectral
-from scipy_lmip.sets._translate import translate
 
 from ..helpers import only
 

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgError, cholesky, qr, solve_triangular
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from ._common import Array, real_array, show, to_dense
-from ._covariance import covariance
-from ._delegate import merge_bounds
-from ._least_squares import least_squares_constrained
-from ._problem.arguments import SCIPY_METHODS, check_bounds, check_method
-from ._problem.layout import Layout
-from ._problem.problem import weigh_rows
-from .sets._translate import as_items
+from .._common import Array, real_array, show, to_dense
+from .._delegate import merge_bounds
+from .._least_squares import least_squares_constrained
+from .._oracles.translate import as_items
+from .._problem.arguments import SCIPY_METHODS, check_bounds, check_method
+from .._problem.layout import Layout
+from .._problem.problem import weigh_rows
+from .covariance import covariance
 
 
 def curve_fit(

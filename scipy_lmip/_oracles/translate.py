@@ -12,14 +12,15 @@ from .._problem.arguments import check_bounds
 from .._problem.layout import Layout
 from .._qp.polyhedral import DENSE_ENTRIES, DENSE_VARIABLES
 from .._qp.polyhedron import Polyhedron
-from ._block import Block
-from ._intersection import Intersection
-from ._matrix import MatrixSet
-from ._oracle import BuiltinSet, ExactOracle, HullOracle, InexactOracle, Oracle, UserMethod
-from ._polyhedral import EMPTY, PolyhedronOracle
-from ._product import Piece, Product, simplex_pieces
-from ._region import Region
-from ._vector import Simplex
+from ..sets._base import BuiltinSet, ExactOracle, Oracle
+from ..sets._block import Block
+from ..sets._matrix import MatrixSet
+from ..sets._vector import Simplex
+from .custom import HullOracle, InexactOracle, UserMethod
+from .intersection import Intersection
+from .polyhedral import EMPTY, PolyhedronOracle
+from .product import Piece, Product, simplex_pieces
+from .region import Region
 
 USER_METHODS = ("project_inexact", "project", "linear_minimizer")  # in order of preference
 Rows = tuple[Matrix, Array, Array]

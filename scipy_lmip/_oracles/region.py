@@ -8,10 +8,10 @@ import numpy as np
 from .._common import Array, Scale
 from .._problem.layout import Layout
 from .._qp.polyhedron import Polyhedron
-from ._intersection import Intersection
-from ._oracle import ExactOracle, Oracle
-from ._polyhedral import PolyhedronOracle
-from ._product import Piece, Product
+from ..sets._base import ExactOracle, Oracle
+from .intersection import Intersection
+from .polyhedral import PolyhedronOracle
+from .product import Piece, Product
 
 
 @dataclass

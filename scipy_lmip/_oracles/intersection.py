@@ -12,9 +12,9 @@ from .._problem.layout import Layout
 from .._qp.polyhedral import DENSE_VARIABLES, project
 from .._qp.polyhedron import Polyhedron
 from .._qp.splitting import Splitting
-from ._oracle import Oracle
-from ._polyhedral import EMPTY, PolyhedronOracle
-from ._product import Piece, Product, in_layers
+from ..sets._base import Oracle
+from .polyhedral import EMPTY, PolyhedronOracle
+from .product import Piece, Product, in_layers
 
 AIM = 1e-13  # distance to each set, relative to the point's size, at which restoring stops
 TOLERANCE = 1e-9  # a point that misses this is never used

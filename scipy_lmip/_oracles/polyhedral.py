@@ -8,7 +8,7 @@ from .._common import Array, Scale, norm, positive, row_norms, scaled
 from .._qp.pivoting import NEAR_ZERO
 from .._qp.polyhedral import DENSE_VARIABLES, project
 from .._qp.polyhedron import FEASIBILITY, Polyhedron
-from ._oracle import Oracle
+from ..sets._base import Oracle
 
 ON_ENTRY = 1e-14  # x0 is taken as it is if it misses no row by more than this share
 EMPTY = "The feasible set is empty: no point meets all of `bounds` and `constraints`."

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._common import Array
 from .._qp.polyhedron import Polyhedron
-from ._oracle import ExactOracle, Oracle
-from ._vector import project_simplex
+from ..sets._base import ExactOracle, Oracle
+from ..sets._vector import project_simplex
 
 
 class Piece(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from ._common import DENSE_LIMIT, EPS, Array, positive, row_norms, show, to_dense
+from .._common import DENSE_LIMIT, EPS, Array, positive, row_norms, show, to_dense
 
 DEPENDENT = 1e-10  # active constraints whose unit gradients are this nearly dependent count once
 UNRESOLVED = 10.0  # a singular value within this factor of the Jacobian's error counts as zero

@@ -1,0 +1,1 @@
+"""`constraints` translated into oracles: polyhedra, sets of the user, products, intersections."""

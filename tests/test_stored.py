@@ -1,0 +1,44 @@
+"""What users pickled with a release still loads. version1.pickle was written by commit bce4431."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import scipy_lmip as lm
+
+from .helpers import solve
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # NumPy 1's module names
+
+
+@pytest.fixture
+def stored():
+    return pickle.loads((Path(__file__).parent / "stored" / "version1.pickle").read_bytes())
+
+
+def test_sets(stored):
+    fresh = [
+        (lm.Simplex(2), 3),
+        (lm.Ball([1, 2], 3), 2),
+        (lm.L1Ball(0.5, 2), 3),
+        (lm.SecondOrderCone(), 3),
+        (lm.PSDCone(2), 4),
+        (lm.Spectrahedron(2, 3), 4),
+        (lm.NuclearNormBall((2, 3), 4), 6),
+        (lm.Block([0, 1], lm.Ball()), 3),
+    ]
+    for old, (new, n) in zip(stored["sets"], fresh, strict=True):
+        assert type(old) is type(new) and repr(old) == repr(new)
+        y = 5 * np.cos(np.arange(n) + 2)
+        fits = [solve(lambda x, y=y: x - y, np.zeros(n), constraints=item) for item in (old, new)]
+        assert_allclose(fits[0].x, fits[1].x)
+
+
+def test_result(stored):
+    result = stored["result"]
+    assert result.keys() == solve(lambda x: x, 1.0).keys()
+    assert_allclose(result.x, [11 / 30, 19 / 30])
+    assert_allclose(lm.covariance(result, True), np.array([[1, -1], [-1, 1]]) / 3, rtol=1e-6)
