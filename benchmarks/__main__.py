@@ -9,9 +9,12 @@ import numpy
 import scipy
 
 from .problems import MissingData
-from .suites import constraints, cutest, large, paper, small
+from .suites import ablation, clients, constraints, cutest, everyday, large, paper, small
 
 SUITES = {
+    "everyday": everyday.everyday_suite,
+    "clients": clients.clients_suite,
+    "ablation": ablation.ablation_suite,
     "nist": small.nist_suite,
     "active": small.active_suite,
     "cutest": cutest.cutest_suite,

@@ -1,13 +1,16 @@
 """Type names and the few helpers that every layer uses."""
 
+import inspect
 import math
 import reprlib
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.optimize import OptimizeWarning
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D array, a SciPy sparse array or, where stated, a LinearOperator
@@ -30,6 +33,14 @@ def inner(u: Array, v: Array) -> float:
 def norm(v: Array) -> float:
     """The 2-norm of a real vector, at a third of the overhead of `np.linalg.norm`."""
     return math.sqrt(v.dot(v) if v.size <= 10_000 else inner(v, v))
+
+
+def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
+    """Warn at the first line outside this package, which is the user's."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def show(value: object) -> str:

@@ -3,32 +3,14 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from ._common import Array, show
+from ._common import Array
 from ._delegate import call_scipy
-from ._methods.default import DefaultMethod
-from ._methods.lagrangian import LagrangianMethod
-from ._methods.printed import GlobalMethod, LocalMethod
-from ._methods.run import Progress, Run
-from ._oracles.translate import as_items, find_layout, translate
+from ._oracles.translate import as_items
 from ._problem import arguments as check
-from ._problem.function import Call, Context, UserFunction
-from ._problem.loss import check_loss
-from ._problem.nonlinear import check_nonlinear
-from ._problem.penalized import Penalized
-from ._problem.problem import Linearization, Point, Problem
-from ._problem.workers import open_workers
-from ._result import build_result
-
-METHODS: dict[str, type[DefaultMethod | LocalMethod]] = {
-    "lmm-ip": DefaultMethod,
-    "g-lmm-ip": GlobalMethod,
-    "lmm-ip-local": LocalMethod,
-}
+from ._solve import Arguments, solve
 
 
 def least_squares_constrained(
@@ -171,73 +153,11 @@ def least_squares_constrained(
     (True, array([0.6188, 0.3812]), [array([ True])])
     """
     method, items = check.check_method(method), as_items(constraints)
+    call = Arguments(
+        fun, x0, jac, bounds, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step,
+        tr_solver, tr_options, jac_sparsity, max_nfev, verbose, args, kwargs, callback, workers,
+    )  # fmt: skip
     if method in check.SCIPY_METHODS:
-        given = {k: v for k, v in locals().items() if k not in ("constraints", "options", "items")}
         check.check_options(method, options)
-        return call_scipy(given, items)
-
-    errors = dict(np.geterr())
-    with np.errstate(all="ignore"), open_workers(workers, callable(jac)) as mapper:
-        start = check.check_start(x0)
-        layout = find_layout(start, items)
-        tolerances = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
-        limits = check.check_bounds(bounds, layout)
-        check.warn_if_outside(layout.flatten(start), limits)
-        region = translate(limits, items, layout, errors)
-        settings = check.check_settings(method, tolerances, max_nfev, x_scale, options, layout)
-        algebra = check.check_linear_algebra(tr_solver, tr_options, settings.max_dense_bytes)
-        algebra.unused = layout.antisymmetric if layout.has_symmetry else None
-        context = Context(layout, errors, region.domain, settings.max_dense_bytes)
-        function = UserFunction(
-            Call(fun, layout, tuple(args), kwargs or {}), context, ("fun", "jac")
-        )
-        function.set_jacobian(jac, jac_sparsity, diff_step, mapper)
-        problem = Problem(function, check_loss(loss, f_scale, errors), algebra, region.box)
-        run = Run(problem, region, settings, Progress(verbose, callback, layout, errors))
-        nonlinear = [check_nonlinear(*entry[1:], context) for entry in region.nonlinear]
-        if nonlinear and method != "lmm-ip":
-            raise ValueError(f"method={method!r} takes no nonlinear constraints; use 'lmm-ip'.")
-
-        point, linear = _first_point(run, layout.flatten(start))
-        run.progress.begin(point)
-        lagrangian = None
-        if nonlinear:
-            settings.max_nfev *= 5 if max_nfev is None else 1
-            lagrangian = LagrangianMethod(
-                run, Penalized(function, nonlinear, point.x), point, linear
-            )
-        solver = lagrangian or METHODS[method](run, point, linear)
-        del start, point, linear  # a matrix unknown may be large
-        result = build_result(run, function, solver.solve(), lagrangian)
-    run.progress.end(result)
-    return result
-
-
-def _first_point(run: Run, x0: Array) -> tuple[Point, Linearization]:
-    """Project x0 onto C, and evaluate and linearise there."""
-    problem = run.problem
-    x = run.region.oracle.enter(x0, run.settings.theta_at(0))
-    point = problem.evaluate(x)
-    if point.cost == np.inf and (inside := problem.nudge(x)) is not None:
-        point = problem.evaluate(inside)
-    if point.cost == np.inf:
-        raise ValueError(
-            "Residuals are not finite in the initial point, or their squares overflow: `fun` "
-            f"returned {show(point.residual)} at `x0`={show(x)}."
-        )
-    matrix = problem.function.jacobian(point.x, point.residual)
-    kind = (
-        "dense"
-        if isinstance(matrix, np.ndarray)
-        else "sparse"
-        if sparse.issparse(matrix)
-        else "operator"
-    )
-    check.match_solver(problem.algebra, run.settings, kind)
-    linear = problem.linearize(point, matrix)
-    if linear is None:
-        raise ValueError(
-            f"The Jacobian (`jac`) is not finite at `x0`={show(x)}. Start from a point around "
-            "which `fun` is finite and smooth."
-        )
-    return point, linear
+        return call_scipy(call._asdict(), items)
+    return solve(call, items, options)

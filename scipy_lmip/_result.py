@@ -11,9 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from ._common import Array, Matrix, Scale, norm
 from ._methods.lagrangian import LagrangianMethod
 from ._methods.run import Outcome, Run
-from ._methods.scaling import Scaling
 from ._oracles.intersection import Intersection
-from ._oracles.polyhedral import PolyhedronOracle
 from ._oracles.region import Region
 from ._problem.function import UserFunction
 from ._problem.problem import weigh_rows
@@ -65,11 +63,12 @@ def build_result(
         success=stop.status > 0,
         jac_error=function.error,
     )
-    activity = _Activity(region, x)
+    margins = run.problem.margins
+    activity = _Activity(region, margins.snap(x) if margins and not lagrangian else x)
     if lagrangian:
         gradient = gradient + activity.add_nonlinear(lagrangian)
     if region.polyhedron:
-        activity.add_linear(gradient, Scaling(None, region).update(linear.jacobian))
+        activity.add_linear(gradient, region.scale_of(linear.jacobian))
     result.update(activity.fields())
     result.optimality = _optimality(region, x, gradient)
     result.nproj = region.nproj
@@ -126,9 +125,7 @@ class _Activity:
         # Near zero a variable has no size, and rounding comes from the others.
         size = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale) if region.box is None else 0.0
         tolerance = 0.0 if region.box else 100 * FEASIBILITY
-        sides = polyhedron.sides_at(x, tolerance, size)
-        if isinstance(region.oracle, PolyhedronOracle):
-            region.oracle.expect(sides)
+        sides = region.expect_face(x, tolerance, size)
         outward = -gradient
         if isinstance(region.oracle, Intersection) and sides.any():
             outward = outward - region.oracle.curved_normal(x, outward)

@@ -271,3 +271,36 @@ def fits(models, seed=0, repeats=4):
                 p0 = np.clip(guess, *bounds[kind])
             call = {"f": f, "xdata": x, "ydata": y, "p0": p0, "bounds": bounds[kind]}
             yield Fit(f"{name}/{start}/{kind}/{k}", call, truth)
+
+
+def awkward(fit, rng):
+    """The fit with its model computed as real programs do. Yields kinds, with wrappers of `curve_fit`."""
+    f, p0, y = fit.call["f"], fit.call["p0"], fit.call["ydata"]
+    quantum, single = 1e-6 * np.ptp(y), rng.random(p0.size) < 0.5
+    offset = 10 ** rng.uniform(4, 9) * fit.truth * (np.arange(p0.size) == rng.integers(p0.size))
+    units = 10.0 ** rng.integers(-9, 10, p0.size)
+    variants = {
+        "float32": (lambda x, *p: f(x, *where(single, np.float32(p), p)), 1.0, 0.0),
+        "rounded": (lambda x, *p: np.round(f(x, *p) / quantum) * quantum, 1.0, 0.0),
+        "offset": (f, 1.0, offset),
+        "from zero": (f, units, -p0 * units),
+    }
+    for kind, (model, factor, shift) in variants.items():
+        yield kind, _in_other_variables(model, factor, shift)
+
+
+def _in_other_variables(model, factor, shift):
+    """A `curve_fit` that hides the model behind the variables factor * p + shift."""
+
+    def wrap(curve_fit):
+        def solve(f, xdata, ydata, p0, bounds):
+            def hidden(x, *q):
+                f(x, *p0)  # counts the call
+                return model(x, *((np.array(q) - shift) / factor))
+
+            start, bounds = p0 * factor + shift, [side * factor + shift for side in bounds]
+            return [(curve_fit(hidden, xdata, ydata, start, bounds=bounds)[0] - shift) / factor]
+
+        return solve
+
+    return wrap

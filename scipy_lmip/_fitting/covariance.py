@@ -1,12 +1,11 @@
 """The covariance of fitted parameters, given the constraints that are active."""
 
-import warnings
-
 import numpy as np
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from .._common import DENSE_LIMIT, EPS, Array, positive, row_norms, show, to_dense
+from .._common import DENSE_LIMIT, EPS, Array, positive, row_norms, show, to_dense, warn
+from .._linalg.rank import graded_triplets, level_rows
 
 DEPENDENT = 1e-10  # active constraints whose unit gradients are this nearly dependent count once
 UNRESOLVED = 10.0  # a singular value within this factor of the Jacobian's error counts as zero
@@ -61,9 +60,10 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
     jacobian, normals, free = _read(result)
     if not result.get("success", True):
         message = f"The covariance is that of a fit which did not succeed: {result.message}"
-        warnings.warn(message, OptimizeWarning, stacklevel=2)
+        warn(message)
     with np.errstate(all="ignore"):
-        part, rank, unknown = _on_null_space(jacobian, normals, result.get("jac_error", EPS))
+        at = np.ravel(result["x"])[free], result.get("fun", np.zeros(len(jacobian)))
+        part, rank, unknown = _on_null_space(jacobian, normals, at, result.get("jac_error", EPS))
     reason = "the data do not determine them"
     if not absolute_sigma and len(jacobian) > rank:
         part *= 2 * result.cost / (len(jacobian) - rank)
@@ -76,7 +76,7 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
             "Covariance of the parameters could not be estimated for those at positions "
             f"{show(free[unknown])}: {reason}."
         )
-        warnings.warn(message, OptimizeWarning, stacklevel=2)
+        warn(message)
     full = np.zeros((result.x.size,) * 2)
     full[np.ix_(free, free)] = part
     return full
@@ -107,8 +107,29 @@ def _read(result: OptimizeResult) -> tuple[Array, Array, Array]:
     return np.asarray(jacobian)[:, free], to_dense(normals)[:, free], free
 
 
-def _on_null_space(jacobian: Array, normals: Array, error: float) -> tuple[Array, int, Array]:
-    """The unscaled covariance, the rank, and which parameters are undetermined."""
+def _on_null_space(
+    jacobian: Array, normals: Array, at: tuple[Array, Array], error: float
+) -> tuple[Array, int, Array]:
+    """The unscaled covariance, the rank, and which parameters are undetermined.
+
+    `at` holds x and the residuals, by which heavy rows are told from large errors.
+    """
+    least = max(UNRESOLVED * error, EPS * max(jacobian.shape))
+    directions, unknown = _resolve(jacobian, normals, least)
+    if unknown.any():
+        levelled, least = level_rows(jacobian, *at, error)
+        again = _resolve(levelled, normals, least)
+        if again[0].shape[1] > directions.shape[1]:
+            directions, unknown = again
+    if not directions.size:
+        return np.zeros((len(directions),) * 2), 0, unknown
+    _, values, right = graded_triplets(jacobian @ directions)
+    root = directions @ right.T / values
+    return root @ root.T, values.size, unknown
+
+
+def _resolve(jacobian: Array, normals: Array, least: float) -> tuple[Array, Array]:
+    """The free directions that the data determine, as columns, and the parameters that they don't."""
     n = jacobian.shape[1]
     scale = row_norms(jacobian.T)
     if len(normals) and scale.any():  # a parameter that F does not feel takes the rows' units
@@ -122,12 +143,11 @@ def _on_null_space(jacobian: Array, normals: Array, error: float) -> tuple[Array
         basis = right[np.count_nonzero(values > DEPENDENT) :].T
         basis = basis * (row_norms(basis) > 100 * EPS)[:, None]
     if not basis.size:
-        return np.zeros((n, n)), 0, np.zeros(n, dtype=bool)
+        return basis, np.zeros(n, dtype=bool)
     values, right = _singular((jacobian / scale) @ basis)
-    rank = int(np.count_nonzero(values > max(UNRESOLVED * error, EPS * max(jacobian.shape))))
-    directions = basis @ right.T
-    root = directions[:, :rank] / values[:rank] / scale[:, None]
-    return root @ root.T, rank, row_norms(directions[:, rank:]) > INVOLVED * row_norms(basis)
+    rank, directions = np.count_nonzero(values > least), basis @ right.T
+    unknown = row_norms(directions[:, rank:]) > INVOLVED * row_norms(basis)
+    return directions[:, :rank] / scale[:, None], unknown
 
 
 def _singular(matrix: Array) -> tuple[Array, Array]:

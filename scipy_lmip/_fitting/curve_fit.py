@@ -1,24 +1,26 @@
 """`curve_fit`: data, weights and a model in, parameters and their covariance out."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
-from scipy.linalg import LinAlgError, cholesky, qr, solve_triangular
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.linalg import qr
+from scipy.optimize import OptimizeResult
 
-from .._common import Array, real_array, show, to_dense
+from .._common import Array, real_array, warn
 from .._delegate import merge_bounds
+from .._judge.verdicts import EDGE
 from .._least_squares import least_squares_constrained
-from .._oracles.translate import as_items
-from .._problem.arguments import SCIPY_METHODS, check_bounds, check_method
+from .._oracles.translate import as_items, translate
+from .._problem.arguments import DEFAULT_THETA, SCIPY_METHODS, check_bounds, check_method
 from .._problem.layout import Layout
-from .._problem.problem import weigh_rows
+from .._problem.problem import UndefinedStart
 from .covariance import covariance
+from .model import CurveModel
+from .start import Solve, StartSearch, default_start, is_convincing
 
 
 def curve_fit(
@@ -114,75 +116,76 @@ def curve_fit(
         )
 
     limits = check_bounds(bounds, Layout((n,)))
-    model = _Model(f, jac, *_clean_data(xdata, ydata, sigma, check_finite, nan_policy))
+    model = CurveModel(f, jac, *_clean_data(xdata, ydata, sigma, check_finite, nan_policy))
     if not (limits or items) and 1 < model.ydata.size < n:
         raise TypeError(
             f"The number of func parameters={n} is above the number of data points="
             f"{model.ydata.size}; without bounds or constraints they cannot be determined."
         )
     model.transposed = bool(kwargs.pop("col_deriv", False))
-    result = least_squares_constrained(
-        model.residuals,
-        _default_start(n, limits) if p0 is None else np.ravel(p0),
-        model.jacobian if callable(jac) else jac or "2-point",
-        bounds,
-        method,
-        constraints=items,
-        **_solver_keywords(kwargs),
-    )
-    if not result.success:
+    keywords = _solver_keywords(kwargs)
+    max_nfev = keywords.pop("max_nfev", None)
+
+    def solve(model: CurveModel, start: Array, max_nfev: Any) -> OptimizeResult:
+        given = model.jacobian if callable(jac) else jac or "2-point"
+        return least_squares_constrained(
+            model.residuals,
+            start,
+            given,
+            bounds,
+            method,
+            max_nfev=max_nfev,
+            constraints=items,
+            **keywords,
+        )
+
+    if p0 is None and method == "lmm-ip":
+        result = _solve_without_start(model, solve, n, limits, items, max_nfev)
+    else:
+        result = solve(model, default_start(n, limits) if p0 is None else np.ravel(p0), max_nfev)
+    if result.message == EDGE.message:  # SciPy returns such a fit, and callers rely on it
+        warn(f"The fit ends at the edge of the model's domain. {result.message}")
+    elif not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
     pcov = _covariance_or_nan(result, absolute_sigma)
     if not (limits or items) and np.isinf(pcov).any():
         pcov[:] = np.inf
     if not full_output:
         return result.x, pcov
-    return result.x, pcov, _information(result), result.message, min(result.status, 4)
+    return (
+        result.x,
+        pcov,
+        _information(result),
+        result.message,
+        min(result.status, 4) if result.success else 2,
+    )
 
 
-class _Model:
-    """The weighted residuals of a model. It pickles if the model does, for `workers`."""
-
-    transposed = False
-
-    def __init__(self, f: Any, jac: Any, xdata: Any, ydata: Array, sigma: Array | None) -> None:
-        self.f, self.jac, self.xdata, self.ydata = f, jac, xdata, ydata
-        self.weights = self.root = None
-        if sigma is None:
-            return
-        m = ydata.size
-        if sigma.size == 1 or sigma.shape == (m,):
-            if not (abs(sigma) > 0).all():
-                raise ValueError(f"`sigma` must not hold zero or NaN, got {show(sigma)}.")
-            self.weights = 1 / sigma.ravel()
-        elif sigma.shape == (m, m):
-            try:
-                self.root = cholesky(sigma, lower=True)
-            except LinAlgError as error:
-                raise ValueError("A 2-D `sigma` must be positive definite.") from error
-        else:
-            raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
-
-    def residuals(self, parameters: Array) -> Array:
-        errors = self.f(self.xdata, *parameters) - self.ydata
-        if self.root is not None:
-            return solve_triangular(self.root, errors, lower=True, check_finite=False)
-        return errors if self.weights is None else errors * self.weights
-
-    def jacobian(self, parameters: Array) -> Any:
-        matrix = self.jac(self.xdata, *parameters)
-        matrix = (
-            matrix if hasattr(matrix, "matvec") or hasattr(matrix, "nnz") else np.asarray(matrix)
-        )
-        if matrix.ndim == 1 and parameters.size == 1:
-            matrix = matrix[:, None]
-        elif self.transposed:
-            matrix = matrix.T
-        if self.root is not None:
-            return solve_triangular(self.root, to_dense(matrix), lower=True, check_finite=False)
-        if self.weights is None or self.weights.size not in (1, matrix.shape[0]):
-            return matrix
-        return weigh_rows(matrix, np.broadcast_to(self.weights, matrix.shape[0]))
+def _solve_without_start(
+    model: CurveModel,
+    solve: Solve,
+    n: int,
+    limits: tuple[Array, Array] | None,
+    items: list[Any],
+    max_nfev: float | None,
+) -> OptimizeResult:
+    """Fit from the default start, and look for a better one if that does not convince."""
+    start, first, failure = default_start(n, limits), None, None
+    try:
+        first = solve(model, start, max_nfev)
+    except UndefinedStart as error:
+        failure = error
+    else:
+        # Data of another shape than the residuals say nothing about the quality of a fit.
+        final = first.status == -2 or first.fun.size != model.ydata.size
+        if final or is_convincing(model, None if items else start, first):
+            return first
+    oracle = translate(limits, items, Layout((n,)), dict(np.geterr())).oracle
+    search = StartSearch(model, solve, start, limits, lambda p: oracle.enter(p, DEFAULT_THETA))
+    if found := search.run(first, max_nfev):
+        return found
+    assert failure is not None
+    raise failure
 
 
 def _count_parameters(f: Callable[..., Any]) -> int:
@@ -191,19 +194,6 @@ def _count_parameters(f: Callable[..., Any]) -> int:
     if count < 1:
         raise ValueError("The signature of `f` names no parameters after `xdata`; give `p0`.")
     return count
-
-
-def _default_start(n: int, limits: tuple[Array, Array] | None) -> Array:
-    """Ones; the middle of two bounds; or one unit inside a single bound."""
-    if limits is None:
-        return np.ones(n)
-    pairs = [(lb > -np.inf, ub < np.inf, lb, ub) for lb, ub in zip(*limits)]
-    return np.array(
-        [
-            (a + b) / 2 if low and up else a + 1 if low else b - 1 if up else 1.0
-            for low, up, a, b in pairs
-        ]
-    )
 
 
 def _clean_data(
@@ -266,7 +256,7 @@ def _covariance_or_nan(result: OptimizeResult, absolute_sigma: bool) -> Array:
     try:
         return covariance(result, absolute_sigma)
     except ValueError as error:
-        warnings.warn(str(error), OptimizeWarning, stacklevel=3)
+        warn(str(error))
         return np.full((result.x.size,) * 2, np.nan)
 
 

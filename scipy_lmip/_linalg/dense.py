@@ -63,6 +63,15 @@ class DenseJacobian(Jacobian):
     def dense(self) -> Array:
         return self.matrix
 
+    def columns(self, chosen: Array) -> "DenseJacobian":
+        """The Jacobian of some of the variables."""
+        if self.gram is None:
+            return DenseJacobian(self.matrix.take(chosen, axis=1), self.limit)
+        part = object.__new__(DenseJacobian)
+        part.matrix, part.norms = self.matrix.take(chosen, axis=1), self.norms[chosen]
+        part.gram, part.limit, part._unused = self._gram_of(chosen), self.limit, None
+        return part
+
     def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
         m = self.matrix.shape[0]
         norms = self.norms if free is None else self.norms[free]
@@ -159,6 +168,14 @@ def cholesky(matrix: Array) -> Array | None:
         return np.linalg.cholesky(matrix).T
     except np.linalg.LinAlgError:
         return None
+
+
+def eigenpairs(matrix: Array) -> tuple[Array, Array, bool]:
+    """The eigenvalues of a symmetric matrix in rising order, its vectors, and whether that failed."""
+    if len(matrix) > THREADED:
+        with suppress(np.linalg.LinAlgError):
+            return *np.linalg.eigh(matrix), False
+    return lapack.dsyev(matrix)
 
 
 def qr_triangle(matrix: Array) -> Array:

@@ -37,6 +37,10 @@ class OperatorJacobian(Jacobian):
     def tdot(self, r: Array) -> Array:
         return self.matrix.rmatvec(r)
 
+    def row_terms(self, sizes: Array) -> Array:
+        m = self.matrix.shape[0]
+        return np.full(m, self.weigh(sizes) / np.sqrt(m))  # the rows cannot be told apart
+
     def dense(self) -> Array:
         return np.column_stack([self.dot(unit) for unit in np.eye(self.matrix.shape[1])])
 
@@ -59,6 +63,10 @@ class LsmrJacobian(Jacobian):
 
     def tdot(self, r: Array) -> Array:
         return self.inner.tdot(r)
+
+    @property
+    def unrestricted(self) -> Jacobian:
+        return self.inner
 
     def dense(self) -> Array:
         return self.inner.dense()

@@ -68,6 +68,15 @@ class Jacobian(ABC):
         """The size of the terms of J x."""
         return norm(self.norms * x)
 
+    def row_terms(self, sizes: Array) -> Array:
+        """The size of the terms in each row of J x, given the size of each variable."""
+        return abs(self.matrix) @ sizes
+
+    @property
+    def unrestricted(self) -> "Jacobian":
+        """This Jacobian without the limits that the user set on its solver."""
+        return self
+
     def largest_norm(self) -> float:
         """The largest column norm."""
         return float(self.norms.max())

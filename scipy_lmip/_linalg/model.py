@@ -4,13 +4,15 @@ import math
 from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._common import EPS, Array, Scale, inner, norm
-from .dense import DenseJacobian, singular_triplets
+from .dense import DenseJacobian, eigenpairs, singular_triplets
 from .jacobian import Factor, Jacobian
+from .rank import GRADED, graded_triplets, orthonormal_columns, resolved_rows
 
 SPECTRAL_SIZE = 40  # up to this rank one decomposition costs less than a search over factors
+DECOMPOSABLE = 400  # up to this many columns one decomposition costs little beside a whole solve
+UNDERFLOW = 1e-100  # smaller singular values cannot be squared and divided by
 GRAM_RCOND = 1e-10  # eigenvalues of JᵀJ keep six digits down to this ratio
 RADIUS_FIT = 0.02  # relative error allowed in the length of a step that is to meet a radius
 RADIUS_ITERATIONS = 30
@@ -18,8 +20,6 @@ RADIUS_ITERATIONS = 30
 
 class Model:
     """The model at `x`, with residual r, Jacobian J and scale D."""
-
-    complete = True  # False when directions that J does not resolve were left out
 
     def __init__(self, x: Array, residual: Array, jacobian: Jacobian, scale: Scale) -> None:
         self.x = x
@@ -53,9 +53,10 @@ class Model:
         slope = self.gradient + self.jacobian.normal_dot(d)
         return slope + mu * self.scale**2 * d if mu else slope
 
-    def is_regular(self, tolerance: float) -> bool:
-        """Whether J / D is known to have no singular value below `tolerance`."""
-        return False
+    @property
+    def has_full_rank(self) -> bool:
+        """Whether J resolves every direction, as far as is known without further work."""
+        return self.jacobian.is_full
 
     def damping_for(self, radius: float) -> float | None:
         """The mu whose unconstrained step has length `radius`, if that is cheap to tell."""
@@ -95,8 +96,8 @@ class Model:
 class SpectralModel(Model):
     """A small dense model. One decomposition of J / D gives the step for every mu.
 
-    Singular values below `resolution`, the relative error of J's columns, are left out: a step
-    along them would follow that error.
+    Directions that J does not resolve beyond its relative error, `resolution`, are left out: a
+    step along them would follow that error. The scale has no say in which those are.
     """
 
     def __init__(
@@ -107,7 +108,7 @@ class SpectralModel(Model):
         failed = True
         if jacobian.gram is not None:
             column = scale if isinstance(scale, float) else scale[:, None]
-            squares, right, failed = lapack.dsyev(jacobian.gram / (scale * column))
+            squares, right, failed = eigenpairs(jacobian.gram / (scale * column))
             failed = failed or not squares[0] > max(GRAM_RCOND, resolution**2) * squares[-1]
             right = right.T
         if failed:
@@ -117,13 +118,18 @@ class SpectralModel(Model):
         self._weights = self._project()
 
     def _decompose(self, jacobian: DenseJacobian, resolution: float) -> tuple[Array, Array, Array]:
-        left, values, right = singular_triplets(jacobian.matrix / self.scale)
-        if not values[-1] > resolution * values[0]:
-            blur = np.sqrt((right * right).dot((jacobian.norms / self.scale) ** 2))
-            kept = (values > resolution * blur) & (values > 2 * EPS * values[0])
-            self.complete = not values[~kept].max(initial=0.0) > 16 * EPS * values[0]
-            left, values, right = left[:, kept], values[kept], right[kept]
-        return left * values, values * values, right
+        matrix = jacobian.matrix / self.scale
+        left, values, right = singular_triplets(matrix)
+        if not values[-1] > max(resolution, GRADED) * values[0]:
+            rows = resolved_rows(jacobian.matrix, self.x, self.residual, resolution)
+            if len(rows) == self.x.size:
+                left, values, right = graded_triplets(matrix)
+            elif len(rows):
+                basis = orthonormal_columns((rows / self.scale).T)
+                left, values, right = graded_triplets(matrix.dot(basis))
+                right = right.dot(basis.T)
+        kept = values > UNDERFLOW
+        return (left * values)[:, kept], values[kept] ** 2, right[kept]
 
     def _project(self) -> Array:
         """Minus the gradient, in the basis of the right singular vectors."""
@@ -139,8 +145,19 @@ class SpectralModel(Model):
     def minimizer(self, mu: float) -> Array:
         return (self._weights / (self._squares + mu if mu else self._squares)).dot(self._basis)
 
+    @property
+    def has_full_rank(self) -> bool:
+        return self._squares.size == self.x.size
+
     def is_regular(self, tolerance: float) -> bool:
-        return self._squares.size == self.x.size and bool(self._squares.min() > tolerance**2)
+        """Whether J / D has no singular value below `tolerance`."""
+        return self.has_full_rank and min(self._squares.tolist()) > tolerance**2
+
+    def weak_directions(self, tolerance: float, most: int, random: np.random.Generator) -> Array:
+        """Directions, as rows of unit length, along which J / D is below `tolerance`."""
+        strong = self._basis[self._squares > tolerance**2] * self.scale
+        drawn = random.standard_normal((self.x.size, min(most, self.x.size - len(strong))))
+        return np.linalg.qr(drawn - strong.T.dot(strong.dot(drawn)))[0].T / self.scale
 
     def damping_for(self, radius: float) -> float:
         # Newton's method on 1 / length, which is concave and nearly linear in mu (Moré 1978).
@@ -169,3 +186,16 @@ def build_model(
     if isinstance(jacobian, DenseJacobian) and min(jacobian.matrix.shape) <= SPECTRAL_SIZE:
         return SpectralModel(x, residual, jacobian, scale, max(resolution, 4 * EPS))
     return Model(x, residual, jacobian, scale)
+
+
+def decompose(model: Model, columns: Array | None, resolution: float) -> SpectralModel | None:
+    """The model on some of its variables, if it is dense and small enough to be decomposed."""
+    if columns is None and isinstance(model, SpectralModel):
+        return model
+    x, jacobian = model.x if columns is None else model.x[columns], model.jacobian
+    if not (isinstance(jacobian, DenseJacobian) and 0 < x.size <= DECOMPOSABLE):
+        return None
+    scale = model.scale
+    if columns is not None:
+        jacobian, scale = jacobian.columns(columns), np.broadcast_to(scale, model.x.size)[columns]
+    return SpectralModel(x, model.residual, jacobian, scale, max(resolution, 4 * EPS))

@@ -7,12 +7,10 @@ from .._linalg.model import Model
 from .._steps.base import Accuracy, Step, Steps
 
 POOR, GOOD = 0.25, 0.75  # gain ratios below and above which the radius shrinks and grows
-GROWTH = (2.0, 4.0)  # range of the factor on a good step's length
-LINEAR = 0.03  # within that range, the radius grows until the model's relative error is this
-RETREAT = 0.7  # after one poor step, go back to this share of the length that last worked
+GROWTH = 3.0  # of the radius, beside the length of a good step
 SHRINK = (0.1, 0.5)  # range of the factor on a poor step's length
 CHEAP_FIT = (0.8, 1.1, 12)  # shortest and longest step, in radii, and the solves allowed
-DEAR_FIT = (0.3, 1.5, 2)
+COSTLY_FIT = (0.3, 1.5, 2)
 HARMLESS = 1e-2  # share of the predicted decrease that a damping term may cost unnoticed
 LIMIT = 30  # solves, while the step is still too long
 CHEAP_SIZE = 2e5  # entries of a Jacobian below which several solves cost less than an iteration
@@ -30,22 +28,16 @@ class TrustRegion:
         self.steps, self.radius = steps, radius
         self._last: Step | None = None
         self._constrained = False
-        self._proven = 0.0  # length of the last step, if it was not poor
 
-    def update(self, step: Step, ratio: float, error: float) -> None:
-        """Resize after a trial. `error` is the model's error, relative to the change in F."""
+    def update(self, step: Step, ratio: float) -> None:
+        """Resize after a trial with this gain ratio."""
         if ratio < POOR:
             # The minimiser of the parabola through the cost, its slope and the trial's cost
             slope = step.predicted + 0.5 * norm(step.image) ** 2
             share = 0.5 * slope / (slope - ratio * step.predicted) if slope > 0 else 0.0
-            length = min(step.length, self.radius)
-            least = max(SHRINK[0] * length, RETREAT * self._proven)
-            self.radius, self._proven = min(max(share * length, least), SHRINK[1] * length), 0.0
-            return
-        self._proven = step.length
-        if ratio > GOOD:
-            growth = min(max(LINEAR / (error or TINY), GROWTH[0]), GROWTH[1])
-            self.radius = max(self.radius, growth * step.length)
+            self.radius = min(max(share, SHRINK[0]), SHRINK[1]) * min(step.length, self.radius)
+        elif ratio > GOOD:
+            self.radius = max(self.radius, GROWTH * step.length)
 
     def is_cheap(self, model: Model) -> bool:
         """Whether solving again costs little beside an iteration."""
@@ -53,9 +45,10 @@ class TrustRegion:
         return self.steps.cheap and m * n <= CHEAP_SIZE
 
     def step(self, model: Model, accuracy: Accuracy) -> Step:
-        radius, steps = self.radius, self.steps
+        radius = self.radius = max(self.radius, TINY)
+        steps = self.steps
         self._cheap = self.is_cheap(model)
-        shortest, longest, tries = CHEAP_FIT if self._cheap else DEAR_FIT
+        shortest, longest, tries = CHEAP_FIT if self._cheap else COSTLY_FIT
         known = model.damping_for(radius)
         mu = self._extrapolate(self._last) if self._last and known is None else known or 0.0
         if known and self._constrained and self._last:

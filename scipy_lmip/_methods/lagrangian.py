@@ -8,16 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._common import Array, norm
+from .._judge import Stop, verdicts
 from .._linalg.model import build_model
-from .._problem.penalized import Penalized, stack_rows
-from .._problem.problem import Linearization, Point, Problem, weigh_rows
+from .._problem.penalized import Penalized
+from .._problem.problem import Linearization, Point, Problem, stack_rows, weigh_rows
 from .._steps import choose_steps
 from .._steps.base import Accuracy
 from .default import DefaultMethod
 from .penalty import Penalty
-from .review import WALL
-from .run import Outcome, Run, Stop
-from .scaling import Scaling
+from .run import Outcome, Run
 
 ROUNDS = 60
 WANTED_FALL = 0.05  # the error must fall to this share in a round, or weights grow
@@ -34,7 +33,9 @@ class LagrangianMethod:
 
     def __init__(self, run: Run, penalized: Penalized, start: Point, linear: Linearization) -> None:
         self.run, self.penalized, self.own = run, penalized, run.problem
-        self.inner = Problem(penalized, self.own.loss, self.own.algebra, self.own.box)
+        self.inner = Problem(
+            penalized, self.own.loss, self.own.algebra, self.own.margins, self.own.max_nfev
+        )
         self.inner.nfev, self.inner.njev = self.own.nfev, self.own.njev
         self.start = self.point = start
         self.matrix = linear.matrix  # the Jacobian of the user's residuals at `point`
@@ -56,20 +57,20 @@ class LagrangianMethod:
 
     def _rounds(self) -> Stop:
         penalty, settings, progress = self.penalty, self.run.settings, self.run.progress
-        fatol, before, loose = settings.fatol, np.inf, True
+        before, loose = np.inf, True
         for _ in range(ROUNDS):
             origin = self.point.x
             stop = self._minimize(loose)
             x = self.point.x
             penalty.measure(x)
             errors, self.multipliers = penalty.errors(x), self.penalized.multipliers(x)
-            if fatol is not None and norm(self.point.residual) <= fatol and penalty.is_met(x):
-                return Stop(5, f"`fatol` is met: the residual norm is at most {fatol:.2e}.")
-            spent = self.inner.nfev >= settings.max_nfev or progress.nit >= settings.maxiter
+            if penalty.is_met(x) and (small := self.run.judge.by_residuals(self.point)):
+                return small
+            spent = self.inner.nfev >= self.own.max_nfev or progress.nit >= settings.maxiter
             if stop.status == -2 or (stop.status == 0 and spent):
                 return stop
-            if not loose and errors.max() <= NEARLY_FEASIBLE and self._polish():
-                return stop
+            if not loose and errors.max() <= NEARLY_FEASIBLE and (final := self._finish(stop)):
+                return final
             slow = errors > max(NEARLY_FEASIBLE / 10, WANTED_FALL * before)
             if not penalty.update(self.point.x, slow):
                 break
@@ -86,19 +87,53 @@ class LagrangianMethod:
 
     def _minimize(self, loose: bool) -> Stop:
         """One round: minimise the penalised cost from the present point."""
-        settings, x = replace(self.run.settings, fatol=None), self.point.x
-        if loose:
-            settings.max_nfev = min(settings.max_nfev, self.inner.nfev + ROUND_BUDGET)
-            settings.ftol = max(settings.ftol, LOOSE)
-        start = self.inner.price(x, self.penalized.extend(x, self.point.residual))
-        self.penalized.remember(x, self.matrix)
-        linear = self.inner.weigh(start, self.penalized.jacobian(x, start.residual))
-        if linear is None:
-            return WALL
-        run = Run(self.inner, self.run.region, settings, self.run.progress, self.start.cost)
-        point, _, stop = DefaultMethod(run, start, linear).solve()
+        started = self._penalized_run(loose)
+        if started is None:
+            return verdicts.WALL
+        point, _, stop = DefaultMethod(*started).solve()
         self._move_to(self._own_point(point))
         return stop
+
+    def _penalized_run(self, loose: bool) -> tuple[Run, Point, Linearization] | None:
+        """The penalised problem at the present point, or None if its Jacobian is not finite."""
+        settings, x, inner = self.run.settings, self.point.x, self.inner
+        ftol, inner.max_nfev = settings.tolerances.ftol, self.own.max_nfev
+        if loose:
+            ftol, inner.max_nfev = max(ftol, LOOSE), min(inner.max_nfev, inner.nfev + ROUND_BUDGET)
+        settings = replace(settings, tolerances=settings.tolerances._replace(ftol=ftol, fatol=None))
+        start = inner.price(x, self.penalized.extend(x, self.point.residual))
+        self.penalized.remember(x, self.matrix)
+        linear = inner.weigh(start, self.penalized.jacobian(x, start.residual))
+        return linear and (Run(inner, self.run.region, settings, self.run.progress), start, linear)
+
+    def _finish(self, stop: Stop) -> Stop | None:
+        """End at a point that meets the constraints, if there is one that the judge has passed."""
+        judged, matrix = self.point, self.matrix
+        if self._polish():
+            if self.point is judged or stop.status <= 0:
+                return stop
+            if verdict := self._judge_again():
+                return verdict
+        if not self.penalty.is_met(judged.x):
+            return None
+        self.point, self.matrix = judged, matrix
+        return stop
+
+    def _judge_again(self) -> Stop | None:
+        """A verdict holds for its own point only, so one that polishing has moved needs another."""
+        penalized, found = self.penalized, None
+        kept = penalized.weights, penalized.shifts
+        gaps = penalized.gaps(self.point.x, np.sign(self.multipliers))
+        # Where the multipliers are not settled, only heavy weights keep the rays feasible.
+        for factor in (1.0, POLISH_WEIGHT):
+            penalized.weights = factor * kept[0]
+            penalized.shifts = self.multipliers / penalized.weights**2 - gaps
+            started = self._penalized_run(loose=False)
+            found = started and started[0].judge.verdict(*started[1:])
+            if isinstance(found, Stop):
+                break
+        penalized.weights, penalized.shifts = kept
+        return found if isinstance(found, Stop) and found.status > 0 else None
 
     def _polish(self) -> bool:
         """Remove the last violation by Newton steps on the active constraints. True if it is gone.
@@ -108,10 +143,10 @@ class LagrangianMethod:
         point, sizes, sides = self.point, self.penalty.sizes, np.sign(self.multipliers)
         for _ in range(POLISHES):
             gaps = self.penalized.gaps(point.x, sides)
-            if abs(gaps / sizes).max() <= POLISHED or self.inner.nfev >= self.run.settings.max_nfev:
+            if abs(gaps / sizes).max() <= POLISHED or self.inner.exhausted:
                 break
             x = self._newton_step(point.x, gaps, (gaps != 0) | (sides != 0))
-            trial = self._own_point(self.inner.evaluate(x))
+            trial = self._own_point(self.inner.evaluate(x, point.x))
             closer = norm(self.penalized.gaps(x, sides) / sizes) < norm(gaps / sizes)
             if not closer or trial.cost == np.inf:
                 break
@@ -126,7 +161,7 @@ class LagrangianMethod:
         gradients = weigh_rows(self.penalized.constraint_jacobian(x), weights)
         jacobian = wrap(stack_rows([self.matrix, gradients]))
         residual = np.r_[np.zeros(self.start.residual.size), weights * gaps]
-        model = build_model(x, residual, jacobian, Scaling(None, region).update(wrap(self.matrix)))
+        model = build_model(x, residual, jacobian, region.scale_of(wrap(self.matrix)))
         return choose_steps(region, jacobian).solve(model, 1.0, Accuracy(1e-2, np.inf)).x
 
     def _move_to(self, point: Point) -> None:

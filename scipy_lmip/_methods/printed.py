@@ -6,17 +6,14 @@ from collections import deque
 import numpy as np
 
 from .._common import EPS, Array, Scale, norm
+from .._judge import Stop, verdicts
 from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
-from .._steps import choose_steps
-from .._steps.base import Accuracy, Step
-from .review import WALL, Review, between
-from .run import Outcome, Run, Stop
+from .run import Outcome, Run
 from .scaling import Scaling
-from .stopping import ROUNDING, Stopping
 
-CHECK_THETA = 0.1  # accuracy of the undamped step by which stationarity is judged
-IDLE = 5  # iterations in a row that leave the cost unchanged, after which the run is reviewed
+ROUNDING = 4 * EPS  # a relative change in the cost that rounding can fake
+IDLE = 5  # iterations in a row that leave the cost unchanged, after which the run is stuck
 UNMOVED = 64 * EPS  # a relative move that is only rounding
 BACKTRACKS = 200
 
@@ -32,7 +29,6 @@ class LocalMethod:
 
     def __init__(self, run: Run, start: Point, linear: Linearization) -> None:
         self.run, self.settings, self.oracle = run, run.settings, run.region.oracle
-        self.stopping = Stopping(run, start)
         self.scaling = Scaling(run.settings.x_scale, run.region)
         self.point, self.linear = self.best = start, linear
         self._idle = 0
@@ -40,7 +36,7 @@ class LocalMethod:
     def solve(self) -> Outcome:
         stop = None
         while stop is None:
-            stop = self.stopping.at_point(self.point) or self._iterate(self.run.progress.nit)
+            stop = self.run.stop_at(self.point) or self._iterate(self.run.progress.nit)
         point, linear = (self.point, self.linear) if stop.status > 0 else self.best
         return Outcome(point, linear, stop)
 
@@ -48,7 +44,7 @@ class LocalMethod:
         x = self._project(model, k)
         if _is_near(x, model.x, 0.0):
             return self.point
-        return self.stopping.out_of_evaluations() or self.run.problem.evaluate(x)
+        return self.run.out_of_evaluations() or self.run.problem.evaluate(x)
 
     def _project(self, model: Model, k: int) -> Array:
         """Steps 1 and 2: an eps-projection of the unconstrained Levenberg-Marquardt point."""
@@ -74,41 +70,31 @@ class LocalMethod:
         if point is not start:
             linear = self.run.problem.linearize(point) if point.cost < np.inf else None
             if linear is None:
-                return WALL
+                return verdicts.WALL
             self.point, self.linear = point, linear
             if point.cost <= self.best[0].cost:
                 self.best = point, linear
             if stop := self.run.progress.advance(point, self.run.problem.nfev):
                 return stop
-        return self._judge(start)
+        return self._ask_judge(start)
 
-    def _judge(self, start: Point) -> Stop | None:
-        """The paper stops only at F = 0. Other ends are judged by the undamped step over C."""
-        point, linear, settings = self.point, self.linear, self.settings
+    def _ask_judge(self, start: Point) -> Stop | None:
+        """The paper stops only at F = 0. Any other end is the judge's to call."""
+        point, judge = self.point, self.run.judge
+        ftol, xtol, gtol, _ = self.settings.tolerances
         change, cost = abs(start.cost - point.cost), abs(start.cost)
         self._idle = self._idle + 1 if change <= ROUNDING * cost else 0
-        slow = change <= max(settings.ftol, settings.gtol**2, ROUNDING) * cost
-        if not slow and not _is_near(start.x, point.x, max(settings.xtol, UNMOVED)):
-            return None
-        if stop := self.stopping.at_point(point):
-            return stop
-        self.scaling.forget()
-        scale, error = self.scaling.update(linear.jacobian), self.run.problem.function.error
-        model = build_model(point.x, linear.residual, linear.jacobian, scale, error)
-        steps = choose_steps(self.run.region, linear.jacobian)
-        full = steps.solve(model, 0.0, Accuracy(CHECK_THETA, math.inf))
-        review = Review(self.run, self.stopping, point, linear)
-        stop = self.stopping.by_gradient(point, model, full) or review.obvious(model, full)
-        stuck = self._idle >= IDLE or _is_near(start.x, point.x, UNMOVED)
-        if stop and (stuck or stop.status != 2 or full.predicted <= self.stopping.fine * cost):
-            if not (linear.jacobian.is_full or self.stopping.is_zero(model, cost)):
-                found = review.along_zero_columns(model)
-                return FIXED_POINT if isinstance(found, Point) else found or stop
-            return stop
-        if not stuck:
-            return None
-        found = review.along_model(steps, model, full, Step.to(start.x, model, 0.0, True).length)
-        return FIXED_POINT if isinstance(found, Point) else found
+        if self._idle >= IDLE or _is_near(start.x, point.x, UNMOVED):
+            found = judge.verdict(point, self.linear, suspect=True)
+            if found is point:  # with better differences the method may move again
+                self.linear, self._idle = self.run.problem.linearize(point) or self.linear, 0
+                return None
+            return found if isinstance(found, Stop) else FIXED_POINT
+        # A cost within ftol of its minimum pins the parameters to only sqrt(ftol).
+        slow = change <= max(ftol**1.5, gtol**2, ROUNDING) * cost
+        if slow or _is_near(start.x, point.x, xtol):
+            return judge.by_model(point, self.linear)
+        return None
 
 
 class GlobalMethod(LocalMethod):
@@ -133,13 +119,13 @@ class GlobalMethod(LocalMethod):
         self._costs.append(self.point.cost)
         alpha, trial = 1.0, end
         for _ in range(BACKTRACKS if slope < 0 else 0):
-            if stop := self.stopping.out_of_evaluations():
+            if stop := self.run.out_of_evaluations():
                 return stop
             point = self.run.problem.evaluate(trial)
             if point.cost <= max(self._costs) + settings.gamma * alpha * slope:
                 return point
             alpha *= settings.beta
-            trial = between(x, end, alpha, self.run)
+            trial = self.run.region.between(x, end, alpha)
             if np.array_equal(trial, x):
                 break
         return self.point

@@ -2,23 +2,16 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
 from .._common import UserCall, norm, show
+from .._judge import Judge, Stop, verdicts
 from .._oracles.region import Region
 from .._problem.arguments import Settings
 from .._problem.layout import Layout
 from .._problem.problem import Linearization, Point, Problem
-
-
-class Stop(NamedTuple):
-    """Why a run ended. A positive status is a success."""
-
-    status: int
-    message: str
 
 
 class Outcome(NamedTuple):
@@ -41,6 +34,7 @@ class Progress:
         self.callback = None if callback is None else UserCall(callback, errors)
         self.wants_result = callback is not None and _takes_result(callback)
         self.own_point: Callable[[Point], Point] | None = None  # strips penalty terms
+        self.incumbent: Point | None = None  # the end of an earlier attempt
         self.nit = 0
 
     def begin(self, point: Point) -> None:
@@ -53,8 +47,10 @@ class Progress:
             print(f"{0:10}{1:12}{point.cost:14.4e}")
 
     def advance(self, point: Point, nfev: int) -> Stop | None:
-        """Record an iteration that ended at `point`."""
+        """Record an iteration that ended at `point`. The user sees the best point so far."""
         self.nit += 1
+        if self.incumbent and self.incumbent.cost < point.cost:
+            point = self.incumbent
         if self.own_point:
             point = self.own_point(point)
         if self.verbose == 2 and self.last:
@@ -89,10 +85,27 @@ def _takes_result(callback: Callable[..., Any]) -> bool:
         return False
 
 
-@dataclass
 class Run:
-    problem: Problem
-    region: Region
-    settings: Settings
-    progress: Progress
-    reference_cost: float = 0.0  # what a cost is small beside, if that is more than the first one
+    """What every method works with."""
+
+    def __init__(
+        self, problem: Problem, region: Region, settings: Settings, progress: Progress
+    ) -> None:
+        self.problem, self.region, self.settings, self.progress = (
+            problem,
+            region,
+            settings,
+            progress,
+        )
+        self.judge = Judge(problem, region, settings.tolerances)
+
+    def stop_at(self, point: Point) -> Stop | None:
+        """The ends that need no step: small residuals, or the last iteration."""
+        stop, maxiter = self.judge.by_residuals(point), self.settings.maxiter
+        if stop is None and self.progress.nit >= maxiter:
+            return Stop(0, f"The limit of maxiter={maxiter:.0f} iterations is reached.")
+        return stop
+
+    def out_of_evaluations(self) -> Stop | None:
+        problem = self.problem
+        return verdicts.out_of_evaluations(problem.max_nfev) if problem.exhausted else None

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, Scale
+from .._common import Array, Scale, norm, positive
+from .._linalg.jacobian import Jacobian
 from .._problem.layout import Layout
-from .._qp.polyhedron import Polyhedron
+from .._qp.polyhedron import FEASIBILITY, Polyhedron
 from ..sets._base import ExactOracle, Oracle
 from .intersection import Intersection
 from .polyhedral import PolyhedronOracle
@@ -51,9 +52,61 @@ class Region:
         counts = [oracle.count for _, oracle in self.pieces]
         return max([self.oracle.count, *counts]) + self.subproblems
 
+    def expect_face(self, x: Array, tolerance: float = FEASIBILITY, size: Scale = 0.0) -> Array:
+        """The polyhedron's constraints that are active at x. The next projection starts there."""
+        assert self.polyhedron is not None
+        sides = self.polyhedron.sides_at(x, tolerance, size)
+        if isinstance(self.oracle, PolyhedronOracle):
+            self.oracle.expect(sides)
+        return sides
+
+    def between(self, x: Array, end: Array, share: float) -> Array:
+        """A point on the segment between two points of C. Rounding must not cross a bound."""
+        if share == 1:
+            return end
+        point = x + share * (end - x)
+        return self.polyhedron.clip(point) if self.polyhedron else point
+
+    def sizes(self, x: Array) -> Array:
+        """The size to which each variable's rounding is proportional. Projections mix it."""
+        sizes = abs(x)
+        for where, _ in self.pieces:
+            sizes[where] = np.maximum(sizes[where], norm(x[where]) / np.sqrt(sizes[where].size))
+        return sizes
+
+    def scale_of(self, jacobian: Jacobian) -> Scale:
+        """The column norms, as a scale. The entries of a matrix share their units, and so one."""
+        if self.layout.is_matrix:
+            return jacobian.largest_norm() or 1.0
+        if jacobian.is_full and not self.layout.blocks:
+            return jacobian.norms
+        return self.layout.even_out(self.fill_scale(jacobian.norms))
+
+    def fill_scale(self, scale: Array) -> Array:
+        """A new scale, in which a variable that has none gets the units that the rows suggest."""
+        known, polyhedron = scale > 0, self.polyhedron
+        if known.all() or not known.any():
+            return positive(scale).copy()
+        units = polyhedron.balance if polyhedron and polyhedron.has_rows else np.ones(scale.size)
+        return np.where(known, scale, units * np.exp(np.log(scale[known] / units[known]).mean()))
+
+    def metric(self, scale: Scale) -> Scale:
+        """The scale closest to the given one in which `nearest` can project."""
+        return float(np.max(scale)) if isinstance(self.oracle, Intersection) else self.level(scale)
+
+    def nearest(self, y: Array, metric: Scale) -> Array:
+        """The projection of y in a `metric`, as exact as the oracle can make it."""
+        if self.is_free or not np.isfinite(y).all():
+            return y
+        if self.box:
+            return self.box.clip(y)
+        if isinstance(self.oracle, PolyhedronOracle):
+            return self.oracle.nearest(y, metric)
+        return self.oracle.project(self.layout.symmetrize(y))
+
     def level(self, scale: Scale) -> Scale:
         """A scale that is uniform on each piece, as Euclidean projections need it."""
-        if isinstance(scale, float):
+        if isinstance(scale, float) or self.is_free:
             return scale
         level = scale.copy()
         if isinstance(self.oracle, Product):

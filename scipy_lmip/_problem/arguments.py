@@ -2,16 +2,15 @@
 
 import inspect
 import numbers
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import lsmr
 
-from .._common import DENSE_LIMIT, EPS, Array, all_nonzero, real_array, show
+from .._common import DENSE_LIMIT, EPS, Array, all_nonzero, real_array, show, warn
 from .._linalg import LinearAlgebra
 from .layout import Layout
 
@@ -42,16 +41,22 @@ _RULES = {
 }
 
 
-@dataclass
-class Settings:
-    """Tolerances, budgets and options. A tolerance that is switched off is 0."""
+class Tolerances(NamedTuple):
+    """One of the first three that is switched off is 0."""
 
     ftol: float
     xtol: float
     gtol: float
+    fatol: float | None = None
+
+
+@dataclass
+class Settings:
+    """Tolerances, budgets and options."""
+
+    tolerances: Tolerances
     max_nfev: float
     x_scale: Array | str | None = None
-    fatol: float | None = None
     maxiter: float = np.inf
     theta: float | Callable[[int], float] = 0.0
     max_dense_bytes: float = DENSE_LIMIT
@@ -124,9 +129,12 @@ def check_settings(
             f"At least one of `ftol`, `xtol` and `gtol` must be above {EPS:.2e}, got {tolerances}."
         )
     budget = 100 * x.entries if max_nfev is None else _number(max_nfev, "max_nfev", _POSITIVE)
-    chosen = {"theta": DEFAULT_THETA if method == "lmm-ip" else 0.0}
+    chosen: dict[str, Any] = {"theta": DEFAULT_THETA if method == "lmm-ip" else 0.0}
     chosen.update(check_options(method, options))
-    settings = Settings(max_nfev=budget, x_scale=_x_scale(x_scale, x), **values, **chosen)  # type: ignore[arg-type]
+    limits = Tolerances(**values, fatol=chosen.pop("fatol", None))
+    settings = Settings(limits, budget, _x_scale(x_scale, x), **chosen)
+    if method == "lmm-ip" and isinstance(settings.x_scale, np.ndarray) and np.size(x_scale) == 1:
+        settings.x_scale = None  # the trust region takes only proportions, and a number has none
     if not settings.eta2 < settings.eta3:
         raise ValueError(
             f"`options['eta2']` must be below eta3, got {settings.eta2} and {settings.eta3}."
@@ -140,7 +148,7 @@ def _tolerance(value: Any, name: str) -> float:
     if type(value) is not float:
         value = _number(value, name, ("a number or None", lambda v: True))
     if not value >= EPS:
-        warnings.warn(f"`{name}`={value} is below {EPS:.2e}, so its test is off.", stacklevel=5)
+        warn(f"`{name}`={value} is below {EPS:.2e}, so its test is off.", UserWarning)
         return 0.0
     return value
 
@@ -235,7 +243,7 @@ def warn_if_outside(x0: Array, limits: tuple[Array, Array] | None) -> None:
             f"`x0` is outside `bounds`: {x0[j]} at position {j} is not in [{limits[0][j]}, "
             f"{limits[1][j]}]. The run starts from the nearest feasible point."
         )
-        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        warn(message)
 
 
 _PAIRS = (
@@ -290,7 +298,7 @@ def match_solver(algebra: LinearAlgebra, settings: Settings, kind: str) -> None:
         algebra.tr_solver = "lsmr"
     if algebra.tr_solver != "lsmr":
         message = "`tr_options` has no effect on a direct solver; pass tr_solver='lsmr' to use it."
-        return warnings.warn(message, OptimizeWarning, stacklevel=4)
+        return warn(message)
     known = ["regularize", *list(inspect.signature(lsmr).parameters)[2:]]
     for key in algebra.lsmr_options.keys() - set(known):
         raise TypeError(f"`tr_options` has the unknown key {key!r}. Known: {', '.join(known)}.")

@@ -11,20 +11,24 @@ import numpy as np
 from .._common import EPS, Array, Matrix, all_nonzero, norm
 from .._qp.polyhedron import Polyhedron
 from .feasible_probes import room_in_rows, tied_columns
-from .noise import measure_noise
+from .noise import inside, measure_noise
 from .patterns import FEW, DensePattern, Evaluate, GroupedPattern
 
 ATTEMPTS = 8
 COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
 WEAKEST = 1e-2  # a probe should change F by this share of what the strongest column's does
 TOO_SMALL, TOO_LARGE = 10.0, 1e3  # a step is redone when it is off by these factors
-GROWTH = 1e4  # of a step whose probe changed nothing
-MODEST = 1e-2  # share of a variable's size beyond which a step grows only to stay visible
+GROWTH, SHRINKAGE = (
+    1e4,
+    100.0,
+)  # of a step whose probe changed nothing, and of one that went too far
 LARGEST = 0.1  # no step exceeds this share of max(the variable's size, 1)
-FADED = 1e-12  # share of a variable's largest size below which hidden constants swallow a step
 BENT = 1e-2  # slopes on the two sides that differ by this share show a step that is too long
+COARSE = 1e-8  # beyond this precision, forward differences cannot bring the cost within 1e-8
 COARSEST = 1e-3  # anything rougher is the shape of the function, not its precision
-COARSE = 100.0  # noise this many times above the assumed precision is acted upon
+SIGNIFICANT = 100.0  # a change this many times the noise is the function's own
+LOCAL = 1e-3  # over this share of a variable even single precision shows a slope
+UNRESPONSIVE = 1e-3  # a change this far below the predicted one shows that the slope was a jump
 
 Room = tuple[Array, Array]  # how far each variable may move down, and up
 
@@ -50,14 +54,18 @@ class Differences:
         self.domain, self.diff_step = domain, diff_step
         self._columns = np.flatnonzero(domain.lb < domain.ub) if domain else np.arange(pattern.n)
         self.assume(EPS)
+        self.can_sharpen = scheme != "cs"
         self._floor: Array | None = None  # least useful step of each column, if any is weak
-        self._size: Array | None = None  # largest magnitude that each variable has had
-        self._sharpened = False
-        self._noise: float | None = None  # as measured, until it has been acted upon
+        self._size = np.zeros(pattern.n)  # largest magnitudes, by which tied probes are sized
+        self._steps = np.zeros(0)  # of the last Jacobian
+        self._noise: float | None = None  # the norm of F's noise, once it has been measured
+        self._fresh_noise = False  # whether the precision has yet to be compared with it
 
     def assume(self, precision: float) -> None:
         """Set the relative rounding error of the function's terms, and the step to match."""
         self.precision = precision
+        if precision > COARSE and self.scheme == "2-point" and self.diff_step is None:
+            self.scheme = "3-point"
         self.relative: float = precision ** (1 / 3 if self.scheme == "3-point" else 1 / 2)
 
     @property
@@ -67,21 +75,29 @@ class Differences:
         return error if self._floor is None else TOO_SMALL * error
 
     def sharpen(self, x: Array, f: Array) -> bool:
-        """Switch to the most accurate differences available. False if they are in use."""
-        if self._sharpened or self.scheme == "cs":
+        """Switch to central differences that allow for the noise. False if they are in use."""
+        if not self.can_sharpen:
             return False
-        self._sharpened, self.scheme = True, "3-point"
+        self.can_sharpen, self.scheme = False, "3-point"
         self.assume(self.precision)
-        self._noise = measure_noise(self.evaluate, self.domain, x, f)
+        self._measure_noise(x, f)
+        return True
+
+    def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
+        """Whether F responds as `matrix` says on each side that no probe looked at by itself."""
+        for side in {"2-point": (-1,), "3-point": (-1, 1), "cs": ()}[self.scheme]:
+            y = inside(self.domain, x, side * self._steps)
+            there = self.evaluate([y.copy()], 1)[0]
+            if there.any() and norm(there - f) < UNRESPONSIVE * norm(matrix @ (y - x)):
+                return False
         return True
 
     def jacobian(self, x: Array, f: Array) -> Matrix:
-        magnitude, domain, first = abs(x), self.domain, self._size is None
-        self._size = size = magnitude if self._size is None else np.maximum(self._size, magnitude)
-        steps, columns = self._first_steps(magnitude), self._columns
+        magnitude, domain = abs(x), self.domain
+        steps = self._steps = self._first_steps(magnitude)
         if self.scheme == "cs":
             return self._complex_steps(x, f, steps)
-        room, tied = None, None
+        room, tied, columns = None, None, self._columns
         if domain:
             room = x - domain.lb, domain.ub - x
             if domain.has_rows:
@@ -89,42 +105,41 @@ class Differences:
                 room, tied = room_in_rows(domain, x, room, 2 * steps, shared)
                 columns = columns[~tied[columns]]
         probes = self._slopes(x, f, steps, columns, room)
-        values, woke = probes.slopes, False
+        values = probes.slopes
         weights = self.pattern.norms(values) * magnitude
         listed = weights.tolist() if x.size <= FEW else [weights.min(), weights.max()]
         terms = max(norm(f), max(listed))
         usual = self._floor is None and probes.bend is None and columns.size == x.size
         if not (usual and sum(listed) < np.inf and min(listed) > WEAKEST / TOO_SMALL * terms):
-            values, woke = self._adapt(x, f, steps, columns, room, probes)
+            values = self._adapt(x, f, steps, columns, room, probes)
             terms = max(norm(f), (self.pattern.norms(values) * magnitude).max())
-        # A probe that changes F by much, as when a variable has a large offset, may have gone too
-        # far. Only a second probe can show that.
-        drastic = first and TOO_LARGE * self.relative * terms > norm(f) > 0
-        ordinary = self.scheme == "2-point" and self.diff_step is None and self.precision == EPS
-        if drastic and ordinary and self.sharpen(x, f):
-            return self.jacobian(x, f)
-        # Mostly exact zeros are a sign of coarse arithmetic, or else of sparsity.
-        hollow = first and values.ndim == 2 and 2 * np.count_nonzero(values) < values.size
-        if (woke or hollow) and self._noise is None and self.diff_step is None:
-            self._noise = measure_noise(self.evaluate, domain, x, f)
-        if self._noise and self._is_coarser(terms):
+        if self._fresh_noise and self._adopt_noise(terms):
             return self.jacobian(x, f)
         matrix = self.pattern.matrix(values)
         if domain and tied is not None and tied.any():
             relative = self.relative if self.diff_step is None else self.diff_step
             central = self.scheme == "3-point"
-            block = tied_columns(self.evaluate, domain, (x, f), tied, relative, size, central)
+            self._size = np.maximum(self._size, magnitude)
+            block = tied_columns(self.evaluate, domain, (x, f), tied, relative, self._size, central)
             return matrix + block.toarray() if values.ndim == 2 else matrix + block
         return matrix
 
     def _first_steps(self, magnitude: Array) -> Array:
-        steps = self.relative * magnitude
-        if self.diff_step is not None:
-            given = self.diff_step * magnitude
-            steps = np.where(magnitude + given > magnitude, given, steps)
+        steps = self._plain_steps(magnitude)
         if self._floor is not None:
             steps = np.maximum(steps, self._floor)
         return steps if all_nonzero(steps) else np.where(steps > 0, steps, self.relative)
+
+    def _plain_steps(self, magnitude: Array) -> Array:
+        if self.diff_step is None:
+            return self.relative * magnitude
+        return np.where(self._is_given(magnitude), self.diff_step, self.relative) * magnitude
+
+    def _is_given(self, magnitude: Array) -> Array:
+        """The user's step stands wherever it moves the variable."""
+        return (
+            magnitude + (0.0 if self.diff_step is None else self.diff_step) * magnitude > magnitude
+        )
 
     def _complex_steps(self, x: Array, f: Array, steps: Array) -> Matrix:
         if self.diff_step is None:
@@ -135,57 +150,74 @@ class Differences:
 
     def _adapt(
         self, x: Array, f: Array, steps: Array, columns: Array, room: Room | None, probes: Probes
-    ) -> tuple[Array, bool]:
-        """Probe again until every step suits its column.
-
-        Also says whether there were signs of noise: a column that was
-        invisible at a step which float64 would have resolved.
-        """
+    ) -> Array:
+        """Probe again until every step suits its column."""
         pattern, magnitude = self.pattern, abs(x)
-        wanted = np.zeros(x.size, dtype=bool)
-        wanted[columns] = True
-        redo, values, woke = wanted, np.zeros(1), False
-        ceiling, blind = np.full(x.size, np.inf), np.zeros(x.size)
-        rough, known = np.zeros(x.size, dtype=bool), blind
+        redo = np.zeros(x.size, dtype=bool)
+        redo[columns] = True
+        adjustable, plain = redo & ~self._is_given(magnitude), self._plain_steps(magnitude)
+        ceiling = np.maximum(LARGEST * np.maximum(magnitude, 1.0), steps)
+        values, taken = np.zeros_like(probes.slopes), np.full(x.size, np.inf)
+        better = steps
         for attempt in range(ATTEMPTS):
             if attempt:
                 probes = self._slopes(x, f, steps, np.flatnonzero(redo), room)
+            earlier, shorter = values, taken
             values = np.where(pattern.per_column(redo), probes.slopes, values)
             norms = pattern.norms(values)
-            if not norms.dot(norms) < np.inf:
-                redo = ~(norms < np.inf)
-                room, steps = _turn_away(redo, probes.offsets, steps, room)
-                ceiling = np.where(redo, steps, ceiling)
+            broken = ~(norms < np.inf)
+            taken = np.where(broken, np.inf, steps)
+            if broken.any():
+                room, steps = _turn_away(broken, probes.offsets, steps, room)
+                redo, ceiling = broken, np.where(broken, steps, ceiling)
                 continue
-            noise = self._column_noise(values, f, magnitude)
-            slopes = norms
-            if probes.bend is not None:  # two slopes that cancel still show that F responds
-                norms = np.where(redo, np.maximum(norms, probes.bend / 2), np.maximum(norms, known))
-            known = norms
-            visible = COARSE * self.precision * noise
-            woke = woke or (attempt > 0 and bool((blind * norms > visible).any()))
-            blind = np.where(norms == 0, steps, blind)
-            rough |= (norms == 0) & (ceiling < np.inf)  # then rounding, not curvature, bent it
-            ceiling[rough] = np.inf
-            if probes.bend is not None and self.diff_step is None:
-                bent = (
-                    redo & ~rough & (probes.bend > BENT * slopes) & (probes.bend * steps > visible)
-                )
-                if bent.any() and self._noise is None:
-                    self._noise = measure_noise(self.evaluate, self.domain, x, f)
-                if self._noise:
-                    bent &= probes.bend * steps > COARSE * self._noise
-                ceiling = np.where(bent, steps / 100, ceiling)
-            better = np.minimum(self._better_steps(magnitude, steps, norms, noise, blind), ceiling)
-            redo = wanted & (
-                (better > np.where(magnitude, TOO_SMALL, 2.0) * steps)
-                | (better * TOO_LARGE < steps)
-                | (ceiling < steps)
-            )
+            terms, felt = self._terms_touched(values, f, magnitude)
+            # A longer probe must agree with the shorter one, within that one's rounding.
+            misfit = pattern.norms(values - earlier) * shorter
+            beyond = (steps > shorter) & (steps > LOCAL * magnitude) & (magnitude > 0)
+            grown = self._exceeds_noise(misfit * (steps > shorter), terms, x, f)
+            if (beyond := beyond & grown).any():
+                values = np.where(pattern.per_column(beyond), earlier, values)
+                taken = steps = np.where(beyond, shorter, steps)
+                ceiling = np.where(beyond, steps, ceiling)
+                norms = pattern.norms(values)
+                terms, felt = self._terms_touched(values, f, magnitude)
+            if probes.bend is not None:
+                bend = probes.bend * (redo & adjustable & ~beyond & (probes.bend > BENT * norms))
+                bent = self._exceeds_noise(bend * steps, terms, x, f)
+                ceiling = np.where(bent, steps / SHRINKAGE, ceiling)
+            # A measured slope gives a variable at zero its units.
+            visible = np.where(magnitude, WEAKEST, 1.0) * np.sqrt(self.precision) * terms / felt
+            useful = np.where(felt > 0, np.minimum(visible, GROWTH * steps), GROWTH * steps)
+            limit = np.where((felt > 0) & (magnitude == 0) & (ceiling >= LARGEST), np.inf, ceiling)
+            better = np.minimum(np.maximum(plain, useful), limit)
+            better = np.where(adjustable & (better > 0), better, steps)
+            too_small = better > np.where(magnitude, TOO_SMALL, 2.0) * steps
+            redo = too_small | (better * TOO_LARGE < steps) | (limit < steps)
             if not redo.any():
                 break
             steps = np.where(redo, better, steps)
-        return values, woke
+        self._steps = np.where(taken < np.inf, taken, steps)
+        floor = np.where(adjustable & (norms > 0), better, 0.0)
+        self._floor = floor if (floor > plain).any() else None
+        return values
+
+    def _exceeds_noise(self, change: Array, terms: Array, x: Array, f: Array) -> Array:
+        """Which columns' changes are more than rounding. If any seems so, the noise is measured."""
+        exceeds = change > SIGNIFICANT * self.precision * terms
+        if exceeds.any() and self._noise is None:
+            self._measure_noise(x, f)
+        return exceeds & (change > SIGNIFICANT * (self._noise or 0.0))
+
+    def _terms_touched(self, values: Array, f: Array, magnitude: Array) -> tuple[Array, Array]:
+        """For each column, the size of the terms of the residuals that it touches, and its norm.
+
+        A residual that has no terms has no rounding either, and is left out of both.
+        """
+        pattern = self.pattern
+        terms = pattern.per_row(abs(f) + pattern.matrix(abs(values)) @ magnitude)
+        felt = pattern.norms(values * (terms != 0))
+        return pattern.norms((values != 0) * terms), np.where(felt, felt, pattern.norms(values))
 
     def _slopes(
         self, x: Array, f: Array, steps: Array, columns: Array, room: Room | None
@@ -213,50 +245,21 @@ class Differences:
         )
         return offsets, values
 
-    def _column_noise(self, values: Array, f: Array, magnitude: Array) -> Array:
-        """For each column, the size of the terms of the residuals that it touches."""
-        pattern = self.pattern
-        terms = abs(f) + pattern.matrix(abs(values)) @ magnitude
-        return pattern.norms((values != 0) * pattern.per_row(terms))
+    def _measure_noise(self, x: Array, f: Array) -> None:
+        if self.diff_step is None:  # otherwise the user has said how coarse the function is
+            self._noise, self._fresh_noise = measure_noise(self.evaluate, self.domain, x, f), True
 
-    def _better_steps(
-        self, magnitude: Array, steps: Array, norms: Array, noise: Array, blind: Array
-    ) -> Array:
-        """The step that each column should have had. It is remembered for the next Jacobian."""
-        assert self._size is not None
-        visible = np.where(magnitude, WEAKEST, 1.0) * np.sqrt(self.precision) * noise / norms
-        # A step must stay well above one that rounding inside the function swallowed.
-        seen = np.where(blind * norms > COARSE * self.precision * noise, GROWTH * blind, 0.0)
-        seen = np.minimum(seen, np.maximum(MODEST * self._size, 100 * blind))
-        modest = np.where(magnitude > 0, np.maximum(MODEST * self._size, MODEST * visible), np.inf)
-        floor = np.where(norms > 0, np.maximum(np.minimum(visible, modest), seen), np.inf)
-        # A measured slope gives a variable at zero its units. Otherwise caution has the last word.
-        largest = np.maximum(LARGEST * np.maximum(self._size, 1.0), steps)
-        largest[(norms > 0) & (self._size == 0)] = np.inf
-        floor = np.minimum(floor, np.minimum(largest, GROWTH * steps))
-        floor = np.where(norms > 0, np.maximum(floor, FADED * self._size), floor)
-        plain = self.relative * magnitude
-        if self.diff_step is not None:  # the user's step stands wherever it moves the variable
-            given = magnitude + abs(self.diff_step) * magnitude > magnitude
-            floor, plain = np.where(given, 0.0, floor), np.where(given, steps, plain)
-        self._floor = floor if (floor > plain).any() else None
-        better = np.maximum(plain, floor)
-        return np.where(better > 0, better, steps)
-
-    def _is_coarser(self, terms: float) -> bool:
+    def _adopt_noise(self, terms: float) -> bool:
         """Adopt the measured noise if it is above the assumed precision, and say so.
 
         Slopes made of noise inflate `terms`, so this may take a few rounds.
         """
-        if not self._noise or self.diff_step is not None:
-            return False
-        precision = self._noise / terms if terms else 0.0
-        if not TOO_SMALL * self.precision < precision <= COARSEST:
-            self._noise = 0.0
-            return False
-        self.assume(precision)
-        self._floor = None
-        return True
+        precision = (self._noise or 0.0) / terms if terms else 0.0
+        self._fresh_noise = TOO_SMALL * self.precision < precision <= COARSEST
+        if self._fresh_noise:
+            self.assume(precision)
+            self._floor = None
+        return self._fresh_noise
 
 
 def _fit_in(steps: Array, room: Room | None, count: int) -> Array:
@@ -279,4 +282,4 @@ def _turn_away(
         np.where(close & (offsets < 0), 0, below),
         np.where(close & (offsets > 0), 0, above),
     )
-    return (below, above), np.where(last, steps / 100, steps)
+    return (below, above), np.where(last, steps / SHRINKAGE, steps)

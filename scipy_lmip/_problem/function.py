@@ -1,6 +1,7 @@
 """A user's vector function and its Jacobian, as functions of the solver's flat vector."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +30,22 @@ class Context:
     errors: dict[str, Any]  # the caller's NumPy error settings
     domain: Polyhedron | None = None  # where difference probes must stay
     dense_limit: float = DENSE_LIMIT
+
+    def raising_on_division(self) -> AbstractContextManager[None]:
+        """While this lasts, a division by zero that would warn raises instead."""
+        return _Raising(self)
+
+
+class _Raising(AbstractContextManager[None]):
+    def __init__(self, context: Context) -> None:
+        self.context, self.errors = context, context.errors
+
+    def __enter__(self) -> None:
+        if self.errors["divide"] == "warn":
+            self.context.errors = {**self.errors, "divide": "raise"}
+
+    def __exit__(self, *_: object) -> None:
+        self.context.errors = self.errors
 
 
 @dataclass
@@ -167,6 +184,17 @@ class UserFunction:
             precision = float(np.finfo(value.dtype).eps)
             self.differences.assume(max(self.differences.precision, precision))
         return real_array(value, f"{name}(x)")
+
+    @property
+    def can_sharpen(self) -> bool:
+        return self.differences is not None and self.differences.can_sharpen
+
+    def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
+        """False if the Jacobian `matrix` comes from differences across a jump."""
+        if self.differences is None:
+            return True
+        reduced = matrix if self._coordinates is None else matrix @ self._coordinates
+        return self.differences.is_continuous(self._reduced(x), f, reduced)
 
     def sharpen(self, x: Array, f: Array) -> bool:
         """Make later Jacobians more accurate, if that is possible."""

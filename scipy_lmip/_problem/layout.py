@@ -33,6 +33,10 @@ class Layout:
     def has_symmetry(self) -> bool:
         return bool(self.order or self.blocks)
 
+    @property
+    def is_matrix(self) -> bool:
+        return bool(self.order) or len(self.shape) == 2
+
     def view(self, x: Array) -> Array:
         """The flat vector in the user's shape, sharing its memory."""
         if self.is_plain:

@@ -17,28 +17,45 @@ SPACINGS = (
     1e-6,
     1e-4,
 )  # relative; the next is tried while rounding hides the movement
+SINGLE_SPACING = 1e-5  # a variable that is rounded to single precision moves at this one
+SMALL = 0.1  # roughness beyond this share of the movement may be the shape of the function
 
 
 def measure_noise(evaluate: Evaluate, domain: Polyhedron | None, x: Array, f: Array) -> float:
     """The norm of the noise in the function's values near x."""
     direction = np.random.default_rng(0).uniform(0.5, 1.0, x.size) * x
+
+    def tabulate(spacing: float) -> Array | None:
+        for sign in (1, -1):
+            end = inside(domain, x, sign * POINTS * spacing * direction)
+            points = [x + share * (end - x) for share in np.arange(1, POINTS + 1) / (POINTS + 0.1)]
+            table = np.vstack([f, evaluate(points, POINTS)])
+            if np.isfinite(table).all():
+                return table
+        return None
+
     noise = 0.0
     for spacing in SPACINGS:
-        end = _inside(domain, x, POINTS * spacing * direction)
-        points = [x + share * (end - x) for share in np.arange(1, POINTS + 1) / (POINTS + 0.1)]
-        table = np.vstack([f, evaluate(points, POINTS)])
-        if not np.isfinite(table).all():
-            direction = -direction
-            continue
-        rough = np.diff(table, ORDER, axis=0)
-        noise = norm(rough.ravel()) / math.sqrt(len(rough) * math.comb(2 * ORDER, ORDER))
-        changed = np.diff(table, axis=0) != 0
+        if (table := tabulate(spacing)) is None:
+            return noise
+        noise, changed = _roughness(table, ORDER), np.diff(table, axis=0) != 0
         if changed.any() and changed[:, changed.any(axis=0)].mean() > 0.5:
             break
+    # The precise variables alone make F move, so rounding of the others shows only further out.
+    if spacing < SINGLE_SPACING / 100 and (table := tabulate(SINGLE_SPACING)) is not None:
+        wider = _roughness(table, ORDER)
+        if wider < min(SMALL * _roughness(table, 1), 2 * _roughness(table, ORDER + 1)):
+            return max(noise, wider)
     return noise
 
 
-def _inside(domain: Polyhedron | None, x: Array, move: Array) -> Array:
+def _roughness(table: Array, order: int) -> float:
+    """The noise that would explain the differences of this order. Noise gives the same for all."""
+    rough = np.diff(table, order, axis=0)
+    return norm(rough.ravel()) / math.sqrt(len(rough) * math.comb(2 * order, order))
+
+
+def inside(domain: Polyhedron | None, x: Array, move: Array) -> Array:
     """A point of the domain near x + move or x - move."""
     if domain is None:
         return x + move

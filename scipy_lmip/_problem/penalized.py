@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
-from .._common import Array, Matrix, show, to_dense
+from .._common import Array, Matrix, show
 from .._qp.polyhedron import FEASIBILITY
 from .function import UserFunction
 from .nonlinear import Nonlinear
-from .problem import weigh_rows
+from .problem import stack_rows, weigh_rows
 
 HESSIAN_SIZE = 200  # unknowns up to which the constraints' curvature is kept, as a dense matrix
 DIFFERENCED_HESSIAN_SIZE = 50  # and up to which it is worth a constraint Jacobian for each
@@ -25,6 +24,7 @@ class Penalized:
 
     def __init__(self, residuals: UserFunction, constraints: Sequence[Nonlinear], x: Array) -> None:
         self.residuals, self.constraints = residuals, constraints
+        self.context = residuals.context
         self.functions = [constraint.function for constraint in constraints]
         values = [function.value(x) for function in self.functions]
         limits = [_limits(constraint, value) for constraint, value in zip(constraints, values)]
@@ -42,6 +42,14 @@ class Penalized:
     @property
     def differences(self) -> bool:
         return any(function.differences for function in [self.residuals, *self.functions])
+
+    @property
+    def can_sharpen(self) -> bool:
+        return any(function.can_sharpen for function in [self.residuals, *self.functions])
+
+    def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
+        own = f[: -self.lower.size]
+        return self.residuals.is_continuous(x, own, self.own_jacobian(x, own))
 
     def constraint_values(self, x: Array) -> Array:
         if x is not self._values[0]:
@@ -160,20 +168,3 @@ def _limits(constraint: Nonlinear, value: Array) -> tuple[Array, Array]:
             f"`{name}` must have lb <= ub and no NaN, got {show(lower)} and {show(upper)}."
         )
     return lower, upper
-
-
-def stack_rows(blocks: list[Matrix]) -> Matrix:
-    """Blocks of rows as one matrix, which is an operator or sparse if the first block is."""
-    if isinstance(blocks[0], LinearOperator):
-        top, bottom = blocks[0], aslinearoperator(blocks[1])
-        m = top.shape[0]
-        return LinearOperator(
-            (m + bottom.shape[0], top.shape[1]),
-            matvec=lambda d: np.concatenate([top.matvec(d), bottom.matvec(d)]),
-            rmatvec=lambda r: top.rmatvec(r[:m]) + bottom.rmatvec(r[m:]),
-            dtype=float,
-        )
-    dense = sum(block.shape[0] for block in blocks if not sparse.issparse(block))
-    if not sparse.issparse(blocks[0]) and 2 * dense >= sum(block.shape[0] for block in blocks):
-        return np.vstack([to_dense(block) for block in blocks])
-    return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))

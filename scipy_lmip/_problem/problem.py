@@ -6,26 +6,37 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, Matrix, inner, scaled
+from .._common import Array, Matrix, inner, scaled, to_dense
 from .._linalg import LinearAlgebra
 from .._linalg.jacobian import Jacobian
-from .._qp.polyhedron import Polyhedron
+from .function import Context
 from .loss import Loss
+from .margins import Margins
 
-NUDGE = 1e-10  # relative move off a bound on which the user's function or Jacobian is singular
+LARGEST_X = 1e300  # beyond this a difference probe could overflow
+UNDEFINED = np.array([np.nan])  # the residuals where `fun` gave none
+
+
+class UndefinedStart(ValueError):
+    """The residuals or their Jacobian are not finite at the start."""
 
 
 class Function(Protocol):
     """The residuals: the user's own, or those with penalty terms added."""
 
+    context: Context
+
     @property
     def error(self) -> float: ...
     @property
     def differences(self) -> object: ...
+    @property
+    def can_sharpen(self) -> bool: ...
     def value(self, x: Array) -> Array: ...
     def jacobian(self, x: Array, f: Array) -> Matrix: ...
     def curvature(self, x: Array) -> Array | None: ...
     def sharpen(self, x: Array, f: Array) -> bool: ...
+    def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool: ...
 
 
 class Point(NamedTuple):
@@ -49,14 +60,61 @@ class Problem:
     """Evaluates the objective and counts the evaluations."""
 
     def __init__(
-        self, function: Function, loss: Loss | None, algebra: LinearAlgebra, box: Polyhedron | None
+        self,
+        function: Function,
+        loss: Loss | None,
+        algebra: LinearAlgebra,
+        margins: Margins | None,
+        max_nfev: float,
     ) -> None:
-        self.function, self.loss, self.algebra, self.box = function, loss, algebra, box
+        self.function, self.loss, self.algebra = function, loss, algebra
+        self.margins, self.max_nfev = margins, max_nfev
         self.nfev = self.njev = 0
 
-    def evaluate(self, x: Array) -> Point:
+    @property
+    def exhausted(self) -> bool:
+        return self.nfev >= self.max_nfev
+
+    def evaluate(self, x: Array, origin: Array | None = None) -> Point:
+        """The point at x, which is reached from the feasible point `origin`, if from any.
+
+        If `fun` is undefined exactly on a bound that x arrives at, the point is moved just inside.
+        """
+        if not (inner(x, x) < np.inf or abs(x).max() < LARGEST_X):
+            return Point(x, UNDEFINED, np.inf)
         self.nfev += 1
+        margins = self.margins
+        if margins:
+            x = margins.keep_off(x)
+            if (inside := margins.just_inside(x, origin)) is not None:
+                return self._arrive(x, inside, margins)
         return self.price(x, self.function.value(x))
+
+    def _arrive(self, x: Array, inside: Array, margins: Margins) -> Point:
+        """Evaluate on a bound. An exception that recurs just inside is the user's, and goes on."""
+        function = self.function
+        try:
+            with function.context.raising_on_division():
+                point = self.price(x, function.value(x))
+            if point.cost < np.inf or self.exhausted:
+                return point
+        except Exception as error:
+            if isinstance(error, FloatingPointError) and self._always_divides(inside):
+                return self.price(x, function.value(x))
+        self.nfev += not self.exhausted
+        point = self.price(inside, function.value(inside))
+        if point.cost < np.inf:
+            margins.retreat(x, inside)
+        return point
+
+    def _always_divides(self, inside: Array) -> bool:
+        """Whether `fun` divides by zero off the bound too, so that the bound is not the cause."""
+        try:
+            with self.function.context.raising_on_division():
+                self.function.value(inside)
+        except FloatingPointError:
+            return True
+        return False
 
     def price(self, x: Array, residual: Array) -> Point:
         """The point with these residuals."""
@@ -68,15 +126,27 @@ class Problem:
     def linearize(self, point: Point, matrix: Matrix = None) -> Linearization | None:
         """The linearisation at a point, or None if the Jacobian is not finite there."""
         self.njev += 1
-        if matrix is None:
-            matrix = self.function.jacobian(point.x, point.residual)
-        linear = self.weigh(point, matrix)
-        if linear is None and not self.function.differences:
-            inside = self.nudge(point.x)
-            if inside is not None:
-                self.njev += 1
-                return self.weigh(point, self.function.jacobian(inside, point.residual))
+        linear = self.weigh(point, self.jacobian(point) if matrix is None else matrix)
+        if linear is None and (inside := self._second_place(point.x)) is not None:
+            self.njev += 1
+            return self.weigh(point, self.function.jacobian(inside, point.residual))
         return linear
+
+    def jacobian(self, point: Point) -> Matrix:
+        """The Jacobian as the user gives it. If that raises on a bound, it is taken just inside."""
+        try:
+            return self.function.jacobian(point.x, point.residual)
+        except Exception:
+            inside = self._second_place(point.x)
+            if inside is None:
+                raise
+        return self.function.jacobian(inside, point.residual)
+
+    def _second_place(self, x: Array) -> Array | None:
+        """Where to take a given Jacobian that is singular at x. Differences need no such help."""
+        if self.margins is None or self.function.differences:
+            return None
+        return self.margins.just_inside(x, None)
 
     def weigh(self, point: Point, matrix: Matrix) -> Linearization | None:
         """The linearisation with a Jacobian that is already known."""
@@ -89,18 +159,33 @@ class Problem:
             return None
         return Linearization(matrix, jacobian, residual, weights)
 
-    def nudge(self, x: Array) -> Array | None:
-        """x moved just off the bounds that it touches, or None if that is not possible."""
-        if self.box is None:
-            return None
-        lb, ub = self.box.lb, self.box.ub
-        move = NUDGE * np.minimum(np.where(x, abs(x), 1.0), ub - lb)
-        inside = x + move * (x == lb) - move * (x == ub)
-        return None if np.array_equal(inside, x) else inside
-
 
 def weigh_rows(matrix: Matrix, weights: Array) -> Matrix:
     """diag(weights) @ matrix, for any kind of Jacobian."""
     if isinstance(matrix, LinearOperator):
         return aslinearoperator(sparse.diags_array(weights)) @ matrix
     return scaled(matrix, weights)
+
+
+def weigh_columns(matrix: Matrix, weights: Array) -> Matrix:
+    """matrix @ diag(weights), for any kind of Jacobian."""
+    if isinstance(matrix, LinearOperator):
+        return matrix @ aslinearoperator(sparse.diags_array(weights, dtype=float))
+    return scaled(matrix, columns=weights)
+
+
+def stack_rows(blocks: list[Matrix]) -> Matrix:
+    """Blocks of rows as one matrix, which is an operator or sparse if the first block is."""
+    if isinstance(blocks[0], LinearOperator):
+        top, bottom = blocks[0], aslinearoperator(blocks[1])
+        m = top.shape[0]
+        return LinearOperator(
+            (m + bottom.shape[0], top.shape[1]),
+            matvec=lambda d: np.concatenate([top.matvec(d), bottom.matvec(d)]),
+            rmatvec=lambda r: top.rmatvec(r[:m]) + bottom.rmatvec(r[m:]),
+            dtype=float,
+        )
+    dense = sum(block.shape[0] for block in blocks if not sparse.issparse(block))
+    if not sparse.issparse(blocks[0]) and 2 * dense >= sum(block.shape[0] for block in blocks):
+        return np.vstack([to_dense(block) for block in blocks])
+    return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))

@@ -2,14 +2,11 @@
 
 import multiprocessing
 import numbers
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from scipy.optimize import OptimizeWarning
-
-from .._common import show
+from .._common import show, warn
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
@@ -22,7 +19,7 @@ def open_workers(workers: Any, idle: bool) -> Iterator[Mapper]:
         return
     if idle:
         message = "`workers` runs difference probes, so it has no effect with a callable `jac`."
-        warnings.warn(message, OptimizeWarning, stacklevel=4)
+        warn(message)
         yield map
         return
     if isinstance(workers, numbers.Integral):

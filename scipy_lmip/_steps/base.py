@@ -38,6 +38,9 @@ class Steps:
 
     cheap = True  # whether solving again for another mu costs little beside an iteration
 
+    def expect_to_stay(self, x: Array) -> None:
+        """Take the hint that the constraints which are active at x will stay so."""
+
     def solve(self, model: Model, mu: float, accuracy: Accuracy) -> Step:
         x = model.x + model.minimizer(mu)
         return Step.to(x, model, mu, model.jacobian.accurate)

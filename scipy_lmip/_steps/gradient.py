@@ -67,10 +67,14 @@ class GradientRefiner:
             length = 1 / (self._curvature + mu)
             y[:] = ahead - length * damping * (ahead - model.x) if mu else ahead
             jacobian.descend(y, jacobian.dot(ahead) - at_start, length / metric**2)
-            point = oracle.project(y, (theta * moved) ** 2)
+            eps = (theta * moved) ** 2
+            point = oracle.project(y, eps)
             y = np.empty(y.size) if np.may_share_memory(point, y) else y
             move = np.subtract(point, ahead, out=y)
             moved, weighted = norm(move), _length(move, metric)
+            # The paper's tolerance is a share of the move, which only the answer shows.
+            if min(oracle.gap, eps) > max(2 * theta * moved, EPS**0.5 * size) ** 2:
+                continue
             met = (norm(jacobian.dot(move)) / weighted) ** 2 if weighted else 0.0
             if met > self._curvature * MARGIN:
                 self._curvature = max(met * MARGIN, 2 * self._curvature)
@@ -83,8 +87,7 @@ class GradientRefiner:
             _record(search, point, jacobian.dot(point) - at_start)
             first = first or weighted / length
             converged = weighted / length <= max(theta, LEAST_FORCING) * first
-            trusted = oracle.gap <= max(0.25 * moved**2, 1e-12 * size**2)
-            if search.done or (trusted and (converged or moved <= 8 * EPS * size)):
+            if search.done or (converged and search.gained > 0) or moved <= 8 * EPS * size:
                 self._motion = motion
                 return True
             ahead = motion.look_ahead()

@@ -18,6 +18,9 @@ class PolyhedralSteps(Steps):
         self.region, self.polyhedron = region, region.polyhedron
         self._sides: Array | None = None
 
+    def expect_to_stay(self, x: Array) -> None:
+        self._sides = self.region.expect_face(x)
+
     def solve(self, model: Model, mu: float, accuracy: Accuracy) -> Step:
         if isinstance(model, SpectralModel):
             y = model.x + model.minimizer(mu)

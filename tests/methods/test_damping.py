@@ -23,7 +23,7 @@ def test_steps_follow_the_verdicts(build):
     model, trust = build(np.zeros(3), np.ones(3), jacobian, 1.0), TrustRegion(Steps(), 1.0)
     step = trust.step(model, Accuracy(0, math.inf))
     for ratio, change in [(1, 1), (1, 1), (-math.inf, -1), (-3, -1), (0.1, -1), (0.9, 1)]:
-        trust.update(step, ratio, 1.0)
+        trust.update(step, ratio)
         before, step = step, trust.step(model, Accuracy(0, math.inf))
         assert 0.8 <= step.length / trust.radius <= 1.1
         assert np.sign(step.length - before.length) == change == np.sign(before.mu - step.mu)

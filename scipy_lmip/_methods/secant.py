@@ -1,6 +1,5 @@
-"""Second derivatives of F that come free, from the change of the Jacobian over the last step."""
+"""A secant estimate of the part of the Hessian that Gauss-Newton leaves out."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from .._common import TINY, Array, norm
 from .._linalg.dense import DenseJacobian
-from .._linalg.jacobian import Jacobian
 from .._linalg.model import Model, build_model
 from .._steps.base import Step
 
@@ -17,34 +15,6 @@ LARGE_RESIDUAL = 0.2  # a step that gains less than this share of the cost (Flet
 BETTER = 0.5  # the secant model is used while its error is at most this share of Gauss-Newton's
 SINGULAR = 1e-13  # eigenvalues of the scaled Hessian below this share of the largest are rounding
 MISPREDICTED = 0.1  # error of the gain ratio from which it is worth trying
-
-
-class Bend:
-    """Predicts the error of the linear model, as in Schnabel and Frank's tensor method (1984).
-
-    It is exact for a quadratic F, apart from what the last step `d` says nothing about.
-    """
-
-    def __init__(self, old: Jacobian, last: Step, error: float) -> None:
-        """`error` is the model's error over the last step, relative to the change in F."""
-        self.old, self.last, self._rate = old, last, error / (last.length or math.inf)
-        self.along: Array = last.d
-
-    def error(self, model: Model, step: Step, negligible: float) -> Array | None:
-        """The error along a step, unless it is a `negligible` share of the change in F."""
-        last = self.last
-        if self._rate * step.length < negligible and not step.mu:
-            return None
-        self.along = last.d * (model.scale / (model.length(last.d) or math.inf)) ** 2
-        share, second = self.along.dot(step.d), model.jacobian.dot(last.d) - last.image
-        error = share * (step.image - self.old.dot(step.d) - (0.5 * share) * second)
-        return error if norm(error) > negligible * norm(step.image) else None
-
-    def feedback(self, step: Step, corrected: Step) -> float:
-        """The factor on the error that allows for the correction's own effect on it."""
-        share = self.along.dot(step.d)
-        growth = self.along.dot(corrected.d) / share - 1 if share else 0.0
-        return (2 / (1 + math.sqrt(max(1 - 4 * growth, 0.0)))) ** 2
 
 
 class Secant:

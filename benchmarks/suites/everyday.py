@@ -1,0 +1,33 @@
+"""Everyday curve fits, beside SciPy's `curve_fit`."""
+
+from collections import Counter
+
+import scipy.optimize
+
+import scipy_lmip
+
+from ..problems import everyday
+from ..report import Table, geometric_mean, progress
+
+OUTCOMES = ["right", "other", "false", "raised"]
+
+
+def compare(fits):
+    """Each solver's outcomes, the fits that only SciPy gets right, and our calls over SciPy's."""
+    pairs = [(fit.score(scipy_lmip.curve_fit), fit.score(scipy.optimize.curve_fit)) for fit in fits]
+    ours, theirs = (Counter(outcome for outcome, _ in side) for side in zip(*pairs))
+    lost = [fit.name for fit, (a, b) in zip(fits, pairs) if b[0] == "right" != a[0]]
+    calls = geometric_mean(a[1] / b[1] for a, b in pairs if a[0] == b[0] == "right")
+    return ours, theirs, lost, calls
+
+
+def everyday_suite(seed=0):
+    """Textbook models from near, rough and no starts. Give a seed for other data."""
+    rows, groups = [], {"tuned on": everyday.MODELS, "not tuned on": everyday.OTHER_MODELS}
+    for name, models in progress(groups.items(), lambda item: item[0]):
+        fits = list(everyday.fits(models, int(seed)))
+        ours, theirs, lost, calls = compare(fits)
+        rows.append([name, "lmm-ip", len(fits), *map(ours.__getitem__, OUTCOMES), len(lost), calls])
+        rows.append([name, "SciPy", len(fits), *map(theirs.__getitem__, OUTCOMES), "", 1])
+    header = ["models", "solver", "fits", *OUTCOMES, "lost to SciPy", "model calls / SciPy's"]
+    yield Table("Everyday fits", header, rows)

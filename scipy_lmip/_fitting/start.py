@@ -1,0 +1,203 @@
+"""The search for a start, when `p0` is None and the default one does not give a convincing fit."""
+
+import math
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._common import Array, norm
+from .._judge.verdicts import is_degenerate
+from .._problem.problem import UndefinedStart
+from .model import CurveModel
+
+ROUNDS = 4
+CANDIDATES = 40  # in each round, for each parameter
+SOLVED = 3  # of these, so many are solved from
+CLEARLY_LOWER = 0.99  # the answer changes only for a cost below this share of the present one
+MOST = 0.5  # a fit that leaves this share of the data's variation is in doubt
+SOME = 0.05  # and so is one that leaves this share, if neighbouring residuals go together
+CORRELATED = 0.5
+LINEAR = 1e-5  # relative error within which a model counts as linear, and its minimum as global
+
+Solve = Callable[[CurveModel, Array, float | None], OptimizeResult]
+
+
+def default_start(n: int, limits: tuple[Array, Array] | None) -> Array:
+    """SciPy's: ones; the middle of two bounds; or one unit inside a single bound."""
+    if limits is None:
+        return np.ones(n)
+    return np.array([_inside(lb, ub) for lb, ub in zip(*limits)])
+
+
+def _inside(lb: float, ub: float) -> float:
+    if lb > -math.inf:
+        return (lb + ub) / 2 if ub < math.inf else lb + 1
+    return ub - 1 if ub < math.inf else 1.0
+
+
+def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult) -> bool:
+    """Whether a fit, from `start` if that is known, is not worth trying to better."""
+    if not result.success:
+        return False
+    left = norm(result.fun) ** 2 / (norm(model.without_level(model.data)) ** 2 or math.inf)
+    doubtful = left > MOST or (left > SOME and _are_correlated(model, result.fun))
+    if not (doubtful or is_degenerate(result.message)):
+        return True
+    if start is None or np.array_equal(start, result.x):
+        return False
+    change = model.residuals(start) - result.fun
+    return norm(change - result.jac @ (start - result.x)) < LINEAR * norm(change)
+
+
+def _are_correlated(model: CurveModel, residuals: Array) -> bool:
+    if np.shape(model.predictors) != (1, residuals.size):
+        return False
+    ordered = residuals[np.argsort(model.predictors[0])]
+    return bool(ordered[1:].dot(ordered[:-1]) > CORRELATED * ordered.dot(ordered))
+
+
+class StartSearch:
+    """Screens seeded candidates, and solves from the best few. `nfev` counts all that it does."""
+
+    def __init__(
+        self,
+        model: CurveModel,
+        solve: Solve,
+        start: Array,
+        limits: tuple[Array, Array] | None,
+        project: Callable[[Array], Array],
+    ) -> None:
+        self.model, self.solve, self.start, self.project = model.guarded(), solve, start, project
+        self.limits = limits or (np.full(start.size, -np.inf), np.full(start.size, np.inf))
+        self.random = np.random.default_rng(0)
+
+    def run(self, first: OptimizeResult | None, max_nfev: float | None) -> OptimizeResult | None:
+        """The best fit, which may be `first`, with its counts raised to those of the search."""
+        best, budget = first, max_nfev or math.inf
+        counts = {name: first[name] if first else 0 for name in ("nfev", "njev", "nit")}
+        with _QUIET, np.errstate(all="ignore"):
+            for _ in range(ROUNDS):
+                count = int(min(CANDIDATES * self.start.size, (budget - counts["nfev"]) / 2))
+                counts["nfev"] += count
+                for start in self._screen(self._candidates(count, best)):
+                    left = budget - counts["nfev"]
+                    if left < 1 or (found := self._fit(start, max_nfev and left)) is None:
+                        continue
+                    counts = {name: total + found[name] for name, total in counts.items()}
+                    if found.status == -2:
+                        return found
+                    if _is_better(found, best):
+                        best = found
+                        if is_convincing(self.model, None, best):
+                            best.update(counts)
+                            return best
+        if best:
+            best.update(counts)
+        return best
+
+    def _fit(self, start: Array, max_nfev: float | None) -> OptimizeResult | None:
+        try:
+            return self.solve(self.model, start, max_nfev)
+        except (CurveModel.Failed, UndefinedStart):
+            return None
+
+    def _candidates(self, count: int, best: OptimizeResult | None) -> Array:
+        """New points, of which half keep some parameters of the best fit so far."""
+        fresh = np.column_stack([self._values(j, count) for j in range(self.start.size)])
+        if best is not None:
+            kept = self.random.random(fresh.shape) < 0.5
+            kept[::2] = False
+            kept[kept.all(axis=1)] = False
+            fresh = np.where(kept, best.x, fresh)
+        return fresh
+
+    def _values(self, j: int, count: int) -> Array:
+        """Values for one parameter, in each of the roles that parameters play."""
+        random, size, (lb, ub) = self.random, 4 * count, (side[j] for side in self.limits)
+
+        def decades(low: float, high: float) -> Array:
+            return 10 ** random.uniform(low, high, size)
+
+        y = self.model.ydata.ravel()
+        roles = [
+            np.full(size, self.start[j]),
+            decades(-0.7, 0.7),  # an exponent or a phase
+            decades(-9, 9),  # anything
+            np.ptp(y) * decades(-0.5, 0.5),  # an amplitude
+            random.choice(y, size),  # a level
+        ]
+        if len(x := self.model.predictors):
+            x = x[random.integers(len(x), size=size)] if len(x) > 1 else x
+            span = np.ptp(x, axis=1)
+            place = x[np.arange(size) % len(x), random.integers(x.shape[1], size=size)]
+            roles += [place, place, span * decades(-2, 0), decades(-0.5, 2) / span]  # widths, rates
+        values = np.array(roles)[random.integers(len(roles), size=size), np.arange(size)]
+        values *= np.where(random.random(size) < 0.15, -1, 1)
+        if ub - lb < np.inf:
+            shares = np.where(random.random(size) < 0.5, random.random(size), decades(-3, 0))
+            values = np.where(random.random(size) < 0.5, values, lb + shares * (ub - lb))
+        inside = values[(values > lb) & (values < ub)]
+        return np.resize(inside, count) if inside.size else np.full(count, self.start[j])
+
+    def _screen(self, candidates: Array) -> list[Array]:
+        """The best few, by their shape and by their cost in turn.
+
+        Amplitudes and levels are the easiest to fit, so a curve's shape is judged without them.
+        """
+        model, scores = self.model, []
+        signal = model.without_level(model.data)
+        for candidate in candidates:
+            heard = len(_QUIET.caught)
+            try:
+                candidate[:] = self.project(candidate)
+                with np.errstate(all="raise", under="ignore"):
+                    residuals = np.ravel(model.residuals(candidate))
+            except (CurveModel.Failed, FloatingPointError):
+                residuals = np.array([np.nan])
+            if len(_QUIET.caught) > heard or not np.isfinite(residuals).all():
+                scores.append((np.inf, np.inf))
+                continue
+            curve = model.without_level(residuals + model.data)
+            varies = norm(curve) > LINEAR * norm(residuals)
+            scores.append(
+                (-abs(curve.dot(signal)) / norm(curve) if varies else 0.0, norm(residuals))
+            )
+        order = np.argsort(np.reshape(scores, (-1, 2)), axis=0, kind="stable").ravel().tolist()
+        chosen = [k for k in dict.fromkeys(order) if scores[k][1] < np.inf]
+        return [candidates[k] for k in chosen[:SOLVED]]
+
+
+def _is_better(found: OptimizeResult, best: OptimizeResult | None) -> bool:
+    if not found.success or best is None:
+        return bool(found.success)
+    return bool(found.cost < best.cost * (CLEARLY_LOWER if best.success else 1 / CLEARLY_LOWER))
+
+
+class _Quiet:
+    """Catches warnings. Their filters are global, so searches in several threads share one catch."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self.caught: list[Any] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._catcher = warnings.catch_warnings(record=True)
+                self.caught = self._catcher.__enter__()
+                warnings.simplefilter("always")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._catcher.__exit__(None, None, None)
+                self.caught = []
+
+
+_QUIET = _Quiet()

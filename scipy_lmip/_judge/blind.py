@@ -1,0 +1,129 @@
+"""Asking `fun` along the directions to which the linear model is blind."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from .._common import Array, norm
+from .._linalg.model import Model
+from . import verdicts
+from .offer import WEAK, Offer, own_model, solver_step
+from .rays import NEAR, STRIDE, Rays
+from .verdicts import Stop
+
+FAINT = 1e-2  # a variable is faint if doubling it changes F by less than this share, by the model
+ZERO = 1e-6  # a variable this far below the largest may simply have come out as zero
+SINGLY = 4  # up to so many faint variables are tried one at a time
+LARGEST = 1e6  # beyond this many unknowns, faint variables are taken on trust
+OUTWARDS, INWARDS = (1e-2, 0.1, 1.0, 10.0), (-1e-2, -0.1, -0.5, -0.9)  # shares of a variable
+INWARD_STRIDES = 12  # tenfold, in search of where an asymptote begins to bend
+WEAK_DIRECTIONS = 2  # each is a random mix of all, so few are needed
+WEAK_LENGTHS = np.array([1e-3, 3e-2, 1.0])  # shares of F's terms
+RETURN_DAMPING = 1e-2  # keeps a step from undoing a move along a weak direction
+
+
+def is_faint(model: Model) -> Array:
+    return model.jacobian.norms * abs(model.x) <= FAINT * norm(model.residual)
+
+
+def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
+    """For each direction in turn, what it shows about the point."""
+    model, x, random = rays.model, rays.point.x, np.random.default_rng(0)
+    largest = abs(x).max()
+    sound = model.jacobian.norms * largest > FAINT * norm(model.residual)
+    faint = np.flatnonzero(is_faint(model) & ~(sound & (abs(x) <= ZERO * largest)))
+    faint = faint if offer.free is None else np.intersect1d(faint, offer.free, True)
+    if faint.size and x.size <= LARGEST:
+        yield from _along_faint(rays, faint, random)
+    if offer.spectrum and not offer.spectrum.is_regular(WEAK):
+        felt = np.flatnonzero(model.jacobian.norms)
+        felt = felt if offer.free is None else np.intersect1d(felt, offer.free, True)
+        for weak in offer.spectrum.weak_directions(WEAK, WEAK_DIRECTIONS, random):
+            direction = np.zeros(x.size)
+            direction[felt] = rays.terms * weak
+            _along_weak(rays, direction)
+            yield verdicts.SINGULAR
+
+
+def _along_faint(rays: Rays, faint: Array, random: np.random.Generator) -> Iterator[Stop]:
+    """Scale the faint variables up and down: a few singly, and then all together."""
+    mixes = list(np.eye(faint.size)) if faint.size <= SINGLY else []
+    if faint.size > 1:
+        together = random.uniform(0.5, 1.0, faint.size)
+        mixes += [together, together * (-1) ** np.arange(faint.size)]
+    for mix in mixes:
+        outwards, inwards = _scale(rays, faint, mix)
+        if max(outwards, inwards) < -rays.measurable:
+            yield verdicts.SMOOTH
+        else:
+            yield verdicts.AT_INFINITY if outwards > 0 else verdicts.PLATEAU
+    if max(outwards, inwards) == 0 and not (rays.responded or rays.model.jacobian.largest_norm()):
+        yield verdicts.AT_INFINITY if _is_on_asymptote(rays) else verdicts.NO_RESPONSE
+
+
+def _scale(rays: Rays, faint: Array, mix: Array) -> tuple[float, float]:
+    """The gains far outwards and far inwards, when each variable changes by its share in `mix`."""
+    values, gains = rays.point.x[faint], (-math.inf, -math.inf)
+
+    def explore(sizes: Array) -> tuple[float, float]:
+        direction = np.zeros(rays.point.x.size)
+        direction[faint] = mix * sizes
+        return _explore(rays, direction, OUTWARDS), _explore(rays, direction, INWARDS)
+
+    if values.any():
+        gains = explore(values)
+    responds = values.all() and any(-math.inf < gain != 0 for gain in gains)
+    if responds or (abs(values) >= 1).all():
+        return gains
+    # A variable that is zero but for rounding has no size, so one is assumed.
+    return explore(np.copysign(np.maximum(abs(values), 1.0), values))
+
+
+def _explore(rays: Rays, direction: Array, lengths: Iterable[float]) -> float:
+    """Sample a direction until the cost rises. Returns the last gain, or -inf without room."""
+    x, gain = rays.point.x, -math.inf
+    for length in lengths:
+        y = rays.feasible(x + length * direction)
+        if not norm(y - x) > NEAR * abs(length) * norm(direction):
+            break
+        sample = rays.venture(y)
+        gain = -math.inf if sample is None else sample.gain
+        if gain < -rays.measurable:
+            break
+    return gain
+
+
+def _is_on_asymptote(rays: Rays) -> bool:
+    """Whether a flat F rises gently further in. A peak that misses the data comes in abruptly."""
+    for stride in range(2, INWARD_STRIDES):
+        best, sample = rays.best, rays.venture(rays.feasible(rays.point.x / STRIDE**stride))
+        rays.best = best  # such a point is not nearby
+        if sample is None or sample.gain:
+            return sample is not None and 0 < -sample.gain < rays.measurable
+    return False
+
+
+def _along_weak(rays: Rays, direction: Array) -> None:
+    """Where J is singular, only second derivatives tell a minimum from a saddle.
+
+    A symmetric start, such as equal rates in a sum of exponentials, leads to one.
+    """
+    x = rays.point.x
+    for sign in (1, -1):
+        _explore(rays, direction, sign * WEAK_LENGTHS)
+        # An amplitude that makes up for an exponent has to change by a factor.
+        move = sign * WEAK_LENGTHS[1] * direction
+        large = (abs(move) > abs(x)) & (x != 0)
+        for far in (move, STRIDE * move) if large.any() else ():
+            sample = rays.venture(rays.feasible(np.where(large, x * np.exp(far / x), x + far)))
+            if sample is None or sample.gain < 0:
+                break
+    # The way down may also mix the weak direction with strong ones, which a step from there finds.
+    sample = None if rays.found_cheaper else rays.venture(rays.feasible(x + move))
+    if sample and (linear := rays.problem.linearize(sample.point)):
+        jacobian, error = linear.jacobian.unrestricted, rays.problem.function.error
+        model = own_model(rays.region, sample.point.x, linear.residual, jacobian, error)
+        step = solver_step(rays.region, model, RETURN_DAMPING)
+        if step.predicted + sample.gain > rays.measurable:
+            rays.venture(step.x)

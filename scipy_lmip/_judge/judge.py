@@ -1,0 +1,189 @@
+"""Success means that no feasible point nearby is measurably cheaper.
+
+The judge sees the problem, the set, the tolerances and the point. It sees nothing that a run
+remembers: not the starting cost, the scale, the radius or a warm start.
+"""
+
+import math
+
+import numpy as np
+
+from .._common import EPS, Array, inner, norm, positive
+from .._linalg.model import Model
+from .._oracles.region import Region
+from .._problem.arguments import Tolerances
+from .._problem.problem import Linearization, Point, Problem
+from .._steps.base import Step
+from . import verdicts
+from .offer import Offer, find_offer, largest_cosine, own_model
+from .rays import OutOfEvaluations
+from .search import Search
+from .verdicts import Stop
+
+ROUNDING = 4 * EPS  # of a residual, relative to its terms
+# The offer is off by the square of the Jacobian's error over its least singular value. Up to this
+# ratio of the two, that stays below a millionth of the cost.
+BLUR = 1e-3
+# A difference probe that changes F by more than this share of itself may have gone beyond where
+# F is linear, as it does when a variable has a large offset.
+LONG_PROBE = 1e-2
+
+
+class Judge:
+    """Decides whether points of one problem are solutions."""
+
+    def __init__(self, problem: Problem, region: Region, tolerances: Tolerances) -> None:
+        self.problem, self.region, self.tolerances = problem, region, tolerances
+
+    def verdict(self, point: Point, linear: Linearization, suspect: bool = False) -> Stop | Point:
+        """The end of the run, or a point to resume from.
+
+        That point is cheaper, or else it is `point` itself, whose differences have been refined.
+        A caller that has cause to `suspect` the Jacobian gets a stricter hearing, never a milder.
+        """
+        if stop := self.by_residuals(point):
+            return stop
+        case, function = _Case(self, point, linear), self.problem.function
+        stop = case.root() or (None if suspect else case.stationary())
+        if stop and case.slopes_are_real():
+            return stop
+        search = Search(self.problem, self.region, point, linear, case.model, case.measurable())
+        try:
+            if function.can_sharpen:
+                return search.try_step(case.offer()) or self._sharpen(point)
+            if not case.slopes_are_real():
+                return verdicts.WALL
+            if suspect and (stop := case.stationary()):
+                return search.check_jacobian() or stop
+            return search.run(case.offer())
+        except OutOfEvaluations:
+            best = search.rays.best
+            return verdicts.out_of_evaluations(self.problem.max_nfev) if best is point else best
+
+    def _sharpen(self, point: Point) -> Point:
+        self.problem.function.sharpen(point.x, point.residual)
+        return point
+
+    def by_model(self, point: Point, linear: Linearization) -> Stop | None:
+        """Success, if the linear model alone can vouch for it."""
+        case = _Case(self, point, linear)
+        stop = self.by_residuals(point) or case.root() or case.stationary()
+        return stop if stop and case.slopes_are_real() else None
+
+    def by_residuals(self, point: Point) -> Stop | None:
+        """Success, if the residuals are small enough by themselves."""
+        fatol = self.tolerances.fatol
+        if fatol is not None and (size := norm(point.residual)) <= fatol:
+            return verdicts.by_fatol(size, fatol)
+        return verdicts.EXACT_ROOT if not (point.cost or norm(point.residual)) else None
+
+
+class _Case:
+    """What the linear model says about one point. Each part is worked out when first needed."""
+
+    def __init__(self, judge: Judge, point: Point, linear: Linearization) -> None:
+        self.function, self.region = judge.problem.function, judge.region
+        self.ftol, self.xtol, self.gtol, _ = judge.tolerances
+        self.point, self.linear, self.cost = point, linear, abs(point.cost)
+        self.jacobian = linear.jacobian.unrestricted
+        self.size, self.terms = norm(linear.residual), self.jacobian.weigh(point.x)
+        self._model: Model | None = None
+        self._offer: Offer | None = None
+        self._row_terms: Array | None = None
+
+    @property
+    def model(self) -> Model:
+        if self._model is None:
+            at = self.point.x, self.linear.residual
+            self._model = own_model(self.region, *at, self.jacobian, self.function.error)
+        return self._model
+
+    def offer(self) -> Offer:
+        if self._offer is None:
+            wanted = max(self.ftol, ROUNDING) * self.cost
+            self._offer = find_offer(self.region, self.model, self.function.error, wanted)
+        return self._offer
+
+    def row_terms(self) -> Array:
+        """The size of the terms of each residual, to which its rounding is proportional."""
+        if self._row_terms is None:
+            self._row_terms = self.jacobian.row_terms(self.region.sizes(self.point.x))
+        return self._row_terms
+
+    def rounding(self) -> float:
+        """The change in the cost that rounding can fake."""
+        residual = abs(self.linear.residual)
+        faked = inner(residual, np.minimum(residual, ROUNDING * self.row_terms()))
+        return faked + ROUNDING * self.cost
+
+    def measurable(self) -> float:
+        """The least decrease that counts."""
+        return max(max(self.ftol, self.gtol**2) * self.cost, self.rounding())
+
+    def root(self) -> Stop | None:
+        """Residuals that are zero beside their terms cannot be made smaller."""
+        # A step that meets xtol leaves far less than xtol, for Newton's method is quadratic.
+        tolerance = max(self.xtol**1.5, ROUNDING)
+        if self.size > tolerance * self.terms * math.sqrt(self.point.x.size):
+            return None
+        if self._is_zero(ROUNDING) or (
+            self._is_zero(tolerance) and self._is_short(self.offer().step)
+        ):
+            return verdicts.ROUNDED_ROOT
+        return None
+
+    def _is_zero(self, tolerance: float) -> bool:
+        residual = abs(self.linear.residual)
+        explained = np.minimum(residual, tolerance * self.row_terms())
+        return norm(residual - explained) <= norm(explained)
+
+    def stationary(self) -> Stop | None:
+        """The user's tolerances, at a point where the model can be believed."""
+        offer, ftol, xtol, gtol = self.offer(), self.ftol, self.xtol, self.gtol
+        if not (offer.is_regular and self._is_sharp(offer)):
+            return None
+        share = offer.gain / self.cost if self.cost else math.inf
+        if gtol and share <= gtol:
+            cosine = min(math.sqrt(share), largest_cosine(self.region, self.model, self.cost))
+            if cosine <= gtol:
+                return verdicts.by_gtol(cosine, gtol)
+        # A short step alone proves nothing where a variable has a large offset.
+        short = share <= max(ftol, xtol) and self._is_short(offer.step)
+        if ftol and share <= ftol:
+            return (
+                verdicts.by_ftol_and_xtol(share, ftol, xtol)
+                if short
+                else verdicts.by_ftol(share, ftol)
+            )
+        if short:
+            return verdicts.by_xtol(xtol)
+        return verdicts.NOISE if offer.gain <= self.rounding() else None
+
+    def _is_sharp(self, offer: Offer) -> bool:
+        """Whether the Jacobian is accurate enough for its offer to mean something."""
+        function = self.function
+        if not function.can_sharpen:
+            return True
+        if function.error * self.terms > LONG_PROBE * self.size:
+            return False
+        blur = function.error / BLUR
+        return offer.spectrum.is_regular(blur) if offer.spectrum else blur < 1e-3
+
+    def _is_short(self, step: Step) -> bool:
+        """Whether the step changes no variable by more than its share `xtol`.
+
+        A variable near zero has no size of its own, so it may change the residuals by far less
+        than that share of their terms.
+        """
+        xtol, jacobian, x = self.xtol, self.jacobian, self.point.x
+        if not (xtol and step.settled and jacobian.weigh(step.d) <= 2 * xtol * self.terms):
+            return False
+        beyond = np.maximum(abs(step.d) - xtol * self.region.sizes(x), 0.0)
+        effect = jacobian.row_terms(beyond) / positive(self.row_terms())
+        return bool(np.max(effect) <= xtol**1.5)
+
+    def slopes_are_real(self) -> bool:
+        """False if a difference probe crossed a jump, which makes F look tiny beside its terms."""
+        if self.function.error * self.terms < self.size:
+            return True
+        return self.function.is_continuous(self.point.x, self.point.residual, self.linear.matrix)

@@ -1,0 +1,153 @@
+"""The decrease that the undamped model offers over C. Finding it costs no call of `fun`.
+
+A step solver that gains nothing proves nothing. Over a box the offer is therefore bounded by
+duality, and over any other set the solver's answer is checked against projected gradients.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common import TINY, Array, inner, norm
+from .._linalg.jacobian import Jacobian
+from .._linalg.model import Model, SpectralModel, build_model, decompose
+from .._oracles.region import Region
+from .._steps import choose_steps
+from .._steps.base import Accuracy, Step
+
+RELEASES = 4  # rounds in which bounds whose multipliers have the wrong sign are let go
+THETA = 0.1  # a step solver must find 99 % of the decrease
+GRADIENT_STEPS = 30
+CONCLUSIVE = 1e3  # gradient steps end once their gain is this far above or below what is measurable
+# With unit columns, directions whose singular value is below this are too weak to be trusted to
+# the model: the curvature that Gauss-Newton leaves out can outweigh them.
+WEAK = 1e-5
+
+
+class Offer(NamedTuple):
+    """`gain` bounds the model's decrease, and `step` is the best move that was found."""
+
+    step: Step
+    gain: float
+    feasible: bool  # False if the step ignores bounds that are not active
+    free: Array | None  # the variables that no bound holds; None for all
+    blind: bool  # whether any of their columns is zero
+    spectrum: SpectralModel | None  # of the others, if the Jacobian is small enough to decompose
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the model can be believed without asking `fun`."""
+        conditioned = self.spectrum is None or self.spectrum.is_regular(WEAK)
+        return conditioned and self.step.settled and not self.blind
+
+
+def own_model(region: Region, x: Array, residual: Array, jacobian: Jacobian, error: float) -> Model:
+    """The model scaled by its own columns, which owes nothing to the run."""
+    return build_model(x, residual, jacobian, region.scale_of(jacobian), error)
+
+
+def find_offer(region: Region, model: Model, error: float, measurable: float) -> Offer:
+    """The offer at the model's point. `error` is the Jacobian's, relatively."""
+    if region.is_free:
+        return _on_face(model, None, error)
+    if region.box:
+        return _over_box(region, model, error, measurable)
+    step = solver_step(region, model)
+    if step.predicted <= measurable:
+        gradient = gradient_step(region, model, measurable)
+        if gradient.predicted > step.predicted:
+            step = gradient._replace(settled=step.settled)
+    bounds = region.bounds
+    free = np.flatnonzero(~bounds.equal) if bounds and bounds.equal.any() else None
+    _, blind, spectrum = _examine(model, free, error)
+    return Offer(step, max(step.predicted, 0.0), True, free, blind, spectrum)
+
+
+def solver_step(region: Region, model: Model, mu: float = 0.0) -> Step:
+    """The step of a new solver, which has no warm start and no cuts."""
+    steps = choose_steps(region, model.jacobian)
+    steps.expect_to_stay(model.x)
+    return steps.solve(model, mu, Accuracy(THETA, math.inf))
+
+
+def _examine(
+    model: Model, free: Array | None, error: float
+) -> tuple[Array | None, bool, SpectralModel | None]:
+    """The free variables that F feels, whether there are others, and the spectrum of the former."""
+    felt, blind, jacobian = free, False, model.jacobian
+    if not jacobian.is_full:
+        felt = np.flatnonzero(jacobian.norms) if free is None else free[jacobian.norms[free] > 0]
+        blind = felt.size < (model.x if free is None else free).size
+    return felt, blind, decompose(model, felt, error)
+
+
+def _on_face(model: Model, free: Array | None, error: float) -> Offer:
+    """The offer if the `free` variables move without limit, and the others stay."""
+    felt, blind, spectrum = _examine(model, free, error)
+    if felt is None:
+        d = (spectrum or model).minimizer(0.0)
+    elif spectrum:
+        d = np.zeros(model.x.size)
+        d[felt] = spectrum.minimizer(0.0)
+    else:
+        d = model.face_minimizer(0.0, felt, np.zeros(model.x.size))
+    # The image is taken before x + d is rounded, which would drown what heavy rows leave to gain.
+    image = model.jacobian.dot(d)
+    gain = -inner(model.residual, image) - 0.5 * inner(image, image)
+    step = Step(model.x + d, d, image, model.length(d), gain, 0.0, model.jacobian.accurate)
+    return Offer(step, abs(gain), True, free, blind, spectrum)
+
+
+def _over_box(region: Region, model: Model, error: float, measurable: float) -> Offer:
+    """Hold the variables that the gradient presses against a bound, and free all others.
+
+    If the multipliers then have the right signs, no point of the box offers more than the face
+    does, plus what each held variable gains on the rest of its way to the bound.
+    """
+    box, x, gradient = region.box, model.x, model.gradient
+    assert box is not None
+    room = np.where(gradient > 0, x - box.lb, box.ub - x)
+    held = (abs(gradient) > model.jacobian.norms**2 * room) | box.equal
+    for _ in range(RELEASES):
+        if not held.any():
+            offer = _on_face(model, None, error)
+            return offer._replace(feasible=box.contains(offer.step.x))
+        offer = _on_face(model, np.flatnonzero(~held), error)
+        multipliers = model.slope(offer.step.d, 0.0)
+        wrong = held & (multipliers * gradient < 0) & ~box.equal
+        if offer.gain > measurable or not wrong.any():
+            break
+        held &= ~wrong
+    rest = math.inf if wrong.any() else inner(abs(multipliers[held]), room[held])
+    return offer._replace(gain=offer.gain + rest, feasible=not rest and box.contains(offer.step.x))
+
+
+def gradient_step(region: Region, model: Model, measurable: float) -> Step:
+    """Projected gradient on the model, by exact projections and Barzilai and Borwein's lengths."""
+    metric, jacobian = region.metric(model.scale), model.jacobian
+    best, gained, slope, length = model.x, 0.0, model.gradient, 1.0
+    for count in range(GRADIENT_STEPS):
+        point = region.nearest(best - length * slope / metric**2, metric)
+        move = point - best
+        fall, curvature = -inner(slope, move), norm(jacobian.dot(move)) ** 2
+        if fall > 0.5 * curvature:
+            best, gained = point, gained + fall - 0.5 * curvature
+            slope = model.slope(best - model.x, 0.0)
+        # The first length is a guess, and may be far too short.
+        if (
+            not fall > measurable / CONCLUSIVE ** (1 if count else 2)
+            or gained > CONCLUSIVE * measurable
+        ):
+            break
+        length = min(norm(metric * move) ** 2 / (curvature or TINY), CONCLUSIVE * length)
+    return Step.to(best, model, 0.0, True)
+
+
+def largest_cosine(region: Region, model: Model, cost: float) -> float:
+    """The cosine between F and the columns of the variables that no bound holds, as in MINPACK."""
+    gradient, polyhedron = model.gradient, region.polyhedron
+    if polyhedron:
+        held = np.where(gradient > 0, model.x == polyhedron.lb, model.x == polyhedron.ub)
+        gradient = gradient * ~held
+    return model.jacobian.largest_slope(gradient) / (math.sqrt(2 * abs(cost)) or 1.0)

@@ -1,0 +1,205 @@
+"""Asking `fun` along one ray.
+
+The model can promise a decrease that never comes. The causes are told apart by walking out in
+tenfold strides and watching the model's error: it grows a hundredfold for curvature, tenfold
+across a kink, and not at all for noise or a jump.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common import EPS, TINY, Array, norm
+from .._linalg.model import Model
+from .._oracles.region import Region
+from .._problem.problem import Linearization, Point, Problem
+from .._steps.base import Step
+from . import verdicts
+from .verdicts import Stop
+
+STRIDE = 10.0
+LEVEL, CURVED, SUDDEN = STRIDE**0.5, STRIDE**1.5, STRIDE**3  # growths that separate the causes
+KEPT_PROMISE = 0.25  # share of the predicted decrease that makes shorter lengths pointless
+EXTENSIONS = (2.0, 4.0, 16.0, 256.0, 65536.0)  # lengths beyond the step, while the cost falls
+FAST = 1e-3  # a step that leaves this share of the cost is not creeping
+NEAR = 1e-2  # trouble within this relative move of each variable is "just ahead"
+JUMP = 1e-2  # a sudden change above this share of F's terms is no rounding or noise
+SHRINKING = 0.05  # a variable that a step takes this share of the way to zero may tend to zero
+SHORT_OF_BOUND = 0.9  # a ray goes on to a bound only if this share of the way there is cheaper
+CORRECTIONS = 2
+
+
+class OutOfEvaluations(Exception):
+    """The budget ended before the verdict."""
+
+
+class Sample(NamedTuple):
+    """A point on a ray, with the change in the model's residual and what the model missed of it."""
+
+    point: Point
+    gain: float
+    change: Array
+    error: Array
+
+
+class Finding(NamedTuple):
+    """Why a ray offers nothing, and the share of it at which the cost was seen to rise, or to end."""
+
+    cause: Stop
+    rise: float | None = None
+
+
+class Rays:
+    """The rays from one point. `best` is the cheapest point that any of them has met."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        region: Region,
+        point: Point,
+        linear: Linearization,
+        model: Model,
+        measurable: float,
+    ) -> None:
+        self.problem, self.region, self.point, self.model = problem, region, point, model
+        self.weights = 1.0 if linear.weights is None else linear.weights
+        self.measurable = measurable
+        self.terms = norm(model.residual) + model.jacobian.weigh(point.x)
+        self.best = point
+        self.responded = False  # whether F has changed at all
+
+    @property
+    def found_cheaper(self) -> bool:
+        return self.point.cost - self.best.cost > self.measurable
+
+    def venture(self, y: Array) -> Sample | None:
+        """Sample a feasible point far away, where the model may well be undefined."""
+        x, box = self.point.x, self.region.bounds
+        try:
+            if box and box.lands(y, y - x):
+                short = self.sample(self.region.between(x, y, SHORT_OF_BOUND))
+                if short is None or not self._is_promising(short):
+                    return short
+            return self.sample(y)
+        except (ArithmeticError, ValueError, Warning):
+            return None
+
+    def _is_promising(self, short: Sample) -> bool:
+        """Whether the way to a bound descends as the model says, or else to a root."""
+        linear = norm(short.error) <= (1 - SHORT_OF_BOUND) * norm(short.change)
+        return short.gain > self.measurable and (
+            linear or short.point.cost < FAST * self.point.cost
+        )
+
+    def sample(self, x: Array) -> Sample | None:
+        """Evaluate a feasible point. None if `fun` is not finite there."""
+        if self.problem.exhausted:
+            raise OutOfEvaluations
+        start, point = self.point, self.problem.evaluate(x, self.point.x)
+        if point.cost == math.inf:
+            return None
+        # Far away, rounding alone can make a point look cheaper.
+        faked = EPS * norm(self.model.residual) * self.model.jacobian.weigh(x - start.x)
+        # And a gain too small to matter is no reason to go further out on a plateau.
+        least = self.measurable * abs(self.best.cost / start.cost) if self.found_cheaper else 0.0
+        if point.cost < min(self.best.cost - least, start.cost - faked):
+            self.best = point
+        change = self.weights * (point.residual - start.residual)
+        self.responded = self.responded or bool(change.any())
+        error = change - self.model.jacobian.dot(x - start.x)
+        return Sample(point, start.cost - point.cost, change, error)
+
+    def feasible(self, y: Array) -> Array:
+        """A point of C near y."""
+        return self.region.nearest(y, self.region.metric(self.model.scale))
+
+    def take(self, step: Step) -> bool:
+        """Try the whole step, and go further if it works. True if a cheaper point is found."""
+        whole = self.venture(step.x)
+        if whole is None or whole.gain < KEPT_PROMISE * step.predicted:
+            return False
+        self._extend(step, whole)
+        return self.found_cheaper
+
+    def _extend(self, step: Step, last: Sample) -> None:
+        """Newton's method only creeps towards a multiple root, or one at zero or infinity."""
+        x = self.point.x
+        if 2 * last.gain > self.point.cost:
+            weigh, shrinking = self.model.jacobian.weigh, step.d * x < -SHRINKING * x * x
+            if shrinking.any():
+                self.venture(self.feasible(np.where(shrinking, 0.0, step.x)))
+            if (
+                self.best.cost
+                and not shrinking.all()
+                and weigh(step.x) < (1 - SHRINKING) * weigh(x)
+            ):
+                self.venture(self.feasible(0 * x))
+        for length in EXTENSIONS if last.point.cost > FAST * self.point.cost else ():
+            if self.best is not last.point or not last.point.cost:
+                return
+            further = self.venture(self.feasible(x + length * step.d))
+            if further is None:
+                return
+            last = further
+
+    def walk(self, step: Step) -> Finding:
+        """Sample a step that did not work, from the shortest length that could gain measurably."""
+        x, slope = self.point.x, step.predicted + 0.5 * norm(step.image) ** 2
+        strides = math.ceil(math.log10(slope / self.measurable))
+        last, cause = None, verdicts.NOISE
+        for share in STRIDE ** np.arange(-max(strides, 2), 0.0):
+            y = self.region.between(x, step.x, share)
+            if np.array_equal(y, x):
+                continue
+            near = bool(np.all((abs(y - x) <= NEAR * abs(x)) | (x == 0)))
+            sample = self.sample(y) if near else self.venture(y)
+            if sample is None and near:
+                self._bisect(step, share / STRIDE, share, slope)
+                return Finding(verdicts.WALL, share)
+            if sample is None:
+                return Finding(verdicts.SMOOTH)
+            error = norm(sample.error)
+            if last and error:
+                growth = error / (norm(last.error) or TINY)
+                persists = LEVEL * norm(sample.error - last.error) < error
+                jumps = error > max(JUMP * self.terms, STRIDE * norm(sample.change - sample.error))
+                if near and jumps and (persists or growth > SUDDEN):
+                    return Finding(verdicts.WALL)
+                if growth > LEVEL:
+                    cause = verdicts.SMOOTH if CURVED < growth < SUDDEN else verdicts.KINK
+                    if -sample.gain > self.measurable:
+                        self._correct(sample, share * step.length)
+                        return Finding(cause, share)
+                elif persists and not near:  # F has stopped responding
+                    return Finding(verdicts.SMOOTH)
+                elif not persists:
+                    noise = max(abs(last.gain), abs(sample.gain - share * slope))
+                    self.measurable = max(self.measurable, 2 * noise)
+            last = sample
+        if last is None or not last.change.any():
+            return Finding(verdicts.NOISE)
+        return Finding(cause, None if cause is verdicts.NOISE else 1.0)
+
+    def _bisect(self, step: Step, inside: float, outside: float, slope: float) -> None:
+        """Go as close to the edge of the domain as makes a measurable difference."""
+        while self.found_cheaper and (outside - inside) * slope > self.measurable / 2:
+            middle = (inside + outside) / 2
+            if self.sample(self.region.between(self.point.x, step.x, middle)):
+                inside = middle
+            else:
+                outside = middle
+
+    def _correct(self, sample: Sample | None, length: float) -> None:
+        """A ray leaves a narrow curved valley at once, so step back to the valley's floor."""
+        model = self.model
+        assert sample is not None
+        straight = sample.change - sample.error
+        for _ in range(CORRECTIONS):
+            off = sample.change - straight
+            back = model.with_residual(off).minimizer((norm(off) / length) ** 2)
+            expected = model.residual + sample.change + model.jacobian.dot(back)
+            if self.found_cheaper or not norm(expected) < norm(model.residual):
+                return
+            if (sample := self.venture(self.feasible(sample.point.x + back))) is None:
+                return

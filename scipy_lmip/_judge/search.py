@@ -1,0 +1,158 @@
+"""The search for a cheaper point, where the linear model cannot be believed.
+
+It tries the model's own step, steepest descent, and then the directions to which the model is
+blind. If none of them gains measurably, the point is a minimum.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._common import Array, Matrix, inner
+from .._linalg.model import Model
+from .._oracles.region import Region
+from .._problem.problem import Linearization, Point, Problem, stack_rows, weigh_columns
+from .._steps.base import Step
+from . import verdicts
+from .blind import along_blind_directions, is_faint
+from .jacobian_check import contradicts_jacobian
+from .offer import Offer, find_offer, gradient_step, own_model, solver_step
+from .rays import STRIDE, Finding, Rays
+from .verdicts import Stop
+
+TURNS = 8  # directions that are ruled out in turn, each by one further Jacobian
+WORTHWHILE = 1e-2  # a ray that gains less than this share of its promise counts as failed
+BEYOND = 1e-4  # relative move that takes a point clear of a kink, and of the differences across it
+WALL_VARIABLES = 40  # up to so many are tried one at a time against a wall
+
+
+class Search:
+    """Examines one point with the help of `fun`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        region: Region,
+        point: Point,
+        linear: Linearization,
+        model: Model,
+        measurable: float,
+    ) -> None:
+        self.problem, self.region = problem, region
+        self.point, self.model = point, model
+        self.rays = Rays(problem, region, point, linear, model, measurable)
+        self._checked = False
+
+    def run(self, offer: Offer) -> Stop | Point:
+        """A cheaper point, or the verdict."""
+        causes = []
+        for cause in self._causes(offer):
+            if cause is verdicts.WRONG_JACOBIAN:
+                return cause
+            if self.rays.found_cheaper:
+                return self.rays.best
+            causes.append(cause)
+        return min(causes, key=verdicts.PRECEDENCE.index)
+
+    def try_step(self, offer: Offer) -> Point | None:
+        """A cheaper point, if the model's own step leads to one."""
+        if not offer.gain > self.rays.measurable:
+            return None
+        step = self._feasible_step(self.model, offer)
+        return self.rays.best if self._is_worth_trying(step) and self.rays.take(step) else None
+
+    def check_jacobian(self) -> Stop | None:
+        """A failure, if the user gave a Jacobian and it is wrong. It is checked once."""
+        if self._checked or self.problem.function.differences:
+            return None
+        self._checked = True
+        return verdicts.WRONG_JACOBIAN if contradicts_jacobian(self.rays) else None
+
+    def _is_worth_trying(self, step: Step) -> bool:
+        return self.rays.measurable < step.predicted < math.inf
+
+    def _causes(self, offer: Offer) -> Iterator[Stop]:
+        """For each kind of ray in turn, why it offers nothing, unless it found a cheaper point."""
+        model, rays = self.model, self.rays
+        faint = is_faint(model)
+        yield self._along_model(model, offer)
+        # A faint variable is asked to move far beyond the model's reach, and spoils the step.
+        if offer.gain > rays.measurable and faint.any() and not faint.all():
+            held = self._changed(weigh_columns(model.jacobian.matrix, ~faint))
+            yield self._along_model(held, self._offer(held))
+        if offer.gain > rays.measurable:
+            yield self._along(gradient_step(self.region, model, rays.measurable)).cause
+        if not (offer.step.settled or solver_step(self.region, model, 1.0).settled):
+            yield verdicts.UNSOLVED
+        yield self.check_jacobian() or verdicts.SMOOTH
+        yield from along_blind_directions(rays, offer)
+
+    def _along_model(self, model: Model, offer: Offer) -> Stop:
+        """The undamped step, and while that fails, the step conjugate to all that have failed.
+
+        Across a kink the gradient jumps, so the conjugate directions are those along it.
+        """
+        causes = []
+        for _ in range(TURNS):
+            step = self._feasible_step(model, offer)
+            cause, rise = self._along(step)
+            if cause is verdicts.WALL and rise is not None:
+                return self._along_wall(model, rise * step.d)
+            causes.append(cause)
+            worthwhile = self.point.cost - self.rays.best.cost > WORTHWHILE * step.predicted
+            if rise is None or worthwhile or (row := self._conjugacy_row(step, rise)) is None:
+                return min(causes, key=verdicts.PRECEDENCE.index)
+            model = self._changed(stack_rows([model.jacobian.matrix, row[None]]))
+            offer = self._offer(model)
+        return verdicts.MANY_KINKS if cause is verdicts.KINK else cause
+
+    def _along_wall(self, model: Model, move: Array) -> Stop:
+        """Hold the variables that run into a wall by themselves, and step with the others."""
+        x, rays = self.point.x, self.rays
+        if x.size > WALL_VARIABLES:
+            return verdicts.WALL
+        free = np.array([bool(rays.sample(rays.feasible(x + part))) for part in np.diag(move)])
+        if np.count_nonzero(~free) != 1:  # the wall is oblique, and its direction is not known
+            return verdicts.WALL
+        held = self._changed(weigh_columns(model.jacobian.matrix, free))
+        cause = self._along(self._feasible_step(held, self._offer(held))).cause
+        return verdicts.EDGE if cause.status > 0 else cause
+
+    def _along(self, step: Step) -> Finding:
+        rays = self.rays
+        if not self._is_worth_trying(step) or rays.take(step):
+            return Finding(verdicts.SMOOTH)
+        wrong = self.check_jacobian()
+        return Finding(wrong) if wrong else rays.walk(step)
+
+    def _changed(self, matrix: Matrix) -> Model:
+        """The model with another Jacobian. Rows that were added have no residual."""
+        error, residual = self.problem.function.error, self.model.residual
+        jacobian = self.problem.algebra.wrap(matrix, error).unrestricted
+        residual = np.pad(residual, (0, matrix.shape[0] - residual.size))
+        return own_model(self.region, self.point.x, residual, jacobian, error)
+
+    def _offer(self, model: Model) -> Offer:
+        return find_offer(self.region, model, self.problem.function.error, self.rays.measurable)
+
+    def _feasible_step(self, model: Model, offer: Offer) -> Step:
+        step = offer.step
+        if not offer.feasible:
+            clipped = Step.to(self.rays.feasible(step.x), model, 0.0, True)
+            step = max(solver_step(self.region, model), clipped, key=lambda s: s.predicted)
+        return step
+
+    def _conjugacy_row(self, step: Step, rise: float) -> Array | None:
+        """The change of the gradient along a step, weighted so that the step offers nothing."""
+        x = self.point.x
+        relative = abs(step.d[x != 0] / x[x != 0]).max(initial=BEYOND)
+        beyond = self.rays.venture(self.region.between(x, step.x, max(rise, BEYOND / relative)))
+        linear = beyond and self.problem.linearize(beyond.point)
+        if not linear:
+            return None
+        change = linear.matrix.T @ (self.rays.weights * self.model.residual) - self.model.gradient
+        curvature, slope = inner(change, step.d), -inner(self.model.gradient, step.d)
+        if not curvature > 0:
+            return None
+        return change * (slope / curvature * math.sqrt(STRIDE / self.rays.measurable))

@@ -1,0 +1,80 @@
+"""When the default method proposes to stop. A wrong proposal costs time, never the answer."""
+
+import math
+
+from .._common import EPS, TINY, norm
+from .._judge.offer import largest_cosine
+from .._linalg.model import Model
+from .._steps.base import Step
+from .run import Run
+from .trial import Trial
+
+FASTEST_RATE = (
+    1e-3  # predicted decreases are not assumed to fall faster than this from step to step
+)
+SLOW_STEPS = 6  # steps in a row that achieve next to nothing, after which the judge is asked
+CRAWL = 1e-3  # damped steps that gain less than this share of the cost may be zigzagging on a kink
+SHORT_STEP = 1e-4  # relative to F's terms; over such a step a smooth F is linear
+SUSPICIOUS = 0.02  # so this relative error of the model casts doubt on the Jacobian
+
+
+class Convergence:
+    """Watches the steps of one run."""
+
+    def __init__(self, run: Run, cost: float) -> None:
+        self.region = run.region
+        self.ftol, self.xtol, self.gtol, _ = run.settings.tolerances
+        # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear
+        # approach to the minimum is followed further.
+        self.fine = max(self.ftol**1.5, self.gtol**2, 4 * EPS)
+        self._patience, self._slow = SLOW_STEPS, 0
+        self.resume(cost)
+        self._just_resumed = self._retrying = False
+
+    def resume(self, cost: float) -> None:
+        """The judge has found a cheaper point. After a false alarm, wait longer for the next."""
+        self._patience *= 2 if self._slow >= self._patience else 1
+        self._negligible_cost = self.xtol**2 * cost
+        self.suspects_jacobian, self._just_resumed = False, True
+        self._predicted, self._slow = 0.0, 0
+
+    def retry(self) -> None:
+        """The Jacobian has been refined. If the next step fails, the last proposal stands."""
+        self.suspects_jacobian, self._retrying = False, True
+
+    def is_pointless(self, step: Step, model: Model, cost: float) -> bool:
+        """Whether a step promises too little to be tried."""
+        cost = abs(cost)
+        if not step.predicted > self.fine * cost:
+            return True
+        if step.predicted <= self.gtol * cost and self.gtol > self.ftol:
+            return largest_cosine(self.region, model, cost) <= self.gtol
+        return step.length <= max(self.xtol**1.5, EPS) * model.jacobian.weigh(model.x)
+
+    def is_stalled(self, step: Step, rejected: Trial, model: Model) -> bool:
+        """Whether to give up on shortening the step, after a trial that failed."""
+        # Along the edge of the domain only the judge can find the way.
+        at_edge = self._just_resumed and rejected.point.cost == math.inf
+        retrying, self._retrying = self._retrying, False
+        return retrying or at_edge or step.length <= self.xtol * model.jacobian.weigh(model.x)
+
+    def has_ended(self, step: Step, accepted: Trial, model: Model, cost: float) -> bool:
+        """Whether the run has converged or only crawls, after a step from the model's point."""
+        terms = model.jacobian.weigh(model.x)
+        self._just_resumed = self._retrying = False
+        gained, cost = cost - accepted.point.cost, abs(cost)
+        self.suspects_jacobian = (
+            accepted.relative_error > SUSPICIOUS
+            and step.length < SHORT_STEP * (terms + norm(model.residual))
+            and norm(accepted.error) > 1e3 * EPS * terms
+        )
+        little = (max(self.ftol, CRAWL) if step.mu > TINY else self.ftol) * cost
+        self._slow = self._slow + 1 if gained <= little else 0
+        rate = max(step.predicted / self._predicted, FASTEST_RATE) if self._predicted else 1.0
+        self._predicted = step.predicted
+        if self._slow >= self._patience:
+            return True
+        # Towards a root that is multiple, or at zero, no relative test is ever met.
+        vanished = cost <= self._negligible_cost
+        converged = rate * step.predicted <= self.fine * cost or step.length <= self.xtol * terms
+        return not step.mu and (converged or vanished)

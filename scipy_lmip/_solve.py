@@ -1,0 +1,138 @@
+"""One solve: the problem is built from the arguments, and a method is run on it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+
+from ._common import Array, show
+from ._methods.attempts import Attempts
+from ._methods.lagrangian import LagrangianMethod
+from ._methods.printed import GlobalMethod, LocalMethod
+from ._methods.run import Progress, Run
+from ._oracles.translate import find_layout, translate
+from ._problem import arguments as check
+from ._problem.function import Call, Context, UserFunction
+from ._problem.loss import check_loss
+from ._problem.margins import Margins
+from ._problem.nonlinear import Nonlinear, check_nonlinear
+from ._problem.penalized import Penalized
+from ._problem.problem import Linearization, Point, Problem, UndefinedStart
+from ._problem.workers import Mapper, open_workers
+from ._result import build_result
+
+METHODS: dict[str, type[Attempts | LocalMethod]] = {
+    "lmm-ip": Attempts,
+    "g-lmm-ip": GlobalMethod,
+    "lmm-ip-local": LocalMethod,
+}
+NONLINEAR_BUDGET = 5  # the default `max_nfev` is this many times larger with nonlinear constraints
+
+
+class Arguments(NamedTuple):
+    """Those of `scipy.optimize.least_squares`, as the user gave them."""
+
+    fun: Any
+    x0: Any
+    jac: Any
+    bounds: Any
+    method: Any
+    ftol: Any
+    xtol: Any
+    gtol: Any
+    x_scale: Any
+    loss: Any
+    f_scale: Any
+    diff_step: Any
+    tr_solver: Any
+    tr_options: Any
+    jac_sparsity: Any
+    max_nfev: Any
+    verbose: Any
+    args: Any
+    kwargs: Any
+    callback: Any
+    workers: Any
+
+
+class Task(NamedTuple):
+    """A checked problem. `start` is feasible but for the nonlinear constraints."""
+
+    run: Run
+    function: UserFunction
+    nonlinear: list[Nonlinear]
+    start: Array
+
+
+def solve(call: Arguments, items: list[Any], options: Any) -> OptimizeResult:
+    errors = dict(np.geterr())
+    with np.errstate(all="ignore"), open_workers(call.workers, callable(call.jac)) as mapper:
+        return run_task(build_task(call, items, options, errors, mapper), call.method)
+
+
+def build_task(
+    call: Arguments, items: list[Any], options: Any, errors: dict[str, Any], mapper: Mapper
+) -> Task:
+    """Check every argument, and project x0 onto C. `fun` is not called yet."""
+    start = check.check_start(call.x0)
+    layout = find_layout(start, items)
+    start, limits = layout.flatten(start), check.check_bounds(call.bounds, layout)
+    check.warn_if_outside(start, limits)
+    region = translate(limits, items, layout, errors)
+    tolerances = {"ftol": call.ftol, "xtol": call.xtol, "gtol": call.gtol}
+    settings = check.check_settings(
+        call.method, tolerances, call.max_nfev, call.x_scale, options, layout
+    )
+    algebra = check.check_linear_algebra(call.tr_solver, call.tr_options, settings.max_dense_bytes)
+    algebra.unused = layout.antisymmetric if layout.has_symmetry else None
+    context = Context(layout, errors, region.domain, settings.max_dense_bytes)
+    fun = Call(call.fun, layout, tuple(call.args), call.kwargs or {})
+    function = UserFunction(fun, context, ("fun", "jac"))
+    function.set_jacobian(call.jac, call.jac_sparsity, call.diff_step, mapper)
+    loss = check_loss(call.loss, call.f_scale, errors)
+    margins = Margins(region.polyhedron) if region.polyhedron else None
+    problem = Problem(function, loss, algebra, margins, settings.max_nfev)
+    run = Run(problem, region, settings, Progress(call.verbose, call.callback, layout, errors))
+    nonlinear = [check_nonlinear(*entry[1:], context) for entry in region.nonlinear]
+    if nonlinear and call.method != "lmm-ip":
+        raise ValueError(f"method={call.method!r} takes no nonlinear constraints; use 'lmm-ip'.")
+    if nonlinear and call.max_nfev is None:
+        problem.max_nfev *= NONLINEAR_BUDGET
+    return Task(run, function, nonlinear, region.oracle.enter(start, settings.theta_at(0)))
+
+
+def run_task(task: Task, method: str) -> OptimizeResult:
+    run, function, nonlinear, start = task
+    lagrangian = None
+    if nonlinear:
+        point, linear = _first_point(run, start)
+        lagrangian = LagrangianMethod(run, Penalized(function, nonlinear, point.x), point, linear)
+    solver = lagrangian or METHODS[method](run, *_first_point(run, start))
+    result = build_result(run, function, solver.solve(), lagrangian)
+    run.progress.end(result)
+    return result
+
+
+def _first_point(run: Run, x: Array) -> tuple[Point, Linearization]:
+    """Evaluate and linearise at the start."""
+    problem = run.problem
+    point = problem.evaluate(x)
+    if point.cost == np.inf:
+        raise UndefinedStart(
+            "Residuals are not finite in the initial point, or their squares overflow: `fun` "
+            f"returned {show(point.residual)} at `x0`={show(x)}."
+        )
+    matrix = problem.jacobian(point)
+    kind = "sparse" if sparse.issparse(matrix) else "operator"
+    check.match_solver(
+        problem.algebra, run.settings, "dense" if isinstance(matrix, np.ndarray) else kind
+    )
+    linear = problem.linearize(point, matrix)
+    if linear is None:
+        raise UndefinedStart(
+            f"The Jacobian (`jac`) is not finite at `x0`={show(x)}. Start from a point around "
+            "which `fun` is finite and smooth."
+        )
+    run.progress.begin(point)
+    return point, linear
