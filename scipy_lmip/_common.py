@@ -18,7 +18,6 @@ Scale: TypeAlias = Any  # one positive number for all variables, or an array wit
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
-DENSE_LIMIT = 16 * 2**30  # default of the option `max_dense_bytes`
 
 
 def inner(u: Array, v: Array) -> float:
@@ -35,12 +34,17 @@ def norm(v: Array) -> float:
     return math.sqrt(v.dot(v) if v.size <= 10_000 else inner(v, v))
 
 
-def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
-    """Warn at the first line outside this package, which is the user's."""
-    frame, level = inspect.currentframe(), 1
+def users_frame() -> tuple[Any, int]:
+    """The innermost frame outside this package, and its `stacklevel` for our caller."""
+    frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
+    """Warn at the user's line."""
+    warnings.warn(message, category, stacklevel=users_frame()[1])
 
 
 def show(value: object) -> str:
@@ -48,15 +52,45 @@ def show(value: object) -> str:
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
 
 
-def real_array(value: object, name: str) -> Array:
-    """A float64 copy of what the user gave as `name`."""
+def unmasked(value: Any) -> Array:
+    """A value as an array, with NaN for any masked entry. It may share memory."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, value.data)
+    return np.asarray(value)
+
+
+def masked_array(value: Any, name: str) -> tuple[Array, Array | None]:
+    """A float64 copy of what the user gave as `name`, and its mask if any entry is masked.
+
+    Numbers may be given as text or as times. Masked entries and missing times become NaN.
+    """
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return np.array(value, dtype=float, order="C"), None
     try:
-        array = np.asarray(value)
-        if value is not None and array.dtype.kind not in "cSU":
-            return np.array(array, dtype=float, order="C")
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            value = np.ma.stack(value)
+        masked = np.ma.isMaskedArray(value) and np.ma.is_masked(value)
+        mask = np.ma.getmaskarray(value) if masked else None
+        given = np.asarray(value)
+        if value is not None and given.dtype.kind != "c":
+            missing = np.isnat(given) if given.dtype.kind in "mM" else False
+            missing = missing if mask is None else missing | mask
+            if missing is False:
+                return np.array(given, dtype=float, order="C"), None
+            array = np.full(given.shape, np.nan)
+            array[~missing] = given[~missing].astype(float)
+            return array, mask
     except (TypeError, ValueError):
         pass
     raise ValueError(f"`{name}` must hold real numbers, got {show(value)}.")
+
+
+def real_array(value: object, name: str) -> Array:
+    """A float64 copy of what the user gave as `name`, of which no entry may be masked."""
+    array, mask = masked_array(value, name)
+    if mask is not None:
+        raise ValueError(f"`{name}` must have no masked entries, got {show(value)}.")
+    return array
 
 
 def to_dense(matrix: Matrix) -> Array:
@@ -90,17 +124,6 @@ def all_nonzero(values: Array) -> bool:
 def positive(values: Array) -> Array:
     """`values` with each zero replaced by one, so that it can be divided by."""
     return values if all_nonzero(values) else np.where(values > 0, values, 1.0)
-
-
-def check_dense_size(shape: tuple[int, int], limit: float, what: str, advice: str) -> None:
-    """Refuse a dense float64 array above the limit, before it is allocated."""
-    size = 8 * shape[0] * shape[1]
-    if size > limit:
-        raise MemoryError(
-            f"{what} would be a dense {shape[0]} x {shape[1]} array of {size / 2**30:.3g} GiB, "
-            f"above the limit of {limit / 2**30:.3g} GiB. {advice}, or raise the limit with "
-            "options={'max_dense_bytes': ...}."
-        )
 
 
 class UserCall:

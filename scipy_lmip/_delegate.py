@@ -1,12 +1,24 @@
 """Handing a call to SciPy's own methods."""
 
 import inspect
+from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, least_squares
 
-from ._common import show
+from ._common import show, users_frame
+
+
+def from_users_line(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """Call a function from a frame that stands at the user's line, where its warnings then point."""
+    frame = users_frame()[0]
+    if frame is None:
+        return function(*arguments, **keywords)
+    relay = (lambda f, a, k: f(*a, **k)).__code__
+    code = relay.replace(co_filename=frame.f_code.co_filename, co_firstlineno=frame.f_lineno or 1)
+    return FunctionType(code, frame.f_globals)(function, arguments, keywords)
 
 
 def merge_bounds(method: str, bounds: Any, items: list[Any], shape: tuple[int, ...]) -> Any:
@@ -32,7 +44,7 @@ def call_scipy(arguments: dict[str, Any], items: list[Any]) -> OptimizeResult:
     given = {k: v for k, v in arguments.items() if v is not None or k not in optional}
     for name in given.keys() - inspect.signature(least_squares).parameters.keys():
         raise TypeError(f"`{name}` needs SciPy 1.16 under method={method!r}; or use 'lmm-ip'.")
-    result = least_squares(**given)
+    result = from_users_line(least_squares, **given)
     result.update(
         nit=None,
         nproj=0,

@@ -1,5 +1,6 @@
 """The `OptimizeResult` of a run: SciPy's fields, and what is active at the solution."""
 
+import copy
 import pickle
 from typing import Any
 
@@ -14,6 +15,7 @@ from ._methods.run import Outcome, Run
 from ._oracles.intersection import Intersection
 from ._oracles.region import Region
 from ._problem.function import UserFunction
+from ._problem.operator import as_given
 from ._problem.problem import weigh_rows
 from ._qp.polyhedral import project
 from ._qp.polyhedron import FEASIBILITY, Polyhedron
@@ -23,6 +25,12 @@ OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to th
 
 class Result(OptimizeResult):
     """An `OptimizeResult` that pickles even if its Jacobian is an operator made of closures."""
+
+    def __copy__(self) -> "Result":
+        return Result(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        return Result(copy.deepcopy(dict(self), memo))
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = dict(self)
@@ -41,9 +49,10 @@ def build_result(
     if linear is None:
         raise RuntimeError("The Jacobian is not finite at a point where it was finite before.")
     matrix, gradient = linear.matrix, linear.jacobian.tdot(linear.residual)
+    matrix = as_given(matrix)
     if loss:
         weights, weighted = loss.weigh(residual, exact=True)
-        gradient = matrix.T @ (weights * weighted)
+        gradient = linear.matrix.T @ (weights * weighted)
         matrix = weigh_rows(matrix, weights)
     matrix = layout.user_jacobian(matrix)
     if function.sparse_type and sparse.issparse(matrix):
@@ -98,6 +107,9 @@ class _Activity:
         self.region, self.x = region, x
         self.active: list[Array | None] = [None] * len(region.row_ranges)
         self.multipliers: list[Array | None] = [None] * len(region.row_ranges)
+        for position, *_ in region.nonlinear:  # this stands for those that have no rows
+            if position is not None:
+                self.active[position], self.multipliers[position] = np.zeros(0, bool), np.zeros(0)
         self.bound_multipliers = np.zeros(x.size)
         self.mask = np.zeros(x.size, dtype=int)
         self.normals: list[Matrix] = []
@@ -108,7 +120,7 @@ class _Activity:
         penalized = lagrangian.penalized
         sides = lagrangian.penalty.sides(self.x)
         multipliers = lagrangian.multipliers * (sides != 0)
-        starts = [0, *penalized.ends]
+        starts = np.cumsum([0, *penalized.counts])
         for (position, *_), start, end in zip(self.region.nonlinear, starts, starts[1:]):
             if position is not None:
                 self.active[position] = sides[start:end] != 0

@@ -13,13 +13,14 @@ from ._methods.printed import GlobalMethod, LocalMethod
 from ._methods.run import Progress, Run
 from ._oracles.translate import find_layout, translate
 from ._problem import arguments as check
-from ._problem.function import Call, Context, UserFunction
+from ._problem.call import Call, Context
+from ._problem.function import UndefinedStart, UserFunction
 from ._problem.loss import check_loss
 from ._problem.margins import Margins
 from ._problem.nonlinear import Nonlinear, check_nonlinear
 from ._problem.penalized import Penalized
-from ._problem.problem import Linearization, Point, Problem, UndefinedStart
-from ._problem.workers import Mapper, open_workers
+from ._problem.problem import Linearization, Point, Problem
+from ._problem.workers import Workers
 from ._result import build_result
 
 METHODS: dict[str, type[Attempts | LocalMethod]] = {
@@ -66,13 +67,13 @@ class Task(NamedTuple):
 
 
 def solve(call: Arguments, items: list[Any], options: Any) -> OptimizeResult:
-    errors = dict(np.geterr())
-    with np.errstate(all="ignore"), open_workers(call.workers, callable(call.jac)) as mapper:
-        return run_task(build_task(call, items, options, errors, mapper), call.method)
+    errors, options = dict(np.geterr()), check.check_options(call.method, options)
+    with np.errstate(all="ignore"), check.dense_limit(options), Workers(call.workers) as workers:
+        return run_task(build_task(call, items, options, errors, workers), call.method)
 
 
 def build_task(
-    call: Arguments, items: list[Any], options: Any, errors: dict[str, Any], mapper: Mapper
+    call: Arguments, items: list[Any], options: Any, errors: dict[str, Any], workers: Workers
 ) -> Task:
     """Check every argument, and project x0 onto C. `fun` is not called yet."""
     start = check.check_start(call.x0)
@@ -84,12 +85,12 @@ def build_task(
     settings = check.check_settings(
         call.method, tolerances, call.max_nfev, call.x_scale, options, layout
     )
-    algebra = check.check_linear_algebra(call.tr_solver, call.tr_options, settings.max_dense_bytes)
+    algebra = check.check_linear_algebra(call.tr_solver, call.tr_options)
     algebra.unused = layout.antisymmetric if layout.has_symmetry else None
-    context = Context(layout, errors, region.domain, settings.max_dense_bytes)
+    context = Context(layout, errors, region.domain)
     fun = Call(call.fun, layout, tuple(call.args), call.kwargs or {})
     function = UserFunction(fun, context, ("fun", "jac"))
-    function.set_jacobian(call.jac, call.jac_sparsity, call.diff_step, mapper)
+    function.set_jacobian(call.jac, call.jac_sparsity, call.diff_step, workers)
     loss = check_loss(call.loss, call.f_scale, errors)
     margins = Margins(region.polyhedron) if region.polyhedron else None
     problem = Problem(function, loss, algebra, margins, settings.max_nfev)
@@ -104,11 +105,13 @@ def build_task(
 
 def run_task(task: Task, method: str) -> OptimizeResult:
     run, function, nonlinear, start = task
+    point, linear = _first_point(run, start)
+    penalized = Penalized(function, nonlinear, point.x) if nonlinear else None
     lagrangian = None
-    if nonlinear:
-        point, linear = _first_point(run, start)
-        lagrangian = LagrangianMethod(run, Penalized(function, nonlinear, point.x), point, linear)
-    solver = lagrangian or METHODS[method](run, *_first_point(run, start))
+    if penalized and penalized.constraints:
+        lagrangian = LagrangianMethod(run, penalized, point, linear)
+    solver = lagrangian or METHODS[method](run, point, linear)
+    del linear  # a Jacobian may be large
     result = build_result(run, function, solver.solve(), lagrangian)
     run.progress.end(result)
     return result

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -11,9 +12,9 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from scipy_lmip import Simplex
+from scipy_lmip import Ball, Block, PSDCone, Simplex, covariance, curve_fit
 
-from .helpers import DATA, KINDS, METHODS, decay, decay_jac, recorded, solve, valley
+from .helpers import DATA, KINDS, METHODS, T, decay, decay_jac, recorded, solve, valley
 
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
 LOSSES = ["linear", "soft_l1", "huber", "cauchy", "arctan"]
@@ -201,3 +202,73 @@ def test_function_that_is_singular_on_its_bound(shift):
     result = solve(fun, 0.0 if not shift else 0.5, bounds=(0, 0.9))
     assert result.success
     assert_allclose(result.x, max(0.5 - shift, 0), atol=1e-8)
+
+
+def model(t, a, k, c):
+    return a * np.exp(-k * t) + c
+
+
+WARNINGS = [
+    lambda: solve(decay, [1, 1, 1], bounds=(2, 3)),
+    lambda: solve(decay, [1, 1, 1], ftol=1e-20),
+    lambda: solve(decay, [1, 1, 1], decay_jac, workers=2),
+    lambda: solve(decay, [1, 1, 1], tr_options={"atol": 1}),
+    lambda: curve_fit(model, T, DATA, [1, 1, 1], ftol=1e-20),
+    lambda: curve_fit(model, T, DATA, constraints=Ball().project),
+    lambda: curve_fit(lambda t, a, b: (a + b) * t, T, DATA),
+    lambda: curve_fit(lambda t, a, b: a * t, T, DATA, method="lm"),
+    lambda: covariance(solve(decay, [1, 1, 1], max_nfev=1)),
+]
+
+
+@pytest.mark.parametrize("call", WARNINGS)
+def test_warnings_point_at_the_callers_line(call):
+    with pytest.warns(Warning) as caught:
+        call()
+    assert {(w.filename, w.lineno) for w in caught} == {(__file__, call.__code__.co_firstlineno)}
+
+
+def test_scipys_methods_under_a_debugger():
+    def trace(frame, event, argument):
+        frame.f_locals  # noqa: B018 (reading them is what a debugger does)
+        return trace
+
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        result = solve(decay, [1, 1, 1], method="trf")
+    finally:
+        sys.settrace(before)
+    assert result.success
+
+
+def test_phrases_for_an_exhausted_budget():
+    for phrase in ("calls to function has reached maxfev = 2", "maximum number of function eval"):
+        with pytest.raises(RuntimeError, match=phrase):
+            curve_fit(model, T, DATA, [50, -1, 0], maxfev=2)
+
+
+@pytest.mark.parametrize("epsfcn", [1e-30, 0, None, 1e-16])
+def test_epsfcn_below_machine_precision(epsfcn):
+    assert_array_equal(curve_fit(model, T, DATA, epsfcn=epsfcn)[1], curve_fit(model, T, DATA)[1])
+
+
+def test_constraint_dicts_with_extra_keys_or_no_rows():
+    disc = {"type": "ineq", "fun": lambda x: 1 - x @ x, "name": "disc"}
+    empty = {"type": "eq", "fun": lambda x: x[2:]}
+    result = solve(lambda x: x - [3, 4], [0.1, 0.1], constraints=[empty, disc])
+    assert_allclose(result.x, [0.6, 0.8], atol=1e-6)
+    assert [m.size for m in result.multipliers] == [0, 1]
+    alone = solve(
+        lambda x: x - [3, 4], [0.1, 0.1], constraints=Block([0], {**empty, "fun": lambda x: []})
+    )
+    assert alone.success and alone.multipliers[0].size == 0
+    assert_allclose(alone.x, [3, 4])
+
+
+def test_matrix_unknown_with_its_set_in_a_block():
+    target = np.diag([-1.0, 2, -3])
+    result = solve(
+        lambda x: (x - target).ravel(), np.eye(3), constraints=Block(np.s_[:2, :2], PSDCone(2))
+    )
+    assert_allclose(result.x, np.diag([0, 2, -3]), atol=1e-6)

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from .._common import DENSE_LIMIT, EPS, Array, positive, row_norms, show, to_dense, warn
+from .._common import EPS, Array, positive, row_norms, show, to_dense, warn
 from .._linalg.rank import graded_triplets, level_rows
+from .._memory import check_dense_size
 
 DEPENDENT = 1e-10  # active constraints whose unit gradients are this nearly dependent count once
 UNRESOLVED = 10.0  # a singular value within this factor of the Jacobian's error counts as zero
@@ -96,12 +97,10 @@ def _read(result: OptimizeResult) -> tuple[Array, Array, Array]:
         )
     if jacobian is None:
         raise ValueError("`result.jac` is None: its operator could not be pickled.")
-    if (size := 8 * max(jacobian.shape[0], normals.shape[0], n) * n) > DENSE_LIMIT:
-        raise MemoryError(
-            f"The covariance of {n} parameters needs a dense array of {size / 2**30:.3g} GiB, "
-            f"above the limit of {DENSE_LIMIT / 2**30:.0f} GiB. Solve with `result.jac` for the "
-            "columns that you need."
-        )
+    shape = (max(jacobian.shape[0], normals.shape[0], n), n)
+    check_dense_size(
+        shape, "The covariance's work", "Solve with `result.jac` for the columns needed"
+    )
     jacobian = jacobian @ np.eye(n) if isinstance(jacobian, LinearOperator) else to_dense(jacobian)
     free = np.flatnonzero(result["active_mask"] == 0)
     return np.asarray(jacobian)[:, free], to_dense(normals)[:, free], free

@@ -10,15 +10,23 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr
 from scipy.optimize import OptimizeResult
 
-from .._common import Array, real_array, warn
-from .._delegate import merge_bounds
+from .._common import EPS, Array, real_array, warn
+from .._delegate import from_users_line, merge_bounds
 from .._judge.verdicts import EDGE
 from .._least_squares import least_squares_constrained
 from .._oracles.translate import as_items, translate
-from .._problem.arguments import DEFAULT_THETA, SCIPY_METHODS, check_bounds, check_method
+from .._problem.arguments import (
+    DEFAULT_THETA,
+    SCIPY_METHODS,
+    check_bounds,
+    check_method,
+    check_options,
+    dense_limit,
+)
+from .._problem.function import UndefinedStart
 from .._problem.layout import Layout
-from .._problem.problem import UndefinedStart
 from .covariance import covariance
+from .data import clean_data
 from .model import CurveModel
 from .start import Solve, StartSearch, default_start, is_convincing
 
@@ -111,12 +119,17 @@ def curve_fit(
     if method in SCIPY_METHODS:
         bounds = merge_bounds(method, bounds, items, (n,))
         given = xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, method, jac
-        return scipy.optimize.curve_fit(
-            f, *given, full_output=full_output, nan_policy=nan_policy, **kwargs
+        return from_users_line(
+            scipy.optimize.curve_fit,
+            f,
+            *given,
+            full_output=full_output,
+            nan_policy=nan_policy,
+            **kwargs,
         )
 
     limits = check_bounds(bounds, Layout((n,)))
-    model = CurveModel(f, jac, *_clean_data(xdata, ydata, sigma, check_finite, nan_policy))
+    model = CurveModel(f, jac, clean_data(xdata, ydata, sigma, check_finite, nan_policy))
     if not (limits or items) and 1 < model.ydata.size < n:
         raise TypeError(
             f"The number of func parameters={n} is above the number of data points="
@@ -142,12 +155,17 @@ def curve_fit(
     if p0 is None and method == "lmm-ip":
         result = _solve_without_start(model, solve, n, limits, items, max_nfev)
     else:
-        result = solve(model, default_start(n, limits) if p0 is None else np.ravel(p0), max_nfev)
+        result = solve(
+            model,
+            default_start(n, limits) if p0 is None else real_array(p0, "p0").ravel(),
+            max_nfev,
+        )
     if result.message == EDGE.message:  # SciPy returns such a fit, and callers rely on it
         warn(f"The fit ends at the edge of the model's domain. {result.message}")
     elif not result.success:
-        raise RuntimeError(f"Optimal parameters not found: {result.message}")
-    pcov = _covariance_or_nan(result, absolute_sigma)
+        raise RuntimeError(f"Optimal parameters not found: {_reason(result, max_nfev)}")
+    with dense_limit(check_options(method, keywords.get("options"))):
+        pcov = _covariance_or_nan(result, absolute_sigma)
     if not (limits or items) and np.isinf(pcov).any():
         pcov[:] = np.inf
     if not full_output:
@@ -196,48 +214,13 @@ def _count_parameters(f: Callable[..., Any]) -> int:
     return count
 
 
-def _clean_data(
-    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
-) -> tuple[Any, Array, Array | None]:
-    if nan_policy == "propagate":
-        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(
-            f"nan_policy must be one of {{None, 'raise', 'omit'}}, got {nan_policy!r}."
-        )
-    ydata, sigma = real_array(ydata, "ydata"), None if sigma is None else real_array(sigma, "sigma")
-    if not ydata.size:
-        raise ValueError("`ydata` must hold at least one observation, got none.")
-    arrays = {"ydata": ydata}
-    if isinstance(xdata, list | tuple | np.ndarray):
-        arrays["xdata"] = xdata = real_array(xdata, "xdata")
-    elif nan_policy and hasattr(xdata, "__array__"):
-        arrays["xdata"] = real_array(xdata, "xdata")
-    for name, array in arrays.items():
-        if (nan_policy is None if check_finite is None else check_finite) and not np.isfinite(
-            array
-        ).all():
-            raise ValueError(f"`{name}` must not contain infs or NaNs; see `nan_policy`.")
-        if nan_policy == "raise" and np.isnan(array).any():
-            raise ValueError(f"The input contains nan values, in `{name}`.")
-    if nan_policy == "omit":
-        kept = ~np.isnan(ydata)
-        if "xdata" in arrays:
-            kept &= ~np.isnan(arrays["xdata"]).reshape(-1, ydata.size).any(axis=0)
-        if not kept.all():
-            xdata, ydata = arrays["xdata"][..., kept] if "xdata" in arrays else xdata, ydata[kept]
-            if sigma is not None and sigma.shape in ((kept.size,), (kept.size,) * 2):
-                sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
-    return xdata, ydata, sigma
-
-
 def _solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
     """The keywords, with MINPACK's translated."""
     if "args" in kwargs:
         raise ValueError("`args` is not supported: `f` takes `xdata` and the parameters only.")
     translations: dict[str, tuple[str, Callable[[Any], Any]]] = {
         "maxfev": ("max_nfev", lambda count: count or None),
-        "epsfcn": ("diff_step", lambda noise: np.sqrt(noise) if noise else None),
+        "epsfcn": ("diff_step", lambda noise: np.sqrt(noise) if noise and noise > EPS else None),
         "diag": ("x_scale", lambda diag: None if diag is None else 1 / real_array(diag, "diag")),
     }
     for old, (new, convert) in translations.items():
@@ -249,6 +232,14 @@ def _solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
         if kwargs.get(name) == 0:
             kwargs[name] = None
     return kwargs
+
+
+def _reason(result: OptimizeResult, max_nfev: float | None) -> str:
+    """The message of a failure. Callers match MINPACK's words for an exhausted budget."""
+    if "max_nfev" not in result.message:
+        return result.message
+    limit = max_nfev or result.nfev
+    return f"Number of calls to function has reached maxfev = {limit:.0f}. {result.message}"
 
 
 def _covariance_or_nan(result: OptimizeResult, absolute_sigma: bool) -> Array:

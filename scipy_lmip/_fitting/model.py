@@ -6,10 +6,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, show, to_dense
+from .._common import Array, show, to_dense, unmasked
 from .._problem.problem import weigh_rows
+from .data import Data
 
 
 class CurveModel:
@@ -20,12 +23,14 @@ class CurveModel:
 
     transposed = False
 
-    def __init__(self, f: Any, jac: Any, xdata: Any, ydata: Array, sigma: Array | None) -> None:
-        self.f, self.jac, self.xdata, self.ydata = f, jac, xdata, ydata
+    def __init__(self, f: Any, jac: Any, data: Data) -> None:
+        self.f, self.jac = f, jac
+        self.xdata, self.ydata, sigma, self.chosen = data
+        self._is_array = isinstance(self.xdata, np.ndarray)
         self.weights = self.root = None
         if sigma is None:
             return
-        m = ydata.size
+        m = self.ydata.size
         if sigma.size == 1 or sigma.shape == (m,):
             if not (abs(sigma) > 0).all():
                 raise ValueError(f"`sigma` must not hold zero or NaN, got {show(sigma)}.")
@@ -39,11 +44,22 @@ class CurveModel:
             raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
 
     def residuals(self, parameters: Array) -> Array:
-        return self._whiten(self.f(self.xdata, *parameters) - self.ydata)
+        # The model gets a copy of the array, which it may overwrite.
+        values = self.f(self.xdata.copy() if self._is_array else self.xdata, *parameters)
+        if self.chosen is not None and np.ndim(values):
+            values = np.asanyarray(values)[self._check_length(len(values))]
+        return self._whiten(values - self.ydata)
+
+    def _check_length(self, length: int) -> Array:
+        """Which of the model's values belong to the observations that count."""
+        assert self.chosen is not None
+        if length != self.chosen.size:
+            raise ValueError(f"The model must have {self.chosen.size} values, got {length}.")
+        return self.chosen
 
     def _whiten(self, errors: Array) -> Array:
         if self.root is not None:
-            return solve_triangular(self.root, errors, lower=True, check_finite=False)
+            return solve_triangular(self.root, unmasked(errors), lower=True, check_finite=False)
         return errors if self.weights is None else errors * self.weights
 
     @cached_property
@@ -65,7 +81,10 @@ class CurveModel:
             return np.empty((0, 0))
         if not x.size or not np.isfinite(x).all():
             return np.empty((0, 0))
-        return x.reshape(-1, x.shape[-1]) if x.ndim > 1 else x.reshape(1, -1)
+        x = x.reshape(-1, x.shape[-1]) if x.ndim > 1 else x.reshape(1, -1)
+        return (
+            x[:, self.chosen] if self.chosen is not None and self.chosen.shape == x.shape[1:] else x
+        )
 
     def guarded(self) -> "CurveModel":
         """This model, with the exceptions of the user's functions marked as such."""
@@ -74,14 +93,20 @@ class CurveModel:
         return other
 
     def jacobian(self, parameters: Array) -> Any:
-        matrix = self.jac(self.xdata, *parameters)
-        matrix = (
-            matrix if hasattr(matrix, "matvec") or hasattr(matrix, "nnz") else np.asarray(matrix)
-        )
+        matrix = self.jac(self.xdata.copy() if self._is_array else self.xdata, *parameters)
+        if not (isinstance(matrix, LinearOperator) or sparse.issparse(matrix)):
+            matrix = unmasked(matrix)
         if matrix.ndim == 1 and parameters.size == 1:
             matrix = matrix[:, None]
         elif self.transposed:
             matrix = matrix.T
+        if self.chosen is not None:
+            rows = sparse.eye_array(self.chosen.size, format="csr")[
+                self._check_length(matrix.shape[0])
+            ]
+            matrix = (
+                aslinearoperator(rows) if isinstance(matrix, LinearOperator) else rows
+            ) @ matrix
         if self.root is not None:
             return solve_triangular(self.root, to_dense(matrix), lower=True, check_finite=False)
         if self.weights is None or self.weights.size not in (1, matrix.shape[0]):

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from .._common import Array, norm
 from .._judge.verdicts import is_degenerate
-from .._problem.problem import UndefinedStart
+from .._problem.function import UndefinedStart
 from .model import CurveModel
 
 ROUNDS = 4

@@ -99,13 +99,14 @@ class Rays:
         start, point = self.point, self.problem.evaluate(x, self.point.x)
         if point.cost == math.inf:
             return None
-        # Far away, rounding alone can make a point look cheaper.
-        faked = EPS * norm(self.model.residual) * self.model.jacobian.weigh(x - start.x)
-        # And a gain too small to matter is no reason to go further out on a plateau.
+        change = self.weights * (point.residual - start.residual)
+        # Far along a null direction the terms are huge, and their rounding can pass for a gain.
+        rounding = EPS * self.model.jacobian.weigh(x - start.x)
+        faked = norm(self.model.residual) * rounding if STRIDE**2 * norm(change) > rounding else 0.0
+        # A gain too small to matter is no reason to go further out on a plateau.
         least = self.measurable * abs(self.best.cost / start.cost) if self.found_cheaper else 0.0
         if point.cost < min(self.best.cost - least, start.cost - faked):
             self.best = point
-        change = self.weights * (point.residual - start.residual)
         self.responded = self.responded or bool(change.any())
         error = change - self.model.jacobian.dot(x - start.x)
         return Sample(point, start.cost - point.cost, change, error)

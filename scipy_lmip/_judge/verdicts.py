@@ -43,8 +43,9 @@ def _step_clause(xtol: float) -> str:
 def out_of_evaluations(max_nfev: float) -> Stop:
     return Stop(
         0,
-        f"The limit of max_nfev={max_nfev:.0f} function evaluations is reached. "
-        "Raise it, or restart from the returned point.",
+        f"The maximum number of function evaluations is exceeded. The limit of max_nfev="
+        f"{max_nfev:.0f} function evaluations is reached. Raise it, or restart from the returned "
+        "point.",
     )
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from .._common import DENSE_LIMIT, EPS, Array, Matrix
+from .._common import EPS, Array, Matrix
+from .._memory import most_entries
 from .dense import DenseJacobian
 from .iterative import LsmrJacobian, OperatorJacobian
 from .jacobian import Jacobian
@@ -25,7 +26,6 @@ class LinearAlgebra:
 
     tr_solver: str | None = None
     lsmr_options: dict[str, Any] | None = None
-    dense_limit: float = DENSE_LIMIT
     unused: Callable[[], Matrix] | None = None  # rows that span the antisymmetric directions
     strategy: Strategy | None = None
 
@@ -39,7 +39,7 @@ class LinearAlgebra:
         return jacobian
 
     def _dense(self, matrix: Array) -> DenseJacobian:
-        return DenseJacobian(matrix, self.dense_limit, self.unused() if self.unused else None)
+        return DenseJacobian(matrix, self.unused() if self.unused else None)
 
     def _by_kind(self, matrix: Matrix) -> Jacobian:
         if isinstance(matrix, np.ndarray):
@@ -47,12 +47,16 @@ class LinearAlgebra:
         m, n = matrix.shape
         if not issparse(matrix):
             operator = OperatorJacobian(matrix)
-            small = n <= SMALL_OPERATOR and m * n <= SMALL_SPARSE and self.tr_solver is None
+            small = (
+                n <= SMALL_OPERATOR
+                and m * n <= most_entries(SMALL_SPARSE)
+                and self.tr_solver is None
+            )
             return self._dense(operator.dense()) if small else operator
-        if m * n <= SMALL_SPARSE:
+        if m * n <= most_entries(SMALL_SPARSE):
             return self._dense(matrix.toarray())
         if self.strategy is None:
-            self.strategy = Strategy(direct=self.tr_solver == "exact", limit=self.dense_limit)
+            self.strategy = Strategy(direct=self.tr_solver == "exact")
         if n > MOSTLY_EMPTY * matrix.nnz:
             return CompactJacobian(matrix, self.strategy)
         return SparseJacobian(matrix, self.strategy)

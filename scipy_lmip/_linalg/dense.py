@@ -7,16 +7,15 @@ import numpy as np
 from scipy.linalg import blas, lapack, svd
 
 from .._common import (
-    DENSE_LIMIT,
     Array,
     Matrix,
     Scale,
-    check_dense_size,
     positive,
     row_norms,
     scaled,
     to_dense,
 )
+from .._memory import check_dense_size
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
 from .sparse_normal import NormalMatrix, Strategy, split_long_rows
 
@@ -29,13 +28,12 @@ NULL = 1e-14  # singular values below this share of the largest are rounding
 class DenseJacobian(Jacobian):
     """J as an array. Its Gram matrix is formed once and serves every damping and free set."""
 
-    def __init__(self, matrix: Array, limit: float = DENSE_LIMIT, unused: Matrix = None) -> None:
+    def __init__(self, matrix: Array, unused: Matrix = None) -> None:
         """`unused` has sparse rows that span directions in which neither J nor a step has a part.
 
         Giving them curvature changes no step, and spares the Gram matrix from being singular.
         """
         self.matrix = matrix
-        self.limit = limit
         self.deficient = False  # whether the last triangle needed a floor on its damping
         self.gram: Array | None = None
         self._unused = None
@@ -66,10 +64,10 @@ class DenseJacobian(Jacobian):
     def columns(self, chosen: Array) -> "DenseJacobian":
         """The Jacobian of some of the variables."""
         if self.gram is None:
-            return DenseJacobian(self.matrix.take(chosen, axis=1), self.limit)
+            return DenseJacobian(self.matrix.take(chosen, axis=1))
         part = object.__new__(DenseJacobian)
         part.matrix, part.norms = self.matrix.take(chosen, axis=1), self.norms[chosen]
-        part.gram, part.limit, part._unused = self._gram_of(chosen), self.limit, None
+        part.gram, part._unused = self._gram_of(chosen), None
         return part
 
     def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
@@ -83,7 +81,7 @@ class DenseJacobian(Jacobian):
         damping = np.maximum(damping, VANISHING * positive(norms) ** 2)
         columns = self.matrix if free is None else self.matrix.take(free, axis=1)
         if rows is not None and rows.shape[0] > max(m, THREADED):
-            normal = NormalMatrix(rows, Strategy(direct=True, limit=self.limit), columns)
+            normal = NormalMatrix(rows, Strategy(direct=True), columns)
             return Factor(normal.solver(damping))
         root = np.sqrt(damping)
         if rows is not None:
@@ -147,7 +145,7 @@ class DenseJacobian(Jacobian):
         return gram
 
     def _dense_rows(self, rows: Matrix) -> Array:
-        check_dense_size(rows.shape, self.limit, "The active constraints", "Give a sparse `jac`")
+        check_dense_size(rows.shape, "The active constraints", "Give a sparse `jac`")
         return to_dense(rows)
 
     @cached_property

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from .._common import Array, Matrix
+from .._memory import most_entries
 from .jacobian import Solve
 
 NARROW = 4  # a band this many times the mean row length is not worth reordering
@@ -37,7 +38,9 @@ class SparseCholesky:
         width = int((self._rows - matrix.indices).max(initial=0))
         if width > NARROW * matrix.nnz / n:
             width = self._reorder(lengths, width)
-        self._banded = not self._hubs and width <= BAND_LIMIT and n * width <= BAND_ENTRIES
+        self._banded = (
+            not self._hubs and width <= BAND_LIMIT and n * width <= most_entries(BAND_ENTRIES)
+        )
         self._narrow = width <= BAND_LIMIT / 10
         if self._banded:
             self.fill = float(n * width)

@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.linalg import lapack, lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._common import DENSE_LIMIT, EPS, Array, Matrix, check_dense_size, norm, scaled, to_dense
+from .._common import EPS, Array, Matrix, norm, scaled, to_dense
+from .._memory import check_dense_size, most_entries
 from .jacobian import Solve
 from .sparse_cholesky import SparseCholesky
 
@@ -26,7 +27,6 @@ class Strategy:
     """What one solve has learnt about its sparse systems."""
 
     direct: bool = False  # factor, whatever the fill: the user said so, or iterating failed
-    limit: float = DENSE_LIMIT
     resolution: float = EPS  # the relative error of the Jacobian
     augmented: bool = False  # the normal equations were too ill-conditioned
     dependent_rows: bool = False  # the m x m system of a wide Jacobian was singular
@@ -66,14 +66,14 @@ class NormalMatrix:
             short_rows, long_rows = split_long_rows(rows)
             base = base + short_rows.T.tocsr() @ short_rows
             long = sparse.vstack([long, long_rows]).tocsr() if self.has_long_rows else long_rows
-        if long.shape[0] * long.shape[1] > BORDER_LIMIT and not self.strategy.direct:
+        if long.shape[0] * long.shape[1] > most_entries(BORDER_LIMIT) and not self.strategy.direct:
             self.strategy.factored = False
             diagonal = base.diagonal() + np.bincount(long.indices, long.data**2, long.shape[1])
             return lambda b: _iterate(
                 lambda v: base @ v + long.T @ (long @ v), diagonal, b, CG_LIMIT, self.strategy
             )
-        check_dense_size(long.shape, self.strategy.limit, "The long rows", "Use tr_solver=None")
-        strategy = self.strategy if rows is None else Strategy(True, self.strategy.limit)
+        check_dense_size(long.shape, "The long rows", "Use fewer dense rows, or tr_solver=None")
+        strategy = self.strategy if rows is None else Strategy(direct=True)
         return _bordered_solver(base, to_dense(long), strategy)
 
     def _without_gram(self, damping: Array, free: Array | None) -> Solve:
@@ -94,7 +94,7 @@ class NormalMatrix:
                 )
                 if strategy.accurate:
                     return unit * x
-                strategy.budget, strategy.direct = 0, _affordable(self._cholesky, strategy)
+                strategy.budget, strategy.direct = 0, _affordable(self._cholesky)
             return _choose(self._cholesky, damping, free, strategy)(b)
 
         return solve
@@ -106,7 +106,7 @@ def _bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
     zero = np.zeros(base.shape[0])
     if not len(border):
         return _choose(cholesky, zero, None, strategy)
-    if not strategy.direct and not _affordable(cholesky, strategy):
+    if not strategy.direct and not _affordable(cholesky):
         strategy.factored = False
         diagonal = base.diagonal() + np.einsum("ij,ij->j", border, border)
         return lambda b: _iterate(
@@ -153,9 +153,9 @@ def _iterate(apply: Solve, diagonal: Array, b: Array, limit: int, strategy: Stra
     return unit * x
 
 
-def _affordable(cholesky: SparseCholesky, strategy: Strategy) -> bool:
+def _affordable(cholesky: SparseCholesky) -> bool:
     """Whether factoring costs no more than ten long iterative solves, and fits in memory."""
-    return cholesky.products < 10 * CG_LIMIT and 8 * cholesky.fill < strategy.limit
+    return cholesky.products < 10 * CG_LIMIT and cholesky.fill <= most_entries(cholesky.fill)
 
 
 def _choose(
@@ -176,7 +176,7 @@ def _choose(
             limit = min(budget, CG_LIMIT)
             x = _iterate(lambda v: matrix @ v + damping * v, diagonal, b, limit, strategy)
             strategy.budget = limit if strategy.accurate else 0
-            if strategy.accurate or not _affordable(cholesky, strategy):
+            if strategy.accurate or not _affordable(cholesky):
                 return x
             strategy.direct = strategy.accurate = True
             factored.append(cholesky.factor(damping, free))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, show
+from .._common import Array, show, unmasked
 from .._problem.layout import Layout
 from .._qp.conditional_gradient import Hull
 from ..sets._base import Oracle
@@ -22,7 +22,7 @@ class UserMethod:
 
     def __call__(self, y: Array, *more: Any) -> Array:
         layout, answer = self.layout, self.method(self.shaped(y), *more)
-        array = np.array(answer, ndmin=1)
+        array = np.array(unmasked(answer), ndmin=1)
         if array.dtype.kind not in ("biufc" if layout.is_complex else "biuf"):
             raise ValueError(f"`{self.name}` must return a point of the set, got {show(answer)}.")
         if array.shape != layout.shape:

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._common import Array, Matrix, UserCall, show
+from .._memory import most_entries
 from .._problem.arguments import check_bounds
 from .._problem.layout import Layout
 from .._qp.polyhedral import DENSE_ENTRIES, DENSE_VARIABLES
@@ -38,6 +39,12 @@ def _is_user_set(item: Any) -> bool:
     return callable(item) or any(hasattr(item, method) for method in USER_METHODS)
 
 
+def _takes_matrices(item: Any) -> bool:
+    if isinstance(item, Block):
+        return any(map(_takes_matrices, as_items(item.item)))
+    return isinstance(item, MatrixSet) or (_is_user_set(item) and not isinstance(item, BuiltinSet))
+
+
 def find_layout(x0: Array, items: list[Any]) -> Layout:
     """The layout of x0. It may be a matrix, or complex, only when C is a set of matrices."""
     layout = Layout(x0.shape, x0.dtype.kind == "c")
@@ -46,7 +53,7 @@ def find_layout(x0: Array, items: list[Any]) -> Layout:
     for item in matrix_sets:
         item._check_fit(layout)
         layout.order = item._shape[0] if item._symmetric else layout.order
-    if x0.ndim > (2 if matrix_sets or own_set else 1):
+    if x0.ndim > (2 if any(map(_takes_matrices, items)) else 1):
         raise ValueError(
             f"`x0` must have at most 1 dimension, or 2 with a set of matrices, "
             f"got shape {x0.shape}."
@@ -115,11 +122,12 @@ class _Parts:
 
     def _select(self, chosen: Any, within: Array | None, name: str) -> Array:
         source = self.places if within is None else within
-        if isinstance(chosen, range) or (isinstance(chosen, tuple) and source.ndim == 1):
-            chosen = list(chosen)
         try:
-            indices = np.atleast_1d(source[chosen])
-        except (IndexError, ValueError) as error:
+            if isinstance(chosen, range) and chosen:
+                source[[chosen[0], chosen[-1]]]  # refuse a huge range before it is listed
+            listed = isinstance(chosen, range) or (isinstance(chosen, tuple) and source.ndim == 1)
+            indices = np.atleast_1d(source[list(chosen) if listed else chosen])
+        except (IndexError, OverflowError, ValueError) as error:
             raise ValueError(
                 f"`{name}.indices` must index an array of shape {source.shape}, "
                 f"got {show(chosen)} ({error})."
@@ -258,7 +266,11 @@ class _Parts:
         else:
             rows = np.vstack(matrices)
         rows = self.layout.restrict(rows)
-        if sparse.issparse(rows) and n <= DENSE_VARIABLES and rows.shape[0] * n <= DENSE_ENTRIES:
+        if (
+            sparse.issparse(rows)
+            and n <= DENSE_VARIABLES
+            and rows.shape[0] * n <= most_entries(DENSE_ENTRIES)
+        ):
             rows = rows.toarray()
         return rows, np.concatenate(lower), np.concatenate(upper)
 

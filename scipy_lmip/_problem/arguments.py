@@ -10,8 +10,9 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import lsmr
 
-from .._common import DENSE_LIMIT, EPS, Array, all_nonzero, real_array, show, warn
+from .._common import EPS, Array, all_nonzero, real_array, show, warn
 from .._linalg import LinearAlgebra
+from .._memory import DEFAULT_LIMIT, DenseLimit
 from .layout import Layout
 
 OUR_METHODS = ("lmm-ip", "g-lmm-ip", "lmm-ip-local")
@@ -59,7 +60,6 @@ class Settings:
     x_scale: Array | str | None = None
     maxiter: float = np.inf
     theta: float | Callable[[int], float] = 0.0
-    max_dense_bytes: float = DENSE_LIMIT
     mu: Callable[[int, float], float] | None = None
     # G-LMM-IP's parameters, as in the paper's box experiments
     memory: int = 1
@@ -120,6 +120,10 @@ def check_options(method: str, options: Any) -> dict[str, Any]:
     return checked
 
 
+def dense_limit(options: dict[str, Any]) -> DenseLimit:
+    return DenseLimit(options.get("max_dense_bytes", DEFAULT_LIMIT))
+
+
 def check_settings(
     method: str, tolerances: dict[str, Any], max_nfev: Any, x_scale: Any, options: Any, x: Layout
 ) -> Settings:
@@ -130,7 +134,8 @@ def check_settings(
         )
     budget = 100 * x.entries if max_nfev is None else _number(max_nfev, "max_nfev", _POSITIVE)
     chosen: dict[str, Any] = {"theta": DEFAULT_THETA if method == "lmm-ip" else 0.0}
-    chosen.update(check_options(method, options))
+    chosen.update(options)
+    chosen.pop("max_dense_bytes", None)
     limits = Tolerances(**values, fatol=chosen.pop("fatol", None))
     settings = Settings(limits, budget, _x_scale(x_scale, x), **chosen)
     if method == "lmm-ip" and isinstance(settings.x_scale, np.ndarray) and np.size(x_scale) == 1:
@@ -278,12 +283,12 @@ def _is_constraint(item: Any) -> bool:
     return isinstance(item, kinds) or callable(item) or any(hasattr(item, m) for m in methods)
 
 
-def check_linear_algebra(tr_solver: Any, tr_options: Any, dense_limit: float) -> LinearAlgebra:
+def check_linear_algebra(tr_solver: Any, tr_options: Any) -> LinearAlgebra:
     if tr_solver not in (None, "exact", "lsmr"):
         raise ValueError(f"`tr_solver` must be None, 'exact' or 'lsmr', got {show(tr_solver)}.")
     if tr_options is not None and not isinstance(tr_options, Mapping):
         raise TypeError(f"`tr_options` must be a dict, got {show(tr_options)}.")
-    return LinearAlgebra(tr_solver, dict(tr_options or {}), dense_limit)
+    return LinearAlgebra(tr_solver, dict(tr_options or {}))
 
 
 def match_solver(algebra: LinearAlgebra, settings: Settings, kind: str) -> None:

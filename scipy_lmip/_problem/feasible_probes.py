@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from .._common import EPS, Array, Matrix, Scale, norm, scaled
+from .._memory import check_dense_size
 from .._qp.dual_active_set import DualActiveSet
 from .._qp.polyhedron import Polyhedron
 from .patterns import Evaluate
@@ -57,6 +58,11 @@ def tied_columns(
     """
     x, f = at
     columns = np.flatnonzero(tied)
+    check_dense_size(
+        (max(x.size, f.size), columns.size),
+        "The difference probes along rows with keep_feasible=True",
+        "Pass `jac`, or set keep_feasible=False",
+    )
     balance = domain.balance[columns]
     common = (size[columns] * balance).max() or 1.0
     steps = np.maximum(abs(x[columns]), SMALLEST_SHARE * common / balance)
@@ -103,6 +109,7 @@ def _spanning_moves(domain: Polyhedron, x: Array, columns: Array, steps: Array) 
     low[domain.equal] = high[domain.equal] = 0.0
     rows = scaled(domain.sparse_rows[:, columns], columns=steps)
     near = np.flatnonzero(np.minimum(-low, high)[n:] < np.sqrt(k) * (abs(rows) @ np.ones(k)))
+    check_dense_size((near.size, k), "The active rows with keep_feasible=True", "Pass `jac`")
     moves = Polyhedron.box(low[columns] / steps, high[columns] / steps).with_rows(
         rows[near].toarray(), low[n + near], high[n + near]
     )

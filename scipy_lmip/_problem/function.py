@@ -1,99 +1,60 @@
 """A user's vector function and its Jacobian, as functions of the solver's flat vector."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
-from .._common import DENSE_LIMIT, EPS, Array, Matrix, real_array, show
+from .._common import EPS, Array, Matrix, real_array, show, unmasked, warn
 from .._qp.polyhedron import Polyhedron
 from .arguments import per_variable
+from .call import Call, Context
 from .differences import Differences
+from .given_jacobian import GivenJacobian
 from .layout import Layout
 from .patterns import DensePattern, GroupedPattern
-from .workers import Mapper
+from .workers import Workers
 
 SCHEMES = ("2-point", "3-point", "cs")
-WORTH_SHARING = 100_000  # entries of a Jacobian from which copying it takes noticeable time
 FLOAT, COMPLEX = np.dtype(float), np.dtype(complex)
 
 
-@dataclass
-class Context:
-    """What every function of one solve shares."""
-
-    layout: Layout
-    errors: dict[str, Any]  # the caller's NumPy error settings
-    domain: Polyhedron | None = None  # where difference probes must stay
-    dense_limit: float = DENSE_LIMIT
-
-    def raising_on_division(self) -> AbstractContextManager[None]:
-        """While this lasts, a division by zero that would warn raises instead."""
-        return _Raising(self)
-
-
-class _Raising(AbstractContextManager[None]):
-    def __init__(self, context: Context) -> None:
-        self.context, self.errors = context, context.errors
-
-    def __enter__(self) -> None:
-        if self.errors["divide"] == "warn":
-            self.context.errors = {**self.errors, "divide": "raise"}
-
-    def __exit__(self, *_: object) -> None:
-        self.context.errors = self.errors
-
-
-@dataclass
-class Call:
-    """A user's function with its extra arguments. It pickles, so that workers can run it."""
-
-    function: Callable[..., Any]
-    layout: Layout
-    args: tuple[Any, ...] = ()
-    kwargs: Mapping[str, Any] = field(default_factory=dict)
-
-    def __call__(self, x: Array) -> Any:
-        return self.function(self.layout.view(x), *self.args, **self.kwargs)
-
-    @property
-    def bare(self) -> Callable[[Array], Any]:
-        """The function itself where there is nothing to add, which saves a call for each probe."""
-        plain = self.layout.is_plain and not (self.args or self.kwargs)
-        return self.function if plain else self
-
-    def copied(self, x: Array) -> Array:
-        """The value as a new array, for the function may reuse its output buffer."""
-        return np.array(self(x), ndmin=1)
+class UndefinedStart(ValueError):
+    """The residuals or their Jacobian are not finite at the start."""
 
 
 class UserFunction:
     """Values and Jacobians, checked. `names` are those of the function and its Jacobian."""
 
-    def __init__(self, call: Call, context: Context, names: tuple[str, str]) -> None:
+    def __init__(
+        self, call: Call, context: Context, names: tuple[str, str], is_constraint: bool = False
+    ) -> None:
         if not callable(call.function):
             raise TypeError(f"`{names[0]}` must be callable, got {show(call.function)}.")
         self.call, self.context, self.names = call, context, names
+        self.is_constraint = is_constraint  # then it may have no values, and none is left out
         self.differences: Differences | None = None
-        self.precision = EPS
-        self.sparse_type: Any = None  # the class in which the user gives a sparse Jacobian
-        self._jacobian: Call | None = None
-        self._buffer: Array | None = None
+        self._bare = call.bare
+        self._given: GivenJacobian | None = None
+        self._sparse_type: Any = None
         self._coordinates: Matrix = None
-        self._mapper: Mapper = map
-        self._shape: tuple[int, ...] | None = None
+        self._workers: Workers | None = None
+        self._length: int | None = None  # of the function's value
+        self._rows: Array | None = None  # the values that count, if some were masked at x0
+        self._shape: tuple[int, ...] | None = None  # of a value that needs no further check
 
     def set_jacobian(
-        self, jac: Any, sparsity: Any = None, diff_step: Any = None, mapper: Mapper = map
+        self, jac: Any, sparsity: Any = None, diff_step: Any = None, workers: Workers | None = None
     ) -> None:
         """Use a callable, or the difference scheme that `jac` names."""
         layout, domain = self.context.layout, self.context.domain
+        self._workers = workers if workers and workers.are_parallel else None
         if callable(jac):
-            self._jacobian = Call(jac, layout, self.call.args, self.call.kwargs)
+            call = Call(jac, layout, self.call.args, self.call.kwargs)
+            self._given = GivenJacobian(call, self.context, self.names[1])
+            if self._workers:
+                warn("`workers` runs difference probes, so it has no effect with a callable `jac`.")
             return
         if not isinstance(jac, str) or jac not in SCHEMES:
             raise ValueError(
@@ -113,77 +74,111 @@ class UserFunction:
             if domain is not None:
                 kept = np.r_[own, np.arange(layout.size, domain.low.size)]
                 domain = Polyhedron(domain.low[kept], domain.high[kept], domain.sparse_rows @ basis)
-        limit = self.context.dense_limit
-        pattern = DensePattern(n, limit) if structure is None else GroupedPattern(structure)
-        self._mapper = mapper
+        pattern = DensePattern(n) if structure is None else GroupedPattern(structure)
         self.differences = Differences(self._probe, jac, pattern, domain, steps)
 
     def _structure(self, sparsity: Any) -> Matrix:
         layout = self.context.layout
-        given = sparsity if sparse.issparse(sparsity) else np.atleast_2d(sparsity)
+        given = sparsity.copy() if sparse.issparse(sparsity) else np.atleast_2d(sparsity)
         if given.ndim != 2 or given.shape[1] != layout.entries:
             raise ValueError(
                 f"`jac_sparsity` must have shape (m, {layout.entries}), got {given.shape}."
             )
         structure = sparse.csr_array(sparse.csr_array(given != 0), dtype=float)
-        self.sparse_type = sparse.csr_matrix if sparse.isspmatrix(given) else sparse.csr_array
+        self._sparse_type = sparse.csr_matrix if sparse.isspmatrix(given) else sparse.csr_array
         return sparse.kron(structure, np.ones((1, 2)), "csr") if layout.is_complex else structure
 
     @property
     def error(self) -> float:
         """The relative error to expect of the Jacobian's columns."""
-        return self.differences.error if self.differences else self.precision
+        source = self.differences or self._given
+        return source.error if source else EPS
+
+    @property
+    def sparse_type(self) -> Any:
+        """The class in which the user gave a sparse Jacobian or its pattern, if any."""
+        return self._given.sparse_type if self._given else self._sparse_type
 
     def value(self, x: Array) -> Array:
         with np.errstate(**self.context.errors):
-            value = np.array(
-                self.call.bare(x.copy()), ndmin=1
-            )  # a copy: `fun` may reuse its buffer
-        return value if value.dtype is FLOAT and value.shape == self._shape else self._check(value)
+            value = self._bare(x.copy())
+        if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == self._shape:
+            return value.copy()  # `fun` may reuse its buffer
+        return self._check(value)
 
     def _probe(self, points: Iterable[Array], count: int) -> Array:
         """The values at some points, which the function may overwrite, as rows."""
         if self._coordinates is not None:
             points = (self._coordinates @ point for point in points)
-        shape, call = self._shape or (), self.call.bare
+        shape, call, errors = self._shape, self._bare, self.context.errors
         dtype = COMPLEX if self.differences and self.differences.scheme == "cs" else FLOAT
-        values = np.empty((count, *shape), dtype)
-        with np.errstate(**self.context.errors):
-            serial = self._mapper is map  # `map` itself would swallow a StopIteration from `fun`
-            found = points if serial else self._mapper(self.call.copied, points)
-            for j, value in zip(range(count), found, strict=True):
-                value = call(value) if serial else value
+        values = np.empty(
+            (count, self._length or 0 if self._rows is None else self._rows.size), dtype
+        )
+        if self._workers:
+            points, call = self._workers.map(self.call.copied, points, errors), np.asanyarray
+        with np.errstate(**errors):
+            for j, point in enumerate(points):
+                value = call(point)
                 if not (
                     type(value) is np.ndarray and value.dtype is dtype and value.shape == shape
                 ):
-                    value = np.array(value, ndmin=1)
-                    self._check(value.real if dtype is COMPLEX else value)
+                    value = self._check(value, dtype)
                 values[j] = value
         return values
 
-    def _check(self, value: Array) -> Array:
+    def _check(self, given: Any, dtype: Any = FLOAT) -> Array:
+        """Any value, as a new vector of the entries that count."""
         name = self.names[0]
+        if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):
+            given = np.ma.stack(given)
+        value = np.atleast_1d(unmasked(given))
         if value.ndim != 1:
             raise ValueError(
                 f"`{name}` must return a number or a 1-D array, got shape {value.shape}; ravel it."
             )
-        if self._shape not in (None, value.shape):
+        if self._length not in (None, value.size):
             raise ValueError(
-                f"`{name}` returned {value.size} values after {self._shape} at `x0`: "
+                f"`{name}` returned {value.size} values after {self._length} at `x0`: "
                 "its length must not change."
             )
-        if value.dtype.kind == "c":
+        if value.dtype.kind == "c" and dtype is FLOAT:
             raise ValueError(
                 f"`{name}` must return real values, got {value.dtype}. Return the real and "
                 "imaginary parts as separate residuals."
             )
-        if not value.size or (value.dtype.kind == "O" and any(v is None for v in value)):
+        empty = not (value.size or self.is_constraint)
+        if empty or (value.dtype.kind == "O" and any(v is None for v in value)):
             raise ValueError(f"`{name}` must return at least one number, got {show(value)}.")
-        self._shape = value.shape
+        if self._length is None:
+            self._note_first(given, value.size)
         if value.dtype.kind == "f" and value.dtype.itemsize < 8 and self.differences:
             precision = float(np.finfo(value.dtype).eps)
             self.differences.assume(max(self.differences.precision, precision))
-        return real_array(value, f"{name}(x)")
+        if self._rows is not None:
+            value = self._without_masked(given, value, self._rows)
+        return real_array(value, f"{name}(x)") if dtype is FLOAT else value
+
+    def _note_first(self, given: Any, length: int) -> None:
+        """Residuals that are masked at the start are left out from then on."""
+        masked = np.ma.isMaskedArray(given) and np.ma.is_masked(given) and not self.is_constraint
+        if masked and given.mask.all():
+            raise UndefinedStart(f"`{self.names[0]}` is masked in all its {length} values at `x0`.")
+        self._length = length
+        if not masked:
+            self._shape = (length,)
+            return
+        self._rows = np.flatnonzero(~given.mask)
+        if self.differences:
+            self.differences.pattern = self.differences.pattern.of_rows(self._rows, length)
+
+    def _without_masked(self, given: Any, value: Array, rows: Array) -> Array:
+        if np.delete(~np.ma.getmaskarray(given), rows).any():
+            warn(
+                f"`{self.names[0]}` has values that were masked at `x0` and no longer are. They "
+                "stay left out; restart from the result to include them."
+            )
+        return value[rows]
 
     @property
     def can_sharpen(self) -> bool:
@@ -217,42 +212,8 @@ class UserFunction:
                 return matrix
             inverse = self._coordinates / abs(self._coordinates).sum(axis=0)
             return matrix @ sparse.csr_array(inverse.T)
-        assert self._jacobian is not None
-        with np.errstate(**self.context.errors):
-            matrix = self._jacobian(x.copy())
-        return self.context.layout.restrict(self._check_jacobian(matrix, f.size))
-
-    def _check_jacobian(self, matrix: Any, m: int) -> Matrix:
-        layout, name = self.context.layout, self.names[1]
-        if matrix is None:
-            raise ValueError(f"`{name}` must return the Jacobian, got None.")
-        if not (sparse.issparse(matrix) or isinstance(matrix, LinearOperator)):
-            matrix = np.atleast_2d(np.asarray(matrix))
-        expected = (m, layout.entries)
-        if matrix.shape != expected:
-            hint = " It looks transposed." if matrix.shape == expected[::-1] else ""
-            raise ValueError(
-                f"`{name}` must return shape {expected}, a row for each value and a column for "
-                f"each variable, got {matrix.shape}.{hint}"
-            )
-        if np.dtype(matrix.dtype).kind == "c" and not layout.is_complex:
-            raise ValueError(f"`{name}` must be real for a real `x0`, got {matrix.dtype}.")
-        if isinstance(matrix, LinearOperator):
-            return matrix
-        if matrix.dtype.kind == "f":
-            self.precision = max(EPS, float(np.finfo(matrix.dtype).eps))
-        dtype = complex if layout.is_complex else float
-        if not sparse.issparse(matrix):
-            return matrix.astype(dtype, copy=self._reuses_buffer(matrix))
-        self.sparse_type = sparse.csr_matrix if sparse.isspmatrix(matrix) else sparse.csr_array
-        matrix = sparse.csr_array(matrix, dtype=dtype, copy=True)
-        matrix.sum_duplicates()
-        return matrix
-
-    def _reuses_buffer(self, matrix: Array) -> bool:
-        """Whether `jac` may overwrite this array later. A large one is worth the finding out."""
-        previous, self._buffer = self._buffer, matrix if matrix.size > WORTH_SHARING else None
-        return previous is None or np.may_share_memory(previous, matrix)
+        assert self._given is not None
+        return self.context.layout.restrict(self._given(x, self._length or 0, self._rows))
 
 
 def _relative_steps(diff_step: Any, layout: Layout) -> Array:

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._common import Array, UserCall, real_array, show
-from .function import Call, Context, UserFunction
+from .call import Call, Context
+from .function import UserFunction
+from .given_jacobian import as_matrix
 from .layout import Layout
 
 
@@ -32,13 +35,16 @@ class _OnBlock:
         value = self.function(x.ravel()[self.indices], *args)
         if self.n is None:
             return value
-        part = value if sparse.issparse(value) else np.atleast_2d(value)
+        part = as_matrix(value)
         if part.shape[1] != self.indices.size:
             raise ValueError(
                 f"The Jacobian of a constraint in a `Block` must have {self.indices.size} "
                 f"columns, got shape {part.shape}."
             )
-        return part @ sparse.eye_array(self.n, format="csr")[self.indices.ravel()]
+        selection = sparse.eye_array(self.n, format="csr")[self.indices.ravel()]
+        if isinstance(part, LinearOperator):
+            return part @ aslinearoperator(selection)
+        return sparse.csr_array(part) @ selection
 
 
 def check_nonlinear(item: Any, name: str, indices: Array | None, context: Context) -> Nonlinear:
@@ -55,10 +61,9 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
         sparsity, step = item.finite_diff_jac_sparsity, item.finite_diff_rel_step
     else:
         kind = str(item.get("type")).lower()
-        if kind not in ("eq", "ineq") or "fun" not in item or item.keys() - _KEYS:
+        if kind not in ("eq", "ineq") or "fun" not in item:
             raise ValueError(
-                f"`{name}` must have 'type' ('eq' or 'ineq') and 'fun', and may have 'jac' and "
-                f"'args', got {show(item)}."
+                f"`{name}` must have 'type' ('eq' or 'ineq') and 'fun', got {show(item)}."
             )
         fun, jac, args = item["fun"], item.get("jac") or "2-point", item.get("args", ())
         lower, upper = 0.0, 0.0 if kind == "eq" else np.inf
@@ -66,11 +71,14 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
     if indices is not None and callable(fun):
         fun, jac = _OnBlock(fun, indices), _OnBlock(jac, indices, n) if callable(jac) else jac
         selection = sparse.eye_array(n, format="csr")[indices.ravel()]
-        sparsity = None if sparsity is None else sparse.csr_array(sparsity) @ selection
+        sparsity = None if sparsity is None else sparse.csr_array(as_matrix(sparsity)) @ selection
         if step is not None and np.ndim(step):
             step = selection.T @ np.broadcast_to(step, indices.size)
     function = UserFunction(
-        Call(fun, context.layout, tuple(args)), context, (f"{name}.fun", f"{name}.jac")
+        Call(fun, context.layout, tuple(args)),
+        context,
+        (f"{name}.fun", f"{name}.jac"),
+        is_constraint=True,
     )
     function.set_jacobian(jac, sparsity, step)
     given = None
@@ -78,9 +86,6 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
         given = _given_hessian(hessian, indices, context.layout, name)
     limits = real_array(lower, f"{name}.lb"), real_array(upper, f"{name}.ub")
     return Nonlinear(function, *limits, name, given)
-
-
-_KEYS = {"type", "fun", "jac", "args"}
 
 
 def _given_hessian(
@@ -91,13 +96,14 @@ def _given_hessian(
 
     def evaluate(x: Array, weights: Array) -> Array:
         given = hessian(layout.view(x.copy()) if indices is None else x[indices], weights)
-        given = given if hasattr(given, "shape") and len(given.shape) == 2 else np.atleast_2d(given)
+        given = as_matrix(given)
         if given.shape != (where.size,) * 2:
             raise ValueError(
                 f"`{name}.hess` must return shape {(where.size,) * 2}, got {given.shape}."
             )
         full = np.zeros((x.size, x.size))
-        full[np.ix_(where, where)] = given @ np.eye(where.size)
+        for j, unit in zip(where, np.eye(where.size)):  # an operator may reuse its buffer
+            full[where, j] = np.ravel(given @ unit)
         return full
 
     return evaluate

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from scipy import sparse
 
-from .._common import Array, Matrix, check_dense_size, row_norms
+from .._common import Array, Matrix, row_norms
+from .._memory import check_dense_size, most_entries
 
 Evaluate = Callable[[Iterable[Array], int], Array]  # the values at so many points, as rows
 ADVICE = "Pass `jac_sparsity`, or a `jac` that returns a sparse array or a LinearOperator"
@@ -16,13 +17,13 @@ FEW = 100  # up to this many variables, all probe points are made at once
 class DensePattern:
     """Every entry may be nonzero. Values are stored as the transposed Jacobian."""
 
-    def __init__(self, n: int, limit: float) -> None:
-        self.n, self.limit = n, limit
+    def __init__(self, n: int) -> None:
+        self.n = n
 
     def probe(self, evaluate: Evaluate, x: Array, moved: Array, columns: Array, m: int) -> Array:
         """For each of `columns`, the function's m values with that variable at `moved`."""
         n = self.n
-        check_dense_size((m, n), self.limit, "The difference Jacobian", ADVICE)
+        check_dense_size((m, n), "The difference Jacobian", ADVICE)
         if columns.size == n <= FEW:
             table = np.empty((n, n), x.dtype)
             table[:] = x
@@ -41,6 +42,10 @@ class DensePattern:
         values = np.zeros((n, m), found.dtype)
         values[columns] = found
         return values
+
+    def of_rows(self, rows: Array, m: int) -> "DensePattern":
+        """The pattern of some of the m rows."""
+        return self
 
     def per_row(self, values: Array) -> Array:
         """One number for each row, arranged like the stored values."""
@@ -71,16 +76,12 @@ class GroupedPattern:
         self._entries = np.split(np.argsort(of_entry, kind="stable"), ends[:-1])
 
     def probe(self, evaluate: Evaluate, x: Array, moved: Array, columns: Array, m: int) -> Array:
-        if m != self.structure.shape[0]:
-            raise ValueError(
-                f"`jac_sparsity` must have one row for each of the {m} residuals, "
-                f"got shape {self.structure.shape}."
-            )
+        self._check_rows(m)
         out = np.zeros(self.structure.nnz, x.dtype)
         chosen = np.full(x.size, -1)
         chosen[columns] = self._groups[columns]
         groups = np.flatnonzero(np.bincount(chosen[columns])).tolist()
-        batch = max(1, int(BATCH_ENTRIES // max(m, x.size)))
+        batch = max(1, int(most_entries(BATCH_ENTRIES) // max(m, x.size)))
         for first in range(0, len(groups), batch):
             some = groups[first : first + batch]
             points = (np.where(chosen == group, moved, x) for group in some)
@@ -90,6 +91,17 @@ class GroupedPattern:
                     entries = entries[chosen[self.structure.indices[entries]] >= 0]
                 out[entries] = value[self._rows[entries]]
         return out
+
+    def _check_rows(self, m: int) -> None:
+        if m != self.structure.shape[0]:
+            raise ValueError(
+                f"`jac_sparsity` must have one row for each of the {m} residuals, "
+                f"got shape {self.structure.shape}."
+            )
+
+    def of_rows(self, rows: Array, m: int) -> "GroupedPattern":
+        self._check_rows(m)
+        return GroupedPattern(self.structure[rows])
 
     def per_row(self, values: Array) -> Array:
         return values[self._rows]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._common import Array, Matrix, show
+from .._memory import check_dense_size
 from .._qp.polyhedron import FEASIBILITY
 from .function import UserFunction
 from .nonlinear import Nonlinear
@@ -23,15 +24,20 @@ class Penalized:
     """
 
     def __init__(self, residuals: UserFunction, constraints: Sequence[Nonlinear], x: Array) -> None:
+        values = [constraint.function.value(x) for constraint in constraints]
+        self.counts = [value.size for value in values]  # of the rows of each constraint given
+        constraints = [c for c, value in zip(constraints, values) if value.size]
+        values = [value for value in values if value.size]
         self.residuals, self.constraints = residuals, constraints
         self.context = residuals.context
         self.functions = [constraint.function for constraint in constraints]
-        values = [function.value(x) for function in self.functions]
         limits = [_limits(constraint, value) for constraint, value in zip(constraints, values)]
-        self.lower, self.upper = (np.concatenate(side) for side in zip(*limits))
+        self.lower, self.upper = (
+            np.concatenate([[], *(pair[k] for pair in limits)]) for k in (0, 1)
+        )
         self.ends = np.cumsum([value.size for value in values])
         self.weights, self.shifts = np.ones(self.lower.size), np.zeros(self.lower.size)
-        self._values = x, np.concatenate(values)
+        self._values = x, np.concatenate([[], *values])
         self._jacobian: tuple[Array | None, Matrix] = None, None
         self._own: tuple[Array | None, Matrix] = None, None
 
@@ -60,10 +66,8 @@ class Penalized:
         if x is not self._jacobian[0]:
             values = np.split(self.constraint_values(x), self.ends[:-1])
             blocks = [f.jacobian(x, value) for f, value in zip(self.functions, values)]
-            blocks = [
-                b.T @ np.eye(b.shape[0]) if isinstance(b, LinearOperator) else b.T for b in blocks
-            ]
-            self._jacobian = x, stack_rows([block.T for block in blocks])
+            named = zip(blocks, self.constraints)
+            self._jacobian = x, stack_rows([_tabulated(block, c.name) for block, c in named])
         return self._jacobian[1]
 
     def own_jacobian(self, x: Array, f: Array) -> Matrix:
@@ -115,7 +119,7 @@ class Penalized:
         total = np.zeros((x.size, x.size))
         for constraint, weights, value in zip(self.constraints, multipliers, values):
             if weights.any() and constraint.hessian:
-                total += constraint.hessian(x, weights)
+                total += constraint.hessian(x, weights.copy())
             elif weights.any() and x.size <= DIFFERENCED_HESSIAN_SIZE:
                 total += _differenced_hessian(constraint.function, x, value, weights)
         layout = self.residuals.context.layout
@@ -129,6 +133,15 @@ class Penalized:
             self._jacobian = self._own = None, None
             return True
         return False
+
+
+def _tabulated(matrix: Matrix, name: str) -> Matrix:
+    """A constraint's Jacobian by its entries, from which its rows are weighted."""
+    if not isinstance(matrix, LinearOperator):
+        return matrix
+    check_dense_size(matrix.shape, f"The operator of `{name}.jac`", "Return a sparse array")
+    k, n = matrix.shape
+    return (matrix.T @ np.eye(k)).T if k <= n else matrix @ np.eye(n)
 
 
 def _differenced_hessian(function: UserFunction, x: Array, value: Array, weights: Array) -> Array:

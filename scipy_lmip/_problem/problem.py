@@ -9,16 +9,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._common import Array, Matrix, inner, scaled, to_dense
 from .._linalg import LinearAlgebra
 from .._linalg.jacobian import Jacobian
-from .function import Context
+from .call import Context, RaisingOnDivision
 from .loss import Loss
 from .margins import Margins
 
 LARGEST_X = 1e300  # beyond this a difference probe could overflow
 UNDEFINED = np.array([np.nan])  # the residuals where `fun` gave none
-
-
-class UndefinedStart(ValueError):
-    """The residuals or their Jacobian are not finite at the start."""
 
 
 class Function(Protocol):
@@ -94,7 +90,7 @@ class Problem:
         """Evaluate on a bound. An exception that recurs just inside is the user's, and goes on."""
         function = self.function
         try:
-            with function.context.raising_on_division():
+            with RaisingOnDivision(function.context):
                 point = self.price(x, function.value(x))
             if point.cost < np.inf or self.exhausted:
                 return point
@@ -110,7 +106,7 @@ class Problem:
     def _always_divides(self, inside: Array) -> bool:
         """Whether `fun` divides by zero off the bound too, so that the bound is not the cause."""
         try:
-            with self.function.context.raising_on_division():
+            with RaisingOnDivision(self.function.context):
                 self.function.value(inside)
         except FloatingPointError:
             return True

@@ -1,42 +1,141 @@
-"""The `workers` argument: spreading difference probes over processes or machines."""
+"""The `workers` argument: spreading calls over processes or machines."""
 
-import multiprocessing
 import numbers
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+import os
+import pickle
+import traceback
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from functools import partial
+from typing import Any, Self
 
-from .._common import show, warn
+import numpy as np
 
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+from .._common import show
+
+CHUNKS = 4  # for each process of a pool
 
 
-@contextmanager
-def open_workers(workers: Any, idle: bool) -> Iterator[Mapper]:
-    """A function like `map`. A pool started here is closed on the way out; the user's never is."""
-    if workers is None or (isinstance(workers, numbers.Integral) and workers == 1):
-        yield map
-        return
-    if idle:
-        message = "`workers` runs difference probes, so it has no effect with a callable `jac`."
-        warn(message)
-        yield map
-        return
-    if isinstance(workers, numbers.Integral):
-        if int(workers) > 1 or workers == -1:
-            with multiprocessing.Pool(None if workers == -1 else int(workers)) as pool:
-                yield pool.map
-        else:
-            raise ValueError(f"`workers` must be at least 1, or -1 for all cores, got {workers}.")
-        return
-    spread = workers if callable(workers) else getattr(workers, "map", None)
-    if not callable(spread):
-        raise TypeError(
-            f"`workers` must be an integer, a map-like callable or executor, got {show(workers)}."
-        )
+class Workers:
+    """Maps a function like `map`, and raises its exceptions as they were raised.
 
-    def mapper(function: Callable[[Any], Any], points: Iterable[Any]) -> list[Any]:
-        # A Dask client's `map` hands back futures.
-        return [v.result() if hasattr(v, "result") else v for v in spread(function, list(points))]
+    A pool that it starts is closed at the end of the `with` block. The user's never is.
+    """
 
-    yield mapper
+    def __init__(self, workers: Any) -> None:
+        self._pool: ProcessPoolExecutor | None = None
+        self._spread: Any = None
+        self.count = 1  # of processes, where that is known
+        if isinstance(workers, numbers.Integral):
+            if workers != -1 and int(workers) < 1:
+                raise ValueError(
+                    f"`workers` must be at least 1, or -1 for all cores, got {workers}."
+                )
+            self.count = os.cpu_count() or 1 if workers == -1 else int(workers)
+            self._spread = None if workers == 1 else self._on_own_pool
+        elif workers is not None:
+            self._spread = workers if callable(workers) else getattr(workers, "map", None)
+            if not callable(self._spread):
+                raise TypeError(
+                    "`workers` must be an integer, a map-like callable or executor, "
+                    f"got {show(workers)}."
+                )
+        self.are_parallel = self._spread is not None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any], errors: Any) -> list[Any]:
+        """The function's value for each item, computed under NumPy's error settings `errors`."""
+        items, values = list(items), []
+        for item, value in zip(
+            items, self._spread(partial(_run, function, errors), items), strict=True
+        ):
+            value = value.result() if hasattr(type(value), "result") else value  # a Dask future
+            if isinstance(value, _Raised):
+                value.raise_here(partial(_run, function, errors, item))
+            values.append(value)
+        return values
+
+    def _on_own_pool(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        if self._pool is None:
+            try:
+                pickle.dumps(function)
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                error.add_note(
+                    "With an integer `workers`, the function and its arguments must pickle."
+                )
+                raise
+            self._pool = ProcessPoolExecutor(self.count)
+        try:
+            chunk = max(1, len(items) // (CHUNKS * self.count))
+            return list(self._pool.map(function, items, chunksize=chunk))
+        except BrokenProcessPool as error:
+            error.add_note(
+                "A process of `workers` died: the function crashed, or ran out of memory."
+            )
+            raise
+
+
+def _run(function: Callable[[Any], Any], errors: Any, item: Any) -> Any:
+    try:
+        with np.errstate(**errors):
+            return function(item)
+    except BaseException as error:
+        return _Raised(error, traceback.format_exc())
+
+
+class _Raised:
+    """An exception on its way back from a worker. It always unpickles, as some exceptions do not."""
+
+    def __init__(self, error: BaseException | None, trace: str, remote: bool = False) -> None:
+        self.error, self.trace, self.remote = error, trace, remote
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        error = self.error
+        for form in (error, _Parts(error)):
+            try:
+                packed = pickle.dumps(form)
+                copy = pickle.loads(packed)
+                if type(copy) is type(error) and str(copy) == str(error):
+                    return _unpack, (packed, self.trace)
+            except Exception:
+                continue
+        return _Raised, (None, self.trace, True)
+
+    def raise_here(self, repeat: Callable[[], Any]) -> None:
+        """Raise it. One that could not travel is raised by making the same call here."""
+        raised = self if self.error is not None else repeat()
+        if not isinstance(raised, _Raised) or raised.error is None:
+            raise RuntimeError(f"A worker raised an exception that does not pickle:\n{self.trace}")
+        if raised.remote:
+            raise raised.error from RuntimeError(f"on a worker:\n{self.trace}")
+        raise raised.error
+
+
+def _unpack(packed: bytes, trace: str) -> _Raised:
+    try:
+        return _Raised(pickle.loads(packed), trace, True)
+    except Exception:  # its class is unknown here
+        return _Raised(None, trace, True)
+
+
+class _Parts:
+    """Pickles an exception without calling its `__init__`, whose arguments may not be its `args`."""
+
+    def __init__(self, error: Any) -> None:
+        self.error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _assemble, (type(self.error), self.error.args, vars(self.error))
+
+
+def _assemble(kind: type[BaseException], args: tuple[Any, ...], state: Any) -> BaseException:
+    error = kind.__new__(kind, *args)
+    vars(error).update(state)
+    return error

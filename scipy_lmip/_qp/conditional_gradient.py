@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import qr_delete, solve_triangular
 
 from .._common import EPS, Array, norm
+from .._memory import check_dense_size
 
 ITERATIONS = 2000
 INDEPENDENT = 1e-14  # a vertex this close to the affine hull of the others adds nothing
@@ -65,6 +66,8 @@ class Hull:
         self.weights /= self.weights.sum()
 
     def _add(self, point: Array, image: Array, weight: float) -> bool:
+        shape = (self.weights.size + 1, max(point.size, image.size))
+        check_dense_size(shape, "The vertices in use", "Give the set a `project` method")
         column = np.concatenate([[self._lift], image])
         size, inside = norm(column), np.zeros(self.weights.size)
         for _ in range(2):

@@ -8,6 +8,7 @@ from .._linalg.dense import DenseJacobian, solve_triangles
 from .._linalg.model import Model
 from .._linalg.sparse import SparseJacobian
 from .._linalg.sparse_normal import Strategy
+from .._memory import most_entries
 from .dual_active_set import DualActiveSet
 from .interior_point import InteriorPoint
 from .pivoting import pivot, reference_size
@@ -23,7 +24,7 @@ EXTRA_DAMPING = (0.0, 1e-10, 1e-6)  # tried in turn when rounding defeats the de
 def is_small(m: int, polyhedron: Polyhedron) -> bool:
     """Whether dense methods suit a model with m residuals on this polyhedron."""
     k, n = polyhedron.rows.shape
-    return n <= DENSE_VARIABLES and max(m, k) * n <= DENSE_ENTRIES
+    return n <= DENSE_VARIABLES and max(m, k, n) * n <= most_entries(DENSE_ENTRIES)
 
 
 def dense_solver(model: Model, mu: float, polyhedron: Polyhedron) -> DualActiveSet:
@@ -70,7 +71,9 @@ def project(
     if not polyhedron.has_rows:
         x = polyhedron.clip(y)
         return Solution(x, np.sign(y - x).astype(np.int8), scale**2 * (y - x))
-    few = polyhedron.count <= DENSE_VARIABLES and polyhedron.count * n <= DENSE_ENTRIES
+    few = polyhedron.count <= DENSE_VARIABLES and polyhedron.count * n <= most_entries(
+        DENSE_ENTRIES
+    )
     if few or is_small(0, polyhedron):
         return DualActiveSet(y, np.zeros(n), scale).solve(polyhedron, guess)
     scale = np.ones(n) * scale

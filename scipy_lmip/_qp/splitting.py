@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import TINY, Array, Scale, norm
+from .._memory import most_entries
 
 MEMORY = 12  # past iterates that the acceleration combines
 MEMORY_ENTRIES = 5e7  # fewer are kept if they would hold more numbers than this
@@ -82,7 +83,7 @@ class _Anderson:
     """Type-II Anderson acceleration of state -> state + change, undone when it does harm."""
 
     def __init__(self, size: int) -> None:
-        memory = int(min(MEMORY, max(1, MEMORY_ENTRIES // (2 * size))))
+        memory = int(min(MEMORY, max(1, most_entries(MEMORY_ENTRIES) // (2 * size))))
         self.moves, self.changes = np.empty((memory, size)), np.empty((memory, size))
         self.count = 0
         self.last: tuple[Array, Array] | None = None

@@ -1,6 +1,11 @@
 """Difference probes on other processes and on a Dask cluster."""
 
+import os
+import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -51,3 +56,62 @@ def test_dask_cluster():
             check(workers, model)
             with pytest.raises(ZeroDivisionError, match="on a worker"):
                 solve(failing, [1, 1, 1], workers=workers)
+
+
+class TwoArguments(Exception):
+    def __init__(self, step, why):
+        super().__init__(f"{step}: {why}")
+        self.step = step
+
+
+@dataclass(frozen=True)
+class Frozen(Exception):
+    step: int
+
+
+class HoldsALock(Exception):
+    def __init__(self, step):
+        self.step, self.lock = step, threading.Lock()
+
+
+def failing(p, kind, *arguments):
+    if p[2] != 1:
+        raise kind(*arguments)
+    return decay(p)
+
+
+@pytest.mark.parametrize("workers", [None, 2, "threads"])
+@pytest.mark.parametrize(
+    "args", [(TwoArguments, 3, "diverged"), (Frozen, 3), (HoldsALock, 3), (StopIteration, 3)]
+)
+def test_any_exception_arrives_as_itself(args, workers):
+    with ThreadPoolExecutor(1) as threads, pytest.raises(args[0]) as caught:
+        solve(failing, [1, 1, 1], args=args, workers=threads if workers == "threads" else workers)
+    assert getattr(caught.value, "step", 3) == 3
+
+
+def dying(p):
+    if p[2] != 1:
+        os._exit(1)
+    return decay(p)
+
+
+def test_process_that_dies():
+    with pytest.raises(BrokenProcessPool):
+        solve(dying, [1, 1, 1], workers=2)
+
+
+def test_function_that_does_not_pickle():
+    with pytest.raises((pickle.PicklingError, AttributeError), match="must pickle"):
+        solve(lambda p: decay(p), [1, 1, 1], workers=2)
+
+
+def dividing(p):
+    return decay(p) + np.exp(-1 / np.float64(p[2] == 1))
+
+
+def test_workers_keep_the_callers_error_settings():
+    with ThreadPoolExecutor(1) as threads, np.errstate(divide="raise"):
+        for workers in (2, threads):
+            with pytest.raises(FloatingPointError):
+                solve(dividing, [1, 1, 1], workers=workers, max_nfev=1)

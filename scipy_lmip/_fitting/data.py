@@ -1,0 +1,89 @@
+"""The data of a curve fit, as people pass them, with the observations that do not count left out."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common import Array, masked_array, show
+
+
+class Data(NamedTuple):
+    """`chosen` picks the model's values that belong to `y`, if `x` still holds others."""
+
+    x: Any
+    y: Array
+    sigma: Array | None
+    chosen: Array | None = None
+
+
+def check_nan_policy(nan_policy: Any) -> None:
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(
+            f"nan_policy must be one of {{None, 'raise', 'omit'}}, got {nan_policy!r}."
+        )
+
+
+def clean_data(
+    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+) -> Data:
+    """Convert and check the data. Masked observations are left out, and NaN if the policy says so."""
+    check_nan_policy(nan_policy)
+    y, y_gaps = masked_array(ydata, "ydata")
+    if not y.size:
+        raise ValueError("`ydata` must hold at least one observation, got none.")
+    x, x_gaps = None, None
+    if isinstance(xdata, list | tuple | np.ndarray):
+        xdata, x_gaps = x, _ = masked_array(xdata, "xdata")
+    elif nan_policy and hasattr(xdata, "__array__"):
+        x, x_gaps = masked_array(xdata, "xdata")
+    sigma, sigma_gaps = (None, None) if sigma is None else masked_array(sigma, "sigma")
+    finite = nan_policy is None if check_finite is None else check_finite
+    _check_values(y, y_gaps, "ydata", finite, nan_policy)
+    if x is not None:
+        _check_values(x, x_gaps, "xdata", finite, nan_policy)
+    if nan_policy == "omit":  # masked entries are NaN by now
+        y_gaps, x_gaps = np.isnan(y), None if x is None else np.isnan(x)
+    gaps = [g if g is not None and g.any() else None for g in (x_gaps, y_gaps, sigma_gaps)]
+    if all(g is None for g in gaps):
+        return Data(xdata, y, sigma)
+    return _leave_out(Data(xdata, y, sigma), x, gaps, shorten=nan_policy == "omit")
+
+
+def _check_values(
+    array: Array, masked: Array | None, name: str, finite: bool, nan_policy: str | None
+) -> None:
+    values = array if masked is None else array[~masked]
+    if finite and not np.isfinite(values).all():
+        raise ValueError(f"`{name}` must not contain infs or NaNs; see `nan_policy`.")
+    if nan_policy == "raise" and np.isnan(values).any():
+        raise ValueError(f"The input contains nan values, in `{name}`.")
+
+
+def _leave_out(data: Data, x: Any, gaps: list[Any], shorten: bool) -> Data:
+    """The model gets all of `xdata`, unless that has gaps of its own or is to be `shorten`ed."""
+    (xdata, y, sigma, _), (x_gaps, y_gaps, sigma_gaps) = data, gaps
+    if y.ndim != 1:
+        raise ValueError(f"`ydata` must be 1-D to have entries left out, got shape {y.shape}.")
+    m, kept = y.size, np.ones(y.size, dtype=bool) if y_gaps is None else ~y_gaps
+    shape = () if x is None else x.shape
+    axis = -1 if shape[-1:] == (m,) else 0 if shape[:1] == (m,) else None
+    if x_gaps is not None:
+        if axis is None:
+            raise ValueError(
+                f"`xdata` has masked or NaN entries, so it must have one for each of the {m} "
+                f"observations along its last or first axis, got shape {shape}."
+            )
+        kept &= ~np.moveaxis(x_gaps, axis, -1).reshape(-1, m).any(axis=0)
+    if sigma is not None and sigma.shape in ((m,), (m, m)):
+        if sigma_gaps is not None:
+            kept &= ~(sigma_gaps if sigma.ndim == 1 else sigma_gaps.diagonal())
+        sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
+    if sigma is not None and sigma_gaps is not None and np.isnan(sigma).any():
+        raise ValueError(f"`sigma` is masked or NaN where it is needed, got {show(sigma)}.")
+    if not kept.any():
+        raise ValueError("`ydata` must hold at least one observation, but all are masked or NaN.")
+    if axis is not None and (shorten or x_gaps is not None):
+        return Data(np.compress(kept, x, axis), y[kept], sigma)
+    return Data(xdata, y[kept], sigma, kept)

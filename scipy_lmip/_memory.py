@@ -1,0 +1,35 @@
+"""The option `max_dense_bytes`. It holds for a whole solve, in every layer that makes an array."""
+
+from contextvars import ContextVar
+
+DEFAULT_LIMIT = 16 * 2**30
+LIMIT: ContextVar[float] = ContextVar("max_dense_bytes", default=DEFAULT_LIMIT)
+
+
+class DenseLimit:
+    """Sets the limit within a `with` block, for this thread alone."""
+
+    def __init__(self, limit: float) -> None:
+        self.limit = limit
+
+    def __enter__(self) -> None:
+        self._token = LIMIT.set(self.limit)
+
+    def __exit__(self, *_: object) -> None:
+        LIMIT.reset(self._token)
+
+
+def most_entries(wanted: float) -> float:
+    """`wanted`, or the most numbers that one array may hold if those are fewer."""
+    return min(wanted, LIMIT.get() / 8)
+
+
+def check_dense_size(shape: tuple[int, int], what: str, advice: str) -> None:
+    """Refuse a dense float64 array above the limit, before it is allocated."""
+    size, limit = 8 * shape[0] * shape[1], LIMIT.get()
+    if size > limit:
+        raise MemoryError(
+            f"{what} would be a dense {shape[0]} x {shape[1]} array of {size / 2**30:.3g} GiB, "
+            f"above the limit of {limit / 2**30:.3g} GiB. {advice}, or raise the limit with "
+            "options={'max_dense_bytes': ...}."
+        )
