@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg.blas import ddot
 from scipy.optimize import OptimizeWarning
 
 Array: TypeAlias = NDArray[Any]
@@ -17,6 +18,7 @@ Matrix: TypeAlias = Any  # a 2-D array, a SciPy sparse array or, where stated, a
 Scale: TypeAlias = Any  # one positive number for all variables, or an array with one for each
 
 EPS = float(np.finfo(float).eps)
+FLOAT = np.dtype(float)
 TINY = float(np.finfo(float).tiny)
 
 
@@ -26,12 +28,14 @@ def inner(u: Array, v: Array) -> float:
     NumPy and SciPy may each bring a BLAS, whose idle threads spin and slow the other's several
     times over. For the same reason, large dense factorisations here go through NumPy.
     """
+    if 0 < u.size == v.size <= 1000:
+        return ddot(u, v)  # a third of the overhead
     return float(u.dot(v) if u.size <= 10_000 or u.size >= 500_000 else np.einsum("i,i", u, v))
 
 
 def norm(v: Array) -> float:
     """The 2-norm of a real vector, at a third of the overhead of `np.linalg.norm`."""
-    return math.sqrt(v.dot(v) if v.size <= 10_000 else inner(v, v))
+    return math.sqrt(ddot(v, v) if 0 < v.size <= 1000 else inner(v, v))
 
 
 def users_frame() -> tuple[Any, int]:
@@ -50,6 +54,11 @@ def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
 def show(value: object) -> str:
     """A short rendering of a user's value for an error message."""
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def is_vector(value: object) -> bool:
+    """Whether a value is a plain 1-D float64 array, which needs no conversion."""
+    return type(value) is np.ndarray and value.ndim == 1 and value.dtype is FLOAT
 
 
 def unmasked(value: Any) -> Array:
@@ -119,6 +128,12 @@ def row_norms(matrix: Matrix) -> Array:
 def all_nonzero(values: Array) -> bool:
     """`values.all()` for a vector, at a third of the overhead."""
     return values.nonzero()[0].size == values.size if values.size < 1000 else bool(values.all())
+
+
+def all_finite(values: Array) -> bool:
+    """`np.isfinite(values).all()` for a real array. Its sum of squares mostly shows that faster."""
+    quick = values.ndim == 1 and 0 < values.size <= 1000 and ddot(values, values) < math.inf
+    return quick or bool(np.isfinite(values).all())
 
 
 def positive(values: Array) -> Array:

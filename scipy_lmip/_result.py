@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
@@ -76,7 +77,9 @@ def build_result(
     activity = _Activity(region, margins.snap(x) if margins and not lagrangian else x)
     if lagrangian:
         gradient = gradient + activity.add_nonlinear(lagrangian)
-    if region.polyhedron:
+    if region.box:
+        activity.add_box(region.box, gradient)
+    elif region.polyhedron:
         activity.add_linear(gradient, region.scale_of(linear.jacobian))
     result.update(activity.fields())
     result.optimality = _optimality(region, x, gradient)
@@ -89,12 +92,12 @@ def _optimality(region: Region, x: Array, gradient: Array) -> float:
     if region.is_free:
         move = gradient
     elif box := region.box:
-        move = np.clip(gradient, x - box.ub, x - box.lb)
+        move = np.minimum(np.maximum(gradient, x - box.ub), x - box.lb)
     else:
         move = x - region.oracle.project_step(x, x - gradient, OPTIMALITY_THETA)
     if region.layout.is_complex:
         return float(abs(move.view(complex)).max())
-    return float(max(move.max(), -move.min()))
+    return abs(float(move[blas.idamax(move)]))
 
 
 class _Activity:
@@ -110,8 +113,8 @@ class _Activity:
         for position, *_ in region.nonlinear:  # this stands for those that have no rows
             if position is not None:
                 self.active[position], self.multipliers[position] = np.zeros(0, bool), np.zeros(0)
-        self.bound_multipliers = np.zeros(x.size)
-        self.mask = np.zeros(x.size, dtype=int)
+        self.bound_multipliers: Array = np.zeros(x.size)
+        self.mask: Array = np.zeros(x.size, dtype=int)
         self.normals: list[Matrix] = []
         self.maxcv = 0.0
 
@@ -130,13 +133,19 @@ class _Activity:
         self.maxcv = float(penalized.violations(self.x).max())
         return gradients.T @ multipliers
 
+    def add_box(self, box: Polyhedron, gradient: Array) -> None:
+        lower, upper = self.x == box.lb, self.x == box.ub
+        if (lower | upper).nonzero()[0].size:
+            # A fixed variable counts as at the bound that it presses against.
+            self.mask = np.where(upper & ~(lower & (gradient >= 0)), 1, -1 * lower)
+            self.bound_multipliers = np.where(self.mask * gradient < 0, -gradient, 0.0)
+
     def add_linear(self, gradient: Array, scale: Scale) -> None:
         region, x, n = self.region, self.x, self.x.size
         polyhedron = region.polyhedron
         assert polyhedron is not None
         # Near zero a variable has no size, and rounding comes from the others.
-        size = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale) if region.box is None else 0.0
-        tolerance = 0.0 if region.box else 100 * FEASIBILITY
+        size, tolerance = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale), 100 * FEASIBILITY
         sides = region.expect_face(x, tolerance, size)
         outward = -gradient
         if isinstance(region.oracle, Intersection) and sides.any():
@@ -158,10 +167,13 @@ class _Activity:
 
     def fields(self) -> dict[str, Any]:
         layout = self.region.layout
-        real_parts = slice(None, None, 2 if layout.is_complex else 1)
+        mask, multipliers = self.mask, self.bound_multipliers
+        if not layout.is_plain:
+            real_parts = slice(None, None, 2 if layout.is_complex else 1)
+            mask, multipliers = (v[real_parts].reshape(layout.shape) for v in (mask, multipliers))
         return {
-            "active_mask": self.mask[real_parts].reshape(layout.shape),
-            "bound_multipliers": self.bound_multipliers[real_parts].reshape(layout.shape),
+            "active_mask": mask,
+            "bound_multipliers": multipliers,
             "active_rows": self.active,
             "multipliers": self.multipliers,
             "active_normals": self._all_normals(),

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from ._common import Array, show
@@ -13,7 +12,7 @@ from ._methods.printed import GlobalMethod, LocalMethod
 from ._methods.run import Progress, Run
 from ._oracles.translate import find_layout, translate
 from ._problem import arguments as check
-from ._problem.call import Call, Context
+from ._problem.call import Call, Caller, Context
 from ._problem.function import UndefinedStart, UserFunction
 from ._problem.loss import check_loss
 from ._problem.margins import Margins
@@ -67,16 +66,16 @@ class Task(NamedTuple):
 
 
 def solve(call: Arguments, items: list[Any], options: Any) -> OptimizeResult:
-    errors, options = dict(np.geterr()), check.check_options(call.method, options)
+    caller, options = Caller(), check.check_options(call.method, options)
     with np.errstate(all="ignore"), check.dense_limit(options), Workers(call.workers) as workers:
-        return run_task(build_task(call, items, options, errors, workers), call.method)
+        return run_task(build_task(call, items, options, caller, workers), call.method)
 
 
 def build_task(
-    call: Arguments, items: list[Any], options: Any, errors: dict[str, Any], workers: Workers
+    call: Arguments, items: list[Any], options: Any, caller: Caller, workers: Workers
 ) -> Task:
     """Check every argument, and project x0 onto C. `fun` is not called yet."""
-    start = check.check_start(call.x0)
+    errors, start = caller.errors, check.check_start(call.x0)
     layout = find_layout(start, items)
     start, limits = layout.flatten(start), check.check_bounds(call.bounds, layout)
     check.warn_if_outside(start, limits)
@@ -87,7 +86,7 @@ def build_task(
     )
     algebra = check.check_linear_algebra(call.tr_solver, call.tr_options)
     algebra.unused = layout.antisymmetric if layout.has_symmetry else None
-    context = Context(layout, errors, region.domain)
+    context = Context(layout, caller, region.domain)
     fun = Call(call.fun, layout, tuple(call.args), call.kwargs or {})
     function = UserFunction(fun, context, ("fun", "jac"))
     function.set_jacobian(call.jac, call.jac_sparsity, call.diff_step, workers)
@@ -127,10 +126,7 @@ def _first_point(run: Run, x: Array) -> tuple[Point, Linearization]:
             f"returned {show(point.residual)} at `x0`={show(x)}."
         )
     matrix = problem.jacobian(point)
-    kind = "sparse" if sparse.issparse(matrix) else "operator"
-    check.match_solver(
-        problem.algebra, run.settings, "dense" if isinstance(matrix, np.ndarray) else kind
-    )
+    check.match_solver(problem.algebra, run.settings, matrix)
     linear = problem.linearize(point, matrix)
     if linear is None:
         raise UndefinedStart(

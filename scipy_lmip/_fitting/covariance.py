@@ -1,13 +1,18 @@
 """The covariance of fitted parameters, given the constraints that are active."""
 
+from typing import Any
+
 import numpy as np
+from scipy.linalg import blas, lapack
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from .._common import EPS, Array, positive, row_norms, show, to_dense, warn
+from .._linalg.dense import THREADED
 from .._linalg.rank import graded_triplets, level_rows
 from .._memory import check_dense_size
 
+WELL_CONDITIONED = 1e6  # up to this condition number, JᵀJ leaves ten digits of its inverse
 DEPENDENT = 1e-10  # active constraints whose unit gradients are this nearly dependent count once
 UNRESOLVED = 10.0  # a singular value within this factor of the Jacobian's error counts as zero
 INVOLVED = 1e-4  # least part of an undetermined unit direction that makes a parameter undetermined
@@ -58,6 +63,8 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
     array([[ 0.333, -0.333],
            [-0.333,  0.333]])
     """
+    if (plain := _of_regular_fit(result, absolute_sigma)) is not None:
+        return plain
     jacobian, normals, free = _read(result)
     if not result.get("success", True):
         message = f"The covariance is that of a fit which did not succeed: {result.message}"
@@ -81,6 +88,31 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
     full = np.zeros((result.x.size,) * 2)
     full[np.ix_(free, free)] = part
     return full
+
+
+def _of_regular_fit(result: Any, absolute_sigma: bool) -> Array | None:
+    """The covariance by Cholesky's method, if nothing is active and J is small and well conditioned."""
+    try:
+        jacobian, normals, mask = result["jac"], result["active_normals"], result["active_mask"]
+        (m, n), cost, error = jacobian.shape, result["cost"], result["jac_error"]
+    except (AttributeError, IndexError, KeyError, TypeError):
+        return None
+    dense = type(jacobian) is np.ndarray and type(normals) is np.ndarray
+    if not (dense and result["success"] and n < m and n <= THREADED):
+        return None
+    if normals.size or mask.nonzero()[0].size:
+        return None
+    gram = blas.dsyrk(1.0, jacobian.T)  # unlike NumPy's product, it cannot warn
+    triangle, failed = lapack.dpotrf(gram)
+    root = lapack.dtrtri(triangle)[0]
+    inverse = blas.dgemm(1.0 if absolute_sigma else 2 * cost / (m - n), root, root, trans_b=True)
+    # With unit columns, the trace of the inverse is at least its largest eigenvalue.
+    trace = blas.ddot(gram.diagonal(), blas.dsyrk(1.0, root).diagonal())
+    return (
+        None
+        if failed or not trace < min(WELL_CONDITIONED, (UNRESOLVED * error) ** -2)
+        else inverse.T
+    )
 
 
 def _read(result: OptimizeResult) -> tuple[Array, Array, Array]:

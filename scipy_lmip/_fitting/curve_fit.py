@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr
 from scipy.optimize import OptimizeResult
 
-from .._common import EPS, Array, real_array, warn
+from .._common import EPS, Array, all_finite, real_array, warn
 from .._delegate import from_users_line, merge_bounds
 from .._judge.verdicts import EDGE
 from .._least_squares import least_squares_constrained
 from .._oracles.translate import as_items, translate
 from .._problem.arguments import (
     DEFAULT_THETA,
+    NO_BOUNDS,
     SCIPY_METHODS,
     check_bounds,
     check_method,
@@ -39,7 +40,7 @@ def curve_fit(
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = NO_BOUNDS,
     method: str | None = None,
     jac: Any = None,
     *,
@@ -129,6 +130,7 @@ def curve_fit(
         )
 
     limits = check_bounds(bounds, Layout((n,)))
+    bounds = limits or NO_BOUNDS
     model = CurveModel(f, jac, clean_data(xdata, ydata, sigma, check_finite, nan_policy))
     if not (limits or items) and 1 < model.ydata.size < n:
         raise TypeError(
@@ -166,7 +168,7 @@ def curve_fit(
         raise RuntimeError(f"Optimal parameters not found: {_reason(result, max_nfev)}")
     with dense_limit(check_options(method, keywords.get("options"))):
         pcov = _covariance_or_nan(result, absolute_sigma)
-    if not (limits or items) and np.isinf(pcov).any():
+    if not (limits or items) and not all_finite(pcov.ravel()) and np.isinf(pcov).any():
         pcov[:] = np.inf
     if not full_output:
         return result.x, pcov
@@ -216,6 +218,8 @@ def _count_parameters(f: Callable[..., Any]) -> int:
 
 def _solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
     """The keywords, with MINPACK's translated."""
+    if not kwargs:
+        return kwargs
     if "args" in kwargs:
         raise ValueError("`args` is not supported: `f` takes `xdata` and the parameters only.")
     translations: dict[str, tuple[str, Callable[[Any], Any]]] = {

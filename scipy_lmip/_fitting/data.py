@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Array, masked_array, show
+from .._common import Array, all_finite, masked_array, show
 
 
 class Data(NamedTuple):
@@ -45,6 +45,8 @@ def clean_data(
         _check_values(x, x_gaps, "xdata", finite, nan_policy)
     if nan_policy == "omit":  # masked entries are NaN by now
         y_gaps, x_gaps = np.isnan(y), None if x is None else np.isnan(x)
+    elif x_gaps is None and y_gaps is None and sigma_gaps is None:
+        return Data(xdata, y, sigma)
     gaps = [g if g is not None and g.any() else None for g in (x_gaps, y_gaps, sigma_gaps)]
     if all(g is None for g in gaps):
         return Data(xdata, y, sigma)
@@ -55,7 +57,7 @@ def _check_values(
     array: Array, masked: Array | None, name: str, finite: bool, nan_policy: str | None
 ) -> None:
     values = array if masked is None else array[~masked]
-    if finite and not np.isfinite(values).all():
+    if finite and not all_finite(values):
         raise ValueError(f"`{name}` must not contain infs or NaNs; see `nan_policy`.")
     if nan_policy == "raise" and np.isnan(values).any():
         raise ValueError(f"The input contains nan values, in `{name}`.")

@@ -28,6 +28,7 @@ class CurveModel:
         self.xdata, self.ydata, sigma, self.chosen = data
         self._is_array = isinstance(self.xdata, np.ndarray)
         self.weights = self.root = None
+        self._unweighted = sigma is None
         if sigma is None:
             return
         m = self.ydata.size
@@ -48,7 +49,8 @@ class CurveModel:
         values = self.f(self.xdata.copy() if self._is_array else self.xdata, *parameters)
         if self.chosen is not None and np.ndim(values):
             values = np.asanyarray(values)[self._check_length(len(values))]
-        return self._whiten(values - self.ydata)
+        errors = values - self.ydata
+        return errors if self._unweighted else self._whiten(errors)
 
     def _check_length(self, length: int) -> Array:
         """Which of the model's values belong to the observations that count."""

@@ -36,7 +36,7 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
     faint = faint if offer.free is None else np.intersect1d(faint, offer.free, True)
     if faint.size and x.size <= LARGEST:
         yield from _along_faint(rays, faint, random)
-    if offer.spectrum and not offer.spectrum.is_regular(WEAK):
+    if offer.spectrum and not offer.spectrum.least_singular_value > WEAK:
         felt = np.flatnonzero(model.jacobian.norms)
         felt = felt if offer.free is None else np.intersect1d(felt, offer.free, True)
         for weak in offer.spectrum.weak_directions(WEAK, WEAK_DIRECTIONS, random):

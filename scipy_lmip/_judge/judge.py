@@ -8,14 +8,13 @@ import math
 
 import numpy as np
 
-from .._common import EPS, Array, inner, norm, positive
+from .._common import EPS, Array, all_nonzero, inner, norm, positive
 from .._linalg.model import Model
 from .._oracles.region import Region
 from .._problem.arguments import Tolerances
 from .._problem.problem import Linearization, Point, Problem
-from .._steps.base import Step
 from . import verdicts
-from .offer import Offer, find_offer, largest_cosine, own_model
+from .offer import WEAK, Offer, find_offer, free_offer, largest_cosine, own_model
 from .rays import OutOfEvaluations
 from .search import Search
 from .verdicts import Stop
@@ -24,6 +23,7 @@ ROUNDING = 4 * EPS  # of a residual, relative to its terms
 # The offer is off by the square of the Jacobian's error over its least singular value. Up to this
 # ratio of the two, that stays below a millionth of the cost.
 BLUR = 1e-3
+USUAL = 1e-3  # the least singular value that is assumed of a Jacobian too large to decompose
 # A difference probe that changes F by more than this share of itself may have gone beyond where
 # F is linear, as it does when a variable has a large offset.
 LONG_PROBE = 1e-2
@@ -126,11 +126,10 @@ class _Case:
         tolerance = max(self.xtol**1.5, ROUNDING)
         if self.size > tolerance * self.terms * math.sqrt(self.point.x.size):
             return None
-        if self._is_zero(ROUNDING) or (
-            self._is_zero(tolerance) and self._is_short(self.offer().step)
-        ):
+        if self._is_zero(ROUNDING):
             return verdicts.ROUNDED_ROOT
-        return None
+        step = self.offer().step if self._is_zero(tolerance) else None
+        return verdicts.ROUNDED_ROOT if step and step.settled and self._is_short(step.d) else None
 
     def _is_zero(self, tolerance: float) -> bool:
         residual = abs(self.linear.residual)
@@ -139,46 +138,60 @@ class _Case:
 
     def stationary(self) -> Stop | None:
         """The user's tolerances, at a point where the model can be believed."""
-        offer, ftol, xtol, gtol = self.offer(), self.ftol, self.xtol, self.gtol
-        if not (offer.is_regular and self._is_sharp(offer)):
+        free = free_offer(self.jacobian, self.linear.residual)
+        if free and (stop := self._by_tolerances(*free)):
+            return stop
+        offer = self.offer()
+        least = offer.least_singular_value
+        if stop := self._by_tolerances(offer.step.d, offer.gain, least):
+            return stop
+        at_floor = self._is_believed(least) and offer.gain <= self.rounding()
+        return verdicts.NOISE if at_floor else None
+
+    def _by_tolerances(self, d: Array, gain: float, least: float | None) -> Stop | None:
+        """The test that is met, given a step, its gain and J's least singular value."""
+        ftol, xtol, gtol = self.ftol, self.xtol, self.gtol
+        share = abs(gain) / self.cost if self.cost else math.inf
+        if share > max(ftol, xtol, gtol) or not self._is_believed(least):
             return None
-        share = offer.gain / self.cost if self.cost else math.inf
-        if gtol and share <= gtol:
-            cosine = min(math.sqrt(share), largest_cosine(self.region, self.model, self.cost))
+        # The cosine of some column is at least this.
+        if gtol and share <= gtol and share * (least or 0.0) ** 2 <= d.size * gtol**2:
+            at = self.point.x, self.jacobian.tdot(self.linear.residual)
+            cosine = min(
+                math.sqrt(share), largest_cosine(self.region, self.jacobian, *at, self.cost)
+            )
             if cosine <= gtol:
                 return verdicts.by_gtol(cosine, gtol)
-        # A short step alone proves nothing where a variable has a large offset.
-        short = share <= max(ftol, xtol) and self._is_short(offer.step)
         if ftol and share <= ftol:
+            both = all_nonzero(abs(d) <= xtol * abs(self.point.x))
             return (
                 verdicts.by_ftol_and_xtol(share, ftol, xtol)
-                if short
+                if both
                 else verdicts.by_ftol(share, ftol)
             )
-        if short:
-            return verdicts.by_xtol(xtol)
-        return verdicts.NOISE if offer.gain <= self.rounding() else None
+        # A short step alone proves nothing where a variable has a large offset.
+        return verdicts.by_xtol(xtol) if share <= xtol and self._is_short(d) else None
 
-    def _is_sharp(self, offer: Offer) -> bool:
-        """Whether the Jacobian is accurate enough for its offer to mean something."""
+    def _is_believed(self, least: float | None) -> bool:
+        """Whether J, with this least singular value, is regular and accurate enough to be trusted."""
         function = self.function
+        if least is not None and not least > WEAK:
+            return False
         if not function.can_sharpen:
             return True
-        if function.error * self.terms > LONG_PROBE * self.size:
-            return False
-        blur = function.error / BLUR
-        return offer.spectrum.is_regular(blur) if offer.spectrum else blur < 1e-3
+        error = function.error
+        return error * self.terms <= LONG_PROBE * self.size and error < BLUR * (least or USUAL)
 
-    def _is_short(self, step: Step) -> bool:
-        """Whether the step changes no variable by more than its share `xtol`.
+    def _is_short(self, d: Array) -> bool:
+        """Whether a step changes no variable by more than its share `xtol`.
 
         A variable near zero has no size of its own, so it may change the residuals by far less
         than that share of their terms.
         """
         xtol, jacobian, x = self.xtol, self.jacobian, self.point.x
-        if not (xtol and step.settled and jacobian.weigh(step.d) <= 2 * xtol * self.terms):
+        if not (xtol and jacobian.weigh(d) <= 2 * xtol * self.terms):
             return False
-        beyond = np.maximum(abs(step.d) - xtol * self.region.sizes(x), 0.0)
+        beyond = np.maximum(abs(d) - xtol * self.region.sizes(x), 0.0)
         effect = jacobian.row_terms(beyond) / positive(self.row_terms())
         return bool(np.max(effect) <= xtol**1.5)
 

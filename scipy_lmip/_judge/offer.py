@@ -8,8 +8,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._common import TINY, Array, inner, norm
+from .._linalg.dense import THREADED
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import Model, SpectralModel, build_model, decompose
 from .._oracles.region import Region
@@ -36,10 +38,33 @@ class Offer(NamedTuple):
     spectrum: SpectralModel | None  # of the others, if the Jacobian is small enough to decompose
 
     @property
-    def is_regular(self) -> bool:
-        """Whether the model can be believed without asking `fun`."""
-        conditioned = self.spectrum is None or self.spectrum.is_regular(WEAK)
-        return conditioned and self.step.settled and not self.blind
+    def least_singular_value(self) -> float | None:
+        """With unit columns, on the free face. It is 0 if the solve failed, and None if unknown."""
+        if self.blind or not self.step.settled:
+            return 0.0
+        return self.spectrum.least_singular_value if self.spectrum else None
+
+
+class FreeOffer(NamedTuple):
+    """The offer without any constraint, which no set can exceed."""
+
+    d: Array
+    gain: float
+    least_singular_value: float  # a lower bound, with unit columns
+
+
+def free_offer(jacobian: Jacobian, residual: Array) -> FreeOffer | None:
+    """The offer by one small Cholesky factorisation, if the Jacobian has one."""
+    gram = jacobian.gram
+    if gram is None or len(gram) > THREADED:
+        return None
+    gradient = jacobian.tdot(residual)
+    triangle, back, failed = lapack.dposv(gram, gradient)
+    if failed:
+        return None
+    # The trace of the inverse is at least its largest eigenvalue.
+    trace = float(gram.diagonal().dot(lapack.dpotri(triangle)[0].diagonal()))
+    return FreeOffer(-back, 0.5 * inner(gradient, back), trace**-0.5) if trace > 0 else None
 
 
 def own_model(region: Region, x: Array, residual: Array, jacobian: Jacobian, error: float) -> Model:
@@ -144,10 +169,10 @@ def gradient_step(region: Region, model: Model, measurable: float) -> Step:
     return Step.to(best, model, 0.0, True)
 
 
-def largest_cosine(region: Region, model: Model, cost: float) -> float:
+def largest_cosine(
+    region: Region, jacobian: Jacobian, x: Array, gradient: Array, cost: float
+) -> float:
     """The cosine between F and the columns of the variables that no bound holds, as in MINPACK."""
-    gradient, polyhedron = model.gradient, region.polyhedron
-    if polyhedron:
-        held = np.where(gradient > 0, model.x == polyhedron.lb, model.x == polyhedron.ub)
-        gradient = gradient * ~held
-    return model.jacobian.largest_slope(gradient) / (math.sqrt(2 * abs(cost)) or 1.0)
+    if polyhedron := region.polyhedron:
+        gradient = gradient * ~np.where(gradient > 0, x == polyhedron.lb, x == polyhedron.ub)
+    return jacobian.largest_slope(gradient) / (math.sqrt(2 * abs(cost)) or 1.0)

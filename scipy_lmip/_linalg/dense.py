@@ -35,7 +35,6 @@ class DenseJacobian(Jacobian):
         """
         self.matrix = matrix
         self.deficient = False  # whether the last triangle needed a floor on its damping
-        self.gram: Array | None = None
         self._unused = None
         if matrix.shape[0] + (0 if unused is None else unused.shape[0]) >= matrix.shape[1]:
             self.gram = gram = matrix.T.dot(matrix)

@@ -32,6 +32,7 @@ class Jacobian(ABC):
 
     matrix: Matrix
     norms: Array  # of the columns
+    gram: Array | None = None  # JᵀJ, if it is kept as an array
     accurate = True  # False when the last iterative solve missed its tolerance
     direct = True  # False when solves are iterative, so that each of them is dear
 

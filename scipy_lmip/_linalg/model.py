@@ -149,9 +149,10 @@ class SpectralModel(Model):
     def has_full_rank(self) -> bool:
         return self._squares.size == self.x.size
 
-    def is_regular(self, tolerance: float) -> bool:
-        """Whether J / D has no singular value below `tolerance`."""
-        return self.has_full_rank and min(self._squares.tolist()) > tolerance**2
+    @property
+    def least_singular_value(self) -> float:
+        """Of J / D."""
+        return math.sqrt(min(self._squares.tolist())) if self.has_full_rank else 0.0
 
     def weak_directions(self, tolerance: float, most: int, random: np.random.Generator) -> Array:
         """Directions, as rows of unit length, along which J / D is below `tolerance`."""

@@ -2,7 +2,8 @@
 
 from .._judge import verdicts
 from .._problem.problem import Linearization, Point
-from .default import FIRST_RADIUS, DefaultMethod
+from .damping import FIRST_RADIUS
+from .default import DefaultMethod
 from .run import Outcome, Run
 
 CAUTION = 0.01  # the second attempt's first radius, beside that of the first

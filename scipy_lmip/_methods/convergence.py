@@ -9,9 +9,7 @@ from .._steps.base import Step
 from .run import Run
 from .trial import Trial
 
-FASTEST_RATE = (
-    1e-3  # predicted decreases are not assumed to fall faster than this from step to step
-)
+FASTEST_RATE = 1e-3  # predicted decreases are not assumed to fall faster than this in a step
 SLOW_STEPS = 6  # steps in a row that achieve next to nothing, after which the judge is asked
 CRAWL = 1e-3  # damped steps that gain less than this share of the cost may be zigzagging on a kink
 SHORT_STEP = 1e-4  # relative to F's terms; over such a step a smooth F is linear
@@ -27,6 +25,7 @@ class Convergence:
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear
         # approach to the minimum is followed further.
         self.fine = max(self.ftol**1.5, self.gtol**2, 4 * EPS)
+        self._finest_step = max(self.xtol**1.5, EPS)
         self._patience, self._slow = SLOW_STEPS, 0
         self.resume(cost)
         self._just_resumed = self._retrying = False
@@ -45,11 +44,26 @@ class Convergence:
     def is_pointless(self, step: Step, model: Model, cost: float) -> bool:
         """Whether a step promises too little to be tried."""
         cost = abs(cost)
-        if not step.predicted > self.fine * cost:
+        if self.promises_nothing(step.predicted, cost, step.length, model.jacobian.weigh(model.x)):
             return True
-        if step.predicted <= self.gtol * cost and self.gtol > self.ftol:
-            return largest_cosine(self.region, model, cost) <= self.gtol
-        return step.length <= max(self.xtol**1.5, EPS) * model.jacobian.weigh(model.x)
+        loose = self.gtol > self.ftol and step.predicted <= self.gtol * cost
+        return (
+            loose
+            and largest_cosine(self.region, model.jacobian, model.x, model.gradient, cost)
+            <= self.gtol
+        )
+
+    def promises_nothing(self, predicted: float, cost: float, length: float, terms: float) -> bool:
+        """The same, given the step's length beside the size of F's `terms`."""
+        return not predicted > self.fine * cost or length <= self._finest_step * terms
+
+    def has_converged(self, predicted: float, cost: float, length: float, terms: float) -> bool:
+        """Whether the next step will promise nothing, after this undamped one was accepted."""
+        rate = max(predicted / self._predicted, FASTEST_RATE) if self._predicted else 1.0
+        self._predicted = predicted
+        # Towards a root that is multiple, or at zero, no relative test is ever met.
+        vanished = cost <= self._negligible_cost
+        return rate * predicted <= self.fine * cost or length <= self.xtol * terms or vanished
 
     def is_stalled(self, step: Step, rejected: Trial, model: Model) -> bool:
         """Whether to give up on shortening the step, after a trial that failed."""
@@ -70,11 +84,5 @@ class Convergence:
         )
         little = (max(self.ftol, CRAWL) if step.mu > TINY else self.ftol) * cost
         self._slow = self._slow + 1 if gained <= little else 0
-        rate = max(step.predicted / self._predicted, FASTEST_RATE) if self._predicted else 1.0
-        self._predicted = step.predicted
-        if self._slow >= self._patience:
-            return True
-        # Towards a root that is multiple, or at zero, no relative test is ever met.
-        vanished = cost <= self._negligible_cost
-        converged = rate * step.predicted <= self.fine * cost or step.length <= self.xtol * terms
-        return not step.mu and (converged or vanished)
+        converged = self.has_converged(step.predicted, cost, step.length, terms)
+        return (converged and not step.mu) or self._slow >= self._patience

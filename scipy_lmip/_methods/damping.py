@@ -6,6 +6,7 @@ from .._common import TINY, norm
 from .._linalg.model import Model
 from .._steps.base import Accuracy, Step, Steps
 
+FIRST_RADIUS = 1.5  # in units of the larger of ‖D x0‖ and ‖F(x0)‖
 POOR, GOOD = 0.25, 0.75  # gain ratios below and above which the radius shrinks and grows
 GROWTH = 3.0  # of the radius, beside the length of a good step
 SHRINK = (0.1, 0.5)  # range of the factor on a poor step's length

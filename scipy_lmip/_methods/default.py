@@ -11,18 +11,17 @@ from .._linalg.model import build_model
 from .._problem.problem import Linearization, Point
 from .._steps import choose_steps
 from .._steps.base import Accuracy, Step
+from . import short_path
 from .approach import Approach
 from .convergence import Convergence
-from .damping import TrustRegion
+from .damping import FIRST_RADIUS, GOOD, TrustRegion
 from .run import Outcome, Run
-from .scaling import Scaling
+from .scaling import FADED, Scaling
 from .secant import NewtonModel, Secant
 from .trial import Trial, Trials
 
 ACCEPTABLE = 1e-4  # least gain ratio of an accepted step
-FIRST_RADIUS = 1.5  # in units of the larger of ‖D x0‖ and ‖F(x0)‖
 RESUMED_RADIUS = 10.0  # in units of the judge's move
-FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
 
 
 class DefaultMethod:
@@ -32,20 +31,36 @@ class DefaultMethod:
         self, run: Run, start: Point, linear: Linearization, radius: float = FIRST_RADIUS
     ) -> None:
         self.run, self.problem = run, run.problem
-        self.steps = choose_steps(run.region, linear.jacobian)
-        self.approach = Approach(run.region.bounds, start.x)
+        self.point, self.linear, self.x0 = start, linear, start.x
         self.convergence = Convergence(run, start.cost)
         self.had_full_rank = False
-        self._start_at(start, linear, radius)
+        self._first_radius = radius
+        self._is_small = short_path.is_small_fit(run, linear)
+        self._is_ordinary = self._is_small and radius == FIRST_RADIUS  # as far as is known
+        self._is_set_up = False  # the usual fit never needs the trust region and its helpers
 
     def solve(self) -> Outcome:
         stop = None
         while stop is None:
-            stop = self.run.stop_at(self.point) or self._iterate()
+            stop = self.run.stop_at(self.point) or (
+                self._follow_short_path() if self._is_ordinary else self._iterate()
+            )
         return Outcome(self.point, self.linear, stop)
+
+    def _follow_short_path(self) -> Stop | None:
+        leg = short_path.follow(self.run, self.convergence, self.point, self.linear)
+        self._is_ordinary = False
+        if leg.point is not self.point:
+            self.point, self.linear, self.had_full_rank = leg.point, leg.linear, True
+            self.convergence.suspects_jacobian = False
+        return leg.stop or (self._ask_judge() if leg.converged else None)
 
     def _iterate(self) -> Stop | None:
         """Compute a step, try it, and accept or reject it."""
+        if not self._is_set_up:
+            self._start_at(self.point, self.linear, self._first_radius)
+        elif self.model.x is not self.point.x:  # the short path has moved on
+            self._move_to(self.point, self.linear)
         point, model, convergence = self.point, self.model, self.convergence
         newton = self.secant.model(model)
         step = self._compute_step(newton)
@@ -60,11 +75,13 @@ class DefaultMethod:
         if accepted and (stop := self.run.progress.advance(self.point, self.problem.nfev)):
             return stop
         self.trust.update(step, trial.ratio if accepted or trial.ratio <= ACCEPTABLE else -math.inf)
-        if accepted:
-            return (
-                self._ask_judge() if convergence.has_ended(step, trial, model, point.cost) else None
-            )
-        return self._ask_judge() if convergence.is_stalled(step, trial, model) else None
+        if not accepted:
+            return self._ask_judge() if convergence.is_stalled(step, trial, model) else None
+        if convergence.has_ended(step, trial, model, point.cost):
+            return self._ask_judge()
+        plain = not (step.mu or self.secant.matrix is not None or convergence.suspects_jacobian)
+        self._is_ordinary = self._is_small and plain and trial.ratio > GOOD
+        return None
 
     def _compute_step(self, newton: NewtonModel | None) -> Step:
         """The step within the trust region."""
@@ -112,6 +129,9 @@ class DefaultMethod:
 
     def _start_at(self, point: Point, linear: Linearization, radius: float) -> None:
         """Go on from a point, forgetting what earlier steps taught."""
+        if not self._is_set_up:
+            self.steps = choose_steps(self.run.region, linear.jacobian)
+            self.approach, self._is_set_up = Approach(self.run.region.bounds, self.x0), True
         self.scaling = Scaling(self.run.settings.x_scale, self.run.region)
         self._move_to(point, linear)
         size = max(linear.jacobian.weigh(point.x), norm(linear.residual))

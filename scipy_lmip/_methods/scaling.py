@@ -8,6 +8,7 @@ from .._oracles.region import Region
 
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
 RESTRAINT = 100.0  # the most that a magnitude may raise a scale, for a start near 0 says nothing
+FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
 
 
 class Scaling:

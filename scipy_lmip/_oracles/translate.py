@@ -29,7 +29,7 @@ Rows = tuple[Matrix, Array, Array]
 
 def as_items(constraints: Any) -> list[Any]:
     """`constraints` as a list."""
-    if constraints is None:
+    if constraints is None or type(constraints) in (tuple, list) and not constraints:
         return []
     single = isinstance(constraints, dict | str | np.ndarray) or _is_user_set(constraints)
     return list(constraints) if isinstance(constraints, Iterable) and not single else [constraints]
@@ -48,6 +48,8 @@ def _takes_matrices(item: Any) -> bool:
 def find_layout(x0: Array, items: list[Any]) -> Layout:
     """The layout of x0. It may be a matrix, or complex, only when C is a set of matrices."""
     layout = Layout(x0.shape, x0.dtype.kind == "c")
+    if layout.is_plain and not items:
+        return layout
     matrix_sets = [item for item in items if isinstance(item, MatrixSet)]
     own_set = any(_is_user_set(item) and not isinstance(item, BuiltinSet) for item in items)
     for item in matrix_sets:
@@ -73,6 +75,9 @@ def translate(
     """The region that the bounds and items describe."""
     if limits is None and not items:
         return Region.everything(layout)
+    if limits and not items:
+        box = Polyhedron.box(*limits)
+        return Region(layout, PolyhedronOracle(box), box, bounds=box, domain=box)
     parts = _Parts(layout, errors, limits)
     for position, item in enumerate(items):
         name = f"constraints[{position}]" if len(items) > 1 else "constraints"

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import LinearOperator, lsmr
 
-from .._common import EPS, Array, all_nonzero, real_array, show, warn
+from .._common import EPS, Array, Matrix, all_finite, all_nonzero, is_vector, real_array, show, warn
 from .._linalg import LinearAlgebra
 from .._memory import DEFAULT_LIMIT, DenseLimit
 from .layout import Layout
+from .patterns import FEW
 
 OUR_METHODS = ("lmm-ip", "g-lmm-ip", "lmm-ip-local")
 SCIPY_METHODS = ("trf", "dogbox", "lm")
@@ -127,8 +128,8 @@ def dense_limit(options: dict[str, Any]) -> DenseLimit:
 def check_settings(
     method: str, tolerances: dict[str, Any], max_nfev: Any, x_scale: Any, options: Any, x: Layout
 ) -> Settings:
-    values = {name: _tolerance(value, name) for name, value in tolerances.items()}
-    if max(values.values()) < EPS:
+    values = list(map(_tolerance, tolerances.values(), tolerances))
+    if max(values) < EPS:
         raise ValueError(
             f"At least one of `ftol`, `xtol` and `gtol` must be above {EPS:.2e}, got {tolerances}."
         )
@@ -136,7 +137,7 @@ def check_settings(
     chosen: dict[str, Any] = {"theta": DEFAULT_THETA if method == "lmm-ip" else 0.0}
     chosen.update(options)
     chosen.pop("max_dense_bytes", None)
-    limits = Tolerances(**values, fatol=chosen.pop("fatol", None))
+    limits = Tolerances(values[0], values[1], values[2], chosen.pop("fatol", None))
     settings = Settings(limits, budget, _x_scale(x_scale, x), **chosen)
     if method == "lmm-ip" and isinstance(settings.x_scale, np.ndarray) and np.size(x_scale) == 1:
         settings.x_scale = None  # the trust region takes only proportions, and a number has none
@@ -175,6 +176,8 @@ def per_variable(value: Any, name: str, layout: Layout, imaginary: float | None 
 
     An imaginary part takes the value `imaginary`, or else that of its real part.
     """
+    if layout.is_plain and is_vector(value) and value.size == layout.size:
+        return value.copy()
     array = real_array(value, name)
     if array.ndim and array.shape not in (layout.shape, (layout.entries,)):
         raise ValueError(
@@ -191,6 +194,8 @@ def per_variable(value: Any, name: str, layout: Layout, imaginary: float | None 
 
 def check_start(x0: Any) -> Array:
     """x0 as a new array of at least one dimension."""
+    if is_vector(x0) and x0.size and all_finite(x0):
+        return x0.copy()
     is_complex = np.iscomplexobj(x0) if isinstance(x0, np.ndarray) else _holds_complex(x0)
     start = np.array(x0, dtype=complex, order="C") if is_complex else real_array(x0, "x0")
     if not start.size:
@@ -221,6 +226,10 @@ def check_bounds(bounds: Any, layout: Layout, name: str = "bounds") -> tuple[Arr
     if type(lb) is float and type(ub) is float and lb == -np.inf and ub == np.inf:
         return None
     lb, ub = per_variable(lb, name, layout, -np.inf), per_variable(ub, name, layout, np.inf)
+    if lb.size <= FEW:  # the usual case, on plain floats
+        pairs = list(zip(lb.tolist(), ub.tolist()))
+        if all([low < high for low, high in pairs]):
+            return None if pairs.count(NO_BOUNDS) == len(pairs) else (lb, ub)
     wrong = ~(lb <= ub) | (lb == np.inf) | (ub == -np.inf)
     if wrong.any():
         j = int(wrong.argmax())
@@ -238,7 +247,7 @@ def check_bounds(bounds: Any, layout: Layout, name: str = "bounds") -> tuple[Arr
 
 def warn_if_outside(x0: Array, limits: tuple[Array, Array] | None) -> None:
     """SciPy refuses such a start, and it often means that `bounds` is not what was intended."""
-    if limits is None:
+    if limits is None or all_nonzero((limits[0] <= x0) & (x0 <= limits[1])):
         return
     outside = abs(x0 - np.clip(x0, *limits))
     width = np.nan_to_num(limits[1] - limits[0], posinf=abs(x0).max())
@@ -258,15 +267,21 @@ _PAIRS = (
 
 
 def _bound_pair(bounds: Any) -> tuple[Any, Any]:
-    misplaced = f"`bounds` got {show(bounds)}; pass constraints and sets as `constraints=`."
+    if (
+        type(bounds) is tuple
+        and len(bounds) == 2
+        and {*map(type, bounds)} <= {np.ndarray, float, int}
+    ):
+        return bounds
+    misplaced = "`bounds` got {}; pass constraints and sets as `constraints=`."
     if isinstance(bounds, dict):
-        raise ValueError(misplaced)
+        raise ValueError(misplaced.format(show(bounds)))
     if _is_constraint(bounds):
-        raise TypeError(misplaced)
+        raise TypeError(misplaced.format(show(bounds)))
     if not hasattr(bounds, "__len__"):
         raise TypeError(f"`bounds` must be (lower, upper) or a Bounds, got {show(bounds)}.")
     if isinstance(bounds, list | tuple) and any(map(_is_constraint, bounds)):
-        raise (TypeError if len(bounds) == 2 else ValueError)(misplaced)
+        raise (TypeError if len(bounds) == 2 else ValueError)(misplaced.format(show(bounds)))
     if len(bounds) != 2:
         raise ValueError(f"`bounds` must have 2 elements, got {len(bounds)}. {_PAIRS}")
     lb, ub = bounds
@@ -291,15 +306,16 @@ def check_linear_algebra(tr_solver: Any, tr_options: Any) -> LinearAlgebra:
     return LinearAlgebra(tr_solver, dict(tr_options or {}))
 
 
-def match_solver(algebra: LinearAlgebra, settings: Settings, kind: str) -> None:
-    """Settle the linear solver, now that the Jacobian is known: 'dense', 'sparse' or 'operator'."""
-    if kind == "operator" and algebra.tr_solver == "exact":
+def match_solver(algebra: LinearAlgebra, settings: Settings, matrix: Matrix) -> None:
+    """Settle the linear solver, now that the Jacobian is known."""
+    is_operator = isinstance(matrix, LinearOperator)
+    if is_operator and algebra.tr_solver == "exact":
         raise ValueError("tr_solver='exact' needs a matrix, but `jac` returned a LinearOperator.")
-    if kind == "operator" and isinstance(settings.x_scale, str):
+    if is_operator and isinstance(settings.x_scale, str):
         raise ValueError("x_scale='jac' needs a matrix, but `jac` returned a LinearOperator.")
     if not algebra.lsmr_options:
         return
-    if algebra.tr_solver is None and kind != "dense":
+    if algebra.tr_solver is None and not isinstance(matrix, np.ndarray):
         algebra.tr_solver = "lsmr"
     if algebra.tr_solver != "lsmr":
         message = "`tr_options` has no effect on a direct solver; pass tr_solver='lsmr' to use it."

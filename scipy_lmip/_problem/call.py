@@ -1,8 +1,9 @@
 """How a user's function is called: with its arguments, and under the caller's NumPy settings."""
 
+import contextvars
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,28 +11,43 @@ from .._common import Array
 from .._qp.polyhedron import Polyhedron
 from .layout import Layout
 
+# From version 2 on, NumPy keeps its error settings in a context variable.
+SETTINGS_ARE_CONTEXTUAL = int(np.__version__.partition(".")[0]) >= 2
 
-@dataclass
-class Context:
+
+class Caller:
+    """The caller's NumPy error settings. The solver silences its own arithmetic, not the user's.
+
+    `run(function, *arguments)` calls a function under them.
+    """
+
+    def __init__(self) -> None:
+        self.errors: dict[str, Any] = dict(np.geterr())
+        self.run: Callable[..., Any] = self._under_errors
+        if SETTINGS_ARE_CONTEXTUAL:  # ten times as fast
+            self.run = contextvars.copy_context().run
+
+    def _under_errors(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with np.errstate(**self.errors):
+            return function(*arguments)
+
+    def raising_on_division(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call our own function. Meanwhile, a user's division by zero that would warn raises."""
+        errors, run = self.errors, self.run
+        if errors["divide"] == "warn":
+            self.errors, self.run = {**errors, "divide": "raise"}, self._under_errors
+        try:
+            return function(*arguments)
+        finally:
+            self.errors, self.run = errors, run
+
+
+class Context(NamedTuple):
     """What every function of one solve shares."""
 
     layout: Layout
-    errors: dict[str, Any]  # the caller's NumPy error settings
-    domain: Polyhedron | None = None  # where difference probes must stay
-
-
-class RaisingOnDivision:
-    """Within this block, a user's division by zero that would warn raises instead."""
-
-    def __init__(self, context: Context) -> None:
-        self.context, self.errors = context, context.errors
-
-    def __enter__(self) -> None:
-        if self.errors["divide"] == "warn":
-            self.context.errors = {**self.errors, "divide": "raise"}
-
-    def __exit__(self, *_: object) -> None:
-        self.context.errors = self.errors
+    caller: Caller
+    domain: Polyhedron | None  # where difference probes must stay
 
 
 @dataclass

@@ -4,15 +4,17 @@ A step starts as a fixed share of its variable. It is changed, and the column pr
 the probe is not finite, drowns in rounding, or reaches beyond where the function is linear.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common import EPS, Array, Matrix, all_nonzero, norm
+from .._memory import check_dense_size
 from .._qp.polyhedron import Polyhedron
 from .feasible_probes import room_in_rows, tied_columns
 from .noise import inside, measure_noise
-from .patterns import FEW, DensePattern, Evaluate, GroupedPattern
+from .patterns import ADVICE, FEW, DensePattern, Evaluate, GroupedPattern
 
 ATTEMPTS = 8
 COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
@@ -54,9 +56,15 @@ class Differences:
         self.domain, self.diff_step = domain, diff_step
         self._columns = np.flatnonzero(domain.lb < domain.ub) if domain else np.arange(pattern.n)
         self.assume(EPS)
+        in_box = not (domain and (domain.has_rows or self._columns.size < pattern.n))
+        few = isinstance(pattern, DensePattern) and pattern.n <= FEW
+        self._are_few = few and in_box and diff_step is None
+        if self._are_few:
+            self._zeros = [0.0] * pattern.n
+            self._uppers = domain.ub.tolist() if domain else [np.inf] * pattern.n
         self.can_sharpen = scheme != "cs"
         self._floor: Array | None = None  # least useful step of each column, if any is weak
-        self._size = np.zeros(pattern.n)  # largest magnitudes, by which tied probes are sized
+        self._size: Any = 0.0  # largest magnitudes, by which tied probes are sized
         self._steps = np.zeros(0)  # of the last Jacobian
         self._noise: float | None = None  # the norm of F's noise, once it has been measured
         self._fresh_noise = False  # whether the precision has yet to be compared with it
@@ -93,6 +101,12 @@ class Differences:
         return True
 
     def jacobian(self, x: Array, f: Array) -> Matrix:
+        probes = None
+        if self._are_few and self.scheme == "2-point" and (found := self._forward(x, f)):
+            slopes, is_sound = found
+            if is_sound:
+                return slopes.T
+            probes = Probes(self._steps, slopes, None)
         magnitude, domain = abs(x), self.domain
         steps = self._steps = self._first_steps(magnitude)
         if self.scheme == "cs":
@@ -104,17 +118,22 @@ class Differences:
                 shared = isinstance(self.pattern, GroupedPattern)
                 room, tied = room_in_rows(domain, x, room, 2 * steps, shared)
                 columns = columns[~tied[columns]]
-        probes = self._slopes(x, f, steps, columns, room)
+        is_sound = False
+        if probes is None:
+            probes = self._slopes(x, f, steps, columns, room)
+            if probes.bend is None and columns.size == x.size:
+                norms = self.pattern.norms(probes.slopes)
+                changes = abs(norms * probes.offsets)
+                is_sound = self._are_sound(
+                    changes.min(), changes.mean(), (norms * magnitude).max(), f
+                )
         values = probes.slopes
-        weights = self.pattern.norms(values) * magnitude
-        listed = weights.tolist() if x.size <= FEW else [weights.min(), weights.max()]
-        terms = max(norm(f), max(listed))
-        usual = self._floor is None and probes.bend is None and columns.size == x.size
-        if not (usual and sum(listed) < np.inf and min(listed) > WEAKEST / TOO_SMALL * terms):
+        if not (is_sound and (self._floor is not None or all_nonzero(x))):
             values = self._adapt(x, f, steps, columns, room, probes)
+        if self._fresh_noise:
             terms = max(norm(f), (self.pattern.norms(values) * magnitude).max())
-        if self._fresh_noise and self._adopt_noise(terms):
-            return self.jacobian(x, f)
+            if self._adopt_noise(terms):
+                return self.jacobian(x, f)
         matrix = self.pattern.matrix(values)
         if domain and tied is not None and tied.any():
             relative = self.relative if self.diff_step is None else self.diff_step
@@ -123,6 +142,38 @@ class Differences:
             block = tied_columns(self.evaluate, domain, (x, f), tied, relative, self._size, central)
             return matrix + block.toarray() if values.ndim == 2 else matrix + block
         return matrix
+
+    def _forward(self, x: Array, f: Array) -> tuple[Array, bool] | None:
+        """The slopes, on plain floats, and whether they are sound. None unless all steps fit."""
+        if not self._steps.size:
+            check_dense_size((f.size, x.size), "The difference Jacobian", ADVICE)
+        relative, floor, values, points, offsets = self.relative, self._floor, x.tolist(), [], []
+        floors = self._zeros if floor is None else floor.tolist()
+        for j, value in enumerate(values):
+            step = relative * abs(value)
+            moved = value + (step if step > floors[j] else floors[j])
+            if not value < moved < self._uppers[j]:
+                return None
+            point = x.copy()
+            point[j] = moved
+            points.append(point)
+            offsets.append(moved - value)
+        slopes = self.evaluate(points, len(points))
+        slopes -= f
+        changes = list(map(math.sqrt, slopes.dot(slopes.T).diagonal().tolist()))
+        if floor is None:
+            largest = max(changes) / relative
+        else:
+            largest = max([abs(c / h * v) for c, h, v in zip(changes, offsets, values)])
+        self._steps = np.array(offsets)
+        slopes /= self._steps[:, None]
+        return slopes, self._are_sound(min(changes), sum(changes) / len(changes), largest, f)
+
+    def _are_sound(self, least: float, mean: float, largest_term: float, f: Array) -> bool:
+        """Whether probes that changed F by so much need no adapting."""
+        usual = self.relative * max(norm(f), largest_term)
+        clear = least > WEAKEST / TOO_SMALL * usual and mean < TOO_LARGE * usual
+        return clear and not self._fresh_noise
 
     def _first_steps(self, magnitude: Array) -> Array:
         steps = self._plain_steps(magnitude)

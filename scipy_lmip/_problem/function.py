@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._common import EPS, Array, Matrix, real_array, show, unmasked, warn
+from .._common import EPS, FLOAT, Array, Matrix, is_vector, real_array, show, unmasked, warn
 from .._qp.polyhedron import Polyhedron
 from .arguments import per_variable
 from .call import Call, Context
@@ -17,7 +17,7 @@ from .patterns import DensePattern, GroupedPattern
 from .workers import Workers
 
 SCHEMES = ("2-point", "3-point", "cs")
-FLOAT, COMPLEX = np.dtype(float), np.dtype(complex)
+COMPLEX = np.dtype(complex)
 
 
 class UndefinedStart(ValueError):
@@ -35,12 +35,14 @@ class UserFunction:
         self.call, self.context, self.names = call, context, names
         self.is_constraint = is_constraint  # then it may have no values, and none is left out
         self.differences: Differences | None = None
-        self._bare = call.bare
+        self._bare, self._caller = call.bare, context.caller
         self._given: GivenJacobian | None = None
         self._sparse_type: Any = None
         self._coordinates: Matrix = None
         self._workers: Workers | None = None
         self._length: int | None = None  # of the function's value
+        self._count = 0  # of the values that count
+        self._probe_type: Any = FLOAT
         self._rows: Array | None = None  # the values that count, if some were masked at x0
         self._shape: tuple[int, ...] | None = None  # of a value that needs no further check
 
@@ -64,7 +66,7 @@ class UserFunction:
             raise ValueError(f"{self.names[1]}='cs' needs a real `x0`; use '3-point' instead.")
         structure = None if sparsity is None else self._structure(sparsity)
         steps = None if diff_step is None else _relative_steps(diff_step, layout)
-        n = layout.size
+        n, self._probe_type = layout.size, COMPLEX if jac == "cs" else FLOAT
         if layout.has_symmetry:  # probe one entry of each symmetric pair, and move both
             self._coordinates = basis = layout.coordinates()
             self._independent = own = basis.tocsc().indices[basis.tocsc().indptr[:-1]]
@@ -100,31 +102,28 @@ class UserFunction:
         return self._given.sparse_type if self._given else self._sparse_type
 
     def value(self, x: Array) -> Array:
-        with np.errstate(**self.context.errors):
-            value = self._bare(x.copy())
+        value = self._caller.run(self._bare, x.copy())
         if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == self._shape:
             return value.copy()  # `fun` may reuse its buffer
+        if self._length is None and is_vector(value) and value.size:
+            self._note_first(value, value.size)
+            return value.copy()
         return self._check(value)
 
     def _probe(self, points: Iterable[Array], count: int) -> Array:
         """The values at some points, which the function may overwrite, as rows."""
         if self._coordinates is not None:
             points = (self._coordinates @ point for point in points)
-        shape, call, errors = self._shape, self._bare, self.context.errors
-        dtype = COMPLEX if self.differences and self.differences.scheme == "cs" else FLOAT
-        values = np.empty(
-            (count, self._length or 0 if self._rows is None else self._rows.size), dtype
-        )
+        shape, call, run, dtype = self._shape, self._bare, self._caller.run, self._probe_type
+        values = np.empty((count, self._count), dtype)
         if self._workers:
-            points, call = self._workers.map(self.call.copied, points, errors), np.asanyarray
-        with np.errstate(**errors):
-            for j, point in enumerate(points):
-                value = call(point)
-                if not (
-                    type(value) is np.ndarray and value.dtype is dtype and value.shape == shape
-                ):
-                    value = self._check(value, dtype)
-                values[j] = value
+            points = self._workers.map(self.call.copied, points, self._caller.errors)
+            call = np.asanyarray
+        for j, point in enumerate(points):
+            value = run(call, point)
+            if not (type(value) is np.ndarray and value.dtype is dtype and value.shape == shape):
+                value = self._check(value, dtype)
+            values[j] = value
         return values
 
     def _check(self, given: Any, dtype: Any = FLOAT) -> Array:
@@ -161,14 +160,19 @@ class UserFunction:
 
     def _note_first(self, given: Any, length: int) -> None:
         """Residuals that are masked at the start are left out from then on."""
-        masked = np.ma.isMaskedArray(given) and np.ma.is_masked(given) and not self.is_constraint
+        masked = (
+            isinstance(given, np.ma.MaskedArray)
+            and np.ma.is_masked(given)
+            and not self.is_constraint
+        )
         if masked and given.mask.all():
             raise UndefinedStart(f"`{self.names[0]}` is masked in all its {length} values at `x0`.")
-        self._length = length
+        self._length = self._count = length
         if not masked:
             self._shape = (length,)
             return
         self._rows = np.flatnonzero(~given.mask)
+        self._count = self._rows.size
         if self.differences:
             self.differences.pattern = self.differences.pattern.of_rows(self._rows, length)
 

@@ -1,6 +1,5 @@
 """A Jacobian that the user computes, checked and made the solver's own."""
 
-import weakref
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._common import EPS, Array, Matrix, unmasked
 from .call import Call, Context
-from .operator import GuardedOperator
-
-WORTH_SHARING = 100_000  # entries of a Jacobian from which copying it takes noticeable time
+from .operator import GuardedOperator, Habits
 
 
 class GivenJacobian:
@@ -21,7 +18,7 @@ class GivenJacobian:
         self.call, self.context, self.name = call, context, name
         self.error = EPS  # the relative error to expect of the entries
         self.sparse_type: Any = None  # the class in which the user gives a sparse Jacobian
-        self._last_buffer: weakref.ref[Array] | None = None
+        self._habits, self._product_habits = Habits(), (Habits(), Habits())
         self._last_x: Array | None = None
 
     def __call__(self, x: Array, m: int, rows: Array | None) -> Matrix:
@@ -37,13 +34,12 @@ class GivenJacobian:
             matrix = sparse.csr_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
         else:
-            matrix = matrix.astype(dtype, copy=self._may_be_reused(matrix))
+            matrix = matrix.astype(dtype, copy=self._habits.may_reuse(matrix))
         return matrix if rows is None else matrix[rows]
 
     def _checked(self, x: Array, m: int) -> Matrix:
         layout, name = self.context.layout, self.name
-        with np.errstate(**self.context.errors):
-            self._last_x, matrix = x, self.call.bare(x.copy())
+        self._last_x, matrix = x, self.context.caller.run(self.call.bare, x.copy())
         if matrix is None:
             raise ValueError(f"`{name}` must return the Jacobian, got None.")
         if type(matrix) is not np.ndarray or matrix.ndim != 2:
@@ -67,18 +63,7 @@ class GivenJacobian:
                 operator = self._checked(x, m)
             return operator
 
-        return GuardedOperator(current, rows, self.context.errors)
-
-    def _may_be_reused(self, matrix: Array) -> bool:
-        """Whether `jac` may overwrite this array later. It will not if it let go of the first."""
-        if matrix.size <= WORTH_SHARING:
-            return True
-        if self._last_buffer is not None and self._last_buffer() is None:
-            return False
-        while isinstance(matrix.base, np.ndarray):
-            matrix = matrix.base
-        self._last_buffer = weakref.ref(matrix) if matrix.base is None else None
-        return True
+        return GuardedOperator(current, rows, self.context.caller.errors, self._product_habits)
 
 
 def as_matrix(value: Any) -> Matrix:

@@ -57,7 +57,7 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
                 "convergence. If the set is convex, give it as a projector: those hold throughout."
             )
         fun, jac, lower, upper = item.fun, item.jac, item.lb, item.ub
-        hessian = UserCall(item.hess, context.errors) if callable(item.hess) else None
+        hessian = UserCall(item.hess, context.caller.errors) if callable(item.hess) else None
         sparsity, step = item.finite_diff_jac_sparsity, item.finite_diff_rel_step
     else:
         kind = str(item.get("type")).lower()

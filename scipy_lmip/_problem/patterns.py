@@ -11,7 +11,7 @@ from .._memory import check_dense_size, most_entries
 Evaluate = Callable[[Iterable[Array], int], Array]  # the values at so many points, as rows
 ADVICE = "Pass `jac_sparsity`, or a `jac` that returns a sparse array or a LinearOperator"
 BATCH_ENTRIES = 2e7  # grouped probes are made in batches that hold at most so many numbers
-FEW = 100  # up to this many variables, all probe points are made at once
+FEW = 40  # up to this many variables, a loop over plain floats costs less than NumPy calls
 
 
 class DensePattern:
@@ -24,11 +24,6 @@ class DensePattern:
         """For each of `columns`, the function's m values with that variable at `moved`."""
         n = self.n
         check_dense_size((m, n), "The difference Jacobian", ADVICE)
-        if columns.size == n <= FEW:
-            table = np.empty((n, n), x.dtype)
-            table[:] = x
-            table.reshape(-1)[:: n + 1] = moved
-            return evaluate(table, n)
 
         def points() -> Iterator[Array]:
             for j in columns.tolist():

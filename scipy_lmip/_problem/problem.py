@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._common import Array, Matrix, inner, scaled, to_dense
 from .._linalg import LinearAlgebra
 from .._linalg.jacobian import Jacobian
-from .call import Context, RaisingOnDivision
+from .call import Context
 from .loss import Loss
 from .margins import Margins
 
@@ -90,8 +90,7 @@ class Problem:
         """Evaluate on a bound. An exception that recurs just inside is the user's, and goes on."""
         function = self.function
         try:
-            with RaisingOnDivision(function.context):
-                point = self.price(x, function.value(x))
+            point = self.price(x, function.context.caller.raising_on_division(function.value, x))
             if point.cost < np.inf or self.exhausted:
                 return point
         except Exception as error:
@@ -106,8 +105,7 @@ class Problem:
     def _always_divides(self, inside: Array) -> bool:
         """Whether `fun` divides by zero off the bound too, so that the bound is not the cause."""
         try:
-            with RaisingOnDivision(self.function.context):
-                self.function.value(inside)
+            self.function.context.caller.raising_on_division(self.function.value, inside)
         except FloatingPointError:
             return True
         return False

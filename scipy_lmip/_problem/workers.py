@@ -27,14 +27,16 @@ class Workers:
         self._pool: ProcessPoolExecutor | None = None
         self._spread: Any = None
         self.count = 1  # of processes, where that is known
-        if isinstance(workers, numbers.Integral):
+        if workers is None:
+            pass
+        elif isinstance(workers, numbers.Integral):
             if workers != -1 and int(workers) < 1:
                 raise ValueError(
                     f"`workers` must be at least 1, or -1 for all cores, got {workers}."
                 )
             self.count = os.cpu_count() or 1 if workers == -1 else int(workers)
             self._spread = None if workers == 1 else self._on_own_pool
-        elif workers is not None:
+        else:
             self._spread = workers if callable(workers) else getattr(workers, "map", None)
             if not callable(self._spread):
                 raise TypeError(
