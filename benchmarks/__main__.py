@@ -9,10 +9,13 @@ import numpy
 import scipy
 
 from .problems import MissingData
-from .suites import ablation, clients, constraints, cutest, everyday, large, paper, small
+from .suites import ablation, batch, clients, constraints, cutest, everyday, large, paper, small
 
 SUITES = {
     "everyday": everyday.everyday_suite,
+    "single-speed": everyday.single_speed_suite,
+    "batch": batch.batch_suite,
+    "batch-growth": batch.growth_suite,
     "clients": clients.clients_suite,
     "ablation": ablation.ablation_suite,
     "nist": small.nist_suite,

@@ -1,5 +1,6 @@
 """Constrained nonlinear least squares with the interface of `scipy.optimize.least_squares`."""
 
+from ._fitting.batch import curve_fit_batch
 from ._fitting.covariance import covariance
 from ._fitting.curve_fit import curve_fit
 from ._least_squares import least_squares_constrained
@@ -32,5 +33,6 @@ __all__ = [
     "Spectrahedron",
     "covariance",
     "curve_fit",
+    "curve_fit_batch",
     "least_squares_constrained",
 ]

@@ -12,7 +12,7 @@ from ._common import show, users_frame
 
 
 def from_users_line(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-    """Call a function from a frame that stands at the user's line, where its warnings then point."""
+    """Call a function from a frame at the user's line, where its warnings then point."""
     frame = users_frame()[0]
     if frame is None:
         return function(*arguments, **keywords)

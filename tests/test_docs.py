@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 
 import scipy_lmip
@@ -39,7 +40,8 @@ def test_links(page):
 @pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.name)
 def test_examples(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert runpy.run_path(str(script))["fit"].success
+    names = runpy.run_path(str(script))
+    assert np.all(names["fit"].success | names.get("outside", False))
 
 
 @pytest.mark.parametrize("name", scipy_lmip.__all__)

@@ -148,7 +148,9 @@ def test_partly_float32_model():
     t = np.linspace(0, 20, 401)
     y = 10.88 * np.exp(-((t - 9.2) ** 2) / 2.42) + 0.3 * np.random.default_rng(0).normal(size=401)
 
-    def fun(p, t=t.astype(np.float32)):
+    single = t.astype(np.float32)
+
+    def fun(p, t=single):
         area, centre, width = map(float, p)
         return (
             area / (np.sqrt(2 * np.pi) * width) * np.exp(-((t - centre) ** 2) / (2 * width**2)) - y

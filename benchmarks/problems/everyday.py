@@ -193,6 +193,96 @@ MODELS = {
         (0.7, 4),
     ),
 }
+# No setting was chosen with these in view. Keep it so: they estimate the score on unseen work.
+OTHER_MODELS = {
+    "lorentzian": (
+        lambda x, a, m, g, c: a * g**2 / ((x - m) ** 2 + g**2) + c,
+        linspace(2.85e3, 2.89e3, 81),
+        (2, 30),
+        Place(2.865e3, 2.875e3, 3),
+        (1, 4),
+        BASE,
+    ),
+    "recovery": (
+        lambda x, a, b, t: abs(a - b * exp(-x / t)),
+        geomspace(50, 5000, 12),
+        (400, 600),
+        (850, 1100),
+        (300, 1500),
+    ),
+    "sips": (
+        lambda x, q, k, n: q * (k * x) ** n / (1 + (k * x) ** n),
+        linspace(0, 200, 15),
+        (10, 200),
+        (0.02, 0.2),
+        (0.6, 2),
+    ),
+    "planck": (
+        lambda x, a, t: a / x**5 / np.expm1(14388 / (x * t)),
+        linspace(0.4, 3, 40),
+        (1e2, 1e5),
+        (2500, 6000),
+    ),
+    "richards": (
+        lambda x, a, k, m, v: a * (1 + v * exp(-k * (x - m))) ** (-1 / v),
+        linspace(0, 24, 49),
+        (0.5, 2),
+        (0.4, 1.2),
+        Place(8, 14, 3),
+        (0.4, 3),
+    ),
+    "retention": (
+        lambda x, r, s, a, n: r + (s - r) * (1 + (a * x) ** n) ** (1 / n - 1),
+        geomspace(1, 15000, 14),
+        (0.03, 0.1),
+        (0.35, 0.5),
+        (0.005, 0.08),
+        (1.3, 2.5),
+    ),
+    "carreau": (
+        lambda x, e, t, n: e * (1 + (t * x) ** 2) ** ((n - 1) / 2),
+        geomspace(0.01, 1000, 26),
+        (10, 1e4),
+        (0.1, 10),
+        (0.2, 0.7),
+    ),
+    "resonance": (
+        lambda x, a, w, q: a / sqrt((1 - (x / w) ** 2) ** 2 + (x / (w * q)) ** 2),
+        linspace(10, 500, 99),
+        (1e-4, 1e-2),
+        Place(150, 300, 30),
+        (2, 10),
+    ),
+    "morse": (
+        lambda x, d, a, r: d * (1 - exp(-a * (x - r))) ** 2 - d,
+        linspace(0.8, 4, 33),
+        (1, 8),
+        (1.2, 2.2),
+        Place(1.1, 1.4, 0.2),
+    ),
+    "haldane": (
+        lambda x, v, k, i: v * x / (k + x + x**2 / i),
+        np.r_[0, geomspace(1, 1000, 14)],
+        (0.1, 1),
+        (5, 30),
+        (100, 500),
+    ),
+    "correlation": (
+        lambda x, n, t, s, c: c + 1 / (n * (1 + x / t) * sqrt(1 + x / (s**2 * t))),
+        geomspace(1e-6, 1, 60),
+        (1, 20),
+        (1e-4, 3e-3),
+        (1, 3),
+        Place(0.98, 1.02, 0.02),
+    ),
+    "log-normal": (
+        lambda x, a, m, s: a / (x * s) * bell(log(x), m, s),
+        linspace(1, 150, 60),
+        (100, 1e4),
+        Place(2.8, 3.8, 0.5),
+        (0.2, 0.7),
+    ),
+}
 STARTS = {"near": 0.3, "rough": 1.0, "none": None}  # the spread of a guess; none is `p0=None`
 BOUNDS = ("free", "positive", "box")
 
@@ -274,7 +364,7 @@ def fits(models, seed=0, repeats=4):
 
 
 def awkward(fit, rng):
-    """The fit with its model computed as real programs do. Yields kinds, with wrappers of `curve_fit`."""
+    """The model computed as real programs do. Yields kinds, with wrappers of `curve_fit`."""
     f, p0, y = fit.call["f"], fit.call["p0"], fit.call["ydata"]
     quantum, single = 1e-6 * np.ptp(y), rng.random(p0.size) < 0.5
     offset = 10 ** rng.uniform(4, 9) * fit.truth * (np.arange(p0.size) == rng.integers(p0.size))

@@ -1,13 +1,15 @@
 """Everyday curve fits, beside SciPy's `curve_fit`."""
 
+import warnings
 from collections import Counter
+from functools import partial
 
 import scipy.optimize
 
 import scipy_lmip
 
 from ..problems import everyday
-from ..report import Table, geometric_mean, progress
+from ..report import Table, geometric_mean, progress, timed
 
 OUTCOMES = ["right", "other", "false", "raised"]
 
@@ -31,3 +33,23 @@ def everyday_suite(seed=0):
         rows.append([name, "SciPy", len(fits), *map(theirs.__getitem__, OUTCOMES), "", 1])
     header = ["models", "solver", "fits", *OUTCOMES, "lost to SciPy", "model calls / SciPy's"]
     yield Table("Everyday fits", header, rows)
+
+
+def _times(fit):
+    """SciPy's least time and ours. They take turns, so that a slow spell hits both alike."""
+    calls = [partial(module.curve_fit, **fit.call) for module in (scipy.optimize, scipy_lmip)]
+    rounds = [[timed(call, 0.02, 3)[0] for call in calls] for _ in range(3)]
+    return tuple(map(min, zip(*rounds)))
+
+
+def single_speed_suite():
+    """The time of `curve_fit` on the everyday fits from near starts that both solvers get right."""
+    rows, solvers = [], (scipy_lmip.curve_fit, scipy.optimize.curve_fit)
+    near = [fit for fit in everyday.fits(everyday.MODELS) if "/near/" in fit.name]
+    right = [fit for fit in near if all(fit.score(solver)[0] == "right" for solver in solvers)]
+    for kind in progress(["free", "bounded"]):
+        with warnings.catch_warnings(action="ignore"):
+            times = [_times(fit) for fit in right if ("/free/" in fit.name) == (kind == "free")]
+        theirs, ours = map(geometric_mean, zip(*times))
+        rows.append([kind, len(times), round(1e6 * ours), round(1e6 * theirs), theirs / ours])
+    yield Table("Single fits", ["fits", "count", "ours, µs", "SciPy, µs", "its time / ours"], rows)

@@ -91,7 +91,7 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
 
 
 def _of_regular_fit(result: Any, absolute_sigma: bool) -> Array | None:
-    """The covariance by Cholesky's method, if nothing is active and J is small and well conditioned."""
+    """The covariance by Cholesky, if nothing is active and J is small and well conditioned."""
     try:
         jacobian, normals, mask = result["jac"], result["active_normals"], result["active_mask"]
         (m, n), cost, error = jacobian.shape, result["cost"], result["jac_error"]
@@ -160,7 +160,7 @@ def _on_null_space(
 
 
 def _resolve(jacobian: Array, normals: Array, least: float) -> tuple[Array, Array]:
-    """The free directions that the data determine, as columns, and the parameters that they don't."""
+    """The free directions that the data determine, as columns, and the undetermined parameters."""
     n = jacobian.shape[1]
     scale = row_norms(jacobian.T)
     if len(normals) and scale.any():  # a parameter that F does not feel takes the rows' units

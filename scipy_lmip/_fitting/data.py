@@ -1,4 +1,4 @@
-"""The data of a curve fit, as people pass them, with the observations that do not count left out."""
+"""The data of a curve fit, as people pass them, less the observations that do not count."""
 
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ def check_nan_policy(nan_policy: Any) -> None:
 def clean_data(
     xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
 ) -> Data:
-    """Convert and check the data. Masked observations are left out, and NaN if the policy says so."""
+    """Convert and check the data. Masked observations are left out, and NaN by the policy."""
     check_nan_policy(nan_policy)
     y, y_gaps = masked_array(ydata, "ydata")
     if not y.size:

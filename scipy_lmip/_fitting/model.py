@@ -21,10 +21,8 @@ class CurveModel:
     class Failed(Exception):
         """A `guarded` model raised."""
 
-    transposed = False
-
-    def __init__(self, f: Any, jac: Any, data: Data) -> None:
-        self.f, self.jac = f, jac
+    def __init__(self, f: Any, jac: Any, data: Data, transposed: bool) -> None:
+        self.f, self.jac, self.transposed = f, jac, transposed
         self.xdata, self.ydata, sigma, self.chosen = data
         self._is_array = isinstance(self.xdata, np.ndarray)
         self.weights = self.root = None
@@ -37,10 +35,7 @@ class CurveModel:
                 raise ValueError(f"`sigma` must not hold zero or NaN, got {show(sigma)}.")
             self.weights = 1 / sigma.ravel()
         elif sigma.shape == (m, m):
-            try:
-                self.root = cholesky(sigma, lower=True)
-            except LinAlgError as error:
-                raise ValueError("A 2-D `sigma` must be positive definite.") from error
+            self.root = covariance_root(sigma)
         else:
             raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
 
@@ -114,6 +109,13 @@ class CurveModel:
         if self.weights is None or self.weights.size not in (1, matrix.shape[0]):
             return matrix
         return weigh_rows(matrix, np.broadcast_to(self.weights, matrix.shape[0]))
+
+
+def covariance_root(sigma: Array) -> Array:
+    try:
+        return cholesky(sigma, lower=True)
+    except LinAlgError as error:
+        raise ValueError("A 2-D `sigma` must be positive definite.") from error
 
 
 def _guard(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -30,13 +30,13 @@ def default_start(n: int, limits: tuple[Array, Array] | None) -> Array:
     """SciPy's: ones; the middle of two bounds; or one unit inside a single bound."""
     if limits is None:
         return np.ones(n)
-    return np.array([_inside(lb, ub) for lb, ub in zip(*limits)])
-
-
-def _inside(lb: float, ub: float) -> float:
-    if lb > -math.inf:
-        return (lb + ub) / 2 if ub < math.inf else lb + 1
-    return ub - 1 if ub < math.inf else 1.0
+    lb, ub = limits
+    with np.errstate(invalid="ignore"):
+        above, below = (
+            np.where(ub < np.inf, (lb + ub) / 2, lb + 1),
+            np.where(ub < np.inf, ub - 1, 1.0),
+        )
+    return np.where(lb > -np.inf, above, below)
 
 
 def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult) -> bool:
@@ -79,7 +79,7 @@ class StartSearch:
         """The best fit, which may be `first`, with its counts raised to those of the search."""
         best, budget = first, max_nfev or math.inf
         counts = {name: first[name] if first else 0 for name in ("nfev", "njev", "nit")}
-        with _QUIET, np.errstate(all="ignore"):
+        with QUIET, np.errstate(all="ignore"):
             for _ in range(ROUNDS):
                 count = int(min(CANDIDATES * self.start.size, (budget - counts["nfev"]) / 2))
                 counts["nfev"] += count
@@ -151,14 +151,14 @@ class StartSearch:
         model, scores = self.model, []
         signal = model.without_level(model.data)
         for candidate in candidates:
-            heard = len(_QUIET.caught)
+            heard = len(QUIET.caught)
             try:
                 candidate[:] = self.project(candidate)
                 with np.errstate(all="raise", under="ignore"):
                     residuals = np.ravel(model.residuals(candidate))
             except (CurveModel.Failed, FloatingPointError):
                 residuals = np.array([np.nan])
-            if len(_QUIET.caught) > heard or not np.isfinite(residuals).all():
+            if len(QUIET.caught) > heard or not np.isfinite(residuals).all():
                 scores.append((np.inf, np.inf))
                 continue
             curve = model.without_level(residuals + model.data)
@@ -178,7 +178,7 @@ def _is_better(found: OptimizeResult, best: OptimizeResult | None) -> bool:
 
 
 class _Quiet:
-    """Catches warnings. Their filters are global, so searches in several threads share one catch."""
+    """Catches warnings. Filters are global, so searches in several threads share one catch."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -200,4 +200,4 @@ class _Quiet:
                 self.caught = []
 
 
-_QUIET = _Quiet()
+QUIET = _Quiet()

@@ -8,8 +8,9 @@ import numpy as np
 from .._common import Array, norm
 from .._linalg.model import Model
 from . import verdicts
-from .offer import WEAK, Offer, own_model, solver_step
+from .offer import WEAK, Offer
 from .rays import NEAR, STRIDE, Rays
+from .valleys import descend
 from .verdicts import Stop
 
 FAINT = 1e-2  # a variable is faint if doubling it changes F by less than this share, by the model
@@ -120,10 +121,5 @@ def _along_weak(rays: Rays, direction: Array) -> None:
             if sample is None or sample.gain < 0:
                 break
     # The way down may also mix the weak direction with strong ones, which a step from there finds.
-    sample = None if rays.found_cheaper else rays.venture(rays.feasible(x + move))
-    if sample and (linear := rays.problem.linearize(sample.point)):
-        jacobian, error = linear.jacobian.unrestricted, rays.problem.function.error
-        model = own_model(rays.region, sample.point.x, linear.residual, jacobian, error)
-        step = solver_step(rays.region, model, RETURN_DAMPING)
-        if step.predicted + sample.gain > rays.measurable:
-            rays.venture(step.x)
+    if not rays.found_cheaper:
+        descend(rays, rays.venture(rays.feasible(x + move)), RETURN_DAMPING, rays.point.cost)

@@ -173,7 +173,7 @@ class _Case:
         return verdicts.by_xtol(xtol) if share <= xtol and self._is_short(d) else None
 
     def _is_believed(self, least: float | None) -> bool:
-        """Whether J, with this least singular value, is regular and accurate enough to be trusted."""
+        """Whether J, with this least singular value, is regular and accurate enough to trust."""
         function = self.function
         if least is not None and not least > WEAK:
             return False

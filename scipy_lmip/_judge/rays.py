@@ -44,7 +44,7 @@ class Sample(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """Why a ray offers nothing, and the share of it at which the cost was seen to rise, or to end."""
+    """Why a ray offers nothing, and the share of it at which the cost was seen to rise or end."""
 
     cause: Stop
     rise: float | None = None

@@ -19,6 +19,7 @@ from .blind import along_blind_directions, is_faint
 from .jacobian_check import contradicts_jacobian
 from .offer import Offer, find_offer, gradient_step, own_model, solver_step
 from .rays import STRIDE, Finding, Rays
+from .valleys import leap_along
 from .verdicts import Stop
 
 TURNS = 8  # directions that are ruled out in turn, each by one further Jacobian
@@ -93,12 +94,14 @@ class Search:
 
         Across a kink the gradient jumps, so the conjugate directions are those along it.
         """
-        causes = []
+        causes: list[Stop] = []
         for _ in range(TURNS):
             step = self._feasible_step(model, offer)
             cause, rise = self._along(step)
             if cause is verdicts.WALL and rise is not None:
                 return self._along_wall(model, rise * step.d)
+            if cause is verdicts.SMOOTH and rise is not None and not causes:
+                leap_along(self.rays, step)
             causes.append(cause)
             worthwhile = self.point.cost - self.rays.best.cost > WORTHWHILE * step.predicted
             if rise is None or worthwhile or (row := self._conjugacy_row(step, rise)) is None:

@@ -168,7 +168,7 @@ def cholesky(matrix: Array) -> Array | None:
 
 
 def eigenpairs(matrix: Array) -> tuple[Array, Array, bool]:
-    """The eigenvalues of a symmetric matrix in rising order, its vectors, and whether that failed."""
+    """A symmetric matrix's eigenvalues in rising order, its vectors, and whether that failed."""
     if len(matrix) > THREADED:
         with suppress(np.linalg.LinAlgError):
             return *np.linalg.eigh(matrix), False

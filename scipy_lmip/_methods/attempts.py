@@ -29,7 +29,7 @@ class Attempts:
         return second if cheaper and (second.stop.status > 0 or first.stop.status < 0) else first
 
     def _is_doubtful(self, end: Outcome) -> bool:
-        """Whether another path might end better. A Jacobian that was always singular is no cause."""
+        """Whether another path might end better. An always singular Jacobian is no cause."""
         if end.point is self.start or self.run.problem.exhausted:
             return False
         if end.stop.status == -3:

@@ -217,18 +217,13 @@ def check_bounds(bounds: Any, layout: Layout, name: str = "bounds") -> tuple[Arr
     """Flat lower and upper bounds, or None if all are infinite."""
     if bounds is NO_BOUNDS:
         return None
-    if isinstance(bounds, Bounds):
-        lb, ub = (
-            b.reshape(()) if b.size == 1 else b for b in map(np.asarray, (bounds.lb, bounds.ub))
-        )
-    else:
-        lb, ub = _bound_pair(bounds)
+    lb, ub = bound_pair(bounds)
     if type(lb) is float and type(ub) is float and lb == -np.inf and ub == np.inf:
         return None
     lb, ub = per_variable(lb, name, layout, -np.inf), per_variable(ub, name, layout, np.inf)
     if lb.size <= FEW:  # the usual case, on plain floats
         pairs = list(zip(lb.tolist(), ub.tolist()))
-        if all([low < high for low, high in pairs]):
+        if all(low < high for low, high in pairs):
             return None if pairs.count(NO_BOUNDS) == len(pairs) else (lb, ub)
     wrong = ~(lb <= ub) | (lb == np.inf) | (ub == -np.inf)
     if wrong.any():
@@ -266,7 +261,11 @@ _PAIRS = (
 )
 
 
-def _bound_pair(bounds: Any) -> tuple[Any, Any]:
+def bound_pair(bounds: Any) -> tuple[Any, Any]:
+    """The two sides of `bounds`, as they were given."""
+    if isinstance(bounds, Bounds):
+        lb, ub = map(np.asarray, (bounds.lb, bounds.ub))
+        return lb.reshape(()) if lb.size == 1 else lb, ub.reshape(()) if ub.size == 1 else ub
     if (
         type(bounds) is tuple
         and len(bounds) == 2

@@ -57,7 +57,7 @@ class GivenJacobian:
 
     def _guarded(self, operator: LinearOperator, x: Array, m: int, rows: Array | None) -> Matrix:
         def current() -> LinearOperator:
-            """`jac` may update one operator in place, so after a call elsewhere it is asked again."""
+            """`jac` may update one operator in place, so after a call elsewhere, ask again."""
             nonlocal operator
             if self._last_x is not x:
                 operator = self._checked(x, m)

@@ -64,16 +64,25 @@ class Loss:
         rest = residual[z.size :]
         return 0.5 * float(self.f_scale**2 * rho.sum() + inner(rest, rest))
 
-    def weigh(self, residual: Array, exact: bool = False) -> tuple[Array, Array]:
+    def shares(self, residual: Array) -> Array:
+        """Each residual's part of the cost."""
+        return 0.5 * self.f_scale**2 * self._derivatives(residual)[1][0]
+
+    def weigh(
+        self, residual: Array, exact: bool = False, reach: Array | None = None
+    ) -> tuple[Array, Array]:
         """Row weights w and a residual r such that ½‖r + w J d‖² models the cost.
 
-        With `exact`, the weights are those of SciPy's `result.jac`.
+        `exact` gives the weights of SciPy's `result.jac`. `reach` says how far each residual
+        may yet move, in place of what was learnt.
         """
         z, (_, slope, bend) = self._derivatives(residual)
         curvature, least = slope + 2 * bend * z, np.array(EPS)
         if not exact:
             size = abs(residual[: z.size])
-            way = np.minimum(np.maximum(self._reach, SHORTEST_WAY * size), size)
+            way = np.minimum(
+                np.maximum(self._reach if reach is None else reach, SHORTEST_WAY * size), size
+            )
             pull = self._derivatives(size - way)[1][1] * (size - way)
             curvature = np.fmax(curvature, (slope * size - pull) / way)
             least = np.maximum(LEAST_CURVATURE * abs(slope), EPS**2)

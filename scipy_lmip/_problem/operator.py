@@ -21,7 +21,7 @@ class Habits:
         self._spared_inputs = 0
 
     def may_reuse(self, output: Array) -> bool:
-        """Whether it may overwrite this output later. It will not if it let go of an earlier one."""
+        """Whether it may overwrite this output later. Not if it let go of an earlier one."""
         if output.size <= WORTH_SHARING:
             return True
         if self._output is not None and self._output() is None:
@@ -77,6 +77,6 @@ class GuardedOperator(LinearOperator):
 
 
 def as_given(matrix: Any) -> Any:
-    """The user's own operator, where it needs no adapting. Any other matrix is returned as it is."""
+    """The user's own operator, where it needs no adapting. Any other matrix is left as it is."""
     plain = isinstance(matrix, GuardedOperator) and matrix.rows is None
     return matrix.current() if plain else matrix

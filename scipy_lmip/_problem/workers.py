@@ -93,7 +93,7 @@ def _run(function: Callable[[Any], Any], errors: Any, item: Any) -> Any:
 
 
 class _Raised:
-    """An exception on its way back from a worker. It always unpickles, as some exceptions do not."""
+    """An exception on its way back from a worker. It always unpickles, unlike some of them."""
 
     def __init__(self, error: BaseException | None, trace: str, remote: bool = False) -> None:
         self.error, self.trace, self.remote = error, trace, remote
@@ -128,7 +128,7 @@ def _unpack(packed: bytes, trace: str) -> _Raised:
 
 
 class _Parts:
-    """Pickles an exception without calling its `__init__`, whose arguments may not be its `args`."""
+    """Pickles an exception without its `__init__`, whose arguments may not be its `args`."""
 
     def __init__(self, error: Any) -> None:
         self.error = error

@@ -117,3 +117,16 @@ def test_fun_never_gets_a_non_finite_x(fun):
     with np.errstate(all="ignore"):
         solve(fun, 3.0, max_nfev=3000)
     assert np.isfinite(points).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_valley_to_infinity_ends_once_the_cost_has_stopped_falling(seed):
+    """With k > 0 the curve is convex and the data are not, so the infimum is a straight line."""
+    data = 3 - 0.4 * T - 0.03 * T**2 + np.random.default_rng(seed).normal(0, 0.02, T.size)
+    result = solve(
+        lambda p: p[0] * np.exp(-p[1] * T) + p[2] - data,
+        [1, 1, 1],
+        bounds=([0, 0, -np.inf], np.inf),
+    )
+    assert result.success
+    assert result.cost == pytest.approx(np.polyfit(T, data, 1, full=True)[1][0] / 2, rel=1e-4)

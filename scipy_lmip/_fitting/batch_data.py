@@ -1,0 +1,106 @@
+"""The arrays of a batch: checked, broadcast against each other, and read a chunk at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._common import Array, masked_array, real_array
+from .._problem.arguments import bound_pair, check_bounds
+from .._problem.layout import Layout
+from .batch_chunk import Chunk
+from .data import check_nan_policy
+from .model import covariance_root
+from .single import count_parameters
+from .start import default_start
+
+
+class BatchData:
+    """`shape` is that of the leading axes, which hold `count` fits of m values and n parameters."""
+
+    def __init__(
+        self, f: Any, xdata: Any, ydata: Any, p0: Any, sigma: Any, bounds: Any, nan_policy: Any
+    ) -> None:
+        check_nan_policy(nan_policy)
+        self.nan_policy, self._y = nan_policy, _lazy(ydata, "ydata")
+        if not self._y.ndim or not self._y.shape[-1]:
+            raise ValueError(f"`ydata` must have shape (..., m) with m > 0, got {self._y.shape}.")
+        self.m = m = self._y.shape[-1]
+        self.xdata, self._absent = self._read_xdata(xdata)
+        self._p0 = None if p0 is None else np.atleast_1d(_lazy(p0, "p0"))
+        self.n = n = count_parameters(f) if self._p0 is None else self._p0.shape[-1]
+        self._lb, self._ub = (_lazy(side, "bounds") for side in bound_pair(bounds))
+        self._sigma = None if sigma is None else _lazy(sigma, "sigma")
+        self.correlated = None
+        if self._sigma is not None and self._sigma.shape == (m, m) != self._y.shape[-2:]:
+            self.correlated, self._sigma = real_array(sigma, "sigma"), None
+            covariance_root(self.correlated)
+        self.shape = self._y.shape[:-1]
+        named = [("sigma", self._sigma, m), ("p0", self._p0, n)]
+        for name, array, width in [*named, ("bounds", self._lb, n), ("bounds", self._ub, n)]:
+            wanted, given = (*self.shape, width), () if array is None else array.shape
+            try:
+                whole = np.broadcast_shapes(wanted, given)
+            except ValueError:
+                whole = ()
+            if whole[-1:] != (width,):
+                raise ValueError(f"`{name}` must broadcast against shape {wanted}, got {given}.")
+            self.shape = whole[:-1]
+        self.count = math.prod(self.shape)
+        if self._lb.ndim <= 1 and self._ub.ndim <= 1:  # shared bounds cannot be one fit's fault
+            check_bounds((np.squeeze(self._lb), np.squeeze(self._ub)), Layout((n,)))
+
+    def _read_xdata(self, xdata: Any) -> tuple[Any, Array | None]:
+        """`xdata`, and the observations that it lacks."""
+        if not (isinstance(xdata, list | tuple) or hasattr(xdata, "__array__")):
+            return xdata, None
+        if hasattr(xdata, "columns"):  # a table, whose columns the model may name
+            return xdata, None
+        x, gaps = masked_array(xdata, "xdata")
+        gaps = np.isnan(x) if self.nan_policy == "omit" else gaps
+        if not np.isfinite(x if gaps is None else x[~gaps]).all():
+            raise ValueError("`xdata` must not contain infs or NaNs; see `nan_policy`.")
+        if gaps is None or not gaps.any():
+            return x, None
+        if x.shape[-1] != self.m:
+            raise ValueError(
+                f"`xdata` has masked or NaN entries, so its last axis must have length {self.m}, "
+                f"got shape {x.shape}."
+            )
+        return x, np.logical_or.reduce(gaps.reshape(-1, self.m))
+
+    def chunk(self, first: int, last: int) -> Chunk:
+        """The fits from `first` up to `last`, in C order."""
+        where = np.unravel_index(np.arange(first, last), self.shape or (1,))
+
+        def read(array: Array, width: int, name: str) -> tuple[Array, Any]:
+            shape = (*(self.shape or (1,)), width)
+            part = np.broadcast_to(np.asarray(array), shape)[where]
+            if np.ma.getmask(array) is not np.ma.nomask:
+                part = np.ma.array(part, mask=np.broadcast_to(np.ma.getmask(array), shape)[where])
+            values, mask = masked_array(part, name)
+            return values, False if mask is None else mask
+
+        y, absent = read(self._y, self.m, "ydata")
+        if self.nan_policy == "raise" and np.any(np.isnan(y) > absent):
+            raise ValueError("The input contains nan values, in `ydata`.")
+        absent = np.isnan(y) if self.nan_policy == "omit" else absent
+        sigma, unknown = (
+            (None, False) if self._sigma is None else read(self._sigma, self.m, "sigma")
+        )
+        absent = absent | unknown | (False if self._absent is None else self._absent)
+        lb, ub = (read(side, self.n, "bounds")[0] for side in (self._lb, self._ub))
+        x0 = (
+            default_start(self.n, (lb, ub)) if self._p0 is None else read(self._p0, self.n, "p0")[0]
+        )
+        return Chunk(
+            y, np.broadcast_to(absent, y.shape) if np.any(absent) else None, sigma, x0, lb, ub
+        )
+
+
+def _lazy(value: Any, name: str) -> Array:
+    """A value as an array, not copied if it is one: it may be huge, or a memory map."""
+    if hasattr(value, "__array__") and np.asanyarray(value).dtype.kind in "biuf":
+        return value if np.ma.isMaskedArray(value) else np.asarray(value)
+    array, mask = masked_array(value, name)
+    return array if mask is None else np.ma.array(array, mask=mask)
