@@ -62,8 +62,8 @@ def least_squares_constrained(
         Relative tolerances on the change of the cost, on the change of each variable, and on the
         cosine between the residuals and the Jacobian's columns. None switches a test off.
     x_scale : array_like, 'jac' or None
-        The typical size of each variable. By default 'lmm-ip' scales by the Jacobian's columns,
-        and the printed methods do not scale.
+        The typical size of each variable. By default, or given one number for all, 'lmm-ip' scales
+        by the Jacobian's columns. The printed methods do not scale by default.
     loss : {'linear', 'soft_l1', 'huber', 'cauchy', 'arctan'} or callable
         The function rho. A callable maps z to the rows rho(z), rho'(z) and rho''(z).
     f_scale : float
@@ -77,8 +77,8 @@ def least_squares_constrained(
     jac_sparsity : array_like or sparse array or None
         Where a difference Jacobian may be nonzero, so that columns can be probed together.
     max_nfev : int or None
-        The most calls of `fun`, not counting difference probes. The default is ``100 * x0.size``,
-        and five times that with nonlinear constraints.
+        The most calls of `fun`, in all attempts and checks together, not counting difference
+        probes. The default is ``100 * x0.size``, and five times that with nonlinear constraints.
     verbose : {0, 1, 2}
         Print nothing, a final report, or also each iteration.
     args, kwargs : tuple, dict

@@ -27,7 +27,6 @@ SWITCHES = {  # a name in the package, and the value that switches its heuristic
     "leaps along valleys": ("_judge.valleys.LEAPS", 0),
     "Newton weights of a loss": ("_problem.loss.Loss.learn", lambda *_: None),
     "longer steps for weak columns": ("_problem.differences.WEAKEST", 0.0),
-    "agreement of a longer step": ("_problem.differences.LOCAL", math.inf),
     "shorter steps where bent": ("_problem.differences.BENT", math.inf),
     "measured noise": ("_problem.differences.measure_noise", lambda *_: 0.0),
 }

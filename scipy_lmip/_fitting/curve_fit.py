@@ -51,9 +51,10 @@ def curve_fit(
     xdata : array_like or object
         Passed to `f`; a list, tuple or array is made a float array first.
     ydata : array_like
-        The m observations.
+        The m observations. Those that are masked, here or in `xdata` or `sigma`, are left out.
     p0 : array_like, optional
-        The start. By default it is 1 for each parameter of `f`, or a point inside `bounds`.
+        The start. By default it is 1 for each parameter of `f`, or a point inside `bounds`;
+        if the fit from there is poor, a seeded search for a better start follows.
     sigma : float or array_like of shape (m,) or (m, m), optional
         The standard deviations of `ydata`, or its covariance matrix.
     absolute_sigma : bool, default False
@@ -93,7 +94,12 @@ def curve_fit(
     Raises
     ------
     RuntimeError
-        If the fit does not succeed.
+        If the fit does not succeed. One that is only stopped by the edge of the model's domain is
+        returned, with a warning.
+
+    See Also
+    --------
+    curve_fit_batch
 
     Examples
     --------

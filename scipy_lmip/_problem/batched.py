@@ -9,11 +9,12 @@ import numpy as np
 
 from .._common import EPS, Array
 from .._linalg.batched import diagonal
-from .differences import LOCAL, TOO_SMALL, WEAKEST
+from .differences import TOO_SMALL, WEAKEST
 from .loss import REACH, Loss
 
 BLOCK = 2**15  # model values that are computed at a time
 RELATIVE_STEP = EPS**0.5
+LONGEST = 1e-3  # of a lengthened step, relative to the largest size that its variable has had
 
 
 class Curves(Protocol):
@@ -147,7 +148,7 @@ def difference_offsets(x: Array, sizes: Array, norms: Array | None, lb: Array, u
     steps = RELATIVE_STEP * abs(x)
     if norms is not None:
         visible = WEAKEST * RELATIVE_STEP * abs(norms * x).max(axis=0) / norms
-        steps = np.fmax(steps, np.minimum(visible, LOCAL * np.where(sizes, sizes, 1.0)))
+        steps = np.fmax(steps, np.minimum(visible, LONGEST * np.where(sizes, sizes, 1.0)))
     steps = np.where(steps > 0, steps, RELATIVE_STEP)
     forwards = (ub - x >= steps) | (ub - x >= x - lb)
     return np.clip(x + np.where(forwards, steps, -steps), lb, ub) - x

@@ -20,16 +20,13 @@ ATTEMPTS = 8
 COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
 WEAKEST = 1e-2  # a probe should change F by this share of what the strongest column's does
 TOO_SMALL, TOO_LARGE = 10.0, 1e3  # a step is redone when it is off by these factors
-GROWTH, SHRINKAGE = (
-    1e4,
-    100.0,
-)  # of a step whose probe changed nothing, and of one that went too far
+GROWTH = 1e4  # of a step whose probe changed nothing
+SHRINKAGE = 100.0  # of one that went too far
 LARGEST = 0.1  # no step exceeds this share of max(the variable's size, 1)
 BENT = 1e-2  # slopes on the two sides that differ by this share show a step that is too long
 COARSE = 1e-8  # beyond this precision, forward differences cannot bring the cost within 1e-8
 COARSEST = 1e-3  # anything rougher is the shape of the function, not its precision
 SIGNIFICANT = 100.0  # a change this many times the noise is the function's own
-LOCAL = 1e-3  # over this share of a variable even single precision shows a slope
 UNRESPONSIVE = 1e-3  # a change this far below the predicted one shows that the slope was a jump
 
 Room = tuple[Array, Array]  # how far each variable may move down, and up
@@ -213,7 +210,6 @@ class Differences:
         for attempt in range(ATTEMPTS):
             if attempt:
                 probes = self._slopes(x, f, steps, np.flatnonzero(redo), room)
-            earlier, shorter = values, taken
             values = np.where(pattern.per_column(redo), probes.slopes, values)
             norms = pattern.norms(values)
             broken = ~(norms < np.inf)
@@ -223,18 +219,8 @@ class Differences:
                 redo, ceiling = broken, np.where(broken, steps, ceiling)
                 continue
             terms, felt = self._terms_touched(values, f, magnitude)
-            # A longer probe must agree with the shorter one, within that one's rounding.
-            misfit = pattern.norms(values - earlier) * shorter
-            beyond = (steps > shorter) & (steps > LOCAL * magnitude) & (magnitude > 0)
-            grown = self._exceeds_noise(misfit * (steps > shorter), terms, x, f)
-            if (beyond := beyond & grown).any():
-                values = np.where(pattern.per_column(beyond), earlier, values)
-                taken = steps = np.where(beyond, shorter, steps)
-                ceiling = np.where(beyond, steps, ceiling)
-                norms = pattern.norms(values)
-                terms, felt = self._terms_touched(values, f, magnitude)
             if probes.bend is not None:
-                bend = probes.bend * (redo & adjustable & ~beyond & (probes.bend > BENT * norms))
+                bend = probes.bend * (redo & adjustable & (probes.bend > BENT * norms))
                 bent = self._exceeds_noise(bend * steps, terms, x, f)
                 ceiling = np.where(bent, steps / SHRINKAGE, ceiling)
             # A measured slope gives a variable at zero its units.
