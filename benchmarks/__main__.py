@@ -26,6 +26,7 @@ SUITES = {
     "paper-box": paper.box_suite,
     "paper-spectrahedron": paper.spectrahedron_suite,
     "generic": paper.generic_suite,
+    "constrained": constraints.constrained_suite,
     "mixes": constraints.mixes_suite,
     "hock-schittkowski": constraints.hock_schittkowski_suite,
 }

@@ -30,13 +30,13 @@ def progress(items, name=lambda item: getattr(item, "name", item)):
         yield item
 
 
-def timed(function, budget=3.0, repeats=5):
+def timed(function, budget=3.0, repeats=5, clock=time.perf_counter):
     """The least time of up to `repeats` calls that fit in `budget` seconds, and the last result."""
     times = []
     while len(times) < repeats and sum(times) < budget:
-        start = time.perf_counter()
+        start = clock()
         result = function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
 
 

@@ -141,6 +141,20 @@ def positive(values: Array) -> Array:
     return values if all_nonzero(values) else np.where(values > 0, values, 1.0)
 
 
+class Backoff:
+    """Skips a shortcut for twice as long each time that it fails."""
+
+    def __init__(self) -> None:
+        self._pause = self._left = 0
+
+    def allows(self) -> bool:
+        self._left -= 1
+        return self._left < 0
+
+    def record(self, worked: bool) -> None:
+        self._left = self._pause = 0 if worked else 2 * self._pause + 1
+
+
 class UserCall:
     """A user's function, run under the caller's NumPy error settings.
 

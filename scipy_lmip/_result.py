@@ -147,10 +147,10 @@ class _Activity:
         # Near zero a variable has no size, and rounding comes from the others.
         size, tolerance = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale), 100 * FEASIBILITY
         sides = region.expect_face(x, tolerance, size)
-        outward = -gradient
-        if isinstance(region.oracle, Intersection) and sides.any():
-            outward = outward - region.oracle.curved_normal(x, outward)
-        multipliers = _cone_multipliers(polyhedron, sides, outward, scale)
+        if isinstance(region.oracle, Intersection):
+            multipliers = region.oracle.multipliers(x, -gradient, sides)
+        else:
+            multipliers = _cone_multipliers(polyhedron, sides, -gradient, scale)
         if bounds := region.bounds:
             self.mask[:] = bounds.sides_at(x, tolerance, size)
             self.mask[bounds.equal & (multipliers[:n] > 0)] = 1

@@ -99,7 +99,7 @@ def build_task(
         raise ValueError(f"method={call.method!r} takes no nonlinear constraints; use 'lmm-ip'.")
     if nonlinear and call.max_nfev is None:
         problem.max_nfev *= NONLINEAR_BUDGET
-    return Task(run, function, nonlinear, region.oracle.enter(start, settings.theta_at(0)))
+    return Task(run, function, nonlinear, region.enter(start, settings.theta_at(0)))
 
 
 def run_task(task: Task, method: str) -> OptimizeResult:

@@ -44,4 +44,7 @@ class Problem:
             squares = np.asarray(self.fun(np.array(x))) ** 2
         if self.keywords.get("loss") == "soft_l1":
             squares = 2 * (np.sqrt(1 + squares) - 1)
+        if self.keywords.get("loss") == "huber":
+            knee = self.keywords["f_scale"]
+            squares = np.where(squares < knee**2, squares, knee * (2 * np.sqrt(squares) - knee))
         return float(np.nan_to_num(0.5 * squares.sum(), nan=np.inf))

@@ -20,6 +20,7 @@ from .._steps.base import Accuracy, Step
 
 RELEASES = 4  # rounds in which bounds whose multipliers have the wrong sign are let go
 THETA = 0.1  # a step solver must find 99 % of the decrease
+NEGLIGIBLE = 0.1  # but it may miss this share of a measurable decrease
 GRADIENT_STEPS = 30
 CONCLUSIVE = 1e3  # gradient steps end once their gain is this far above or below what is measurable
 # With unit columns, directions whose singular value is below this are too weak to be trusted to
@@ -78,8 +79,12 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
         return _on_face(model, None, error)
     if region.box:
         return _over_box(region, model, error, measurable)
-    step = solver_step(region, model)
-    if step.predicted <= measurable:
+    step = solver_step(region, model, 0.0, NEGLIGIBLE * measurable)
+    if (
+        step.predicted
+        <= measurable
+        < step.predicted + region.oracle.most_descent(step.x, model.slope(step.d, 0.0))
+    ):
         gradient = gradient_step(region, model, measurable)
         if gradient.predicted > step.predicted:
             step = gradient._replace(settled=step.settled)
@@ -89,11 +94,11 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
     return Offer(step, max(step.predicted, 0.0), True, free, blind, spectrum)
 
 
-def solver_step(region: Region, model: Model, mu: float = 0.0) -> Step:
+def solver_step(region: Region, model: Model, mu: float = 0.0, negligible: float = 0.0) -> Step:
     """The step of a new solver, which has no warm start and no cuts."""
     steps = choose_steps(region, model.jacobian)
     steps.expect_to_stay(model.x)
-    return steps.solve(model, mu, Accuracy(THETA, math.inf))
+    return steps.solve(model, mu, Accuracy(THETA, math.inf, negligible))
 
 
 def _examine(

@@ -17,7 +17,7 @@ from .._steps.base import Step
 from . import verdicts
 from .blind import along_blind_directions, is_faint
 from .jacobian_check import contradicts_jacobian
-from .offer import Offer, find_offer, gradient_step, own_model, solver_step
+from .offer import NEGLIGIBLE, Offer, find_offer, gradient_step, own_model, solver_step
 from .rays import STRIDE, Finding, Rays
 from .valleys import leap_along
 from .verdicts import Stop
@@ -84,7 +84,8 @@ class Search:
             yield self._along_model(held, self._offer(held))
         if offer.gain > rays.measurable:
             yield self._along(gradient_step(self.region, model, rays.measurable)).cause
-        if not (offer.step.settled or solver_step(self.region, model, 1.0).settled):
+        negligible = NEGLIGIBLE * rays.measurable
+        if not (offer.step.settled or solver_step(self.region, model, 1.0, negligible).settled):
             yield verdicts.UNSOLVED
         yield self.check_jacobian() or verdicts.SMOOTH
         yield from along_blind_directions(rays, offer)

@@ -1,5 +1,7 @@
 """Jacobians that are solved with by products alone: operators, and `tr_solver='lsmr'`."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,20 @@ ROWS_FORCING = 1e-12  # heavily weighted constraint rows dominate the residual t
 
 
 class OperatorJacobian(Jacobian):
-    """J as a `LinearOperator`. Column norms are estimated from a few seeded random products."""
+    """J as a `LinearOperator`. Column norms are estimated from a few seeded random products.
+
+    Once it has been multiplied by as often as writing it out would take, `tabulate` is asked for
+    its matrix, with that matrix's solver. Both then take over, unless the answer is None.
+    """
 
     direct = False
 
-    def __init__(self, operator: Matrix) -> None:
-        self.matrix = operator
+    def __init__(
+        self, operator: Matrix, tabulate: Callable[[Matrix], Jacobian | None] | None = None
+    ) -> None:
+        self.matrix, self._tabulate = operator, tabulate
+        self._table: Jacobian | None = None
+        self._products = 0
         rng = np.random.default_rng(0)
         squares = np.zeros(operator.shape[1])
         for _ in range(NORM_PROBES):
@@ -32,10 +42,32 @@ class OperatorJacobian(Jacobian):
         self.norms = np.where(ordinary, typical, norms)
 
     def dot(self, d: Array) -> Array:
-        return self.matrix.matvec(d)
+        self._products += 1
+        return self._table.dot(d) if self._table else self.matrix.matvec(d)
 
     def tdot(self, r: Array) -> Array:
-        return self.matrix.rmatvec(r)
+        self._products += 1
+        return self._table.tdot(r) if self._table else self.matrix.rmatvec(r)
+
+    @property
+    def _iterations_left(self) -> int:
+        """Until tabulating is the cheaper way."""
+        left = (min(self.matrix.shape) - self._products) // 2
+        return min(left, CG_LIMIT) if self._tabulate else CG_LIMIT
+
+    def table(self) -> Jacobian | None:
+        """The tabulated Jacobian, if it is there, or is due and fits."""
+        if self._tabulate and self._iterations_left <= 0:
+            self._table, self._tabulate = self._tabulate(self.matrix), None
+        return self._table
+
+    @property
+    def is_matrix_free(self) -> bool:
+        return self.table() is None
+
+    @property
+    def cheapest(self) -> Jacobian:
+        return self.table() or self
 
     def row_terms(self, sizes: Array) -> Array:
         m = self.matrix.shape[0]
@@ -45,7 +77,27 @@ class OperatorJacobian(Jacobian):
         return np.column_stack([self.dot(unit) for unit in np.eye(self.matrix.shape[1])])
 
     def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
-        return Factor(_gradient_solver(self, damping, free, rows))
+        @cache
+        def factored() -> Factor:
+            assert self._table is not None
+            return self._table.factor(damping, free, rows)
+
+        if table := self.table():
+            self.accurate = table.accurate
+            return factored()
+        iterate = _gradient_solver(self, damping, free, rows)
+
+        def solve(b: Array) -> Array:
+            while not (table := self.table()):
+                limit = self._iterations_left
+                d = iterate(b, limit)
+                if self.accurate or limit == CG_LIMIT:
+                    return d
+                self._products = min(self.matrix.shape)
+            d, self.accurate = factored().solve(b), table.accurate
+            return d
+
+        return Factor(solve)
 
 
 class LsmrJacobian(Jacobian):
@@ -111,7 +163,9 @@ def _restricted(jacobian: Jacobian, free: Array | None) -> tuple[Solve, Solve]:
     return dot, lambda r: jacobian.tdot(r)[free]
 
 
-def _gradient_solver(jacobian: Jacobian, damping: Scale, free: Array | None, rows: Matrix) -> Solve:
+def _gradient_solver(
+    jacobian: Jacobian, damping: Scale, free: Array | None, rows: Matrix
+) -> Callable[..., Array]:
     """Conjugate gradients on the damped normal equations, with any rows in the preconditioner."""
     dot, tdot = _restricted(jacobian, free)
     squares = positive(jacobian.norms if free is None else jacobian.norms[free]) ** 2
@@ -133,10 +187,10 @@ def _gradient_solver(jacobian: Jacobian, damping: Scale, free: Array | None, row
     def precondition(v: Array) -> Array:
         return invert(v / unit) / unit
 
-    def solve(b: Array) -> Array:
+    def solve(b: Array, limit: int = CG_LIMIT) -> Array:
         tolerance = FORCING if rows is None else ROWS_FORCING
         v, jacobian.accurate = conjugate_gradients(
-            apply, None if rows is None else precondition, unit * b, CG_LIMIT, tolerance
+            apply, None if rows is None else precondition, unit * b, limit, tolerance
         )
         return unit * v
 

@@ -78,6 +78,20 @@ class Jacobian(ABC):
         """This Jacobian without the limits that the user set on its solver."""
         return self
 
+    @property
+    def is_matrix_free(self) -> bool:
+        """Whether only products with J are to be had, and the user has chosen no solver."""
+        return False
+
+    @property
+    def cheapest(self) -> "Jacobian":
+        """This Jacobian in the form that is by now the cheapest to work with."""
+        return self
+
+    def sparse_gram(self, longest: int) -> Matrix | None:
+        """JᵀJ as a sparse array, if J is one and none of its rows has more entries than this."""
+        return None
+
     def largest_norm(self) -> float:
         """The largest column norm."""
         return float(self.norms.max())

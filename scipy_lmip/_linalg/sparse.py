@@ -37,6 +37,13 @@ class SparseJacobian(Jacobian):
     def _normal(self) -> NormalMatrix:
         return NormalMatrix(self.matrix, self.strategy)
 
+    def normal_dot(self, d: Array) -> Array:
+        gram = self._normal.small_gram if "_normal" in vars(self) else None
+        return super().normal_dot(d) if gram is None else gram @ d
+
+    def sparse_gram(self, longest: int) -> Matrix | None:
+        return self._normal.gram if np.diff(self.matrix.indptr).max() <= longest else None
+
     def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
         size = positive(self.norms if free is None else self.norms[free]) ** 2
         floored = np.maximum(damping, RANK_FLOOR * size)

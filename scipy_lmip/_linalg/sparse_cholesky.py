@@ -25,7 +25,8 @@ SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to the diagonal, i
 class SparseCholesky:
     """The ordering of a symmetric CSR matrix, reused for any added diagonal and free set.
 
-    `fill` estimates the entries of a factor, and `products` its time in conjugate-gradient steps.
+    `fill` estimates the entries of a factor, `work` its time in multiply-adds of a sparse product,
+    and `products` that time in conjugate-gradient steps.
     """
 
     def __init__(self, matrix: Matrix) -> None:
@@ -49,7 +50,8 @@ class SparseCholesky:
             work = min(n * width**2, DISSECTION_WORK * width**3) + self._hubs**3 / 3
             self.fill = min(n * width, DISSECTION_WORK * width**2) + self._hubs**2 + matrix.nnz
         handling = HANDLING * (self.fill if self._banded else 10 * matrix.nnz)
-        self.products = (work + handling) / (matrix.nnz + 10 * n)
+        self.work = work + handling
+        self.products = self.work / (matrix.nnz + 10 * n)
 
     def _reorder(self, lengths: Array, width: int) -> int:
         """Put hubs last and narrow the band of the rest. Returns that band's half-width."""

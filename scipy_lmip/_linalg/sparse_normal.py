@@ -18,6 +18,7 @@ CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from w
 CG_WORTH_TRYING = 40  # a factorisation cheaper than this many iterations is taken at once
 LONG_ROW = 100  # rows up to this length never count as dense
 BORDER_LIMIT = 2e8  # entries of the dense rows that may be held as an array
+CLEAR_SAVING = 4  # Woodbury's formula is less stable, so it must be this many times cheaper
 CANCELLATION = 1e6  # refine when the terms of a solution are this many times its size
 BORDER_REFINEMENTS = 2  # Woodbury's formula cancels when the sparse part is nearly singular
 
@@ -31,6 +32,7 @@ class Strategy:
     augmented: bool = False  # the normal equations were too ill-conditioned
     dependent_rows: bool = False  # the m x m system of a wide Jacobian was singular
     budget: int = 0  # iterations within which the last system was solved, if it was
+    rows_apart: int = 0  # up to so many constraint rows are kept out of the factorisation
     factored: bool = True  # the last system was factored, not iterated on
     accurate: bool = True  # the last solve met its tolerance
 
@@ -46,12 +48,26 @@ class NormalMatrix:
         self.has_long_rows = self.long.shape[0] > 0
 
     @cached_property
-    def _gram(self) -> Matrix:
-        return self.short.T.tocsr() @ self.short
+    def gram(self) -> Matrix:
+        """Of the short rows."""
+        by_blocks = _gram_by_blocks(self.short)
+        return self.short.T.tocsr() @ self.short if by_blocks is None else by_blocks
+
+    @property
+    def small_gram(self) -> Matrix | None:
+        """AᵀA, if it is at hand and has far fewer entries than A."""
+        at_hand = "gram" in vars(self) and not self.has_long_rows
+        return self.gram if at_hand and 2 * self.gram.nnz < self.short.nnz else None
 
     @cached_property
     def _cholesky(self) -> SparseCholesky:
-        return SparseCholesky(self._gram)
+        return SparseCholesky(self.gram)
+
+    def is_affordable(self, gram_work: float) -> bool:
+        """Whether AᵀA can be formed within so many multiply-adds, and then be factored."""
+        work = np.square(np.diff(self.short.indptr), dtype=float).sum()
+        fits = self.long.shape[0] * self.long.shape[1] <= most_entries(BORDER_LIMIT)
+        return fits and work <= most_entries(gram_work) and _affordable(self._cholesky)
 
     def solver(self, damping: Array, free: Array | None = None, rows: Matrix = None) -> Solve:
         """A solver for AᵀA + diag(damping) + rowsᵀ rows on the indices `free`."""
@@ -60,7 +76,13 @@ class NormalMatrix:
             if self.strategy.budget and not self.strategy.direct:
                 return self._without_gram(damping, free)
             return _choose(self._cholesky, damping, free, self.strategy)
-        base = self._gram if free is None else self._gram[free][:, free]
+        if (
+            rows is not None
+            and not self.has_long_rows
+            and rows.shape[0] <= self.strategy.rows_apart
+        ):
+            return self._with_rows_apart(damping, free, rows)
+        base = self.gram if free is None else self.gram[free][:, free]
         base = base + sparse.diags_array(damping)
         if rows is not None:
             short_rows, long_rows = split_long_rows(rows)
@@ -74,7 +96,27 @@ class NormalMatrix:
             )
         check_dense_size(long.shape, "The long rows", "Use fewer dense rows, or tr_solver=None")
         strategy = self.strategy if rows is None else Strategy(direct=True)
-        return _bordered_solver(base, to_dense(long), strategy)
+        cholesky = SparseCholesky(base.tocsr())
+        if rows is not None and not self.has_long_rows and cholesky.products > CG_WORTH_TRYING:
+            self.strategy.rows_apart = self._rows_worth_keeping_apart(cholesky.work)
+            if rows.shape[0] <= self.strategy.rows_apart:
+                return self._with_rows_apart(damping, free, rows)
+        return _bordered_solver(cholesky, to_dense(long), strategy)
+
+    def _rows_worth_keeping_apart(self, merged_work: float) -> int:
+        """Rows can tie independent blocks into one that fills in. A few cost less as a border."""
+        n, own = self.short.shape[1], self._cholesky
+        count = (merged_work / CLEAR_SAVING - own.work) / (2 * own.fill + 10 * n)
+        return int(min(count, np.sqrt(merged_work / n), most_entries(BORDER_LIMIT) / n))
+
+    def _with_rows_apart(self, damping: Array, free: Array | None, rows: Matrix) -> Solve:
+        chosen, whole = slice(None) if free is None else free, np.zeros(self.short.shape[1])
+
+        def product(v: Array) -> Array:
+            whole[chosen] = v
+            return (self.gram @ whole)[chosen] + damping * v
+
+        return _woodbury(self._cholesky.factor(damping, free), product, to_dense(rows))
 
     def _without_gram(self, damping: Array, free: Array | None) -> Solve:
         """Where iterating has worked before, forming and ordering AᵀA is time lost."""
@@ -100,9 +142,27 @@ class NormalMatrix:
         return solve
 
 
-def _bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
-    """A solver for base + borderᵀ border, with a sparse `base` and a few dense rows."""
-    cholesky = SparseCholesky(base.tocsr())
+def _gram_by_blocks(matrix: Matrix) -> Matrix | None:
+    """AᵀA by dense products, if A consists of equal runs of rows that share their columns."""
+    m, n = matrix.shape
+    width = int(matrix.indptr[1]) if m else 0
+    if not width or matrix.nnz != m * width or (np.diff(matrix.indptr) != width).any():
+        return None
+    columns = matrix.indices.reshape(m, width)
+    height = int((columns[:, 0] != columns[0, 0]).argmax())
+    if height <= width or m % height:
+        return None
+    columns = columns.reshape(-1, height, width)
+    if (columns != columns[:, :1]).any():
+        return None
+    blocks, places = matrix.data.reshape(columns.shape), columns[:, 0]
+    where = places.repeat(width, axis=1).ravel(), np.tile(places, width).ravel()
+    return sparse.csr_array(((blocks.swapaxes(1, 2) @ blocks).ravel(), where), shape=(n, n))
+
+
+def _bordered_solver(cholesky: SparseCholesky, border: Array, strategy: Strategy) -> Solve:
+    """A solver for base + borderᵀ border, with a sparse base and a few dense rows."""
+    base = cholesky.matrix
     zero = np.zeros(base.shape[0])
     if not len(border):
         return _choose(cholesky, zero, None, strategy)
@@ -112,7 +172,11 @@ def _bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
         return lambda b: _iterate(
             lambda v: base @ v + (border @ v) @ border, diagonal, b, CG_LIMIT, strategy
         )
-    inner = cholesky.factor(zero)
+    return _woodbury(cholesky.factor(zero), base.dot, border)
+
+
+def _woodbury(inner: Solve, product: Solve, border: Array) -> Solve:
+    """A solver for B + borderᵀ border, given a solver for B and the product with it."""
     reach = inner(border.T)
     small = border @ reach + np.eye(len(border))
     triangle, failed = lapack.dpotrf(small)
@@ -127,7 +191,7 @@ def _bordered_solver(base: Matrix, border: Array, strategy: Strategy) -> Solve:
     def solve(b: Array) -> Array:
         x, size = once(b)
         for _ in range(BORDER_REFINEMENTS if size > CANCELLATION * norm(x) else 0):
-            x += once(b - base @ x - (border @ x) @ border)[0]
+            x += once(b - product(x) - (border @ x) @ border)[0]
         return x
 
     return solve

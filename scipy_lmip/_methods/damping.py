@@ -9,6 +9,8 @@ from .._steps.base import Accuracy, Step, Steps
 FIRST_RADIUS = 1.5  # in units of the larger of ‖D x0‖ and ‖F(x0)‖
 POOR, GOOD = 0.25, 0.75  # gain ratios below and above which the radius shrinks and grows
 GROWTH = 3.0  # of the radius, beside the length of a good step
+FASTEST_GROWTH = 1e3
+LINEAR = 0.1  # relative error up to which F counts as linear
 SHRINK = (0.1, 0.5)  # range of the factor on a poor step's length
 CHEAP_FIT = (0.8, 1.1, 12)  # shortest and longest step, in radii, and the solves allowed
 COSTLY_FIT = (0.3, 1.5, 2)
@@ -30,15 +32,17 @@ class TrustRegion:
         self._last: Step | None = None
         self._constrained = False
 
-    def update(self, step: Step, ratio: float) -> None:
-        """Resize after a trial with this gain ratio."""
+    def update(self, step: Step, ratio: float, error: float = 1.0) -> None:
+        """Resize after a trial with this gain ratio, and this relative error of the linear F."""
         if ratio < POOR:
             # The minimiser of the parabola through the cost, its slope and the trial's cost
             slope = step.predicted + 0.5 * norm(step.image) ** 2
             share = 0.5 * slope / (slope - ratio * step.predicted) if slope > 0 else 0.0
             self.radius = min(max(share, SHRINK[0]), SHRINK[1]) * min(step.length, self.radius)
         elif ratio > GOOD:
-            self.radius = max(self.radius, GROWTH * step.length)
+            # The error grows with the length. Where steps are dear, go as far as it allows.
+            reach = 0.0 if self.steps.cheap else LINEAR / max(error, LINEAR / FASTEST_GROWTH)
+            self.radius = max(self.radius, max(GROWTH, reach) * step.length)
 
     def is_cheap(self, model: Model) -> bool:
         """Whether solving again costs little beside an iteration."""

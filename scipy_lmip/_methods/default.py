@@ -7,6 +7,7 @@ import math
 
 from .._common import norm
 from .._judge import Stop, verdicts
+from .._judge.offer import NEGLIGIBLE
 from .._linalg.model import build_model
 from .._problem.problem import Linearization, Point
 from .._steps import choose_steps
@@ -74,7 +75,8 @@ class DefaultMethod:
         accepted = trial.ratio > ACCEPTABLE and self._accept(trial)
         if accepted and (stop := self.run.progress.advance(self.point, self.problem.nfev)):
             return stop
-        self.trust.update(step, trial.ratio if accepted or trial.ratio <= ACCEPTABLE else -math.inf)
+        ratio = trial.ratio if accepted or trial.ratio <= ACCEPTABLE else -math.inf
+        self.trust.update(step, ratio, trial.relative_error)
         if not accepted:
             return self._ask_judge() if convergence.is_stalled(step, trial, model) else None
         if convergence.has_ended(step, trial, model, point.cost):
@@ -88,10 +90,11 @@ class DefaultMethod:
         theta = self.run.settings.theta_at(self.run.progress.nit)
         if newton:
             return newton.solve(lambda model: self.trust.step(model, Accuracy(theta, math.inf)))
+        negligible = NEGLIGIBLE * self.convergence.ftol * abs(self.point.cost)
         fatol, enough = self.run.settings.tolerances.fatol, math.inf
         if fatol and not self.problem.loss:
             enough = self.point.cost - 0.5 * (0.9 * fatol) ** 2
-        return self.trust.step(self.model, Accuracy(theta, enough))
+        return self.trust.step(self.model, Accuracy(theta, enough, negligible))
 
     def _accept(self, trial: Trial) -> bool:
         """Move to the trial point, unless its Jacobian shows that to be a mistake."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._common import Array, norm
+from .._common import Array, norm, positive, row_norms, scaled
 from .._judge import Stop, verdicts
 from .._linalg.model import build_model
 from .._problem.penalized import Penalized
@@ -26,6 +26,7 @@ NEARLY_FEASIBLE = 1e-7  # from this relative error on, Newton's method finishes 
 POLISHED = 1e-13  # the error that it aims at
 POLISHES = 3
 POLISH_WEIGHT = 1e4  # factor on the weights that makes a step meet the linearised constraints
+PRESSURE = 100.0  # on the active constraints of C, beside the pull of that step
 
 
 class LagrangianMethod:
@@ -145,7 +146,7 @@ class LagrangianMethod:
             gaps = self.penalized.gaps(point.x, sides)
             if abs(gaps / sizes).max() <= POLISHED or self.inner.exhausted:
                 break
-            x = self._newton_step(point.x, gaps, (gaps != 0) | (sides != 0))
+            x = self._newton_step(point, gaps, (gaps != 0) | (sides != 0))
             trial = self._own_point(self.inner.evaluate(x, point.x))
             closer = norm(self.penalized.gaps(x, sides) / sizes) < norm(gaps / sizes)
             if not closer or trial.cost == np.inf:
@@ -154,15 +155,26 @@ class LagrangianMethod:
         self._move_to(point)
         return self.penalty.is_met(point.x)
 
-    def _newton_step(self, x: Array, gaps: Array, rows: Array) -> Array:
-        """The point of C that closes the linearised gaps and changes the residuals least."""
-        region, wrap = self.run.region, self.own.algebra.wrap
-        weights = POLISH_WEIGHT * self.penalized.weights * rows
-        gradients = weigh_rows(self.penalized.constraint_jacobian(x), weights)
-        jacobian = wrap(stack_rows([self.matrix, gradients]))
-        residual = np.r_[np.zeros(self.start.residual.size), weights * gaps]
-        model = build_model(x, residual, jacobian, region.scale_of(wrap(self.matrix)))
-        return choose_steps(region, jacobian).solve(model, 1.0, Accuracy(1e-2, np.inf)).x
+    def _newton_step(self, point: Point, gaps: Array, rows: Array) -> Array:
+        """A point of C that closes the linearised gaps by a short move.
+
+        A small share of the Lagrangian's gradient keeps the active constraints of C active.
+        """
+        region, x, own = self.run.region, point.x, self.own.weigh(point, self.matrix)
+        if own is None:
+            return x
+        scale, normals = region.scale_of(own.jacobian), self.penalized.constraint_jacobian(x)
+        slope = (own.jacobian.tdot(own.residual) + normals.T @ self.multipliers) / scale
+        way = gaps / positive(row_norms(scaled(normals, columns=np.ones(x.size) / scale)))
+        share = min(1.0, PRESSURE * norm(way) / (norm(slope) or 1.0))
+        weights = POLISH_WEIGHT * self.penalized.weights
+        blocks = [own.jacobian.matrix, weigh_rows(normals, weights * rows)]
+        jacobian = self.own.algebra.wrap(stack_rows(blocks))
+        targets = rows * (weights * gaps + share * self.multipliers / weights)
+        model = build_model(x, np.r_[share * own.residual, targets], jacobian, scale)
+        steps = choose_steps(region, jacobian)
+        steps.expect_to_stay(x)
+        return steps.solve(model, 1.0, Accuracy(1e-2, np.inf)).x
 
     def _move_to(self, point: Point) -> None:
         known = self.penalized.knows_jacobian(point.x)

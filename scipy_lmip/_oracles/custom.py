@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, show, unmasked
+from .._common import Array, inner, norm, show, unmasked
 from .._problem.layout import Layout
-from .._qp.conditional_gradient import Hull
-from ..sets._base import Oracle
+from .._qp.conditional_gradient import IDENTITY, Hull
+from ..sets._base import Linearized, Oracle
+from ..sets._derivatives import Tabulated
+
+GRADIENT_STEPS = 300  # cost about one Newton solve, whose derivatives are by differences
+PROBES = 3  # random points whose projections are compared before a run starts
+BLUR = 1e-4  # relative error of a projector that is not yet taken for a dent in its set
 
 
 class UserMethod:
@@ -38,8 +43,48 @@ class UserMethod:
         return layout.flatten(array)
 
 
+class ProjectorOracle(Oracle):
+    """A user's `project`, which is watched for signs that its set is not convex."""
+
+    is_known, gradient_steps = False, GRADIENT_STEPS
+
+    def __init__(self, method: UserMethod) -> None:
+        self._method = method
+        self._last: tuple[Array, Array, float] | None = None  # a point, its normal, and its size
+
+    def _project(self, y: Array, eps: float) -> Array:
+        point = self._method(y)
+        if self.is_convex:
+            self._watch(point, y - point)
+        return point
+
+    def _watch(self, point: Array, normal: Array) -> None:
+        """No point of a convex set lies beyond the tangent plane at another."""
+        size = norm(point)
+        if self._last:
+            other, outward, extent = self._last
+            chord = point - other
+            beyond = max(inner(outward, chord), -inner(normal, chord))
+            if beyond > 0:
+                lengths = norm(chord) + norm(normal) + norm(outward)
+                self.is_convex = beyond <= BLUR * lengths * (max(size, extent) + BLUR * lengths)
+        self._last = point, normal, size
+
+    def examine(self, x: Array) -> None:
+        """Look for a dent before anything relies on there being none."""
+        random, size = np.random.default_rng(0), (norm(x) or 1.0) / np.sqrt(x.size)
+        symmetrize = self._method.layout.symmetrize
+        before = self.project(x)
+        for _ in range(PROBES):
+            point = self.project(x + size * symmetrize(random.standard_normal(x.size)))
+            self.project(0.4 * before + 0.6 * point)
+            before = point
+
+
 class InexactOracle(Oracle):
     """A user's `project_inexact`, started from its last answer."""
+
+    is_known = is_exact = False
 
     def __init__(self, method: UserMethod, exact: UserMethod | None) -> None:
         self._method, self._exact = method, exact
@@ -58,6 +103,8 @@ class InexactOracle(Oracle):
 class HullOracle(Oracle):
     """A set that offers only `linear_minimizer`, projected onto by conditional gradient."""
 
+    is_known = is_exact = False
+
     def __init__(self, linear_minimizer: Callable[[Array], Array]) -> None:
         self.linear_minimizer = linear_minimizer
         self.hull: Hull | None = None
@@ -65,6 +112,15 @@ class HullOracle(Oracle):
     def _project(self, y: Array, eps: float) -> Array:
         if self.hull is None:
             first = self.linear_minimizer(-y if y.any() else np.ones(y.size))
-            self.hull = Hull(self.linear_minimizer, first)
-        p, self.gap = self.hull.minimize(lambda z: z - y, lambda r: r, lambda _, gap: gap <= eps)
+            self.hull, self.extent = Hull(self.linear_minimizer, first), norm(first)
+        p, self.gap = self.hull.minimize(IDENTITY, y, np.zeros(y.size), lambda _, gap: gap <= eps)
         return p
+
+    def most_descent(self, x: Array, gradient: Array) -> float:
+        return inner(gradient, x - self.linear_minimizer(gradient))
+
+    def linearize(self, y: Array) -> Linearized:
+        point = self.project(y)
+        assert self.hull is not None
+        face = Tabulated(self.hull.face())
+        return point, lambda: face

@@ -1,187 +1,137 @@
-"""The oracle of overlapping sets, and the cuts that projections yield."""
+"""The oracle of sets that overlap each other or a polyhedron."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from .._common import EPS, Array, Matrix, Scale, norm
+from .._common import EPS, Array, norm, row_norms
 from .._problem.layout import Layout
-from .._qp.polyhedral import DENSE_VARIABLES, project
-from .._qp.polyhedron import Polyhedron
-from .._qp.splitting import Splitting
-from ..sets._base import Oracle
+from .._semismooth import Goal, Minimum, NewtonSolver, Quadratic
+from ..sets._base import Oracle, Piece
+from .cuts import restore_by_cuts
 from .polyhedral import EMPTY, PolyhedronOracle
-from .product import Piece, Product, in_layers
 
-AIM = 1e-13  # distance to each set, relative to the point's size, at which restoring stops
-TOLERANCE = 1e-9  # a point that misses this is never used
-RESTORING_ROUNDS = 300
-PATIENCE = 10  # rounds without halving the distance, after which TOLERANCE is good enough
-KEPT_ROUNDS = 25  # of cuts, while restoring
-SPLITTING_LIMIT = 2000
-DEEP = 0.1  # an inexact cut is sharpened until its gap is this share of its squared depth
-SHARPENINGS = 12
-LEEWAY = 1e-3  # relative distance over which a cut always allows for its own rounding
-SHALLOW = 1e-5  # relative distance from a set below which a projection gives no reliable normal
-
-
-class Cuts(NamedTuple):
-    """Half-spaces rows @ x <= limits that hold on the sets, and what was learnt making them."""
-
-    rows: Matrix
-    limits: Array
-    depths: Array  # how far the point was from each set that gave a cut, relative to its size
-    point: Array  # the point with each piece projected
-
-
-def separate(
-    z: Array, pieces: Sequence[Piece], eps: float, size: float = 0.0, around: Array | None = None
-) -> Cuts:
-    """Project z onto each piece. An eps-projection p gives the cut <z - p, x - p> <= eps.
-
-    The cuts hold near z, and as far out as the point `around`. `size` is the least extent by
-    which a piece's distance is judged.
-    """
-    point, places = z.copy(), np.arange(z.size)
-    columns, normals, limits, depths = [], [], [], []
-    for where, oracle in pieces:
-        part = z[where]
-        p = _sharp_projection(oracle, part, eps, size)
-        point[where], normal = p, part - p
-        depth, extent = norm(normal), max(norm(p), size)
-        if not np.any(abs(normal) > 4 * EPS * abs(part)):
-            continue
-        distance, length = depth / (extent or depth), depth
-        if distance < SHALLOW:  # this normal is mostly rounding, so get it again from further out
-            far = p + normal * (SHALLOW / distance)
-            p = _sharp_projection(oracle, far, DEEP * depth * SHALLOW * extent, size)
-            normal = far - p
-            length = norm(normal)
-            if length < 0.01 * SHALLOW * extent:
-                continue
-        columns.append(places[where])
-        normals.append(normal / length)
-        # Rounding tilts the normal. Two opposite cuts on a flat set would then leave only a wedge.
-        way = abs(z[where] - around[where]) + LEEWAY * abs(p) if around is not None else depth
-        tilt = (16 * EPS * (abs(p) + abs(normal)) * way)[normal != 0].sum()
-        limits.append((normal.dot(p) + oracle.gap + tilt) / length)
-        depths.append(distance)
-    if z.size <= DENSE_VARIABLES or not normals:
-        rows = np.zeros((len(normals), z.size))
-        for row, where, normal in zip(rows, columns, normals):
-            row[where] = normal
-    else:
-        starts = np.cumsum([0, *map(len, normals)])
-        entries = np.concatenate(normals), np.concatenate(columns), starts
-        rows = sparse.csr_array(entries, shape=(len(normals), z.size))
-    return Cuts(rows, np.array(limits), np.array(depths), point)
-
-
-def _sharp_projection(oracle: Oracle, y: Array, eps: float, size: float) -> Array:
-    """An eps-projection, with eps lowered until its cut would exclude y."""
-    for _ in range(SHARPENINGS):
-        p = oracle.project(y, eps)
-        if not oracle.gap:
-            break
-        depth, extent = norm(y - p), max(norm(p), size)
-        needed = max(DEEP * depth**2, EPS * extent * max(depth, EPS * extent))
-        if oracle.gap <= 2 * needed or eps <= needed:
-            break
-        eps = needed
-    return p
-
-
-def add_cuts(polyhedron: Polyhedron, rows: Matrix, limits: Array, layout: Layout) -> Polyhedron:
-    """The polyhedron within the cuts. They act on symmetric matrices only, as the model does."""
-    rows = layout.symmetrize_rows(rows)
-    return polyhedron.with_rows(rows, np.full(limits.size, -np.inf), limits)
+# Relative distances to each set. Beyond the first a point is polished, for its error shows in the
+# cost, and beyond the second it is restored by slower means.
+TIGHT, CLOSE = 2e-13, 1e-11
+NEAR_ZERO = 1e-3  # share of the whole point below which a block or a variable counts as near zero
+ALTERNATIONS = 1000
+LEVER = 0.1  # multipliers are read from the projection of a point this far out, relatively
 
 
 class Intersection(Oracle):
-    """Pieces that overlap each other or a polyhedron.
+    """Its points meet the bounds exactly, and the rows and the pieces within their tolerances."""
 
-    Its points meet the polyhedron as exactly as any, and the pieces within `TOLERANCE`.
-    """
-
-    def __init__(self, pieces: Sequence[Piece], linear: PolyhedronOracle, layout: Layout) -> None:
-        self.pieces, self.linear, self.layout = pieces, linear, layout
-        self.layers = [Product(layer) for layer in in_layers(pieces, layout.size)]
-        self._splitting = Splitting(self.projections(1.0), layout.size)
+    def __init__(
+        self,
+        pieces: Sequence[Piece],
+        linear: PolyhedronOracle,
+        newton: NewtonSolver,
+        layout: Layout,
+    ) -> None:
+        self.pieces, self.linear, self.newton, self.layout = pieces, linear, newton, layout
         self._inside: Array | None = None
 
-    def projections(self, scale: Scale) -> list[Callable[[Array], Array]]:
-        """Projections whose sets meet in this one, in a metric that is uniform on each piece."""
-        linear = [partial(self.linear.nearest, scale=scale)] if self.linear.polyhedron.count else []
-        return [*linear, *(layer.project for layer in self.layers)]
-
     def enter(self, x0: Array, theta: float) -> Array:
-        start = self.linear.enter(self.layout.symmetrize(x0), theta)
-        self._inside = self.restore(start)
+        start = self.layout.symmetrize(x0)
+        if self._contains(start):
+            self._inside = x0 if np.array_equal(start, x0) else start
+            return self._inside
+        self.count += 1
+        nearest = self._nearest(start, start, 0.0)
+        self._inside = self._polish(nearest.x)
+        if self._inside is not None:
+            return self._inside
+        self._inside = self.restore_slowly(self.linear.enter(start, theta))
+        if self._inside is None and not self._has_convex_pieces():
+            raise ValueError(
+                "No point was found that meets all of `bounds` and `constraints`. One of the sets "
+                "is not convex, so there may be one: give it as `x0`."
+            )
         if self._inside is None:
             raise ValueError(
                 f"{EMPTY} (If the sets only touch, state the point of contact by linear rows.)"
             )
-        return self._inside if np.array_equal(self._inside, x0) else self.project(x0)
+        return self.project(x0)
+
+    def _contains(self, x: Array, tolerance: float = CLOSE) -> bool:
+        polyhedron, size = self.linear.polyhedron, NEAR_ZERO * norm(x)
+        balance = polyhedron.balance if polyhedron.has_rows else np.ones(x.size)
+        typical = NEAR_ZERO * norm(balance * x) / np.sqrt(x.size) / balance
+        if not polyhedron.contains(x, 5 * tolerance, typical):
+            return False
+        for piece in self.pieces:
+            blocks = piece.by_block(x)
+            missed = blocks - piece.oracle.project(blocks.ravel()).reshape(blocks.shape)
+            sizes = np.maximum(row_norms(blocks), max(size, piece.oracle.extent))
+            if not np.all(row_norms(missed) <= tolerance * sizes):
+                return False
+        return True
 
     def restore(self, z: Array) -> Array | None:
-        """A feasible point about as close to z as any, or None if none was found.
+        found = self._polish(z)
+        return self.restore_slowly(z) if found is None else found
 
-        Each round moves to the nearest point of the polyhedron within the cuts so far. Unlike
-        alternating projections this converges like Newton's method where boundaries are smooth.
-        """
-        base, size = self.linear.polyhedron, 1e-3 * norm(z)
-        z = self.linear.nearest(self.layout.symmetrize(z), 1.0)
-        polyhedron, counts = base, []
-        sides = np.zeros(base.low.size, dtype=np.int8)
-        best, least, mark, idle = None, TOLERANCE, np.inf, 0
-        for _ in range(RESTORING_ROUNDS):
-            cuts = separate(z, self.pieces, 0.0, size)
-            depth = cuts.depths.max(initial=0.0)
-            if depth <= least:
-                best, least = z, depth
-            mark, idle = (depth, 0) if depth <= mark / 2 else (mark, idle + 1)
-            if depth <= AIM or (best is not None and idle >= PATIENCE):
+    def _polish(self, z: Array) -> Array | None:
+        """A feasible point by Newton's method, from one that is nearly so."""
+        clip, symmetrize = self.linear.polyhedron.clip, self.layout.symmetrize
+        if self._contains(x := clip(symmetrize(z)), TIGHT):
+            return x
+        nearer = self.newton.minimize(Quadratic.distance(z, z), z, Goal(), "restore")
+        return next(filter(self._contains, [clip(symmetrize(nearer.x)), x]), None)
+
+    @cached_property
+    def _singles(self) -> list[Piece]:
+        return [single for piece in self.pieces for single in piece.split()]
+
+    def _has_convex_pieces(self) -> bool:
+        return all(oracle.is_convex for _, oracle in self.pieces)
+
+    def restore_slowly(self, z: Array) -> Array | None:
+        """A feasible point about as close to z as any, without any derivative."""
+        start, size = self.linear.nearest(self.layout.symmetrize(z), 1.0), NEAR_ZERO * norm(z)
+        found = None
+        if self._has_convex_pieces():
+            found = restore_by_cuts(start, size, self.linear.polyhedron, self._singles, self.layout)
+        return found if found is not None or self._has_convex_pieces() else self._alternate(start)
+
+    def _alternate(self, x: Array) -> Array | None:
+        """Project onto each set in turn, which needs no convexity."""
+        for _ in range(ALTERNATIONS):
+            before, x = x, x.copy()
+            for where, oracle in self.pieces:
+                x[where] = oracle.project(x[where])
+            x = self.linear.nearest(self.layout.symmetrize(x), 1.0)
+            if norm(x - before) <= 0.01 * CLOSE * norm(x):
                 break
-            counts.append(cuts.limits.size)
-            if len(counts) > KEPT_ROUNDS:
-                kept = np.delete(np.arange(sides.size), base.low.size + np.arange(counts.pop(0)))
-                rows = polyhedron.rows[kept[z.size :] - z.size]
-                polyhedron = Polyhedron(polyhedron.low[kept], polyhedron.high[kept], rows)
-                sides = sides[kept]
-            polyhedron = add_cuts(polyhedron, cuts.rows, cuts.limits, self.layout)
-            sides = np.concatenate([sides, np.ones(cuts.limits.size, dtype=np.int8)])
-            solution = project(z, polyhedron, 1.0, sides)
-            if solution is None:
-                break
-            z, sides = self.layout.symmetrize(solution.x), solution.sides
-        return best
+        return x if self._contains(x) else None
+
+    def _nearest(self, y: Array, start: Array, eps: float) -> Minimum:
+        # A decrease that is left bounds the squared distance to the projection. The paper's eps is
+        # that distance times the extent of the set, which is not known.
+        extent = norm(start) + norm(y - start)
+        error = max(0.01 * eps / (extent or 1.0), 1e3 * EPS * extent)
+        quadratic = Quadratic.distance(y, start)
+        return self.newton.minimize(quadratic, start, Goal(bounded=error**2), "projection")
 
     def _project(self, y: Array, eps: float) -> Array:
         assert self._inside is not None
-        if self.linear.polyhedron.contains(y):
-            depths = separate(y, self.pieces, 0.0).depths
-            if depths.max(initial=0.0) <= AIM:
-                return y
-
-        def proximal(weight: float) -> Callable[[Array], Array]:
-            return lambda v: self.layout.symmetrize((y + weight * v) / (1 + weight))
-
-        for state in self._splitting.iterates(proximal, self._inside, 1.0, SPLITTING_LIMIT):
-            # The gap is about the residual times the extent of the set, which is not known.
-            extent = norm(state.x) + norm(y - state.x)
-            if state.residual * extent <= max(0.01 * eps, AIM * extent**2):
-                break
-        restored = self.restore(state.x)
+        y = self.layout.symmetrize(y)
+        if self._contains(y):
+            return y
+        start = self.newton.closest(y, self._inside)
+        restored = self.restore(self._nearest(y, start, eps).x)
         self._inside = self._inside if restored is None else restored
         self.gap = eps
         return self._inside
 
-    def curved_normal(self, x: Array, direction: Array) -> Array:
-        """The part of an outward normal at x that is due to the pieces, not the polyhedron."""
-        length = 0.1 * (norm(x) or 1.0) / (norm(direction) or 1.0)
-        self._inside, self._splitting.normals[:] = x, 0.0
-        self.project(x + length * direction)
-        return self._splitting.normals[-len(self.layers) :].sum(axis=0) / length
+    def multipliers(self, x: Array, outward: Array, sides: Array) -> Array:
+        """The share of each constraint of the polyhedron in an outward normal at x."""
+        multipliers, lifted = np.zeros(sides.size), self.newton.lifted
+        if sides.any() and outward.any():
+            length = LEVER * (norm(x) or 1.0) / norm(outward)
+            nearest = self._nearest(self.layout.symmetrize(x + length * outward), x, 0.0)
+            multipliers[lifted.loose] = nearest.normal[lifted.loose] / length
+            multipliers[lifted.linear] = nearest.multipliers[: lifted.linear.size] / length
+        return np.where((multipliers * sides > 0) | lifted.polyhedron.equal, multipliers, 0.0)

@@ -2,48 +2,69 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common import Array
+from .._problem.layout import Layout
 from .._qp.polyhedron import Polyhedron
-from ..sets._base import ExactOracle, Oracle
-from ..sets._vector import project_simplex
+from ..sets._base import BuiltinSet, Oracle, Piece
 
 
-class Piece(NamedTuple):
-    """A set that applies to x[where]."""
+class Placed(NamedTuple):
+    """A built-in set or an oracle, on x[where], which has this layout."""
 
     where: Array | slice
-    oracle: Oracle
+    item: Any
+    layout: Layout
+
+    def alone(self) -> Piece:
+        builtin = isinstance(self.item, BuiltinSet)
+        return Piece(self.where, self.item._oracle(self.layout) if builtin else self.item)
 
 
-def simplex_pieces(simplices: Sequence[tuple[Array, float]]) -> list[Piece]:
-    """Disjoint simplices (indices, total), with all those of one size projected at once."""
-    by_size = defaultdict(list)
-    for indices, total in simplices:
-        by_size[indices.size].append((indices, total))
-
-    def piece(group: list[tuple[Array, float]]) -> Piece:
-        totals = np.array([[total] for _, total in group])
-        oracle = ExactOracle(lambda y: project_simplex(y.reshape(len(group), -1), totals).ravel())
-        return Piece(np.concatenate([indices for indices, _ in group]), oracle)
-
-    return [piece(group) for group in by_size.values()]
+def covered(sets: Sequence[Placed], n: int) -> Array:
+    """The variables of all the sets, with repeats."""
+    return np.concatenate([np.arange(n) if isinstance(at, slice) else at for at, *_ in sets])
 
 
-def in_layers(pieces: Sequence[Piece], n: int) -> list[list[Piece]]:
-    """Sort pieces into few layers, within each of which they are disjoint."""
-    layers: list[list[Piece]] = []
-    depth = np.zeros(n, dtype=int)
-    for piece in pieces:
-        level = int(depth[piece.where].max())
-        depth[piece.where] = level + 1
-        if level == len(layers):
+def are_disjoint(sets: Sequence[Placed], n: int) -> bool:
+    return np.bincount(covered(sets, n)).max() == 1
+
+
+def in_layers(sets: Sequence[Placed], n: int) -> list[list[Placed]]:
+    """Sort sets into few layers, within each of which they are disjoint. Large ones go first."""
+    if len(sets) <= 1:
+        return [list(sets)] * len(sets)
+    if are_disjoint(sets, n):
+        return [list(sets)]
+    layers: list[list[Placed]] = []
+    taken: list[Array] = []
+    for each in sorted(sets, key=lambda each: -each.layout.size):
+        level = next((k for k, used in enumerate(taken) if not used[each.where].any()), len(taken))
+        if level == len(taken):
             layers.append([])
-        layers[level].append(piece)
+            taken.append(np.zeros(n, dtype=bool))
+        layers[level].append(each)
+        taken[level][each.where] = True
     return layers
+
+
+def stack_equal(layer: Sequence[Placed]) -> list[Piece]:
+    """The pieces of a layer, with all built-in sets of one kind and size in one."""
+    groups: dict[object, list[Placed]] = defaultdict(list)
+    for position, each in enumerate(layer):
+        kind = each.item._kind() if isinstance(each.item, BuiltinSet) else None
+        groups[position if kind is None else (kind, each.layout.size)].append(each)
+
+    def piece(group: list[Placed]) -> Piece:
+        if len(group) == 1:
+            return group[0].alone()
+        oracle = group[0].item._stack([each.item for each in group], group[0].layout)
+        return Piece(np.concatenate([each.where for each in group]), oracle)
+
+    return [piece(group) for group in groups.values()]
 
 
 class Product(Oracle):

@@ -1,18 +1,20 @@
 """The feasible set C of one solve: its parts, and the oracle of the whole."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._common import Array, Scale, norm, positive
+from .._common import Array, Scale, positive, row_norms
 from .._linalg.jacobian import Jacobian
 from .._problem.layout import Layout
 from .._qp.polyhedron import FEASIBILITY, Polyhedron
-from ..sets._base import ExactOracle, Oracle
+from .._semismooth import Lifted, NewtonSolver
+from ..sets._base import ExactOracle, Oracle, Piece
 from .intersection import Intersection
 from .polyhedral import PolyhedronOracle
-from .product import Piece, Product
+from .product import Product
 
 
 @dataclass
@@ -23,6 +25,7 @@ class Region:
     oracle: Oracle
     polyhedron: Polyhedron | None = None
     pieces: list[Piece] = field(default_factory=list)
+    layers: list[list[Piece]] = field(default_factory=list)  # of pieces that are disjoint
     bounds: Polyhedron | None = None  # the user's own bounds
     domain: Polyhedron | None = None  # where difference probes must stay
     # For each item of `constraints`, its rows in the polyhedron, if it is a `LinearConstraint`
@@ -40,10 +43,46 @@ class Region:
         return self.polyhedron is None and not self.pieces
 
     @property
+    def is_convex(self) -> bool:
+        """As far as the projections so far have shown."""
+        return all(oracle.is_convex for _, oracle in self.pieces)
+
+    def enter(self, x0: Array, theta: float) -> Array:
+        """The first point: x0 if it is feasible, and otherwise its projection."""
+        for where, oracle in self.pieces:
+            oracle.examine(x0[where])
+        return self.oracle.enter(x0, theta)
+
+    @property
     def box(self) -> Polyhedron | None:
         """The polyhedron, if C is no more than a box."""
         plain = self.polyhedron and not self.pieces and not self.polyhedron.has_rows
         return self.polyhedron if plain else None
+
+    @cached_property
+    def outer(self) -> Polyhedron:
+        """The polyhedral part of C, which may be everything."""
+        return self.polyhedron or self._everywhere()
+
+    def _everywhere(self) -> Polyhedron:
+        unbounded = np.full(self.layout.size, np.inf)
+        return Polyhedron.box(-unbounded, unbounded)
+
+    @cached_property
+    def singles(self) -> list[Piece]:
+        """The pieces with each block by itself."""
+        return [single for piece in self.pieces for single in piece.split()]
+
+    @cached_property
+    def newton(self) -> NewtonSolver:
+        """The second-order solver over C. Steps, projections and multipliers all share it."""
+        if isinstance(self.oracle, Product):  # simplices are then sets, not rows
+            return NewtonSolver(Lifted(self.bounds or self._everywhere(), [self.oracle.pieces]))
+        return NewtonSolver(Lifted(self.outer, self.layers))
+
+    @property
+    def has_needed_newton(self) -> bool:
+        return "newton" in vars(self) and self.newton.is_warm
 
     @property
     def nproj(self) -> int:
@@ -61,17 +100,21 @@ class Region:
         return sides
 
     def between(self, x: Array, end: Array, share: float) -> Array:
-        """A point on the segment between two points of C. Rounding must not cross a bound."""
+        """A point on the segment between two points of C, or its projection if C may have dents."""
         if share == 1:
             return end
         point = x + share * (end - x)
-        return self.polyhedron.clip(point) if self.polyhedron else point
+        if any(oracle.is_exact and not oracle.is_known for _, oracle in self.pieces):
+            point = self.oracle.project(point)
+        return self.polyhedron.clip(point) if self.polyhedron else point  # against rounding
 
     def sizes(self, x: Array) -> Array:
         """The size to which each variable's rounding is proportional. Projections mix it."""
         sizes = abs(x)
-        for where, _ in self.pieces:
-            sizes[where] = np.maximum(sizes[where], norm(x[where]) / np.sqrt(sizes[where].size))
+        for piece in self.pieces:
+            blocks = piece.by_block(sizes)
+            typical = row_norms(blocks)[:, None] / np.sqrt(blocks.shape[1])
+            sizes[piece.where] = np.maximum(blocks, typical).ravel()
         return sizes
 
     def scale_of(self, jacobian: Jacobian) -> Scale:
@@ -109,14 +152,6 @@ class Region:
         if isinstance(scale, float) or self.is_free:
             return scale
         level = scale.copy()
-        if isinstance(self.oracle, Product):
-            groups = [where for where, _ in self.oracle.pieces]
-        elif isinstance(self.oracle, Intersection | PolyhedronOracle):
-            groups = [where for where, _ in self.pieces]
-            if isinstance(self.oracle, Intersection) and len(self.oracle.layers) > 1:
-                groups = [np.concatenate([np.arange(scale.size)[where] for where in groups])]
-        else:
-            groups = [slice(None)]
-        for where in groups:
-            level[where] = scale[where].max()
+        for piece in self.oracle.pieces if isinstance(self.oracle, Product) else self.pieces:
+            piece.fill(level, piece.by_block(level).max(axis=1))
         return float(level[0]) if level.min() == level.max() else level

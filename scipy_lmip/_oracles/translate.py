@@ -13,14 +13,14 @@ from .._problem.arguments import check_bounds
 from .._problem.layout import Layout
 from .._qp.polyhedral import DENSE_ENTRIES, DENSE_VARIABLES
 from .._qp.polyhedron import Polyhedron
-from ..sets._base import BuiltinSet, ExactOracle, Oracle
+from ..sets._base import BuiltinSet, Oracle
 from ..sets._block import Block
 from ..sets._matrix import MatrixSet
 from ..sets._vector import Simplex
-from .custom import HullOracle, InexactOracle, UserMethod
+from .custom import HullOracle, InexactOracle, ProjectorOracle, UserMethod
 from .intersection import Intersection
 from .polyhedral import EMPTY, PolyhedronOracle
-from .product import Piece, Product, simplex_pieces
+from .product import Placed, Product, are_disjoint, covered, in_layers, stack_equal
 from .region import Region
 
 USER_METHODS = ("project_inexact", "project", "linear_minimizer")  # in order of preference
@@ -31,18 +31,22 @@ def as_items(constraints: Any) -> list[Any]:
     """`constraints` as a list."""
     if constraints is None or type(constraints) in (tuple, list) and not constraints:
         return []
+    if isinstance(constraints, BuiltinSet):
+        return [constraints]
     single = isinstance(constraints, dict | str | np.ndarray) or _is_user_set(constraints)
     return list(constraints) if isinstance(constraints, Iterable) and not single else [constraints]
 
 
 def _is_user_set(item: Any) -> bool:
+    if isinstance(item, Block | BuiltinSet):
+        return False
     return callable(item) or any(hasattr(item, method) for method in USER_METHODS)
 
 
 def _takes_matrices(item: Any) -> bool:
     if isinstance(item, Block):
         return any(map(_takes_matrices, as_items(item.item)))
-    return isinstance(item, MatrixSet) or (_is_user_set(item) and not isinstance(item, BuiltinSet))
+    return isinstance(item, MatrixSet) or _is_user_set(item)
 
 
 def find_layout(x0: Array, items: list[Any]) -> Layout:
@@ -51,11 +55,11 @@ def find_layout(x0: Array, items: list[Any]) -> Layout:
     if layout.is_plain and not items:
         return layout
     matrix_sets = [item for item in items if isinstance(item, MatrixSet)]
-    own_set = any(_is_user_set(item) and not isinstance(item, BuiltinSet) for item in items)
+    own_set = any(map(_is_user_set, items))
     for item in matrix_sets:
         item._check_fit(layout)
         layout.order = item._shape[0] if item._symmetric else layout.order
-    if x0.ndim > (2 if any(map(_takes_matrices, items)) else 1):
+    if x0.ndim > 2 or (x0.ndim == 2 and not any(map(_takes_matrices, items))):
         raise ValueError(
             f"`x0` must have at most 1 dimension, or 2 with a set of matrices, "
             f"got shape {x0.shape}."
@@ -96,7 +100,9 @@ class _Parts:
         self.region = Region.everything(layout)
         self.rows: list[tuple[Rows, Array]] = []  # with each row's `keep_feasible`
         self.row_count = 0
-        self.simplices: list[tuple[Array, float]] = []
+        self.sets: list[Placed] = []
+        self.simplices: list[Placed] = []
+        self._layouts: dict[tuple[int, ...], Layout] = {}
         self._places: Array | None = None
 
     @property
@@ -119,14 +125,16 @@ class _Parts:
         elif isinstance(item, NonlinearConstraint | dict):
             self.region.nonlinear.append((position, item, name, indices))
         elif type(item) is Simplex and not self.layout.is_complex:
-            self.simplices.append(
-                ((self.places if indices is None else indices).ravel(), item.total)
-            )
+            where = (self.places if indices is None else indices).ravel()
+            self.simplices.append(Placed(where, item, self._part_layout(indices)))
         else:
             self._add_set(item, name, indices)
 
     def _select(self, chosen: Any, within: Array | None, name: str) -> Array:
         source = self.places if within is None else within
+        plain = type(chosen) is range and source.ndim == 1 and chosen.step > 0
+        if plain and 0 <= chosen.start < chosen.stop <= source.size:  # as thousands of blocks come
+            return source[chosen.start : chosen.stop : chosen.step]
         try:
             if isinstance(chosen, range) and chosen:
                 source[[chosen[0], chosen[-1]]]  # refuse a huge range before it is listed
@@ -144,7 +152,11 @@ class _Parts:
         return indices
 
     def _part_layout(self, indices: Array | None) -> Layout:
-        return self.layout if indices is None else Layout(indices.shape, self.layout.is_complex)
+        if indices is None:
+            return self.layout
+        if indices.shape not in self._layouts:
+            self._layouts[indices.shape] = Layout(indices.shape, self.layout.is_complex)
+        return self._layouts[indices.shape]
 
     def _flat(self, indices: Array | None) -> Array | slice:
         """The places in the flat real vector of some entries of x0."""
@@ -197,13 +209,13 @@ class _Parts:
 
     def _add_set(self, item: Any, name: str, indices: Array | None) -> None:
         layout = self._part_layout(indices)
-        if isinstance(item, BuiltinSet):
-            oracle = item._oracle(layout)
-            if isinstance(item, MatrixSet) and item._symmetric and indices is not None:
+        if isinstance(item, MatrixSet):
+            item._check_fit(layout)
+            if item._symmetric and indices is not None:
                 self.layout.blocks.append(indices.reshape(item._shape))
-        else:
-            oracle = self._user_oracle(item, name, layout)
-        self.region.pieces.append(Piece(self._flat(indices), oracle))
+        elif not isinstance(item, BuiltinSet):
+            item = self._user_oracle(item, name, layout)
+        self.sets.append(Placed(self._flat(indices), item, layout))
 
     def _user_oracle(self, item: Any, name: str, layout: Layout) -> Oracle:
         if isinstance(item, type) or not _is_user_set(item):
@@ -223,7 +235,7 @@ class _Parts:
             return InexactOracle(inexact, exact)
         if linear and not exact:
             return HullOracle(linear)
-        return ExactOracle(exact or UserMethod(UserCall(item, self.errors), layout, name))
+        return ProjectorOracle(exact or UserMethod(UserCall(item, self.errors), layout, name))
 
     def finish(self) -> Region:
         region = self.region
@@ -239,19 +251,23 @@ class _Parts:
                     region.domain = box.with_rows(rows[kept], lower[kept], upper[kept])
             if self.simplices:
                 region.polyhedron = self._with_simplices(region.polyhedron)
-        if region.is_free:
-            return region
-        pieces = region.pieces + simplex_pieces(self.simplices)
-        if len(pieces) == 1 and region.polyhedron is None and isinstance(pieces[0].where, slice):
-            region.oracle = pieces[0].oracle
-        elif pieces and self._are_disjoint(pieces):
-            region.oracle = Product(pieces, region.bounds)
-        else:
-            linear = PolyhedronOracle(region.polyhedron or Polyhedron.box(*self._no_limits()))
-            region.oracle = (
-                Intersection(region.pieces, linear, self.layout) if region.pieces else linear
-            )
+        n = self.layout.size
+        region.layers = [stack_equal(layer) for layer in in_layers(self.sets, n)]
+        region.pieces = [piece for layer in region.layers for piece in layer]
+        if not region.is_free:
+            region.oracle = self._oracle()
         return region
+
+    def _oracle(self) -> Oracle:
+        region, sets = self.region, self.sets + self.simplices
+        if len(sets) == 1 and region.polyhedron is None and isinstance(sets[0].where, slice):
+            return region.pieces[0].oracle
+        if sets and self._are_disjoint(sets):
+            return Product(region.pieces + stack_equal(self.simplices), region.bounds)
+        linear = PolyhedronOracle(region.outer)
+        if not self.sets:
+            return linear
+        return Intersection(region.pieces, linear, region.newton, self.layout)
 
     def _box(self, lb: Array, ub: Array) -> Polyhedron:
         if self.layout.has_symmetry:
@@ -280,9 +296,9 @@ class _Parts:
         return rows, np.concatenate(lower), np.concatenate(upper)
 
     def _with_simplices(self, polyhedron: Polyhedron) -> Polyhedron:
-        columns = np.concatenate([indices for indices, _ in self.simplices])
-        starts = np.cumsum([0, *(indices.size for indices, _ in self.simplices)])
-        totals = np.array([total for _, total in self.simplices])
+        columns = np.concatenate([each.where for each in self.simplices])
+        starts = np.cumsum([0, *(each.layout.size for each in self.simplices)])
+        totals = np.array([each.item.total for each in self.simplices])
         shape = (totals.size, self.layout.size)
         rows = sparse.csr_array((np.ones(columns.size), columns, starts), shape=shape)
         lb = polyhedron.lb.copy()
@@ -291,11 +307,11 @@ class _Parts:
         raised = Polyhedron(low, polyhedron.high, polyhedron.rows)
         return raised.with_rows(*self._stack([(rows, totals, totals)]))
 
-    def _are_disjoint(self, pieces: list[Piece]) -> bool:
-        """Whether no rows tie the pieces, and no variable is in two of them or also bounded."""
-        places = np.arange(self.layout.size)
-        covered = np.concatenate([places[where] for where, _ in pieces])
-        if self.rows or np.bincount(covered).max() > 1:
+    def _are_disjoint(self, sets: list[Placed]) -> bool:
+        """Whether no rows tie the sets, and no variable is in two of them or also bounded."""
+        n, box = self.layout.size, self.region.bounds
+        if self.rows or not are_disjoint(sets, n):
             return False
-        box = self.region.bounds
-        return box is None or not (np.isfinite(box.lb) | np.isfinite(box.ub))[covered].any()
+        return (
+            box is None or not (np.isfinite(box.lb) | np.isfinite(box.ub))[covered(sets, n)].any()
+        )

@@ -13,6 +13,8 @@ from .dual_active_set import DualActiveSet
 from .interior_point import InteriorPoint
 from .pivoting import pivot, reference_size
 from .polyhedron import FEASIBILITY, Polyhedron, Solution
+from .projected_cg import projected_cg
+from .separable import minimize_blocks
 
 DENSE_VARIABLES = 400  # the dual active-set method costs n² for each constraint that changes
 DENSE_ENTRIES = 2e7  # largest Jacobian or block of rows that is made dense for it
@@ -52,6 +54,17 @@ def minimize_model(
     if polyhedron.n <= CHEAP_VARIABLES:
         share = 1.0
     best = None
+    if model.jacobian.is_matrix_free and not polyhedron.has_rows:
+        iterated = projected_cg(model, mu, polyhedron, share)
+        if iterated.settled or model.jacobian.is_matrix_free:
+            return iterated
+        guess = iterated.sides
+    if (
+        not small
+        and polyhedron.has_rows
+        and (best := minimize_blocks(model, mu, polyhedron, guess))
+    ):
+        return best
     if not (small and polyhedron.has_rows):
         best = pivot(model, mu, polyhedron, guess, share)
         if best and (best.settled or not model.jacobian.accurate):
@@ -60,6 +73,8 @@ def minimize_model(
         for extra in EXTRA_DAMPING:
             if solution := dense_solver(model, mu + extra, polyhedron).solve(polyhedron, guess):
                 return solution._replace(settled=extra < EXTRA_DAMPING[-1])
+    elif not polyhedron.has_rows and (blocks := minimize_blocks(model, mu, polyhedron, guess)):
+        return blocks
     return _interior(model, mu, polyhedron, share) or best
 
 

@@ -7,11 +7,11 @@ from .._oracles.region import Region
 from .._qp.polyhedral import is_small
 from .base import Refiner, Steps
 from .conditional import ConditionalRefiner
-from .cuts import CutRefiner, outer_polyhedron
+from .cuts import CutRefiner
 from .gradient import GradientRefiner
+from .newton import NewtonRefiner
 from .polyhedral import PolyhedralSteps
-from .refined import RefinedSteps
-from .splitting import SplittingRefiner
+from .refined import FromProjectedStep, RefinedSteps
 
 
 def choose_steps(region: Region, jacobian: Jacobian) -> Steps:
@@ -20,13 +20,25 @@ def choose_steps(region: Region, jacobian: Jacobian) -> Steps:
         return Steps()
     if not region.pieces:
         return PolyhedralSteps(region)
-    refiners: list[Refiner] = [SplittingRefiner(region)]
-    m, n = jacobian.matrix.shape
-    if n <= CutRefiner.LARGEST and is_small(m, outer_polyhedron(region)):
-        refiners = [CutRefiner(region, False), *refiners, CutRefiner(region, True)]
-    elif not isinstance(region.oracle, Intersection):
-        refiners.insert(0, GradientRefiner(region))
-    if isinstance(region.oracle, HullOracle):  # its projections are dear, so cuts are the reserve
-        reserve = [refiner for refiner in refiners[:1] if isinstance(refiner, CutRefiner)]
-        refiners = [ConditionalRefiner(region.oracle), *reserve]
-    return RefinedSteps(region, refiners)
+    return RefinedSteps(region, _refiners(region, is_small(jacobian.matrix.shape[0], region.outer)))
+
+
+def _refiners(region: Region, small: bool) -> list[Refiner]:
+    """Newton's method, unless a set's projections are far cheaper than their derivatives.
+
+    On a small problem cuts are the reserve. They go first where it is badly scaled.
+    """
+    oracle, sets = region.oracle, [piece.oracle for piece in region.pieces]
+    if isinstance(oracle, HullOracle):
+        return [ConditionalRefiner(oracle), *([CutRefiner(region, "last")] if small else [])]
+    overlap, newton = isinstance(oracle, Intersection), NewtonRefiner(region)
+    if not (overlap or all(each.is_exact for each in sets)):  # these let a projection stop early
+        gradient = GradientRefiner(region)
+        chain: list[Refiner] = [CutRefiner(region, "first"), gradient, CutRefiner(region, "last")]
+        return [FromProjectedStep(region, each) for each in (chain if small else [gradient])]
+    if small:
+        return [CutRefiner(region, "if uneven"), newton, CutRefiner(region, "last")]
+    trial = max(each.gradient_steps for each in sets)
+    if overlap or not trial or region.has_needed_newton:
+        return [newton]
+    return [FromProjectedStep(region, GradientRefiner(region, trial)), newton]

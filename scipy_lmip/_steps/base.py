@@ -12,6 +12,7 @@ class Accuracy(NamedTuple):
 
     theta: float  # the step needs 1 - theta² of the decrease that the model offers over C
     enough: float  # or just this decrease, at which the run would stop by `fatol`
+    negligible: float = 0.0  # a solver whose bound on the rest is pessimistic may stop at this
 
 
 class Step(NamedTuple):
@@ -53,7 +54,6 @@ class Search:
     model: Model
     mu: float
     accuracy: Accuracy
-    target: Array  # the unconstrained minimiser
     offered: float  # an upper bound on the decrease over C
     best: Array
     gained: float = 0.0
@@ -64,9 +64,13 @@ class Search:
             self.best, self.gained = point, gained
 
     @property
+    def rounding(self) -> float:
+        return 4 * EPS * norm(self.model.residual) ** 2
+
+    @property
     def done(self) -> bool:
         wanted = min((1 - self.accuracy.theta**2) * self.offered, self.accuracy.enough)
-        return self.gained >= wanted - 4 * EPS * norm(self.model.residual) ** 2
+        return self.gained >= wanted - self.rounding
 
 
 class Refiner(Protocol):

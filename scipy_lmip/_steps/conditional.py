@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._common import Array
 from .._oracles.custom import HullOracle
+from .._qp.conditional_gradient import LinearMap
 from .base import Search
 
 
@@ -19,15 +19,19 @@ class ConditionalRefiner:
         m, root = model.residual.size, np.sqrt(search.mu) * model.scale
         start, share = 0.5 * model.residual.dot(model.residual), search.accuracy.theta**2
 
-        def image(z: Array) -> Array:
-            d = z - model.x
-            return np.concatenate([model.residual + model.jacobian.dot(d), root * d])
+        matrix, residual = LinearMap(model.jacobian.dot, model.jacobian.tdot), model.residual
+        if search.mu:
+            residual = np.concatenate([residual, np.zeros(model.x.size)])
+            matrix = LinearMap(
+                lambda d: np.concatenate([model.jacobian.dot(d), root * d]),
+                lambda r: model.jacobian.tdot(r[:m]) + root * r[m:],
+            )
 
         def enough(value: float, gap: float) -> bool:
             gained = start - value
             return min(gap, value) <= share * gained or gained >= search.accuracy.enough
 
         self.oracle.count += 1
-        point, _ = hull.minimize(image, lambda r: model.jacobian.tdot(r[:m]) + root * r[m:], enough)
+        point, _ = hull.minimize(matrix, model.x, residual, enough)
         search.consider(point)
         return hull.finished

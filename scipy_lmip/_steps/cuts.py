@@ -5,45 +5,51 @@ bounds the decrease on offer, and projecting that minimiser gives the next cut. 
 programs are solved in the model's own metric, so bad scaling does not slow this down.
 """
 
+from typing import Literal
+
 import numpy as np
 
 from .._common import EPS, Array, norm
-from .._oracles.intersection import TOLERANCE, Intersection, add_cuts, separate
+from .._linalg.model import Model
+from .._oracles.cuts import TOLERANCE, add_cuts, separate
+from .._oracles.intersection import Intersection
 from .._oracles.region import Region
-from .._qp.polyhedral import DENSE_VARIABLES, EXTRA_DAMPING, dense_solver
+from .._qp.polyhedral import EXTRA_DAMPING, dense_solver
 from .._qp.polyhedron import Polyhedron
 from .base import Search
 
-ROUNDS = 12  # over so many rounds the gap must fall to the share PROGRESS, unless we are patient
-PROGRESS = 0.1  # slower progress means a curved set, for which splitting is the better tool
+ROUNDS = 12  # over so many rounds the gap must fall to the share PROGRESS
+PROGRESS = 0.1  # slower progress means a curved set, for which Newton's method is the better tool
+UNEVEN = 1e3  # ratio of column norms within a set, beyond which Euclidean projections serve badly
 FAR = 1e3  # a cut made from this far away, relatively, has too much rounding to keep
 RESTORE_EVERY = 1.5  # growth of the round number between restorations in an intersection
 
 
-def outer_polyhedron(region: Region) -> Polyhedron:
-    """The polyhedral part of C."""
-    unbounded = np.full(region.layout.size, np.inf)
-    return region.polyhedron or Polyhedron.box(-unbounded, unbounded)
-
-
 class CutRefiner:
-    """Keeps the cuts that were active last time: they stay valid for the whole solve."""
+    """Keeps the cuts that were active last time: they stay valid for the whole solve.
 
-    LARGEST = DENSE_VARIABLES
+    It gives up on slow progress, unless its `turn` is the last.
+    """
 
-    def __init__(self, region: Region, patient: bool) -> None:
-        self.patient = patient
-        self.region, self.base = region, outer_polyhedron(region)
+    def __init__(self, region: Region, turn: Literal["first", "if uneven", "last"]) -> None:
+        self.turn = turn
+        self.region, self.base = region, region.outer
         self._rows, self._limits = np.empty((0, self.base.n)), np.empty(0)
         self._sides = np.zeros(self.base.low.size, dtype=np.int8)
 
     def refine(self, search: Search) -> bool:
+        if self.turn == "if uneven" and not self._is_badly_scaled(search.model):
+            return False
         for extra in EXTRA_DAMPING[:2]:
             settled = self._cut(search, search.mu + extra)
             if settled is not None:
                 return settled
             self._keep(self.base, np.empty(0, dtype=bool), self._sides[: self.base.low.size])
         return False
+
+    def _is_badly_scaled(self, model: Model) -> bool:
+        norms = model.jacobian.norms
+        return bool(np.any((norms > 0) & (self.region.level(norms) > UNEVEN * norms)))
 
     def _cut(self, search: Search, mu: float) -> bool | None:
         """Whether the search is settled, or None if a quadratic program failed."""
@@ -64,13 +70,13 @@ class CutRefiner:
             if settled := search.done:
                 break
             eps = (search.accuracy.theta * norm(z - model.x)) ** 2
-            cuts = separate(z, self.region.pieces, eps, around=model.x)
+            cuts = separate(z, self.region.singles, eps, around=model.x)
             stuck = not cuts.limits.size or (last is not None and np.array_equal(z, last))
             point: Array | None = cuts.point
             if isinstance(oracle, Intersection):
                 point = None
                 if stuck or count >= due:
-                    point, due = oracle.restore(z), RESTORE_EVERY * (count + 1)
+                    point, due = oracle.restore_slowly(z), RESTORE_EVERY * (count + 1)
             if point is not None:
                 search.consider(point)
             inside = stuck and point is not None and cuts.depths.max(initial=0.0) <= TOLERANCE
@@ -78,7 +84,7 @@ class CutRefiner:
             if settled or stuck:
                 break
             gaps.append(search.offered - search.gained)
-            if not self.patient and count >= ROUNDS and gaps[-1] > PROGRESS * gaps[-ROUNDS]:
+            if self.turn != "last" and count >= ROUNDS and gaps[-1] > PROGRESS * gaps[-ROUNDS]:
                 break
             polyhedron, last = add_cuts(polyhedron, cuts.rows, cuts.limits, layout), z
             lasting = np.r_[lasting, cuts.depths < FAR]

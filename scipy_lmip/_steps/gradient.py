@@ -14,8 +14,12 @@ from .._oracles.region import Region
 from .base import Search
 
 ITERATIONS = 300
+FEWEST = 20  # before the gain so far says anything about the rest
 RELAX = 0.9  # the curvature estimate falls by at most this factor in one iteration
 MARGIN = 1.2  # and stays this far above the curvature last met
+# A set that is not convex may have no minimum, only a valley that leads to infinity. There a point
+# counts as fixed once a step moves it by less than this share.
+FIXED_POINT = 1e-8
 LEAST_FORCING = 1e-8  # reduction of the gradient mapping that theta = 0 stands for
 
 
@@ -44,8 +48,13 @@ class GradientRefiner:
     If its answer is accepted, it goes on from there with the momentum that it had.
     """
 
-    def __init__(self, region: Region) -> None:
-        self.region = region
+    def __init__(self, region: Region, iterations: int | None = None) -> None:
+        """With a limit on `iterations`, another refiner takes over from there."""
+        self.region, self.iterations, self.is_last = (
+            region,
+            iterations or ITERATIONS,
+            not iterations,
+        )
         self._curvature = 1.0
         self._motion: _Motion | None = None
 
@@ -59,11 +68,13 @@ class GradientRefiner:
         )
         self._motion = None
         at_start = jacobian.dot(model.x) - model.residual
-        moved = norm(search.best - model.x) or norm(search.target - model.x)
+        moved = norm(search.best - model.x) or norm(model.gradient / metric**2)
         first, size = 0.0, norm(model.x)
+        resolution = 8 * EPS if self.region.is_convex else FIXED_POINT
         # On a large matrix fresh memory costs more than arithmetic, so two buffers are reused.
-        y, ahead = np.empty(model.x.size), motion.look_ahead()
-        for _ in range(ITERATIONS):
+        y, ahead = np.empty(model.x.size), None
+        for count in range(1, self.iterations + 1):
+            ahead = motion.look_ahead() if ahead is None else ahead
             length = 1 / (self._curvature + mu)
             y[:] = ahead - length * damping * (ahead - model.x) if mu else ahead
             jacobian.descend(y, jacobian.dot(ahead) - at_start, length / metric**2)
@@ -87,10 +98,16 @@ class GradientRefiner:
             _record(search, point, jacobian.dot(point) - at_start)
             first = first or weighted / length
             converged = weighted / length <= max(theta, LEAST_FORCING) * first
-            if search.done or (converged and search.gained > 0) or moved <= 8 * EPS * size:
+            # The gain grows no faster than the square of the count.
+            in_sight = search.gained * (self.iterations / count) ** 2
+            futile = self.is_last and count >= FEWEST and in_sight <= search.accuracy.negligible
+            if moved <= resolution * size:
+                return True
+            if search.done or (converged and search.gained > 0) or futile:
                 self._motion = motion
                 return True
-            ahead = motion.look_ahead()
+            ahead = None
+        self._motion = motion
         return False
 
 

@@ -1,14 +1,21 @@
 """A built-in set, and the oracle that it becomes for one solve. Warm starts live in the oracle."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._common import EPS, Array, Matrix, norm
 from .._problem.layout import Layout
+from ._derivatives import Derivative, Differenced
 
 FIRST_TOLERANCE = 1e-12  # eps for projecting x0, relative to its squared norm
 ACTIVE = 1e-7  # a point this close, relatively, to a set's boundary counts as on it
 RETRIES = 30
+
+# An exact projection, and a function that gives its derivative
+Linearized = tuple[Array, Callable[[], Derivative]]
 
 
 class Oracle(ABC):
@@ -16,6 +23,13 @@ class Oracle(ABC):
 
     count = 0  # projections made
     gap = 0.0  # the eps that the last projection is known to meet
+    blocks = 1  # equal, independent parts of the vector, one after another
+    extent = 0.0  # the size of the numbers that its points are made from, if larger than they
+    is_convex = True  # as far as is known
+    is_exact = True  # False if an exact projection is an iteration, and dear
+    is_known = True  # False for a user's set, of which only the answers are known
+    _linearized_at: Array | None = None
+    gradient_steps = 0  # that are worth trying on a large set, before Newton's method
 
     def project(self, y: Array, eps: float = 0.0) -> Array:
         """A point p of the set with <y - p, z - p> <= eps for all its z. It may be y itself."""
@@ -24,6 +38,33 @@ class Oracle(ABC):
 
     @abstractmethod
     def _project(self, y: Array, eps: float) -> Array: ...
+
+    def linearize(self, y: Array) -> Linearized:
+        """The exact projection of y. Its derivative is by differences, unless the set knows it."""
+        point, before = self.project(y), self._linearized_at
+
+        def derivative() -> Derivative:
+            self._linearized_at = y
+            return Differenced(
+                self.project, y, point, np.inf if before is None else norm(y - before)
+            )
+
+        return point, derivative
+
+    def most_descent(self, x: Array, gradient: Array) -> float:
+        """The largest <gradient, x - z> over the set, if that is cheap to tell."""
+        return np.inf
+
+    def examine(self, x: Array) -> None:  # noqa: B027
+        """Learn whether the set is convex around x, if that is not known."""
+
+    def block(self, k: int) -> "Oracle":
+        """The oracle of one of the blocks."""
+        return self
+
+    def restore(self, z: Array) -> Array | None:
+        """A point of the set near z, which lies in its first layer. None if none was found."""
+        return z
 
     def enter(self, x0: Array, theta: float) -> Array:
         """The first point: x0 if it is feasible, and otherwise its projection."""
@@ -59,23 +100,47 @@ class Oracle(ABC):
 class ExactOracle(Oracle):
     """A set with an exact projection, which meets any eps."""
 
-    def __init__(
-        self,
-        projection: Callable[[Array], Array],
-        normals: Callable[[Array], Matrix] | None = None,
-    ) -> None:
-        self._projection, self._normals = projection, normals
+    def __init__(self, projection: Callable[[Array], Array]) -> None:
+        self._projection = projection
 
     def _project(self, y: Array, eps: float) -> Array:
         return self._projection(y)
 
-    def normals(self, x: Array) -> Matrix | None:
-        return self._normals(x) if self._normals else None
+
+class Piece(NamedTuple):
+    """A set that applies to x[where]."""
+
+    where: Array | slice
+    oracle: Oracle
+
+    def by_block(self, values: Array) -> Array:
+        """The piece's entries of a vector, with a row for each block."""
+        return values[self.where].reshape(self.oracle.blocks, -1)
+
+    def split(self) -> list["Piece"]:
+        """A piece for each block."""
+        if self.oracle.blocks == 1:
+            return [self]
+        places = np.reshape(self.where, (self.oracle.blocks, -1))  # type: ignore[arg-type]
+        return [Piece(where, self.oracle.block(k)) for k, where in enumerate(places)]
+
+    def fill(self, values: Array, per_block: Array) -> None:
+        """Give all entries of each block one value, in place."""
+        size = values[self.where].size // self.oracle.blocks
+        values[self.where] = np.repeat(per_block, size)
 
 
 class BuiltinSet(ABC):
     """A set of this package, which makes its own oracle."""
 
-    @abstractmethod
     def _oracle(self, layout: Layout) -> Oracle:
         """A new oracle for an unknown with this layout. Raises ValueError if it does not fit."""
+        return self._stack([self], layout)
+
+    def _kind(self) -> object:
+        """Sets of one kind can be stacked. None if this one is better off alone."""
+        return type(self)
+
+    @abstractmethod
+    def _stack(self, items: Sequence[Any], layout: Layout) -> Oracle:
+        """One oracle for several sets of this kind, each on a block with this layout."""

@@ -1,6 +1,7 @@
 """Built-in sets of matrices."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from scipy.linalg import eigh
 from .._common import Array, real_array, show
 from .._problem.layout import Layout
 from ._base import BuiltinSet, Oracle
-from ._spectral import EigenvalueOracle, SingularValueOracle
+from ._matrix_stacks import NuclearBalls, Semidefinite
+from ._spectral import SMALL, EigenvalueOracle, SingularValueOracle
 from ._vector import check_size
 
 
@@ -41,6 +43,9 @@ class MatrixSet(BuiltinSet):
             # (trace / Frobenius norm)² is a lower bound on the rank that costs no decomposition.
             oracle.rank = max(1, int(abs(guess.trace() / (largest or 1.0)) ** 2))  # type: ignore[attr-defined]
         return layout.view(oracle.project(layout.flatten(matrix), check_size(eps, "eps")))
+
+    def _kind(self) -> object:
+        return (type(self), self._shape) if min(self._shape) <= SMALL else None
 
     def _read(self, value: ArrayLike, name: str) -> tuple[Layout, Array]:
         array = np.array(value) if np.iscomplexobj(value) else real_array(value, name)
@@ -102,6 +107,10 @@ class Spectrahedron(MatrixSet):
         self._check_fit(layout)
         return EigenvalueOracle(self._shape, layout.is_complex, self.trace)
 
+    def _stack(self, items: Sequence[Any], layout: Layout) -> Oracle:
+        traces = np.array([[item.trace] for item in items])
+        return Semidefinite(len(items), self._shape, layout.is_complex, traces)
+
 
 @dataclass(frozen=True)
 class PSDCone(MatrixSet):
@@ -132,6 +141,9 @@ class PSDCone(MatrixSet):
     def _oracle(self, layout: Layout) -> Oracle:
         self._check_fit(layout)
         return EigenvalueOracle(self._shape, layout.is_complex, None)
+
+    def _stack(self, items: Sequence[Any], layout: Layout) -> Oracle:
+        return Semidefinite(len(items), self._shape, layout.is_complex, None)
 
 
 @dataclass(frozen=True)
@@ -176,3 +188,7 @@ class NuclearNormBall(MatrixSet):
     def _oracle(self, layout: Layout) -> Oracle:
         self._check_fit(layout)
         return SingularValueOracle(self.shape, layout.is_complex, self.radius)
+
+    def _stack(self, items: Sequence[Any], layout: Layout) -> Oracle:
+        radii = np.array([[item.radius] for item in items])
+        return NuclearBalls(len(items), self._shape, layout.is_complex, radii)

@@ -9,17 +9,26 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import LinAlgError, eigh, get_lapack_funcs, svd
+from scipy.linalg import LinAlgError, get_lapack_funcs
 
-from .._common import EPS, Array
+from .._common import EPS, Array, Backoff
 from .._linalg.eigen import SPARE, RitzPairs, refine_eigenpairs, split_off_bulk
-from ._base import Oracle
-from ._vector import project_simplex, shrink
+from ._base import Linearized, Oracle
+from ._matrix_stacks import (
+    MatrixStack,
+    NuclearBalls,
+    Semidefinite,
+    eigenpairs,
+    hermitian_part,
+    singular_triplets,
+)
+from ._vector_stacks import project_simplex, shrink
 
 SMALL = 64  # up to this order a full decomposition is always the cheapest
 RANK_SHARE = 16  # a rank above order / RANK_SHARE is cheaper by a full decomposition
 KRYLOV_SHARE = 4  # as is a Krylov space, or a set of probes, above order / KRYLOV_SHARE
 KRYLOV_STEPS = 40
+GRADIENT_STEPS = 30  # cost about one Newton solve; more as rank-p projections get cheaper
 GUARD = 4  # extra random vectors, which find what the warm start misses
 SETTLED = 0.05  # the next eigenvalue counts as found when its error is this share of its margin
 PROBES = 32  # the fewest with which a flat bulk of eigenvalues is looked for
@@ -27,31 +36,25 @@ ROUNDING = 1e-13  # relative size of what rounding leaves in a spectrum
 TILE = 256  # order of the blocks in which a large matrix is compared with its transpose
 
 
-class Backoff:
-    """Skips a shortcut for twice as long each time that it fails."""
-
-    def __init__(self) -> None:
-        self._pause = self._left = 0
-
-    def allows(self) -> bool:
-        self._left -= 1
-        return self._left < 0
-
-    def record(self, worked: bool) -> None:
-        self._left = self._pause = 0 if worked else 2 * self._pause + 1
-
-
 class SpectralOracle(Oracle):
     """The part that all such sets share. `size` is the trace or radius, or None for a cone."""
+
+    STACK: type[MatrixStack]  # what gives the derivative
 
     def __init__(self, shape: tuple[int, int], is_complex: bool, size: float | None) -> None:
         self.shape, self.size = shape, size
         self.dtype = complex if is_complex else float
         self.order = min(shape)
         self.rank = 1
+        self.gradient_steps = GRADIENT_STEPS + self.order // 2
         self._vectors = np.empty((self.order, 0), dtype=self.dtype)
         self._random = np.random.default_rng(0)
         self._krylov = Backoff()
+        self._stack = self.STACK(1, shape, is_complex, None if size is None else np.array([[size]]))
+
+    def linearize(self, y: Array) -> Linearized:
+        self.count, self.gap = self.count + 1, 0.0
+        return self._stack.linearize(y)
 
     def _project(self, y: Array, eps: float) -> Array:
         matrix, projected, self.gap = y.view(self.dtype).reshape(self.shape), None, 0.0
@@ -146,6 +149,8 @@ class SpectralOracle(Oracle):
 class EigenvalueOracle(SpectralOracle):
     """Positive semidefinite matrices, of a given trace or of any."""
 
+    STACK = Semidefinite
+
     def __init__(self, shape: tuple[int, int], is_complex: bool, size: float | None) -> None:
         super().__init__(shape, is_complex, size)
         self._bulk, self._needed, self._probes = Backoff(), PROBES, np.empty((self.order, 0))
@@ -206,11 +211,7 @@ class EigenvalueOracle(SpectralOracle):
         return projected
 
     def _full(self, matrix: Array) -> Array:
-        matrix = 0.5 * (matrix + matrix.conj().T)
-        try:
-            values, vectors = np.linalg.eigh(matrix)
-        except LinAlgError:
-            values, vectors = eigh(matrix, driver="ev")
+        values, vectors = (part[0] for part in eigenpairs(hermitian_part(matrix[None])))
         kept = self._clamp(values)
         used = np.flatnonzero(kept)[::-1]
         self._remember(vectors[:, used])
@@ -219,6 +220,8 @@ class EigenvalueOracle(SpectralOracle):
 
 class SingularValueOracle(SpectralOracle):
     """Matrices whose singular values sum to at most a radius."""
+
+    STACK = NuclearBalls
 
     def _tall(self, matrix: Array) -> Array:
         return matrix if self.shape[0] >= self.shape[1] else matrix.conj().T
@@ -242,10 +245,7 @@ class SingularValueOracle(SpectralOracle):
         return self._tall(left @ vectors[:, used].conj().T)
 
     def _full(self, matrix: Array) -> Array:
-        try:
-            left, values, right = np.linalg.svd(self._tall(matrix), full_matrices=False)
-        except LinAlgError:
-            left, values, right = svd(self._tall(matrix), False, lapack_driver="gesvd")
+        left, values, right = (part[0] for part in singular_triplets(self._tall(matrix)[None]))
         kept = self._clamp(values)
         used = kept > EPS * values[0]
         self._remember(right[used].conj().T)

@@ -1,28 +1,16 @@
 """Built-in sets of vectors. Each has an exact projection in closed form or by one sort."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from .._common import Array, Matrix, norm, real_array, show
+from .._common import Array, norm, real_array, show
 from .._problem.layout import Layout
-from ._base import ACTIVE, BuiltinSet, ExactOracle, Oracle
-
-
-def project_simplex(y: Array, total: Any) -> Array:
-    """Project each vector along the last axis onto {x >= 0, sum(x) = total}."""
-    y = y - y.max(axis=-1, keepdims=True)  # keeps the total's digits when y is huge
-    ordered = -np.sort(-y, axis=-1)
-    levels = (ordered.cumsum(axis=-1) - total) / np.arange(1, y.shape[-1] + 1)
-    return np.maximum(y - levels.max(axis=-1, keepdims=True), 0.0)
-
-
-def shrink(values: Array, radius: float) -> Array:
-    """Project non-negative values onto {x >= 0, sum(x) <= radius}."""
-    return values if values.sum() <= radius else project_simplex(values, radius)
+from ._base import BuiltinSet, Oracle
+from ._vector_stacks import Balls, Cones, L1Balls, Simplices
 
 
 def check_size(value: Any, name: str) -> float:
@@ -40,22 +28,9 @@ class _VectorSet(BuiltinSet):
         array = real_array(y, "y")
         return self._oracle(Layout(array.shape)).project(array.ravel()).reshape(array.shape)
 
-    def _oracle(self, layout: Layout) -> Oracle:
+    def _check_real(self, layout: Layout) -> None:
         if layout.is_complex:
             raise ValueError(f"{self!r} needs a real `x0`, got a complex one.")
-        return ExactOracle(self._nearest, self._normals)
-
-    def _nearest(self, y: Array) -> Array:
-        raise NotImplementedError
-
-    def _normals(self, x: Array) -> Matrix:
-        raise NotImplementedError
-
-
-def _rows(dense: list[Array], pinned: Array) -> Matrix:
-    """Some dense rows, then a unit row for each pinned variable."""
-    units = sparse.eye_array(pinned.size, format="csr")[np.flatnonzero(pinned)]
-    return sparse.vstack([sparse.csr_array(np.reshape(dense, (-1, pinned.size))), units])
 
 
 @dataclass(frozen=True)
@@ -86,11 +61,9 @@ class Simplex(_VectorSet):
         vertex.flat[cost.argmin()] = self.total
         return vertex
 
-    def _nearest(self, y: Array) -> Array:
-        return project_simplex(y, self.total)
-
-    def _normals(self, x: Array) -> Matrix:
-        return _rows([np.ones(x.size)], x <= 0)
+    def _stack(self, items: Sequence[Any], layout: Layout) -> Oracle:
+        self._check_real(layout)
+        return Simplices(len(items), radius=np.array([[item.total] for item in items]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,16 +79,18 @@ class _Centred(_VectorSet):
         object.__setattr__(self, "center", center if center.ndim else float(center))
         object.__setattr__(self, "radius", check_size(self.radius, "radius"))
 
-    def _oracle(self, layout: Layout) -> Oracle:
-        if np.size(self.center) not in (1, layout.entries):
-            raise ValueError(
-                f"`center` must be a number or have {layout.entries} entries, one for each "
-                f"variable, got shape {np.shape(self.center)}."
-            )
-        return super()._oracle(layout)
-
-    def _offset(self, x: Array) -> Array:
-        return x - np.ravel(self.center)
+    @staticmethod
+    def _gather(items: Sequence[Any], layout: Layout) -> tuple[Array, Array]:
+        """The centres and the radii, with a row for each set."""
+        centers = np.zeros((len(items), layout.entries), complex if layout.is_complex else float)
+        for row, item in zip(centers, items):
+            if np.size(item.center) not in (1, layout.entries):
+                raise ValueError(
+                    f"`center` must be a number or have {layout.entries} entries, one for each "
+                    f"variable, got shape {np.shape(item.center)}."
+                )
+            row[:] = np.ravel(item.center)
+        return centers.view(float), np.array([[item.radius] for item in items])
 
 
 class Ball(_Centred):
@@ -139,24 +114,8 @@ class Ball(_Centred):
         point = np.ravel(self.center) - cost.ravel() * (self.radius / (norm(cost.ravel()) or 1.0))
         return point.reshape(cost.shape)
 
-    def _oracle(self, layout: Layout) -> Oracle:
-        if not layout.is_complex:
-            return super()._oracle(layout)
-        super()._oracle(Layout(layout.shape))
-        center = layout.flatten(np.broadcast_to(np.ravel(self.center), layout.entries))
-        return Ball(center, self.radius)._oracle(Layout((layout.size,)))
-
-    def _nearest(self, y: Array) -> Array:
-        offset = self._offset(y)
-        distance = norm(offset)
-        if distance <= self.radius:
-            return y
-        return np.ravel(self.center) + offset * (self.radius / distance)
-
-    def _normals(self, x: Array) -> Matrix:
-        offset = self._offset(x)
-        on_boundary = norm(offset) >= self.radius * (1 - ACTIVE)
-        return _rows([offset] if on_boundary else [], np.full(x.size, not self.radius))
+    def _stack(self, items: Sequence[Any], layout: Layout) -> Oracle:
+        return Balls(len(items), *self._gather(items, layout))
 
 
 class L1Ball(_Centred):
@@ -181,17 +140,9 @@ class L1Ball(_Centred):
         move[j] = np.copysign(self.radius, cost.flat[j])
         return (np.ravel(self.center) - move).reshape(cost.shape)
 
-    def _nearest(self, y: Array) -> Array:
-        offset = self._offset(y)
-        if abs(offset).sum() <= self.radius:
-            return y
-        return np.ravel(self.center) + np.sign(offset) * project_simplex(abs(offset), self.radius)
-
-    def _normals(self, x: Array) -> Matrix:
-        offset = self._offset(x)
-        if abs(offset).sum() < self.radius * (1 - ACTIVE):
-            return _rows([], np.zeros(x.size, dtype=bool))
-        return _rows([np.sign(offset)], abs(offset) <= ACTIVE**1.5 * self.radius)
+    def _stack(self, items: Sequence[Any], layout: Layout) -> Oracle:
+        self._check_real(layout)
+        return L1Balls(len(items), *self._gather(items, layout))
 
 
 @dataclass(frozen=True)
@@ -205,15 +156,6 @@ class SecondOrderCone(_VectorSet):
     array([5., 3., 4.])
     """
 
-    def _nearest(self, y: Array) -> Array:
-        height, spread = y[0], norm(y[1:])
-        if spread <= height:
-            return y
-        if spread <= -height:
-            return np.zeros(y.size)
-        level = 0.5 * (height + spread)
-        return np.concatenate([[level], y[1:] * (level / spread)])
-
-    def _normals(self, x: Array) -> Matrix:
-        on_boundary = x[0] > 0 and norm(x[1:]) >= x[0] * (1 - ACTIVE)
-        return _rows([np.r_[-x[0], x[1:]]] if on_boundary else [], np.full(x.size, x[0] <= 0))
+    def _stack(self, items: Sequence[Any], layout: Layout) -> Oracle:
+        self._check_real(layout)
+        return Cones(len(items))

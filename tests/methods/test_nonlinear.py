@@ -112,3 +112,11 @@ def test_refusals():
 def test_published_optima(problem):
     result = peers.ours(problem)
     assert result.success and problem.is_solved(result.x)
+
+
+def test_bound_stays_active_beside_a_nonlinear_constraint():
+    ball, bounds = NonlinearConstraint(lambda x: x @ x, 0, 1), (-np.inf, [0.2, np.inf, np.inf])
+    result = solve(lambda x: x - [1, -2, 2], [0.1] * 3, bounds=bounds, constraints=ball)
+    assert result.success and result.x[0] == 0.2 and result.active_mask.tolist() == [1, 0, 0]
+    balance = result.grad + result.bound_multipliers + 2 * result.x * result.multipliers[0]
+    assert abs(balance).max() < 1e-5

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint
 
 import scipy_lmip as lm
-from scipy_lmip._steps import base, conditional, cuts, gradient, polyhedral, refined, splitting
+from scipy_lmip._steps import base, conditional, cuts, gradient, newton, polyhedral, refined
 
 from ..helpers import METHODS, fit_linear, only, planted
 
@@ -37,6 +37,7 @@ def sets(n):
     """For each step solver a set that it serves, and the projection onto that set."""
     ball, simplex, l1 = lm.Ball(0, 2), lm.Simplex(3), lm.L1Ball(0, 2)
     row = np.ones(n) / np.sqrt(n)
+    inexact = SimpleNamespace(project_inexact=lambda y, *_: ball.project(y))
     return {
         "free": (base.Steps, (), lambda y: y),
         "box": (polyhedral.PolyhedralSteps, Bounds(-1, 1), lambda y: np.clip(y, -1, 1)),
@@ -47,6 +48,8 @@ def sets(n):
             lambda y: y - y @ row * row,
         ),
         "ball": (refined.RefinedSteps, ball, ball.project),
+        "projector": (refined.RefinedSteps, ball.project, ball.project),
+        "inexact": (refined.RefinedSteps, inexact, ball.project),
         "vertices": (refined.RefinedSteps, only("linear_minimizer", l1), l1.project),
         "intersection": (
             refined.RefinedSteps,
@@ -80,10 +83,11 @@ def test_each_step_solver(name, n, lie, monkeypatch):
 @pytest.mark.parametrize(
     ("refiner", "name", "n"),
     [
-        (cuts.CutRefiner, "ball", 6),
-        (gradient.GradientRefiner, "ball", 410),
+        (cuts.CutRefiner, "inexact", 6),
+        (gradient.GradientRefiner, "projector", 410),
         (conditional.ConditionalRefiner, "vertices", 6),
-        (splitting.SplittingRefiner, "intersection", 410),
+        (newton.NewtonRefiner, "ball", 6),
+        (newton.NewtonRefiner, "intersection", 410),
     ],
 )
 def test_refiner_that_claims_to_be_done(refiner, name, n, monkeypatch):

@@ -1,0 +1,164 @@
+"""Oracles for a stack of equal blocks of vectors, all projected by one array operation."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._common import TINY, Array, Matrix
+from ._base import ACTIVE, Linearized, Oracle
+from ._derivatives import Derivative, VectorDerivative
+
+
+def simplex_level(y: Array, total: Any) -> Array:
+    """What the projection onto {x >= 0, sum(x) = total} subtracts, along the last axis."""
+    ordered = -np.sort(-y, axis=-1)
+    levels = (ordered.cumsum(axis=-1) - total) / np.arange(1, y.shape[-1] + 1)
+    return levels.max(axis=-1, keepdims=True)
+
+
+def project_simplex(y: Array, total: Any) -> Array:
+    """Project each vector along the last axis onto {x >= 0, sum(x) = total}."""
+    y = y - y.max(axis=-1, keepdims=True)  # keeps the total's digits when y is huge
+    return np.maximum(y - simplex_level(y, total), 0.0)
+
+
+def shrink(values: Array, radius: Any) -> Array:
+    """Project non-negative vectors onto {x >= 0, sum(x) <= radius}."""
+    inside = values.sum(axis=-1, keepdims=True) <= radius
+    return values if inside.all() else np.where(inside, values, project_simplex(values, radius))
+
+
+def _lengths(blocks: Array) -> Array:
+    return np.sqrt(np.einsum("bi,bi->b", blocks, blocks))[:, None]
+
+
+class VectorStack(Oracle):
+    """Each block has a row in `center` and in `radius`, if its set has those."""
+
+    def __init__(self, count: int, center: Any = 0.0, radius: Any = 0.0) -> None:
+        self.blocks, self.center, self.radius = count, center, radius
+
+    def _project(self, y: Array, eps: float) -> Array:
+        return self._nearest(y.reshape(self.blocks, -1)).ravel()
+
+    def linearize(self, y: Array) -> Linearized:
+        point, shape = self.project(y), (self.blocks, -1)
+        return point, lambda: self._derivative(y.reshape(shape), point.reshape(shape))
+
+    def block(self, k: int) -> Oracle:
+        return type(self)(
+            1, *(v[k : k + 1] if np.ndim(v) else v for v in (self.center, self.radius))
+        )
+
+    def normals(self, x: Array) -> Matrix:
+        normal, on_boundary, pinned = self._face(x.reshape(self.blocks, -1))
+        places = np.arange(x.size).reshape(normal.shape)
+        chosen, held = on_boundary.ravel(), places[np.broadcast_to(pinned, normal.shape)]
+        lengths = np.repeat([normal.shape[1], 1], [np.count_nonzero(chosen), held.size])
+        entries = (
+            np.concatenate([normal[chosen].ravel(), np.ones(held.size)]),
+            np.concatenate([places[chosen].ravel(), held]),
+            np.concatenate([[0], np.cumsum(lengths)]),
+        )
+        return sparse.csr_array(entries, shape=(lengths.size, x.size))
+
+    @abstractmethod
+    def _nearest(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def _derivative(self, y: Array, point: Array) -> Derivative: ...
+
+    @abstractmethod
+    def _face(self, x: Array) -> tuple[Array, Array, Array]:
+        """Each block's normal, whether it is on its boundary, and which variables are pinned."""
+
+
+class Simplices(VectorStack):
+    """`radius` holds the totals."""
+
+    def _nearest(self, y: Array) -> Array:
+        return project_simplex(y, self.radius)
+
+    def _derivative(self, y: Array, point: Array) -> Derivative:
+        support = 1.0 * (point > 0)
+        return VectorDerivative(support, [(-1 / np.maximum(support.sum(axis=1), 1), support)])
+
+    def _face(self, x: Array) -> tuple[Array, Array, Array]:
+        return np.ones(x.shape), np.ones(len(x), dtype=bool), x <= 0
+
+
+class Balls(VectorStack):
+    def _nearest(self, y: Array) -> Array:
+        offset = y - self.center
+        distance = _lengths(offset)
+        moved = self.center + offset * (self.radius / np.maximum(distance, self.radius + TINY))
+        return np.where(distance <= self.radius, y, moved)
+
+    def _derivative(self, y: Array, point: Array) -> Derivative:
+        offset = y - self.center
+        distance = _lengths(offset) + TINY
+        level = np.sqrt(self.radius / np.maximum(distance, self.radius))
+        outside = (distance > self.radius).ravel()
+        return VectorDerivative(
+            level.repeat(y.shape[1], axis=1), [(-level.ravel() * outside, offset / distance)]
+        )
+
+    def _face(self, x: Array) -> tuple[Array, Array, Array]:
+        offset = x - self.center
+        return offset, _lengths(offset) >= self.radius * (1 - ACTIVE), self.radius == 0
+
+
+class L1Balls(VectorStack):
+    def _is_inside(self, y: Array, share: float = 1.0) -> Array:
+        return abs(y - self.center).sum(axis=1, keepdims=True) <= share * self.radius
+
+    def _nearest(self, y: Array) -> Array:
+        inside, offset = self._is_inside(y), y - self.center
+        if inside.all():
+            return y
+        moved = self.center + np.sign(offset) * project_simplex(abs(offset), self.radius)
+        return np.where(inside, y, moved)
+
+    def _derivative(self, y: Array, point: Array) -> Derivative:
+        inside = self._is_inside(y)
+        signs = np.sign(point - self.center) * ~inside
+        weights = -1 / np.maximum(abs(signs).sum(axis=1), 1)
+        return VectorDerivative(abs(signs) + inside, [(weights, signs)])
+
+    def _face(self, x: Array) -> tuple[Array, Array, Array]:
+        offset = x - self.center
+        on_boundary = ~self._is_inside(x, 1 - ACTIVE) | (self.radius == 0)
+        zero = abs(offset) <= ACTIVE**1.5 * self.radius
+        return np.sign(offset), on_boundary, zero & on_boundary
+
+
+class Cones(VectorStack):
+    @staticmethod
+    def _share(y: Array) -> tuple[Array, Array]:
+        """The factor by which the projection shrinks y[1:], and the norm of that part."""
+        height, spread = y[:, :1], _lengths(y[:, 1:])
+        extent = np.maximum(spread, abs(height)) + TINY
+        return 0.5 + 0.5 * height / extent, spread
+
+    def _nearest(self, y: Array) -> Array:
+        share, spread = self._share(y)
+        point = share * y
+        point[:, :1] = np.maximum(share * spread, y[:, :1])
+        return point
+
+    def _derivative(self, y: Array, point: Array) -> Derivative:
+        share, spread = self._share(y)
+        level, on_side = np.sqrt(share), (spread > abs(y[:, :1])).ravel()
+        ray = y / np.maximum(spread, abs(y[:, :1]) + TINY)
+        normal = ray.copy()
+        ray[:, 0], normal[:, 0] = 1.0, -1.0
+        half = 0.5 * on_side
+        terms = [(half * (1 - level.ravel()), ray), (-half * level.ravel(), normal)]
+        return VectorDerivative(level.repeat(y.shape[1], axis=1), terms)
+
+    def _face(self, x: Array) -> tuple[Array, Array, Array]:
+        height = x[:, :1]
+        on_boundary = (height > 0) & (_lengths(x[:, 1:]) >= height * (1 - ACTIVE))
+        return np.hstack([-height, x[:, 1:]]), on_boundary, height <= 0
