@@ -88,7 +88,7 @@ UNSOLVED = Stop(
     -3,
     "No further progress, and stationarity could not be confirmed: the step's subproblem was not "
     "solved. It is probably very ill-conditioned; rescale the variables or the constraints, and "
-    "check that each custom projector is the Euclidean projection onto a convex set.",
+    "check that each custom projector is the Euclidean projection onto its set.",
 )
 # Of the causes that the rays from one point show, the first in this list is the verdict.
 PRECEDENCE = [

@@ -121,9 +121,10 @@ class Intersection(Oracle):
         if self._contains(y):
             return y
         start = self.newton.closest(y, self._inside)
-        restored = self.restore(self._nearest(y, start, eps).x)
+        nearest = self._nearest(y, start, eps)
+        restored = self.restore(nearest.x)
         self._inside = self._inside if restored is None else restored
-        self.gap = eps
+        self.gap = eps if nearest.settled else 0.0  # asking again would not help
         return self._inside
 
     def multipliers(self, x: Array, outward: Array, sides: Array) -> Array:
@@ -132,6 +133,7 @@ class Intersection(Oracle):
         if sides.any() and outward.any():
             length = LEVER * (norm(x) or 1.0) / norm(outward)
             nearest = self._nearest(self.layout.symmetrize(x + length * outward), x, 0.0)
-            multipliers[lifted.loose] = nearest.normal[lifted.loose] / length
-            multipliers[lifted.linear] = nearest.multipliers[: lifted.linear.size] / length
+            multipliers = (
+                lifted.multipliers(nearest.x, nearest.normal, nearest.multipliers) / length
+            )
         return np.where((multipliers * sides > 0) | lifted.polyhedron.equal, multipliers, 0.0)

@@ -5,7 +5,6 @@ set that overlaps that layer, holds a slack which an equality ties to x.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,7 @@ from scipy import sparse
 from .._common import Array, Matrix, Scale, positive, row_norms, scaled, to_dense
 from .._memory import most_entries
 from .._qp.polyhedron import Polyhedron
-from ..sets._base import Piece
+from ..sets._base import Bounded, Piece
 from ..sets._derivatives import Derivative
 
 SMALL = 40_000  # up to this many entries dense algebra beats the overhead of sparse objects
@@ -36,6 +35,10 @@ class Lifted:
         self.loose = np.flatnonzero(~covered[:n])  # the variables that only bounds hold
         covered[n:] = True
         limited = covered & (np.isfinite(polyhedron.low) | np.isfinite(polyhedron.high))
+        for position, (where, oracle) in enumerate(self.pieces):
+            bounds = polyhedron.lb[where], polyhedron.ub[where]
+            if limited[where].any() and (bounded := oracle.within(*bounds)):
+                self.pieces[position], limited[where] = Piece(where, bounded), False
         equal = np.flatnonzero(limited & polyhedron.equal)
         ranged = np.flatnonzero(limited & ~polyhedron.equal)
         self.targets, self.ranged = polyhedron.low[equal], slice(n, n + ranged.size)
@@ -50,10 +53,6 @@ class Lifted:
         limits = np.concatenate([self.loose, ranged])
         self.low, self.high = polyhedron.low[limits], polyhedron.high[limits]
 
-    @cached_property
-    def sparse_rows(self) -> Matrix:
-        return sparse.csr_array(self.rows)
-
     def lift(self, x: Array) -> tuple[Array, Array]:
         """u for a point x, and how far it is from meeting each equality."""
         if not self.rows.shape[0]:
@@ -61,6 +60,16 @@ class Lifted:
         values, k = self.rows @ x, self.targets.size
         missed = np.concatenate([values[:k] - self.targets, np.zeros(values.size - k)])
         return np.concatenate([x, values[k:]]), missed
+
+    def multipliers(self, x: Array, normal: Array, of_equalities: Array) -> Array:
+        """Those of the polyhedron's constraints, given the product's outward normal at x."""
+        multipliers = np.zeros(self.polyhedron.low.size)
+        multipliers[self.loose] = normal[self.loose]
+        multipliers[self.linear] = of_equalities[: self.linear.size]
+        for where, oracle in self.pieces:
+            if isinstance(oracle, Bounded):
+                multipliers[where] = oracle.clipped(x[where] + normal[where])
+        return multipliers
 
     def level(self, values: Scale, reduce: Callable[..., Array]) -> Array:
         """Values for x that are uniform on each block of the first layer, by `reduce` over it."""

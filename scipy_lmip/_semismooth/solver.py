@@ -10,7 +10,7 @@ from .lifted import Lifted
 from .quadratic import Quadratic
 from .system import NewtonSystem
 
-NEWTON_STEPS = 200
+NEWTON_STEPS = 500
 RELATIVE_ERROR = 0.8  # a subproblem is solved once its duality gap is this share of its own term
 EQUALITY_WEIGHT = 10.0  # of the squared errors in the equalities, in that gap
 GROWTH = {0: 30.0, 2: 5.0, 6: 2.5}  # of σ, after a subproblem that took at most so many steps

@@ -19,7 +19,7 @@ Linearized = tuple[Array, Callable[[], Derivative]]
 
 
 class Oracle(ABC):
-    """Answers one question: an eps-projection of a flat vector onto a closed convex set."""
+    """Answers one question: an eps-projection of a flat vector onto a closed set."""
 
     count = 0  # projections made
     gap = 0.0  # the eps that the last projection is known to meet
@@ -58,6 +58,10 @@ class Oracle(ABC):
     def examine(self, x: Array) -> None:  # noqa: B027
         """Learn whether the set is convex around x, if that is not known."""
 
+    def within(self, lb: Array, ub: Array) -> "Bounded | None":
+        """This set within bounds, if that has a projection of its own."""
+        return None
+
     def block(self, k: int) -> "Oracle":
         """The oracle of one of the blocks."""
         return self
@@ -95,6 +99,14 @@ class Oracle(ABC):
     def normals(self, x: Array) -> Matrix | None:
         """Rows that span the directions which the set forbids at x, or None if unknown."""
         return None
+
+
+class Bounded(Oracle):
+    """A set within bounds."""
+
+    @abstractmethod
+    def clipped(self, y: Array) -> Array:
+        """The part of y's distance from its projection that is due to the bounds."""
 
 
 class ExactOracle(Oracle):

@@ -159,7 +159,9 @@ class Differenced(Derivative):
         return self.size * (self.work + (2 * rows + 30 * self.size) * self.size)
 
     def apply(self, d: Array) -> Array:
-        share = self._step / (norm(d) or 1.0)
+        if not 0 < (length := norm(d)) < math.inf:  # the user's projector never gets a NaN
+            return d
+        share = self._step / length
         return (self._project(self._y + share * d) - self._point) / share
 
     def diagonal(self) -> Array:

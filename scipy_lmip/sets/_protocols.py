@@ -7,7 +7,9 @@ from .._common import Array
 
 @runtime_checkable
 class Projector(Protocol):
-    """A closed convex set with an exact Euclidean projection. A plain function works too.
+    """A closed set with an exact Euclidean projection. A plain function works too.
+
+    If the set is not convex, the answer is a fixed point of the projected gradient.
 
     Examples
     --------

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._common import TINY, Array, Matrix
-from ._base import ACTIVE, Linearized, Oracle
+from ._base import ACTIVE, Bounded, Linearized, Oracle
 from ._derivatives import Derivative, VectorDerivative
 
 
@@ -111,6 +111,9 @@ class Balls(VectorStack):
 
 
 class L1Balls(VectorStack):
+    def within(self, lb: Array, ub: Array) -> Bounded:
+        return BoundedL1Balls(self, lb, ub)
+
     def _is_inside(self, y: Array, share: float = 1.0) -> Array:
         return abs(y - self.center).sum(axis=1, keepdims=True) <= share * self.radius
 
@@ -132,6 +135,51 @@ class L1Balls(VectorStack):
         on_boundary = ~self._is_inside(x, 1 - ACTIVE) | (self.radius == 0)
         zero = abs(offset) <= ACTIVE**1.5 * self.radius
         return np.sign(offset), on_boundary, zero & on_boundary
+
+
+class BoundedL1Balls(Bounded):
+    """The projection shrinks each entry by one level, and then clips it.
+
+    Apart, a bound at zero and the ball would both claim the same zeros, and Newton's method crawls.
+    """
+
+    def __init__(self, balls: L1Balls, lb: Array, ub: Array) -> None:
+        self.blocks, self.center, self.radius = balls.blocks, balls.center, balls.radius
+        self.lb, self.ub = lb.reshape(self.blocks, -1), ub.reshape(self.blocks, -1)
+        self._least = abs(np.clip(self.center, self.lb, self.ub) - self.center)
+
+    def _shrunk(self, y: Array) -> tuple[Array, Array]:
+        """The blocks before clipping, and each one's level."""
+        offset, least = y.reshape(self.blocks, -1) - self.center, self._least
+        most = np.maximum(np.where(offset < 0, self.center - self.lb, self.ub - self.center), least)
+        # As the level falls, an entry starts to grow at one knot and stops at another.
+        knots = np.maximum(np.hstack([abs(offset) - least, abs(offset) - most, 0 * self.radius]), 0)
+        order = np.argsort(-knots, axis=1, kind="stable")
+        knots = np.take_along_axis(knots, order, axis=1)
+        growing = np.where(order < offset.shape[1], 1, -1).cumsum(axis=1)[:, :-1]
+        sums = least.sum(axis=1, keepdims=True) - (growing * np.diff(knots)).cumsum(axis=1)
+        rows, first = np.arange(self.blocks), (sums > self.radius).argmax(axis=1)
+        excess = sums[rows, first] - self.radius[:, 0]
+        level = knots[rows, first + 1] + excess / np.maximum(growing[rows, first], 1)
+        level = np.where(excess > 0, level, 0.0)[:, None]
+        return self.center + np.sign(offset) * np.maximum(abs(offset) - level, 0.0), level
+
+    def _project(self, y: Array, eps: float) -> Array:
+        return self._shrunk(y)[0].clip(self.lb, self.ub).ravel()
+
+    def linearize(self, y: Array) -> Linearized:
+        shrunk, level = self._shrunk(y)
+        point = shrunk.clip(self.lb, self.ub)
+        signs = np.sign(point - self.center) * (point == shrunk) * (level > 0)
+        free = np.where(level > 0, abs(signs), point == shrunk)
+        weights = -1 / np.maximum(abs(signs).sum(axis=1), 1)
+        return point.ravel(), lambda: VectorDerivative(free, [(weights, signs)])
+
+    def clipped(self, y: Array) -> Array:
+        shrunk, level = self._shrunk(y)
+        point = shrunk.clip(self.lb, self.ub)
+        normal, signs = y.reshape(point.shape) - point, np.sign(point - self.center)
+        return (normal - np.where(signs, level * signs, normal.clip(-level, level))).ravel()
 
 
 class Cones(VectorStack):

@@ -186,3 +186,26 @@ def test_round_linear_minimizer_with_a_row():
     result = fit_linear(np.eye(6), y, np.zeros(6), constraints=items)
     assert result.success
     assert_allclose(result.x, lm.Ball().project(y - y.mean()), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("count", "size"), [(1, 600), (50, 6)])
+def test_l1_ball_within_bounds(count, size, seed):
+    rng, shape = np.random.default_rng(seed), (count, size)
+    center = rng.normal(0, 0.1, shape) * (seed % 2)
+    lb = rng.choice([-np.inf, -0.3, 0.0, 0.02], shape, p=[0.3, 0.3, 0.35, 0.05])
+    ub, y = np.where(rng.random(shape) < 0.5, 0.4, np.inf), rng.standard_normal(shape)
+    # Shrinking by any level and clipping gives the projection onto the ball through that point.
+    shrunk = center + np.sign(y - center) * np.maximum(abs(y - center) - 0.8, 0)
+    best = shrunk.clip(lb, ub)
+    balls = map(lm.L1Ball, center, abs(best - center).sum(axis=1))
+    blocks = [lm.Block(range(k * size, (k + 1) * size), ball) for k, ball in enumerate(balls)]
+    matrix, data = planted(rng, best, y - best, 2 * y.size, 5.0)
+    bounds, x0 = (lb.ravel(), ub.ravel()), np.full(y.size, 0.1)
+    result = fit_linear(matrix, data, x0, bounds=bounds, constraints=blocks)
+    assert result.success and result.nproj < 1000
+    assert_allclose(result.x, best.ravel(), atol=1e-5)
+    if count == 1:  # the level is then unique, and so are the multipliers off the ball's edges
+        signs = np.sign(best - center).ravel()
+        expected = (y - best).ravel() - 0.8 * signs
+        assert_allclose(result.bound_multipliers[signs != 0], expected[signs != 0], atol=1e-3)
