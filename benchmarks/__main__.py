@@ -9,7 +9,18 @@ import numpy
 import scipy
 
 from .problems import MissingData
-from .suites import ablation, batch, clients, constraints, cutest, everyday, large, paper, small
+from .suites import (
+    ablation,
+    batch,
+    clients,
+    constraints,
+    cutest,
+    everyday,
+    geometry,
+    large,
+    paper,
+    small,
+)
 
 SUITES = {
     "everyday": everyday.everyday_suite,
@@ -22,6 +33,7 @@ SUITES = {
     "active": small.active_suite,
     "cutest": cutest.cutest_suite,
     "speed": large.speed_suite,
+    "geometry": geometry.geometry_suite,
     "growth": large.growth_suite,
     "paper-box": paper.box_suite,
     "paper-spectrahedron": paper.spectrahedron_suite,

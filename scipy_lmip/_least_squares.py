@@ -90,7 +90,7 @@ def least_squares_constrained(
         Runs the difference probes of `fun` in parallel. -1 means all cores.
     constraints : item or sequence of items
         `Bounds`, `LinearConstraint`, `NonlinearConstraint` and the dicts of
-        `scipy.optimize.minimize`; the sets of this package; a function that projects onto a convex
+        `scipy.optimize.minimize`; the sets of this package; a function that projects onto a
         set; an object that follows `Projector`, `InexactProjector` or `LinearMinimizer`; or a
         `Block` of any of these. All of them must hold.
     options : dict or None

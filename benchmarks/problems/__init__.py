@@ -11,6 +11,7 @@ SOURCES = {
     "nist": "NIST's StRD nonlinear regression files (itl.nist.gov/div898/strd/nls)",
     "arvorezinha_database.csv": "data/arvorezinha_database.csv of github.com/tiagoburiol/PySASF",
     "twin_photons_counts.csv": "examples/counts.csv of github.com/marcsgil/QuantumMeasurements.jl",
+    "geometry": "the files that docs/benchmarks.md lists",
     "cutest.csv": "a table of name, kind, start_cost and best_known_cost for problems of S2MPJ",
 }
 
@@ -22,7 +23,9 @@ class MissingData(Exception):
 def data_path(name):
     path = Path(os.environ.get("LMIP_DATA", "")) / name
     if "LMIP_DATA" not in os.environ or not path.exists():
-        raise MissingData(f"set LMIP_DATA to a folder that holds {name}: {SOURCES[name]}")
+        raise MissingData(
+            f"set LMIP_DATA to a folder that holds {name}: {SOURCES[name.split('/')[0]]}"
+        )
     return path
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import EPS, TINY, Array, norm
-from .._linalg.model import Model
+from .._linalg.model import DECOMPOSABLE, Model
 from .._oracles.region import Region
 from .._problem.problem import Linearization, Point, Problem
 from .._steps.base import Step
@@ -168,7 +168,10 @@ class Rays:
                 if near and jumps and (persists or growth > SUDDEN):
                     return Finding(verdicts.WALL)
                 if growth > LEVEL:
-                    cause = verdicts.SMOOTH if CURVED < growth < SUDDEN else verdicts.KINK
+                    # The error also grows linearly where some of many variables recede to infinity.
+                    recedes = x.size > DECOMPOSABLE and norm(y - x) > NEAR * norm(x)
+                    smooth = CURVED < growth < SUDDEN or recedes
+                    cause = verdicts.SMOOTH if smooth else verdicts.KINK
                     if -sample.gain > self.measurable:
                         self._correct(sample, share * step.length)
                         return Finding(cause, share)

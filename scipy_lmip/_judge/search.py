@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._common import Array, Matrix, inner
-from .._linalg.model import Model
+from .._linalg.model import DECOMPOSABLE, Model
 from .._oracles.region import Region
 from .._problem.problem import Linearization, Point, Problem, stack_rows, weigh_columns
 from .._steps.base import Step
@@ -105,7 +105,14 @@ class Search:
                 leap_along(self.rays, step)
             causes.append(cause)
             worthwhile = self.point.cost - self.rays.best.cost > WORTHWHILE * step.predicted
-            if rise is None or worthwhile or (row := self._conjugacy_row(step, rise)) is None:
+            # Turns along a smooth valley cost a factorisation each, and are the run's own job.
+            dear = cause is verdicts.SMOOTH and model.x.size > DECOMPOSABLE
+            if (
+                rise is None
+                or worthwhile
+                or dear
+                or (row := self._conjugacy_row(step, rise)) is None
+            ):
                 return min(causes, key=verdicts.PRECEDENCE.index)
             model = self._changed(stack_rows([model.jacobian.matrix, row[None]]))
             offer = self._offer(model)

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .._common import Array, Matrix, Scale, all_nonzero, norm, positive
 
 # Damping, relative to a squared column norm, that stands in for zero when J is rank deficient.
@@ -87,6 +89,14 @@ class Jacobian(ABC):
     def cheapest(self) -> "Jacobian":
         """This Jacobian in the form that is by now the cheapest to work with."""
         return self
+
+    def holds_on(self, earlier: "Jacobian", columns: Array) -> Array:
+        """Whether each of these columns has an entry that is still about as large as it was.
+
+        Only a sparse Jacobian says so: its rows are of different kinds, and one kind can hold a
+        variable while another lets go of it.
+        """
+        return np.zeros(columns.size, dtype=bool)
 
     def sparse_gram(self, longest: int) -> Matrix | None:
         """JᵀJ as a sparse array, if J is one and none of its rows has more entries than this."""

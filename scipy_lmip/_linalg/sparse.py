@@ -15,6 +15,7 @@ from .sparse_normal import NormalMatrix, Strategy
 AUGMENTED_WEIGHT = 1e-6
 AUGMENTED_FLOOR = 1e-27  # damping that keeps the augmented system nonsingular
 NULL_DIRECTIONS = 1e3  # a generous count of them, for J may be rank deficient by design
+REFINED, REFINEMENTS = 1e-4, 10  # the share of the floor that is left after so many iterations
 FLOOR_SHARE = 1e-2  # the floor matters once it holds this share of the step's curvature
 
 
@@ -24,6 +25,7 @@ class SparseJacobian(Jacobian):
     def __init__(self, matrix: Matrix, strategy: Strategy) -> None:
         self.matrix = matrix
         self.strategy = strategy
+        self._last: tuple[Array, Array, Solve] | None = None
         self.norms = np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
 
     @property
@@ -41,6 +43,13 @@ class SparseJacobian(Jacobian):
         gram = self._normal.small_gram if "_normal" in vars(self) else None
         return super().normal_dot(d) if gram is None else gram @ d
 
+    def holds_on(self, earlier: Jacobian, columns: Array) -> Array:
+        if not sparse.issparse(earlier.matrix):
+            return super().holds_on(earlier, columns)
+        new, old = abs(self.matrix[:, columns]), abs(earlier.matrix[:, columns])
+        kept = new.multiply(2 * new > old)
+        return np.sqrt(kept.power(2).T @ np.ones(new.shape[0])) > 0.1 * self.norms[columns]
+
     def sparse_gram(self, longest: int) -> Matrix | None:
         return self._normal.gram if np.diff(self.matrix.indptr).max() <= longest else None
 
@@ -52,11 +61,23 @@ class SparseJacobian(Jacobian):
         if self.matrix.shape[0] < size.size and not self.strategy.dependent_rows:
             return self._wide(np.maximum(damping, VANISHING * size), free)
         if not self.strategy.augmented:
-            solve = self._normal.solver(floored, free)
+            solve = self._solver(floored, free)
             if self._normal.has_long_rows or not self.strategy.factored:
                 return Factor(solve)
             return Factor(solve, self._checked_fit(solve, damping, floored, free))
         return self._augmented(damping, free)
+
+    def _solver(self, damping: Array, free: Array | None) -> Solve:
+        """The judge mostly asks for the factorisation that the last step was made with."""
+        face = np.array(-1) if free is None else free
+        if not (self._last and all(map(np.array_equal, self._last[:2], (damping, face)))):
+            self._last = None  # free the old factor first
+            solve = self._normal.solver(damping, free)
+            if not self.strategy.factored:
+                return solve
+            self._last = damping, face, solve
+        self.strategy.accurate = self.strategy.factored = True
+        return self._last[2]
 
     def _columns(self, free: Array | None) -> Matrix:
         return self.matrix if free is None else self.matrix[:, free]
@@ -76,10 +97,32 @@ class SparseJacobian(Jacobian):
             )
             if gain <= phantom or inner(d, (floored - damping) * d) <= FLOOR_SHARE * gain:
                 return d
+            if not self._normal.is_banded:  # pivoting could fill the augmented system without bound
+                return self._refine(d, r, solve, np.maximum(damping, REFINED * floored), free)
             self.strategy.augmented = True
             return (self._augmented(damping, free).fit or solve)(r)
 
         return fit
+
+    def _refine(
+        self, d: Array, r: Array, solve: Solve, damping: Array, free: Array | None
+    ) -> Array:
+        """Lower the floor by a few steps of conjugate gradients, with products by J itself."""
+        columns = self._columns(free)
+        missed, way, size = r - columns @ d, np.zeros(d.size), 1.0
+        for _ in range(REFINEMENTS):
+            slope = columns.T @ missed - damping * d
+            change, before = solve(slope), size
+            size = inner(slope, change)
+            way = change + (size / before) * way
+            image = columns @ way
+            curvature = inner(image, image) + inner(way, damping * way)
+            if not (size > 0 and curvature > 0):
+                break
+            d, missed = d + (size / curvature) * way, missed - (size / curvature) * image
+            if size**2 / curvature < FLOOR_SHARE * inner(r - missed, r + missed):
+                break
+        return d
 
     def _wide(self, damping: Array, free: Array | None) -> Factor:
         columns = self._columns(free)

@@ -11,11 +11,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._common import EPS, Array, Matrix, norm, scaled, to_dense
 from .._memory import check_dense_size, most_entries
 from .jacobian import Solve
+from .pattern import Pattern
+from .schur import Schur
 from .sparse_cholesky import SparseCholesky
 
 FORCING = 1e-4  # reduction of the residual that an iterative solve must reach
 CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from where it stops
 CG_WORTH_TRYING = 40  # a factorisation cheaper than this many iterations is taken at once
+FEW_ROWS = 50  # so many long or constraint rows are put in a border around an elimination
 LONG_ROW = 100  # rows up to this length never count as dense
 BORDER_LIMIT = 2e8  # entries of the dense rows that may be held as an array
 CLEAR_SAVING = 4  # Woodbury's formula is less stable, so it must be this many times cheaper
@@ -33,6 +36,7 @@ class Strategy:
     dependent_rows: bool = False  # the m x m system of a wide Jacobian was singular
     budget: int = 0  # iterations within which the last system was solved, if it was
     rows_apart: int = 0  # up to so many constraint rows are kept out of the factorisation
+    pattern: Pattern | None = None  # of the last Jacobian
     factored: bool = True  # the last system was factored, not iterated on
     accurate: bool = True  # the last solve met its tolerance
 
@@ -50,8 +54,8 @@ class NormalMatrix:
     @cached_property
     def gram(self) -> Matrix:
         """Of the short rows."""
-        by_blocks = _gram_by_blocks(self.short)
-        return self.short.T.tocsr() @ self.short if by_blocks is None else by_blocks
+        plan = self._pattern.gram_plan
+        return plan.gram(self.short) if plan else self.short.T.tocsr() @ self.short
 
     @property
     def small_gram(self) -> Matrix | None:
@@ -61,7 +65,25 @@ class NormalMatrix:
 
     @cached_property
     def _cholesky(self) -> SparseCholesky:
-        return SparseCholesky(self.gram)
+        return SparseCholesky(self.gram, self._pattern.ordering(self.gram))
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        strategy = self.strategy
+        if not (strategy.pattern and strategy.pattern.matches(self.short)):
+            strategy.pattern = Pattern(self.short)
+        return strategy.pattern
+
+    @cached_property
+    def _schur(self) -> Schur | None:
+        """Elimination, if the pattern allows it and it is cheaper than a long iterative solve."""
+        plan = self._pattern.schur if self.short.nnz else None
+        return Schur(plan, self.short) if plan and plan.work < CG_LIMIT * self.short.nnz else None
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether the factors are known to stay within a band, whatever the pivots."""
+        return not self._schur and self._cholesky.ordering.banded
 
     def is_affordable(self, gram_work: float) -> bool:
         """Whether AᵀA can be formed within so many multiply-adds, and then be factored."""
@@ -72,6 +94,13 @@ class NormalMatrix:
     def solver(self, damping: Array, free: Array | None = None, rows: Matrix = None) -> Solve:
         """A solver for AᵀA + diag(damping) + rowsᵀ rows on the indices `free`."""
         long = self.long if free is None or not self.has_long_rows else self.long[:, free]
+        border = long.shape[0] + (0 if rows is None else rows.shape[0])
+        if (
+            border <= FEW_ROWS
+            and border * damping.size <= most_entries(BORDER_LIMIT)
+            and self._schur
+        ):
+            return self._by_schur(self._schur, damping, free, [long] + [rows] * (rows is not None))
         if rows is None and not self.has_long_rows:
             if self.strategy.budget and not self.strategy.direct:
                 return self._without_gram(damping, free)
@@ -102,6 +131,20 @@ class NormalMatrix:
             if rows.shape[0] <= self.strategy.rows_apart:
                 return self._with_rows_apart(damping, free, rows)
         return _bordered_solver(cholesky, to_dense(long), strategy)
+
+    def _by_schur(
+        self, schur: Schur, damping: Array, free: Array | None, rows: list[Matrix]
+    ) -> Solve:
+        self.strategy.accurate = self.strategy.factored = True
+        solve = schur.factor(damping, free)
+        if not any(block.shape[0] for block in rows):
+            return solve
+        columns = self.short if free is None else self.short[:, free]
+        return _woodbury(
+            lambda b: solve(b) if b.ndim == 1 else np.column_stack([*map(solve, b.T)]),
+            lambda v: columns.T @ (columns @ v) + damping * v,
+            np.vstack([to_dense(block) for block in rows if block.shape[0]]),
+        )
 
     def _rows_worth_keeping_apart(self, merged_work: float) -> int:
         """Rows can tie independent blocks into one that fills in. A few cost less as a border."""
@@ -140,24 +183,6 @@ class NormalMatrix:
             return _choose(self._cholesky, damping, free, strategy)(b)
 
         return solve
-
-
-def _gram_by_blocks(matrix: Matrix) -> Matrix | None:
-    """AᵀA by dense products, if A consists of equal runs of rows that share their columns."""
-    m, n = matrix.shape
-    width = int(matrix.indptr[1]) if m else 0
-    if not width or matrix.nnz != m * width or (np.diff(matrix.indptr) != width).any():
-        return None
-    columns = matrix.indices.reshape(m, width)
-    height = int((columns[:, 0] != columns[0, 0]).argmax())
-    if height <= width or m % height:
-        return None
-    columns = columns.reshape(-1, height, width)
-    if (columns != columns[:, :1]).any():
-        return None
-    blocks, places = matrix.data.reshape(columns.shape), columns[:, 0]
-    where = places.repeat(width, axis=1).ravel(), np.tile(places, width).ravel()
-    return sparse.csr_array(((blocks.swapaxes(1, 2) @ blocks).ravel(), where), shape=(n, n))
 
 
 def _bordered_solver(cholesky: SparseCholesky, border: Array, strategy: Strategy) -> Solve:

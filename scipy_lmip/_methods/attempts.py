@@ -1,6 +1,7 @@
 """The default method, with a second and more cautious attempt after a doubtful end."""
 
 from .._judge import verdicts
+from .._linalg.model import DECOMPOSABLE
 from .._problem.problem import Linearization, Point
 from .damping import FIRST_RADIUS
 from .default import DefaultMethod
@@ -34,6 +35,8 @@ class Attempts:
             return False
         if end.stop.status == -3:
             return end.stop is not verdicts.WRONG_JACOBIAN
+        if end.point.x.size > DECOMPOSABLE:  # among so many, some variable is always degenerate
+            return False
         if end.stop is verdicts.KINK:  # kinks trap a run as dead columns do
             return True
         return verdicts.is_degenerate(end.stop.message) and self.method.had_full_rank

@@ -4,13 +4,14 @@ import math
 
 from .._common import EPS, TINY, norm
 from .._judge.offer import largest_cosine
-from .._linalg.model import Model
+from .._linalg.model import DECOMPOSABLE, Model
 from .._steps.base import Step
 from .run import Run
 from .trial import Trial
 
 FASTEST_RATE = 1e-3  # predicted decreases are not assumed to fall faster than this in a step
 SLOW_STEPS = 6  # steps in a row that achieve next to nothing, after which the judge is asked
+FEW_SLOW_STEPS = 2
 CRAWL = 1e-3  # damped steps that gain less than this share of the cost may be zigzagging on a kink
 SHORT_STEP = 1e-4  # relative to F's terms; over such a step a smooth F is linear
 SUSPICIOUS = 0.02  # so this relative error of the model casts doubt on the Jacobian
@@ -26,13 +27,15 @@ class Convergence:
         # approach to the minimum is followed further.
         self.fine = max(self.ftol**1.5, self.gtol**2, 4 * EPS)
         self._finest_step = max(self.xtol**1.5, EPS)
-        self._patience, self._slow = SLOW_STEPS, 0
+        # With many unknowns a kink cannot be judged, and both steps and verdicts are dear.
+        self._is_large = run.region.layout.size > DECOMPOSABLE
+        self._patience, self._slow = FEW_SLOW_STEPS if self._is_large else SLOW_STEPS, 0
         self.resume(cost)
         self._just_resumed = self._retrying = False
 
     def resume(self, cost: float) -> None:
         """The judge has found a cheaper point. After a false alarm, wait longer for the next."""
-        self._patience *= 2 if self._slow >= self._patience else 1
+        self._patience *= 2 if self._slow >= self._patience and not self._is_large else 1
         self._negligible_cost = self.xtol**2 * cost
         self.suspects_jacobian, self._just_resumed = False, True
         self._predicted, self._slow = 0.0, 0
@@ -82,7 +85,9 @@ class Convergence:
             and step.length < SHORT_STEP * (terms + norm(model.residual))
             and norm(accepted.error) > 1e3 * EPS * terms
         )
-        little = (max(self.ftol, CRAWL) if step.mu > TINY else self.ftol) * cost
+        little = (
+            max(self.ftol, CRAWL) if step.mu > TINY and not self._is_large else self.ftol
+        ) * cost
         self._slow = self._slow + 1 if gained <= little else 0
         converged = self.has_converged(step.predicted, cost, step.length, terms)
         return (converged and not step.mu) or self._slow >= self._patience

@@ -8,6 +8,7 @@ import math
 from .._common import norm
 from .._judge import Stop, verdicts
 from .._judge.offer import NEGLIGIBLE
+from .._linalg.dense import DenseJacobian
 from .._linalg.model import build_model
 from .._problem.problem import Linearization, Point
 from .._steps import choose_steps
@@ -16,9 +17,10 @@ from . import short_path
 from .approach import Approach
 from .convergence import Convergence
 from .damping import FIRST_RADIUS, GOOD, TrustRegion
+from .limited_secant import LimitedSecant
 from .run import Outcome, Run
 from .scaling import FADED, Scaling
-from .secant import NewtonModel, Secant
+from .secant import SECANT_SIZE, NewtonModel, Secant
 from .trial import Trial, Trials
 
 ACCEPTABLE = 1e-4  # least gain ratio of an accepted step
@@ -72,6 +74,8 @@ class DefaultMethod:
 
         trials = Trials(self.run, self.steps, self.approach, (point, self.linear), model, newton)
         trial = trials.attempt(step)
+        if self.limited and (move := self.limited.improve(model, step, point.cost)) is not None:
+            trial = trials.rival(trial, move, step.predicted)
         accepted = trial.ratio > ACCEPTABLE and self._accept(trial)
         if accepted and (stop := self.run.progress.advance(self.point, self.problem.nfev)):
             return stop
@@ -118,6 +122,8 @@ class DefaultMethod:
             return False
         fall = math.sqrt(abs(trial.point.cost / self.point.cost)) if self.point.cost else 1.0
         faded = (linear.jacobian.norms < FADED * fall * self.linear.jacobian.norms).nonzero()[0]
+        if faded.size:
+            faded = faded[~linear.jacobian.holds_on(self.linear.jacobian, faded)]
         if not faded.size:
             return False
         far = abs(trial.step.d[faded]) >= abs(self.point.x[faded])
@@ -142,6 +148,9 @@ class DefaultMethod:
             size = max(size, self.model.length(point.x))
         self.trust = TrustRegion(self.steps, radius * size)
         self.secant = Secant(self.problem.function.curvature(point.x))
+        is_dense = isinstance(linear.jacobian, DenseJacobian) and point.x.size <= SECANT_SIZE
+        # A projection onto a curved set costs about as much as a step.
+        self.limited = None if is_dense or self.run.region.pieces else LimitedSecant()
 
     def _ask_judge(self) -> Stop | None:
         """Stop at the judge's verdict, or resume from its point."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._common import Array, Scale, all_nonzero, norm
 from .._linalg.jacobian import Jacobian
+from .._linalg.model import DECOMPOSABLE
 from .._oracles.region import Region
 
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
@@ -19,6 +20,9 @@ class Scaling:
         self._given = 1 / x_scale if isinstance(x_scale, np.ndarray) else None
         self.follows_columns = self._given is None and not layout.is_matrix
         self._relative = x_scale is None and layout.size <= FEW
+        # Among many variables some recede towards infinity, as distant landmarks do. Their columns
+        # fade, and a remembered norm would hold them back for ever.
+        self._memory = 1.0 if layout.size <= DECOMPOSABLE else 0.0
         self._largest: Scale = 0.0
         self._size: Scale = 0.0
 
@@ -30,7 +34,7 @@ class Scaling:
         if not self.follows_columns:  # the entries of a matrix share their units
             self._largest = max(self._largest, jacobian.largest_norm())
             return self._largest or 1.0
-        scale = self._largest = np.maximum(self._largest, jacobian.norms)
+        scale = self._largest = np.maximum(self._memory * self._largest, jacobian.norms)
         if not jacobian.is_full:
             scale = self.region.fill_scale(scale)
         if at and self._relative:

@@ -65,6 +65,16 @@ class Trials:
                 break  # the corrections do not converge
         return trial
 
+    def rival(self, trial: Trial, d: Array, predicted: float) -> Trial:
+        """The cheaper of a trial and the move d, brought back into C."""
+        region, model, step = self.run.region, self.model, trial.step
+        x = region.nearest(model.x + d, region.metric(model.scale))
+        other = Step.to(x, model, step.mu, step.settled)
+        if self.run.problem.exhausted or self.approach.share(model, other) < 1:
+            return trial
+        other_trial = self._evaluate(other, predicted)
+        return other_trial if other_trial.point.cost < trial.point.cost else trial
+
     def _towards_bounds(self, step: Step, predicted: float) -> Trial:
         """Evaluate a step. It goes all the way to a bound only if F proves linear on the way."""
         share = self.approach.share(self.model, step)

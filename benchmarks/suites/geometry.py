@@ -1,0 +1,71 @@
+"""Bundle adjustment beside Ceres, pose graphs beside GTSAM, and a global fit beside trf."""
+
+import math
+import sys
+import time
+from functools import partial
+from unittest import mock
+
+from .. import geometry_peers, peers
+from ..problems import geometry
+from ..report import Table, geometric_mean, progress, timed
+
+cpu_timed = partial(timed, budget=8, repeats=3, clock=time.process_time)
+
+
+def _ours(problem, compiled=False):
+    """The time of the whole call, and the result."""
+    with mock.patch.dict(sys.modules, {} if compiled else {"qdldl": None}):
+        return cpu_timed(partial(peers.ours, problem))
+
+
+def _outcome(problem, result):
+    return [result.cost / problem.best - 1, "yes" if result.success else "no"]
+
+
+def _graphs():
+    import qdldl  # noqa: F401 (without it the last column would repeat the one before)
+
+    rows = []
+    for name, best in progress(geometry.GRAPHS.items(), lambda item: item[0]):
+        graph = geometry.read_graph(name)
+        problem = geometry.pose_graph(graph, name, best)
+        theirs = cpu_timed(geometry_peers.gtsam(graph))[0]
+        (plain, result), (fast, _) = _ours(problem), _ours(problem, compiled=True)
+        rows.append([name, *_outcome(problem, result), theirs, plain / theirs, fast / theirs])
+    means = (geometric_mean(row[k] for row in rows) for k in (4, 5))
+    header = ["file", "our cost / best - 1", "success", "GTSAM, s", "our time / its", "with `fast`"]
+    return Table("Pose graphs", header, [*rows, ["geometric mean", "", "", "", *means]])
+
+
+def _ladybug():
+    front, whole = geometry.read_scene(in_front=True), geometry.read_scene()
+    theirs = min(cpu_timed(geometry_peers.ceres(front), repeats=1)[0] for _ in range(2))
+    forms = {
+        "without ten points behind a camera": geometry.bundle(front, geometry.LADYBUG_IN_FRONT),
+        "whole": geometry.bundle(whole, geometry.LADYBUG),
+        "whole, `jac_sparsity` alone": geometry.bundle(whole, geometry.LADYBUG, differences=True),
+    }
+    rows = []
+    for name, problem in progress(forms.items(), lambda item: item[0]):
+        seconds, result = _ours(problem)
+        rows.append([name, *_outcome(problem, result), seconds, "" if rows else seconds / theirs])
+    header = ["Ladybug", "our cost / best - 1", "success", "ours, s", "our time / Ceres's"]
+    return Table("Bundle adjustment", header, rows)
+
+
+def _global_fit():
+    problem = geometry.global_fit()
+    seconds, result = _ours(problem)
+    never = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "target": result.cost * (1 + 1e-6)}
+    runs = [cpu_timed(partial(peers.trf, problem, x_scale=s, **never)) for s in (1.0, "jac")]
+    arrived = [t for t, found in runs if problem.cost(found.x) <= never["target"]]
+    row = [f"{result.x.size:,}", seconds, min(arrived, default=math.inf) / seconds]
+    return Table("Global fit", ["unknowns", "ours, s", "trf's time to 1e-6 / ours"], [row])
+
+
+def geometry_suite():
+    """Public pose graphs and a bundle adjustment, and a global fit of 5,000 data sets."""
+    yield _graphs()
+    yield _ladybug()
+    yield _global_fit()

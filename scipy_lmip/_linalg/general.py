@@ -1,0 +1,93 @@
+"""Factorisations of a positive definite matrix with any pattern, in an order that is found once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from .._common import Array, Matrix
+from . import compiled
+from .gram import entry_keys
+from .jacobian import Solve
+
+
+def lu_factors(matrix: Matrix, ordering: str) -> SuperLU | None:
+    """SuperLU without pivoting, or None if a pivot was exactly zero."""
+    try:
+        return splu(matrix, ordering, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+
+
+class Elimination(NamedTuple):
+    """An order of the variables, with the entries and the multiply-adds of its factor."""
+
+    order: Array
+    fill: float
+    work: float
+
+
+def eliminate_groups(gram: Matrix, groups: Array) -> Elimination:
+    """Factor the graph of the groups, which costs a small share of factoring the matrix."""
+    sizes, entries = np.bincount(groups), gram.tocoo()
+    leads = np.zeros(groups.size, dtype=bool)
+    leads[np.unique(groups, return_index=True)[1]] = True
+    chosen = np.flatnonzero(leads[entries.row] & leads[entries.col])
+    ends = groups[entries.row[chosen]], groups[entries.col[chosen]]
+    graph = sparse.csc_matrix((-np.ones(chosen.size), ends), (sizes.size,) * 2)
+    graph = sparse.csc_matrix(graph + sparse.diags_array(np.diff(graph.indptr) + 1.0))
+    factors = lu_factors(graph, "MMD_AT_PLUS_A")
+    assert factors is not None  # the diagonal dominates
+    ordered, lower = sizes[np.argsort(factors.perm_c)], factors.L
+    heights = np.add.reduceat(ordered[lower.indices], lower.indptr[:-1]) - (ordered - 1) / 2
+    order = np.argsort(factors.perm_c[groups], kind="stable")
+    return Elimination(order, float(ordered @ heights), float(ordered @ heights**2))
+
+
+class FixedPattern:
+    """Factors matrices within one pattern, which is sorted and has a full diagonal."""
+
+    def __init__(self, pattern: Matrix, elimination: Elimination) -> None:
+        self.order, self._place = elimination.order, np.argsort(elimination.order)
+        places = np.arange(1.0, pattern.nnz + 1), pattern.indices, pattern.indptr
+        # Transposing leaves each column sorted.
+        arranged = sparse.csr_array(places, pattern.shape)[self.order].tocsc()[:, self.order]
+        self._indices, self._indptr = arranged.indices, arranged.indptr
+        self._pattern, self._sources = pattern, arranged.data.astype(int) - 1
+        self._columns = np.repeat(np.arange(self.order.size), np.diff(arranged.indptr))
+        self._diagonal = np.flatnonzero(self._indices == self._columns)
+        self._compiled = compiled.factorizer(arranged, elimination.work / elimination.fill)
+
+    def arrange(self, matrix: Matrix) -> Array:
+        """The entries of a symmetric CSR matrix, at their places in the pattern."""
+        data, pattern = matrix.data, self._pattern
+        if not np.array_equal(matrix.indices, pattern.indices):  # SciPy's product drops zeros
+            data = np.zeros(pattern.nnz)
+            data[np.searchsorted(entry_keys(pattern), entry_keys(matrix))] = matrix.data
+        return data[self._sources]
+
+    def solver(self, data: Array, diagonal: Array, free: Array | None) -> Solve | None:
+        """For the arranged `data` on the indices `free`, with this diagonal. None if singular."""
+        n, places = self.order.size, self._place if free is None else self._place[free]
+        is_free, entries = np.zeros(n, dtype=bool), np.ones(n)
+        is_free[places], entries[places] = True, diagonal
+        data = (
+            data.copy()
+            if free is None
+            else data * (is_free[self._indices] & is_free[self._columns])
+        )
+        data[self._diagonal] = entries
+        if self._compiled:
+            inner = self._compiled(data)
+        else:
+            matrix = sparse.csc_matrix((data, self._indices, self._indptr), (n, n))
+            factors = lu_factors(matrix, "NATURAL")
+            inner = factors and factors.solve
+
+        def solve(b: Array) -> Array:
+            whole = np.zeros((n, *b.shape[1:]))
+            whole[places] = b
+            return inner(whole)[places]  # type: ignore[misc]
+
+        return inner and solve

@@ -1,0 +1,75 @@
+"""JᵀJ by small dense products, for a Jacobian whose rows come in runs that share their columns.
+
+Each run is one residual block of the user's: an edge, an observation, a pixel. Unlike SciPy's
+product, the result keeps its zeros, and so has the same pattern every time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._common import Array, Matrix
+from .._memory import most_entries
+
+SHAPES = 12  # the most shapes of runs; each costs a few array operations
+PRODUCTS = 5e7  # the most entries in all their products
+
+
+def entry_keys(matrix: Matrix) -> Array:
+    """The place of each entry of a square CSR matrix, if it were dense."""
+    n = matrix.shape[0]
+    return np.arange(0, n * n, n).repeat(np.diff(matrix.indptr)) + matrix.indices
+
+
+class GramPlan(NamedTuple):
+    runs: list[tuple[Array | None, tuple[int, int]]]  # entries of J, and each run's shape
+    places: Array  # of the products' entries in the pattern
+    pattern: Matrix  # with sorted rows and a full diagonal
+
+    def gram(self, matrix: Matrix) -> Matrix:
+        products = []
+        for entries, shape in self.runs:
+            blocks = (matrix.data if entries is None else matrix.data[entries]).reshape(-1, *shape)
+            products.append((blocks.swapaxes(1, 2).copy() @ blocks).ravel())
+        pattern = self.pattern
+        data = np.bincount(self.places, np.concatenate(products), pattern.nnz)
+        return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def plan_gram(indices: Array, indptr: Array, n: int) -> GramPlan | None:
+    """None if the runs are too short, or of too many shapes."""
+    lengths = np.diff(indptr)
+    if not lengths.size or not lengths.all():
+        return None
+    leads = indices[indptr[:-1]]
+    if 2 * np.count_nonzero(np.diff(leads)) >= lengths.size:
+        return None
+    marks = np.random.default_rng(0).random(n)
+    signatures = np.add.reduceat(marks[indices], indptr[:-1])
+    starts = np.flatnonzero(np.diff(signatures, prepend=-1.0) != 0)
+    heights, widths = np.diff(starts, append=lengths.size), lengths[starts]
+    shapes, kinds = np.unique(heights * (n + 1) + widths, return_inverse=True)
+    entries = np.square(widths, dtype=float).sum()
+    if 2 * starts.size > lengths.size or shapes.size > SHAPES or entries > most_entries(PRODUCTS):
+        return None
+    runs, keys = [], []
+    for kind, (height, width) in enumerate(zip(*np.divmod(shapes, n + 1))):
+        first = indptr[starts[kinds == kind], None]
+        own = None if shapes.size == 1 else (first + np.arange(height * width)).ravel()
+        columns = indices[first + np.arange(width)].astype(np.int64)
+        given = (indices if own is None else indices[own]).reshape(-1, height, width)
+        if (given != columns[:, None]).any():  # the same columns, but in another order
+            return None
+        runs.append((own, (int(height), int(width))))
+        keys.append((n * columns[:, :, None] + columns[:, None]).ravel())
+    ends = np.append(0, np.cumsum(widths))
+    members = indices[np.repeat(indptr[starts] - ends[:-1], widths) + np.arange(ends[-1])]
+    pattern = gram_pattern(sparse.csr_array((np.ones(ends[-1]), members, ends), (starts.size, n)))
+    return GramPlan(runs, np.searchsorted(entry_keys(pattern), np.concatenate(keys)), pattern)
+
+
+def gram_pattern(ones: Matrix) -> Matrix:
+    """The pattern of JᵀJ, with sorted rows and a full diagonal."""
+    pattern = ones.T.tocsr() @ ones + sparse.eye_array(ones.shape[1], format="csr")
+    return pattern.T.tocsr()  # it is symmetric, and transposing sorts it

@@ -1,0 +1,64 @@
+"""What the pattern of a sparse Jacobian says about its normal equations. It is analysed once."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._common import Array, Matrix
+from .gram import GramPlan, gram_pattern, plan_gram
+from .schur import SchurPlan, plan_schur
+from .sparse_cholesky import Ordering
+
+HUB = 5  # times the usual number of rows
+
+
+class Pattern:
+    """The places of a CSR matrix's entries, zeros included."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.indices, self.indptr, self.shape = matrix.indices, matrix.indptr, matrix.shape
+        self._ordering: Ordering | None = None
+
+    def matches(self, matrix: Matrix) -> bool:
+        return (
+            matrix.shape == self.shape
+            and np.array_equal(matrix.indptr, self.indptr)
+            and np.array_equal(matrix.indices, self.indices)
+        )
+
+    def ones(self) -> Matrix:
+        return sparse.csr_array((np.ones(self.indices.size), self.indices, self.indptr), self.shape)
+
+    def ordering(self, gram: Matrix) -> Ordering:
+        """That of JᵀJ. It is made for the first such matrix, and serves the later ones."""
+        if self._ordering is None:
+            self._ordering = Ordering(gram, self._structure)
+        return self._ordering
+
+    def _structure(self) -> tuple[Matrix, Array] | None:
+        """The pattern of JᵀJ and the groups, unless they are too small to be of use."""
+        if 2 * (self.groups.max() + 1) > 1.1 * self.shape[1]:
+            return None
+        plan = self.gram_plan
+        return plan.pattern if plan else gram_pattern(self.ones()), self.groups
+
+    @cached_property
+    def gram_plan(self) -> GramPlan | None:
+        return plan_gram(self.indices, self.indptr, self.shape[1])
+
+    @cached_property
+    def groups(self) -> Array:
+        """A number for each variable, which those with the same column pattern share."""
+        signatures = self.ones().T @ np.random.default_rng(0).random(self.shape[0])
+        empty = np.flatnonzero(signatures == 0)
+        signatures[empty] = -1.0 - empty
+        return np.unique(signatures, return_inverse=True)[1]
+
+    @cached_property
+    def schur(self) -> SchurPlan | None:
+        """Only where a few variables are in far more rows than most can elimination pay."""
+        counts = np.bincount(self.indices, minlength=self.shape[1])
+        if counts.max() < HUB * np.median(counts[:: max(1, counts.size // 1000)]):
+            return None
+        return plan_schur(self.indices, self.indptr, self.groups, counts)
