@@ -42,6 +42,9 @@ def nist_suite():
         "starts moved by up to 2 %": [nist.moved(problem, rng) for problem in runs * 20],
         "random units, 1e-9 to 1e9": [nist.rescaled(problem, rng) for problem in runs],
     }
+    groups["`x_scale` of all ones"] = [
+        replace(p, keywords={"x_scale": np.ones(p.x0.size)}) for p in runs
+    ]
     rows = [
         [name, len(group), *(sum(p.is_solved(s(p).x) for p in group) for s in SOLVERS.values())]
         for name, group in progress(groups.items(), lambda item: item[0])

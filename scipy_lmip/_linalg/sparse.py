@@ -73,7 +73,7 @@ class SparseJacobian(Jacobian):
         if not (self._last and all(map(np.array_equal, self._last[:2], (damping, face)))):
             self._last = None  # free the old factor first
             solve = self._normal.solver(damping, free)
-            if not self.strategy.factored:
+            if not (self.strategy.factored and self._normal.is_dear):
                 return solve
             self._last = damping, face, solve
         self.strategy.accurate = self.strategy.factored = True

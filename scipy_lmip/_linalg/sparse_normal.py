@@ -81,6 +81,11 @@ class NormalMatrix:
         return Schur(plan, self.short) if plan and plan.work < CG_LIMIT * self.short.nnz else None
 
     @property
+    def is_dear(self) -> bool:
+        """Whether a factorisation is worth the memory of keeping it."""
+        return bool(self._schur) or not (self.has_long_rows or self._cholesky.ordering.narrow)
+
+    @property
     def is_banded(self) -> bool:
         """Whether the factors are known to stay within a band, whatever the pivots."""
         return not self._schur and self._cholesky.ordering.banded
