@@ -18,6 +18,7 @@ from .suites import (
     everyday,
     geometry,
     large,
+    nonlinear,
     paper,
     small,
 )
@@ -40,7 +41,9 @@ SUITES = {
     "generic": paper.generic_suite,
     "constrained": constraints.constrained_suite,
     "mixes": constraints.mixes_suite,
-    "hock-schittkowski": constraints.hock_schittkowski_suite,
+    "nonlinear": nonlinear.nonlinear_suite,
+    "hock-schittkowski": nonlinear.hock_schittkowski_suite,
+    "s2mpj": nonlinear.s2mpj_suite,
 }
 
 

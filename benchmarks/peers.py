@@ -9,10 +9,8 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import (
     Bounds,
-    LinearConstraint,
     NonlinearConstraint,
     OptimizeResult,
     least_squares,
@@ -107,7 +105,7 @@ dogbox = functools.partial(scipy_method, method="dogbox")
 lm = functools.partial(scipy_method, method="lm")
 
 
-class _Cost:
+class Cost:
     """The cost, its gradient and its Gauss-Newton Hessian, sharing evaluations at one point."""
 
     def __init__(self, problem):
@@ -146,7 +144,7 @@ def _smooth(item):
 
 
 def _minimize(problem, method, options, callback=None, hessian=False):
-    cost, exact = _Cost(problem), callable(problem.jac)
+    cost, exact = Cost(problem), callable(problem.jac)
     lb, ub = np.broadcast_arrays(*problem.bounds, problem.x0)[:2]
     return minimize(
         cost.value,
@@ -178,82 +176,3 @@ def trust_constr(problem, target=None, hessian=True, maxiter=3000):
 
     options = {"maxiter": maxiter, "gtol": 1e-10, "xtol": 1e-12}
     return _minimize(problem, "trust-constr", options, callback, hessian)
-
-
-def ipopt(cost, x, problem, rows=None, derivatives=None, **options):
-    """IPOPT on CasADi expressions. Returns a function that solves, so that set-up is not timed."""
-    import casadi
-
-    linear = [item for item in problem.constraints if isinstance(item, LinearConstraint)]
-    parts = [(casadi.DM(sparse.csc_matrix(c.A)) @ x, c.lb, c.ub) for c in linear]
-    parts += rows or []
-    settings = {"print_level": 0, "sb": "yes", "max_wall_time": CAP, **options}
-    if not rows:
-        settings.update(jac_c_constant="yes", jac_d_constant="yes")
-    model = {"x": x, "f": cost, "g": casadi.vertcat(*(part[0] for part in parts))}
-    extra = derivatives or {}
-    solver = casadi.nlpsol(
-        "peer", "ipopt", model, {"ipopt": settings, "print_time": False, **extra}
-    )
-    lbg, ubg = (
-        np.concatenate([[], *(np.broadcast_to(part[k], part[0].shape[0]) for part in parts)])
-        for k in (1, 2)
-    )
-
-    def solve():
-        answer = solver(
-            x0=problem.x0, lbx=problem.bounds[0], ubx=problem.bounds[1], lbg=lbg, ubg=ubg
-        )
-        stats = solver.stats()
-        found = np.array(answer["x"]).ravel()
-        return OptimizeResult(x=found, success=stats["success"], calls=stats["n_call_nlp_f"])
-
-    return solve
-
-
-def ipopt_from_arrays(problem, **options):
-    """IPOPT on the problem's own NumPy functions, with a dense Gauss-Newton Hessian."""
-    import casadi
-
-    n, cost = problem.x0.size, _Cost(problem)
-    vector, upper = casadi.Sparsity.dense(n), casadi.Sparsity.upper(n)
-
-    class Function(casadi.Callback):
-        def __init__(self, function, layout):
-            super().__init__()
-            self.function, self.layout = function, layout
-            self.construct(function.__name__, {})
-
-        def get_sparsity_in(self, _):
-            return vector
-
-        def get_sparsity_out(self, _):
-            return self.layout
-
-        def has_eval_buffer(self):
-            return True
-
-        def eval_buffer(self, arguments, results):
-            np.frombuffer(results[0])[:] = self.function(np.frombuffer(arguments[0]))
-            return 0
-
-    def triangle(x):
-        return cost.hessian(x)[np.tril_indices(n)]
-
-    scalar = casadi.Sparsity.dense(1)
-    parts = [
-        Function(cost.value, scalar),
-        Function(cost.gradient, vector),
-        Function(triangle, upper),
-    ]
-    x, none, weight = casadi.MX.sym("x", n), casadi.MX.sym("p", 0), casadi.MX.sym("weight")
-    forces = casadi.MX.sym("forces", sum(item.A.shape[0] for item in problem.constraints))
-    derivatives = {
-        "grad_f": casadi.Function("gradient", [x, none], [parts[0](x), parts[1](x)]),
-        "hess_lag": casadi.Function("hessian", [x, none, weight, forces], [weight * parts[2](x)]),
-        "no_nlp_grad": True,
-        "calc_lam_p": False,
-    }
-    solve = ipopt(parts[0](x), x, problem, derivatives=derivatives, **options)
-    solve.parts = parts  # CasADi does not keep its callbacks alive
-    return solve

@@ -16,6 +16,7 @@ from scipy.optimize import OptimizeWarning
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D array, a SciPy sparse array or, where stated, a LinearOperator
 Scale: TypeAlias = Any  # one positive number for all variables, or an array with one for each
+Product: TypeAlias = Callable[[Array], Array]  # that of some matrix with a vector
 
 EPS = float(np.finfo(float).eps)
 FLOAT = np.dtype(float)
@@ -118,10 +119,18 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def squared(matrix: Matrix) -> Matrix:
+    """The square of each entry of an array, or of a sparse array without duplicates."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * matrix
+    matrix = matrix.tocsr()
+    return sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def row_norms(matrix: Matrix) -> Array:
     """The 2-norm of each row of an array or a sparse array."""
     if not isinstance(matrix, np.ndarray):
-        return np.sqrt(matrix.multiply(matrix) @ np.ones(matrix.shape[1]))
+        return np.sqrt(squared(matrix) @ np.ones(matrix.shape[1]))
     return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
 
 

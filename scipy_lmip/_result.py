@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from ._common import Array, Matrix, Scale, norm
-from ._methods.lagrangian import LagrangianMethod
+from ._methods.nonlinear import NonlinearMethod
 from ._methods.run import Outcome, Run
 from ._oracles.intersection import Intersection
 from ._oracles.region import Region
@@ -43,7 +43,7 @@ class Result(OptimizeResult):
 
 
 def build_result(
-    run: Run, function: UserFunction, outcome: Outcome, lagrangian: LagrangianMethod | None
+    run: Run, function: UserFunction, outcome: Outcome, nonlinear: NonlinearMethod | None
 ) -> OptimizeResult:
     (x, residual, cost), linear, stop = outcome
     region, layout, loss = run.region, run.region.layout, run.problem.loss
@@ -74,9 +74,9 @@ def build_result(
         jac_error=function.error,
     )
     margins = run.problem.margins
-    activity = _Activity(region, margins.snap(x) if margins and not lagrangian else x)
-    if lagrangian:
-        gradient = gradient + activity.add_nonlinear(lagrangian)
+    activity = _Activity(region, margins.snap(x) if margins and not nonlinear else x)
+    if nonlinear:
+        gradient = gradient + activity.add_nonlinear(nonlinear)
     if region.box:
         activity.add_box(region.box, gradient)
     elif region.polyhedron:
@@ -118,19 +118,19 @@ class _Activity:
         self.normals: list[Matrix] = []
         self.maxcv = 0.0
 
-    def add_nonlinear(self, lagrangian: LagrangianMethod) -> Array:
+    def add_nonlinear(self, nonlinear: NonlinearMethod) -> Array:
         """Returns the nonlinear constraints' part of the Lagrangian's gradient."""
-        penalized = lagrangian.penalized
-        sides = lagrangian.penalty.sides(self.x)
-        multipliers = lagrangian.multipliers * (sides != 0)
-        starts = np.cumsum([0, *penalized.counts])
+        constraints = nonlinear.constraints
+        sides = constraints.sides(self.x)
+        multipliers = nonlinear.multipliers * (sides != 0)
+        starts = np.cumsum([0, *constraints.counts])
         for (position, *_), start, end in zip(self.region.nonlinear, starts, starts[1:]):
             if position is not None:
                 self.active[position] = sides[start:end] != 0
                 self.multipliers[position] = multipliers[start:end]
-        gradients = penalized.constraint_jacobian(self.x)
+        gradients = constraints.jacobian(self.x)
         self.normals.append(gradients[np.flatnonzero(sides)])
-        self.maxcv = float(penalized.violations(self.x).max())
+        self.maxcv = float(constraints.violations(self.x).max())
         return gradients.T @ multipliers
 
     def add_box(self, box: Polyhedron, gradient: Array) -> None:

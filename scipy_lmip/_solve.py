@@ -7,17 +7,17 @@ from scipy.optimize import OptimizeResult
 
 from ._common import Array, show
 from ._methods.attempts import Attempts
-from ._methods.lagrangian import LagrangianMethod
+from ._methods.nonlinear import NonlinearMethod
 from ._methods.printed import GlobalMethod, LocalMethod
 from ._methods.run import Progress, Run
 from ._oracles.translate import find_layout, translate
 from ._problem import arguments as check
 from ._problem.call import Call, Caller, Context
+from ._problem.constraints import Constraints
 from ._problem.function import UndefinedStart, UserFunction
 from ._problem.loss import check_loss
 from ._problem.margins import Margins
 from ._problem.nonlinear import Nonlinear, check_nonlinear
-from ._problem.penalized import Penalized
 from ._problem.problem import Linearization, Point, Problem
 from ._problem.workers import Workers
 from ._result import build_result
@@ -105,13 +105,12 @@ def build_task(
 def run_task(task: Task, method: str) -> OptimizeResult:
     run, function, nonlinear, start = task
     point, linear = _first_point(run, start)
-    penalized = Penalized(function, nonlinear, point.x) if nonlinear else None
-    lagrangian = None
-    if penalized and penalized.constraints:
-        lagrangian = LagrangianMethod(run, penalized, point, linear)
-    solver = lagrangian or METHODS[method](run, point, linear)
+    constraints, constrained = Constraints(nonlinear, point.x) if nonlinear else None, None
+    if constraints and constraints.count:
+        constrained = NonlinearMethod(run, constraints, point, linear)
+    solver = constrained or METHODS[method](run, point, linear)
     del linear  # a Jacobian may be large
-    result = build_result(run, function, solver.solve(), lagrangian)
+    result = build_result(run, function, solver.solve(), constrained)
     run.progress.end(result)
     return result
 

@@ -42,6 +42,14 @@ class Problem:
     keywords: dict = field(default_factory=dict)
     best: float | None = None  # the least known cost
 
+    def violation(self, x):
+        """The largest, of the bounds and of linear and nonlinear constraints."""
+        limited = [(x, *self.bounds)]
+        limited += [
+            (c.A @ x if hasattr(c, "A") else c.fun(x), c.lb, c.ub) for c in self.constraints
+        ]
+        return float(np.max([np.max([lb - v, v - ub], initial=0.0) for v, lb, ub in limited]))
+
     def cost(self, x):
         with np.errstate(all="ignore"):
             squares = np.asarray(self.fun(np.array(x))) ** 2

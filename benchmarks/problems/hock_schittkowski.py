@@ -19,10 +19,7 @@ class Constrained(Problem):
 
     def is_solved(self, x):
         """Feasible to 1e-6, with the published objective to 1e-5 (relative) or 1e-8."""
-        values = [(x, *self.bounds)]
-        values += [(c.A @ x if hasattr(c, "A") else c.fun(x), c.lb, c.ub) for c in self.constraints]
-        feasible = all(np.all((lb <= v + 1e-6) & (v - 1e-6 <= ub)) for v, lb, ub in values)
-        return feasible and 2 * self.cost(x) <= 2 * self.best * (1 + 1e-5) + 1e-8
+        return self.violation(x) <= 1e-6 and 2 * self.cost(x) <= 2 * self.best * (1 + 1e-5) + 1e-8
 
 
 def _with_jacobian(formula):

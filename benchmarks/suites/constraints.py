@@ -1,17 +1,15 @@
-"""Convex sets at real sizes, and mixed and nonlinear constraints."""
+"""Convex sets at real sizes, and random mixes of constraints."""
 
 import time
 import warnings
 from functools import partial
 
-import numpy as np
-
 from .. import peers
-from ..problems import convex, hock_schittkowski, mixes
+from ..problems import convex, mixes
 from ..report import Table, geometric_mean, progress, timed
 
 
-def _label(entry):
+def label(entry):
     make, keywords = entry
     given = (key if value is True else f"{key}={value}" for key, value in keywords.items())
     return ", ".join([make.__name__, *(text for text in given if not text.startswith("seed"))])
@@ -22,15 +20,13 @@ def constrained_suite(which="main", *names):
     warnings.simplefilter("ignore")
     entries = {"main": convex.MAIN, "variants": convex.VARIANTS}[which]
     rows, ratios = [], []
-    for entry in progress((e for e in entries if not names or e[0].__name__ in names), _label):
+    for entry in progress((e for e in entries if not names or e[0].__name__ in names), label):
         problem, violation, peer_name, peer = entry[0](**entry[1])
         theirs, x = timed(peer, clock=time.process_time)
         ours, result = timed(partial(peers.ours, problem), clock=time.process_time)
         gap, missed = problem.cost(result.x) / problem.cost(x) - 1, float(violation(result.x))
         right = result.success and gap <= 1e-6 and missed <= 1e-7
-        rows.append(
-            [_label(entry), peer_name, theirs, ours / theirs, gap, "yes" if right else "no"]
-        )
+        rows.append([label(entry), peer_name, theirs, ours / theirs, gap, "yes" if right else "no"])
         if entry[0] is not convex.variation:  # its time is its own projector's
             ratios.append(ours / theirs)
     rows.append(["geometric mean", "", "", geometric_mean(ratios), "", ""])
@@ -66,45 +62,3 @@ def mixes_suite():
         "CVXPY's time / ours",
     ]
     yield Table("Convex mixes", header, [row])
-
-
-def _ipopt(problem):
-    """With exact second derivatives, from CasADi's symbols."""
-    import casadi
-
-    x = casadi.SX.sym("x", problem.x0.size)
-    residuals, *sides = (f and casadi.vertcat(*f(*casadi.vertsplit(x))) for f in problem.formulas)
-    rows = [(side, 0, upper) for side, upper in zip(sides, (0, np.inf)) if side is not None]
-    return peers.ipopt(casadi.sumsqr(residuals) / 2, x, problem, rows, tol=1e-10)()
-
-
-def hock_schittkowski_suite():
-    """30 Hock-Schittkowski problems with their published optima."""
-    warnings.simplefilter("ignore")
-    solvers = {
-        "lmm-ip": peers.ours,
-        "SLSQP": peers.slsqp,
-        "trust-constr": partial(peers.trust_constr, hessian=False),
-        "IPOPT": _ipopt,
-    }
-    calls = {name: {} for name in solvers}
-    problems = hock_schittkowski.problems()
-    for problem in progress(problems):
-        for name, solver in solvers.items():
-            result = solver(problem)
-            if problem.is_solved(result.x):
-                calls[name][problem.name] = result.calls
-    rows = [
-        [
-            name,
-            f"{len(own)} of {len(problems)}",
-            float(np.median(list(own.values()))),
-            geometric_mean(
-                own[p] / calls["lmm-ip"][p] for p in own.keys() & calls["lmm-ip"].keys()
-            ),
-            ", ".join(p.name for p in problems if p.name not in own),
-        ]
-        for name, own in calls.items()
-    ]
-    header = ["solver", "solved", "median evaluations", "evaluations / ours", "missed"]
-    yield Table("Hock-Schittkowski", header, rows)

@@ -10,7 +10,7 @@ from functools import partial
 
 from scipy.optimize import OptimizeResult
 
-from .. import peers
+from .. import ipopt, peers
 from ..measure import in_fresh_process, time_shares, within_limits
 from ..problems import workloads
 from ..report import Table, progress, timed
@@ -47,7 +47,7 @@ def _trust_constr(problem, target):
 
 def _ipopt_dense(problem, target):
     """With the Gauss-Newton Hessian from NumPy, which is much faster than CasADi's own."""
-    return [peers.ipopt_from_arrays(problem, tol=tolerance) for tolerance in (1e-6, 1e-8)]
+    return [ipopt.from_arrays(problem, tol=tolerance) for tolerance in (1e-6, 1e-8)]
 
 
 def _ipopt_monotone(problem, target):
@@ -56,7 +56,11 @@ def _ipopt_monotone(problem, target):
     x = casadi.MX.sym("x", problem.x0.size)
     cost = casadi.sumsqr(problem.fun(x)) / 2
     # Left to itself IPOPT relaxes each row by 1e-8, which adds up along the chain.
-    return [peers.ipopt(cost, x, problem, tol=1e-10, bound_relax_factor=0, mu_strategy="adaptive")]
+    return [
+        ipopt.from_symbols(
+            cost, x, problem, tol=1e-10, bound_relax_factor=0, mu_strategy="adaptive"
+        )
+    ]
 
 
 WORKLOADS = {

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._common import TINY, Array, inner, norm
-from .._linalg.dense import THREADED
+from .._linalg.dense import THREADED, DenseJacobian
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import Model, SpectralModel, build_model, decompose
 from .._oracles.region import Region
+from .._qp.polyhedral import is_small
 from .._steps import choose_steps
 from .._steps.base import Accuracy, Step
 
@@ -90,8 +91,20 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
             step = gradient._replace(settled=step.settled)
     bounds = region.bounds
     free = np.flatnonzero(~bounds.equal) if bounds and bounds.equal.any() else None
-    _, blind, spectrum = _examine(model, free, error)
+    _, blind, spectrum = _examine(_with_equalities(model, region), free, error)
     return Offer(step, max(step.predicted, 0.0), True, free, blind, spectrum)
+
+
+def _with_equalities(model: Model, region: Region) -> Model:
+    """J above the rows that always hold: a direction that they forbid need not be felt."""
+    polyhedron, n = region.outer, model.x.size
+    equal = np.flatnonzero(polyhedron.equal[n:])
+    is_plain = isinstance(model.jacobian, DenseJacobian) and model.jacobian.is_full
+    if not (equal.size and is_plain and is_small(0, polyhedron)):
+        return model
+    rows = polyhedron.dense_rows[equal] / polyhedron.lengths(model.scale)[n + equal, None]
+    stacked = DenseJacobian(np.vstack([model.jacobian.matrix, rows]))
+    return Model(model.x, np.pad(model.residual, (0, equal.size)), stacked, model.scale)
 
 
 def solver_step(region: Region, model: Model, mu: float = 0.0, negligible: float = 0.0) -> Step:

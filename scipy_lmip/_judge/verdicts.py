@@ -49,6 +49,14 @@ def out_of_evaluations(max_nfev: float) -> Stop:
     )
 
 
+def not_met(violation: float) -> Stop:
+    return Stop(
+        -3,
+        f"The nonlinear constraints could not be met: they are still violated by {violation:.2e}. "
+        "They may be infeasible, at least near this point; check them, or start elsewhere.",
+    )
+
+
 EXACT_ROOT = Stop(1, "`gtol` is met: the residuals are zero.")
 ROUNDED_ROOT = Stop(3, "`xtol` is met: the residuals are zero, beside the size of their terms.")
 

@@ -1,4 +1,4 @@
-"""Factorisations of a positive definite matrix with any pattern, in an order that is found once."""
+"""Factorisations of a symmetric matrix with any pattern, without pivoting, in one fixed order."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from .._common import Array, Matrix
 from . import compiled
-from .gram import entry_keys
+from .gram import within_pattern
 from .jacobian import Solve
 
 
@@ -46,10 +46,13 @@ def eliminate_groups(gram: Matrix, groups: Array) -> Elimination:
 
 
 class FixedPattern:
-    """Factors matrices within one pattern, which is sorted and has a full diagonal."""
+    """Factors matrices within one pattern, which is sorted and has a full diagonal.
 
-    def __init__(self, pattern: Matrix, elimination: Elimination) -> None:
-        self.order, self._place = elimination.order, np.argsort(elimination.order)
+    Given the `column_length` of the factor, a compiled solver may take over, in its own order.
+    """
+
+    def __init__(self, pattern: Matrix, order: Array, column_length: float = np.inf) -> None:
+        self.order, self._place = order, np.argsort(order)
         places = np.arange(1.0, pattern.nnz + 1), pattern.indices, pattern.indptr
         # Transposing leaves each column sorted.
         arranged = sparse.csr_array(places, pattern.shape)[self.order].tocsc()[:, self.order]
@@ -57,15 +60,11 @@ class FixedPattern:
         self._pattern, self._sources = pattern, arranged.data.astype(int) - 1
         self._columns = np.repeat(np.arange(self.order.size), np.diff(arranged.indptr))
         self._diagonal = np.flatnonzero(self._indices == self._columns)
-        self._compiled = compiled.factorizer(arranged, elimination.work / elimination.fill)
+        self._compiled = compiled.factorizer(arranged, column_length)
 
     def arrange(self, matrix: Matrix) -> Array:
         """The entries of a symmetric CSR matrix, at their places in the pattern."""
-        data, pattern = matrix.data, self._pattern
-        if not np.array_equal(matrix.indices, pattern.indices):  # SciPy's product drops zeros
-            data = np.zeros(pattern.nnz)
-            data[np.searchsorted(entry_keys(pattern), entry_keys(matrix))] = matrix.data
-        return data[self._sources]
+        return within_pattern(self._pattern, matrix)[self._sources]
 
     def solver(self, data: Array, diagonal: Array, free: Array | None) -> Solve | None:
         """For the arranged `data` on the indices `free`, with this diagonal. None if singular."""

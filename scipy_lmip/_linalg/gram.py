@@ -22,6 +22,15 @@ def entry_keys(matrix: Matrix) -> Array:
     return np.arange(0, n * n, n).repeat(np.diff(matrix.indptr)) + matrix.indices
 
 
+def within_pattern(pattern: Matrix, matrix: Matrix) -> Array:
+    """The entries of a square CSR matrix at their places in a sorted pattern that covers it."""
+    if np.array_equal(matrix.indices, pattern.indices):
+        return matrix.data
+    data = np.zeros(pattern.nnz)  # SciPy's product drops zeros
+    data[np.searchsorted(entry_keys(pattern), entry_keys(matrix))] = matrix.data
+    return data
+
+
 class GramPlan(NamedTuple):
     runs: list[tuple[Array | None, tuple[int, int]]]  # entries of J, and each run's shape
     places: Array  # of the products' entries in the pattern

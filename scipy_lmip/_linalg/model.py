@@ -1,6 +1,7 @@
 """The damped Gauss-Newton model q(d) = ½‖r + J d‖² + ½ mu ‖D d‖² of the cost at a point."""
 
 import math
+from copy import copy
 from typing import Self
 
 import numpy as np
@@ -34,6 +35,12 @@ class Model:
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
         other.residual, other.gradient = residual, self.jacobian.tdot(residual)
+        return other
+
+    def with_gradient(self, gradient: Array) -> "Model":
+        """The model with another linear term. Only its `slope` is then of use."""
+        other = copy(self)
+        other.gradient = gradient
         return other
 
     def length(self, d: Array) -> float:

@@ -36,6 +36,13 @@ class SparseJacobian(Jacobian):
         return self.matrix.toarray()
 
     @cached_property
+    def _transposed(self) -> Matrix:
+        return self.matrix.T  # a view, but making one costs as much as a small product
+
+    def tdot(self, r: Array) -> Array:
+        return self._transposed @ r
+
+    @cached_property
     def _normal(self) -> NormalMatrix:
         return NormalMatrix(self.matrix, self.strategy)
 

@@ -65,7 +65,7 @@ class Ordering:
         work = found.work / GENERAL_SPEED + GENERAL_HANDLING * found.fill
         if work < self.work or not self.banded:
             self.banded, self.fill, self.work = False, 2 * found.fill, work
-            self.general = FixedPattern(matrix, found)
+            self.general = FixedPattern(matrix, found.order, found.work / found.fill)
 
     def _reorder(self, matrix: Matrix, lengths: Array, width: int) -> int:
         """Put hubs last and narrow the band of the rest. Returns that band's half-width."""

@@ -94,7 +94,7 @@ class NormalMatrix:
         """Whether AᵀA can be formed within so many multiply-adds, and then be factored."""
         work = np.square(np.diff(self.short.indptr), dtype=float).sum()
         fits = self.long.shape[0] * self.long.shape[1] <= most_entries(BORDER_LIMIT)
-        return fits and work <= most_entries(gram_work) and _affordable(self._cholesky)
+        return fits and work <= most_entries(gram_work) and is_affordable(self._cholesky)
 
     def solver(self, damping: Array, free: Array | None = None, rows: Matrix = None) -> Solve:
         """A solver for AᵀA + diag(damping) + rowsᵀ rows on the indices `free`."""
@@ -184,7 +184,7 @@ class NormalMatrix:
                 )
                 if strategy.accurate:
                     return unit * x
-                strategy.budget, strategy.direct = 0, _affordable(self._cholesky)
+                strategy.budget, strategy.direct = 0, is_affordable(self._cholesky)
             return _choose(self._cholesky, damping, free, strategy)(b)
 
         return solve
@@ -196,7 +196,7 @@ def _bordered_solver(cholesky: SparseCholesky, border: Array, strategy: Strategy
     zero = np.zeros(base.shape[0])
     if not len(border):
         return _choose(cholesky, zero, None, strategy)
-    if not strategy.direct and not _affordable(cholesky):
+    if not strategy.direct and not is_affordable(cholesky):
         strategy.factored = False
         diagonal = base.diagonal() + np.einsum("ij,ij->j", border, border)
         return lambda b: _iterate(
@@ -247,7 +247,7 @@ def _iterate(apply: Solve, diagonal: Array, b: Array, limit: int, strategy: Stra
     return unit * x
 
 
-def _affordable(cholesky: SparseCholesky) -> bool:
+def is_affordable(cholesky: SparseCholesky) -> bool:
     """Whether factoring costs no more than ten long iterative solves, and fits in memory."""
     return cholesky.products < 10 * CG_LIMIT and cholesky.fill <= most_entries(cholesky.fill)
 
@@ -270,7 +270,7 @@ def _choose(
             limit = min(budget, CG_LIMIT)
             x = _iterate(lambda v: matrix @ v + damping * v, diagonal, b, limit, strategy)
             strategy.budget = limit if strategy.accurate else 0
-            if strategy.accurate or not _affordable(cholesky):
+            if strategy.accurate or not is_affordable(cholesky):
                 return x
             strategy.direct = strategy.accurate = True
             factored.append(cholesky.factor(damping, free))
@@ -279,12 +279,16 @@ def _choose(
     return solve
 
 
-def split_long_rows(matrix: Matrix) -> tuple[Matrix, Matrix]:
-    """Separate the rows whose outer product alone would hold more entries than ten matrices."""
-    matrix = matrix.tocsr()
-    lengths = np.diff(matrix.indptr)
+def long_rows(matrix: Matrix) -> Array:
+    """Which rows' outer products would each hold more entries than ten matrices."""
     n = matrix.shape[1]
-    long = lengths > max(LONG_ROW, np.sqrt(10 * n))
-    if not long.any() or np.count_nonzero(long) > n:  # then AᵀA is the smaller of the two
-        return matrix, sparse.csr_array((0, n))
+    long = np.diff(matrix.indptr) > max(LONG_ROW, np.sqrt(10 * n))
+    return long & (np.count_nonzero(long) <= n)  # otherwise AᵀA is the smaller of the two
+
+
+def split_long_rows(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    matrix = matrix.tocsr()
+    long = long_rows(matrix)
+    if not long.any():
+        return matrix, sparse.csr_array((0, matrix.shape[1]))
     return matrix[np.flatnonzero(~long)], matrix[np.flatnonzero(long)]

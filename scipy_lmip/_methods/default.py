@@ -5,7 +5,7 @@ The iteration only proposes to stop. The judge then ends the run, or names a poi
 
 import math
 
-from .._common import norm
+from .._common import TINY, norm
 from .._judge import Stop, verdicts
 from .._judge.offer import NEGLIGIBLE
 from .._linalg.dense import DenseJacobian
@@ -25,6 +25,7 @@ from .trial import Trial, Trials
 
 ACCEPTABLE = 1e-4  # least gain ratio of an accepted step
 RESUMED_RADIUS = 10.0  # in units of the judge's move
+UNJUDGED = Stop(0, "The descent has slowed down.")
 
 
 class DefaultMethod:
@@ -37,7 +38,7 @@ class DefaultMethod:
         self.point, self.linear, self.x0 = start, linear, start.x
         self.convergence = Convergence(run, start.cost)
         self.had_full_rank = False
-        self._first_radius = radius
+        self._first_radius, self._enough = radius, 0.0
         self._is_small = short_path.is_small_fit(run, linear)
         self._is_ordinary = self._is_small and radius == FIRST_RADIUS  # as far as is known
         self._is_set_up = False  # the usual fit never needs the trust region and its helpers
@@ -49,6 +50,11 @@ class DefaultMethod:
                 self._follow_short_path() if self._is_ordinary else self._iterate()
             )
         return Outcome(self.point, self.linear, stop)
+
+    def descend(self, share: float) -> Outcome:
+        """Run only until an undamped step promises less than this share of the cost."""
+        self._enough, self._is_small, self._is_ordinary = share, False, False
+        return self.solve()
 
     def _follow_short_path(self) -> Stop | None:
         leg = short_path.follow(self.run, self.convergence, self.point, self.linear)
@@ -67,6 +73,8 @@ class DefaultMethod:
         point, model, convergence = self.point, self.model, self.convergence
         newton = self.secant.model(model)
         step = self._compute_step(newton)
+        if self._enough and step.mu <= TINY and step.predicted <= self._enough * abs(point.cost):
+            return UNJUDGED
         if convergence.is_pointless(step, model, point.cost):
             return self._ask_judge()
         if stop := self.run.out_of_evaluations():

@@ -101,10 +101,12 @@ class Run:
 
     def stop_at(self, point: Point) -> Stop | None:
         """The ends that need no step: small residuals, or the last iteration."""
-        stop, maxiter = self.judge.by_residuals(point), self.settings.maxiter
-        if stop is None and self.progress.nit >= maxiter:
-            return Stop(0, f"The limit of maxiter={maxiter:.0f} iterations is reached.")
-        return stop
+        return self.judge.by_residuals(point) or self.out_of_iterations()
+
+    def out_of_iterations(self) -> Stop | None:
+        if self.progress.nit < (maxiter := self.settings.maxiter):
+            return None
+        return Stop(0, f"The limit of maxiter={maxiter:.0f} iterations is reached.")
 
     def out_of_evaluations(self) -> Stop | None:
         problem = self.problem

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from .._common import Array, Scale, norm, positive, row_norms, scaled
-from .._qp.pivoting import NEAR_ZERO
+from .._qp.face import NEAR_ZERO
 from .._qp.polyhedral import DENSE_VARIABLES, project
 from .._qp.polyhedron import FEASIBILITY, Polyhedron
 from ..sets._base import Oracle

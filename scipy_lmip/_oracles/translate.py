@@ -185,6 +185,8 @@ class _Parts:
         n = self._part_layout(indices).entries
         if rows.ndim != 2 or rows.shape[1] != n:
             raise ValueError(f"`{name}.A` must have {n} columns, got shape {rows.shape}.")
+        if not isinstance(rows, np.ndarray):
+            rows.sum_duplicates()
         entries = rows if isinstance(rows, np.ndarray) else rows.data
         if not np.isfinite(entries).all() or (
             entries.dtype.kind == "c" and not self.layout.is_complex

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._common import Array, Matrix
+from .._common import Array, Matrix, Product
 
 
 @dataclass
@@ -135,6 +135,12 @@ class Layout:
         where = np.r_[entries.row, entries.row], np.r_[entries.col, partner]
         values = 0.5 * np.r_[entries.data, sign * entries.data]
         return sparse.csr_array((values, where), shape=matrix.shape)
+
+    def symmetric_matrix(self, product: Product) -> Array:
+        """The symmetric matrix with this product, within the directions that x can take."""
+        images = [self.symmetrize(product(self.symmetrize(unit))) for unit in np.eye(self.size)]
+        matrix = np.nan_to_num(images, posinf=0.0, neginf=0.0)
+        return 0.5 * (matrix + matrix.T)
 
     def user_jacobian(self, matrix: Matrix) -> Matrix:
         """A restricted Jacobian in the user's convention, with one column for each entry."""

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, UserCall, real_array, show
+from .._common import Array, Product, UserCall, real_array, show
 from .call import Call, Context
 from .function import UserFunction
 from .given_jacobian import as_matrix
@@ -22,7 +22,9 @@ class Nonlinear(NamedTuple):
     lower: Array
     upper: Array
     name: str
-    hessian: Callable[[Array, Array], Any] | None  # of the values, weighted by its second argument
+    hessian: (
+        Callable[[Array, Array], Product] | None
+    )  # of the values, weighted by its second argument
 
 
 class _OnBlock:
@@ -90,20 +92,23 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
 
 def _given_hessian(
     hessian: UserCall, indices: Array | None, layout: Layout, name: str
-) -> Callable[[Array, Array], Array]:
-    """The user's `hess(x, v)`, as a dense matrix over all variables."""
+) -> Callable[[Array, Array], Product]:
+    """The user's `hess(x, v)`, as a product with vectors of all variables."""
     where = np.arange(layout.size) if indices is None else indices.ravel()
 
-    def evaluate(x: Array, weights: Array) -> Array:
+    def evaluate(x: Array, weights: Array) -> Product:
         given = hessian(layout.view(x.copy()) if indices is None else x[indices], weights)
         given = as_matrix(given)
         if given.shape != (where.size,) * 2:
             raise ValueError(
                 f"`{name}.hess` must return shape {(where.size,) * 2}, got {given.shape}."
             )
-        full = np.zeros((x.size, x.size))
-        for j, unit in zip(where, np.eye(where.size)):  # an operator may reuse its buffer
-            full[where, j] = np.ravel(given @ unit)
-        return full
+
+        def product(v: Array) -> Array:
+            image = np.zeros(v.size)
+            image[where] = np.ravel(given @ v[where])
+            return image
+
+        return product
 
     return evaluate

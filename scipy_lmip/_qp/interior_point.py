@@ -11,8 +11,7 @@ import numpy as np
 
 from .._common import Array, norm, scaled
 from .._linalg.jacobian import Solve
-from .._linalg.model import Model
-from .polyhedron import Polyhedron
+from .face import Faces
 
 ITERATIONS = 80
 TO_BOUNDARY = 0.995  # share of the way to the boundary that a step may go
@@ -33,10 +32,11 @@ class Iterate(NamedTuple):
 class InteriorPoint:
     """Each finite limit is written side * value + slack = side * limit, with a unit normal."""
 
-    def __init__(self, model: Model, mu: float, polyhedron: Polyhedron) -> None:
-        self.model, self.mu, self.polyhedron = model, mu, polyhedron
+    def __init__(self, faces: Faces, mu: float) -> None:
+        model, polyhedron = faces.model, faces.polyhedron
+        self.faces, self.model, self.mu, self.polyhedron = faces, model, mu, polyhedron
         n, equal = polyhedron.n, polyhedron.equal
-        self.lengths = polyhedron.lengths(model.scale)
+        self.lengths = faces.lengths
         values = polyhedron.values(model.x)
         low, high = polyhedron.low - values, polyhedron.high - values
         lower = np.flatnonzero(np.isfinite(low) & ~equal)
@@ -93,6 +93,8 @@ class InteriorPoint:
         n = self.d.size
         total = self._gather(weights, STIFFEST)
         damping = ((total[:n] + max(self.mu, PROXIMAL)) / self.lengths[:n] ** 2)[self.moving]
+        if saddle := self.faces.factor_saddle(damping, np.arange(n)[self.moving], total[n:] ** 0.5):
+            return lambda b: saddle(b, np.zeros(np.count_nonzero(total[n:])))[0]
         rows = scaled(self.rows, np.sqrt(total[n:])) if self.polyhedron.has_rows else None
         if rows is not None and self.free is not None:
             rows = rows[:, self.free]

@@ -10,8 +10,9 @@ from .._linalg.sparse import SparseJacobian
 from .._linalg.sparse_normal import Strategy
 from .._memory import most_entries
 from .dual_active_set import DualActiveSet
+from .face import Faces, reference_size
 from .interior_point import InteriorPoint
-from .pivoting import pivot, reference_size
+from .pivoting import pivot
 from .polyhedron import FEASIBILITY, Polyhedron, Solution
 from .projected_cg import projected_cg
 from .separable import minimize_blocks
@@ -53,7 +54,7 @@ def minimize_model(
     small = is_small(model.residual.size, polyhedron)
     if polyhedron.n <= CHEAP_VARIABLES:
         share = 1.0
-    best = None
+    best, faces = None, Faces(model, polyhedron)
     if model.jacobian.is_matrix_free and not polyhedron.has_rows:
         iterated = projected_cg(model, mu, polyhedron, share)
         if iterated.settled or model.jacobian.is_matrix_free:
@@ -66,7 +67,7 @@ def minimize_model(
     ):
         return best
     if not (small and polyhedron.has_rows):
-        best = pivot(model, mu, polyhedron, guess, share)
+        best = pivot(faces, mu, guess, share)
         if best and (best.settled or not model.jacobian.accurate):
             return best
     if small:
@@ -75,7 +76,7 @@ def minimize_model(
                 return solution._replace(settled=extra < EXTRA_DAMPING[-1])
     elif not polyhedron.has_rows and (blocks := minimize_blocks(model, mu, polyhedron, guess)):
         return blocks
-    return _interior(model, mu, polyhedron, share) or best
+    return by_interior_point(faces, mu, share) or best
 
 
 def project(
@@ -94,19 +95,18 @@ def project(
     scale = np.ones(n) * scale
     identity = SparseJacobian(sparse.diags_array(scale, format="csr"), Strategy(direct=True))
     start = polyhedron.clip(y)
-    model = Model(start, scale * (start - y), identity, scale)
-    best = pivot(model, 0.0, polyhedron, guess, 1.0)
-    return best if best and best.settled else _interior(model, 0.0, polyhedron, 1.0, eps) or best
+    faces = Faces(Model(start, scale * (start - y), identity, scale), polyhedron)
+    best = pivot(faces, 0.0, guess, 1.0)
+    return best if best and best.settled else by_interior_point(faces, 0.0, 1.0, eps) or best
 
 
-def _interior(
-    model: Model, mu: float, polyhedron: Polyhedron, share: float, eps: float = 0.0
-) -> Solution | None:
+def by_interior_point(faces: Faces, mu: float, share: float, eps: float = 0.0) -> Solution | None:
     """Follow the central path until its face solves the problem, or its gap is below `eps`."""
+    model, polyhedron = faces.model, faces.polyhedron
     x, best = model.x, None
     gaps = list(CROSSOVER_GAPS)
     noise = 16 * EPS * norm(model.residual) ** 2
-    for iterate in InteriorPoint(model, mu, polyhedron).iterates():
+    for iterate in InteriorPoint(faces, mu).iterates():
         point = polyhedron.clip(x + iterate.d)
         gained = model.decrease(iterate.d, mu)
         if polyhedron.contains(point, FEASIBILITY, reference_size(model, iterate.d)):
@@ -115,7 +115,7 @@ def _interior(
             if iterate.gap <= eps / 2 and iterate.infeasibility <= FEASIBILITY:
                 return best
         if iterate.gap <= max(gaps[0] * abs(gained), noise) and iterate.infeasibility <= gaps[0]:
-            if exact := pivot(model, mu, polyhedron, iterate.sides, share):
+            if exact := pivot(faces, mu, iterate.sides, share):
                 # On a degenerate face pivoting cannot find its multipliers; the gap vouches for it.
                 offered = gained + iterate.gap
                 wanted = min(share, 1 - CROSSOVER_GAPS[-1]) * offered - 2 * noise

@@ -12,7 +12,7 @@ from .._linalg.batched import diagonal
 from .._linalg.model import Model
 from .._memory import most_entries
 from .batched import Programs, minimize
-from .pivoting import reference_size
+from .face import reference_size
 from .polyhedron import FEASIBILITY, Polyhedron, Solution
 
 LARGEST_BLOCK = 16  # the work grows like the fourth power of a block's size

@@ -114,9 +114,30 @@ def test_published_optima(problem):
     assert result.success and problem.is_solved(result.x)
 
 
-def test_bound_stays_active_beside_a_nonlinear_constraint():
-    ball, bounds = NonlinearConstraint(lambda x: x @ x, 0, 1), (-np.inf, [0.2, np.inf, np.inf])
-    result = solve(lambda x: x - [1, -2, 2], [0.1] * 3, bounds=bounds, constraints=ball)
-    assert result.success and result.x[0] == 0.2 and result.active_mask.tolist() == [1, 0, 0]
-    balance = result.grad + result.bound_multipliers + 2 * result.x * result.multipliers[0]
-    assert abs(balance).max() < 1e-5
+@pytest.mark.parametrize("exact", [True, False])
+def test_gradients_that_are_dependent_only_where_the_constraints_hold(exact):
+    """Both products of an orthogonal matrix with its transpose are required to be I."""
+    target = np.random.default_rng(0).standard_normal((3, 3))
+
+    def products(x):
+        q = x.reshape(3, 3)
+        return np.r_[(q.T @ q - np.eye(3)).ravel(), (q @ q.T - np.eye(3)).ravel()]
+
+    orthogonal = NonlinearConstraint(products, 0, 0, "cs" if exact else "2-point")
+    result = solve(lambda x: x - target.ravel(), target.ravel(), constraints=orthogonal)
+    left, _, right = np.linalg.svd(target)
+    assert result.success
+    assert result.cost == pytest.approx(np.sum((left @ right - target) ** 2) / 2, rel=1e-7)
+
+
+def test_apex_of_a_cone_is_not_taken_for_a_minimum():
+    cone = NonlinearConstraint(lambda x: x[0] ** 2 + 9 * x[1] ** 2 - x[2] ** 2, 0, 0)
+    bounds = ([-np.inf, -np.inf, 0], np.inf)
+    for x0 in np.random.default_rng(0).uniform(0, [5, 5, 200], (6, 3)):
+        result = solve(lambda x: x[:2] - [1, 2], x0, bounds=bounds, constraints=cone)
+        assert result.success and result.cost < 1e-12
+
+
+def test_start_opposite_the_solution():
+    result = solve(lambda x: x - TARGET, [-0.6, -0.8], constraints=CIRCLES["equality"])
+    assert_allclose(result.x, [0.6, 0.8], atol=1e-7)

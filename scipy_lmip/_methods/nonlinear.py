@@ -1,0 +1,87 @@
+"""Nonlinear constraints: constrained Gauss-Newton, with an augmented Lagrangian as its reserve."""
+
+import numpy as np
+
+from .._common import Array, Backoff
+from .._judge import Stop, verdicts
+from .._problem.constraints import Constraints
+from .._problem.problem import Linearization, Point
+from .._steps.linearized import LinearizedSteps, PolyhedralLinearized
+from .._steps.linearized_sets import LARGEST, SetsLinearized
+from .lagrangian import LagrangianMethod
+from .run import Outcome, Run
+from .sequential import Iterate, SequentialMethod
+
+ROUNDS = 60  # of the augmented Lagrangian
+
+
+class NonlinearMethod:
+    """Solves the user's problem under `constraints`. `multipliers` belong to its outcome."""
+
+    def __init__(
+        self, run: Run, constraints: Constraints, start: Point, linear: Linearization
+    ) -> None:
+        self.run, self.constraints = run, constraints
+        self.multipliers: Array = np.zeros(constraints.count)
+        self.now = Iterate(start, linear, self.multipliers)
+        self._best: Point | None = None  # the cheapest point that met the constraints
+        self._m = start.residual.size
+        if run.problem.loss:
+            run.problem.loss.count = self._m
+        run.progress.own_point = self._note
+        self._note(start)
+
+    def solve(self) -> Outcome:
+        stop, best, is_met = self._alternate(), self._best, self.constraints.is_met
+        (point, linear, self.multipliers), run = self.now, self.run
+        if stop.status > 0 and point.x is not self._shown:
+            stop = run.progress.advance(point, run.problem.nfev) or stop
+        last_will_do = is_met(point.x) and (not best or point.cost <= best.cost)
+        if stop.status <= 0 and best and not last_will_do and is_met(best.x):
+            self.multipliers = np.zeros(self.constraints.count)
+            return Outcome(best, run.problem.linearize(best), stop)
+        return Outcome(point, linear, stop)
+
+    def _alternate(self) -> Stop:
+        """Whenever the fast method gives up, the slow one takes a turn, and ever longer ones."""
+        lagrangian, backoff, steps = None, Backoff(), self._choose_steps()
+        # Where the data see every variable, a soft start lets them choose the basin.
+        is_soft = self.now.linear.jacobian.is_full
+        for _ in range(ROUNDS):
+            if steps and not is_soft and backoff.allows():
+                if stop := self._try_sequential(steps):
+                    return stop
+                backoff.record(False)
+            lagrangian = lagrangian or LagrangianMethod(self.run, self.constraints, self.now)
+            stop = lagrangian.take_round(self.now, brief=bool(steps) and is_soft)
+            self.now, is_soft = lagrangian.now, False
+            if stop:
+                return stop
+        return verdicts.not_met(self.constraints.violations(self.now.point.x).max())
+
+    def _choose_steps(self) -> LinearizedSteps | None:
+        """None for an operator, a user's set or a large one, which rows would make far dearer."""
+        region = self.run.region
+        if not self.now.linear.jacobian.direct:
+            return None
+        if not region.pieces:
+            return PolyhedralLinearized(region.outer)
+        are_known = all(oracle.is_known for _, oracle in region.pieces)
+        return SetsLinearized(region) if are_known and region.layout.size <= LARGEST else None
+
+    def _try_sequential(self, steps: LinearizedSteps) -> Stop | None:
+        """If the method gives up, its point is kept only if it is a regular and feasible one."""
+        method = SequentialMethod(self.run, self.constraints, steps, self.now)
+        stop = method.solve()
+        if stop or (self.constraints.is_met(method.now.point.x) and not method.watch.is_degenerate):
+            self.now = method.now
+        return stop
+
+    def _note(self, point: Point) -> Point:
+        """The user's view of an iterate, which is kept if it is the best feasible one."""
+        if point.residual.size > self._m:
+            point = self.run.problem.price(point.x, point.residual[: self._m])
+        is_cheaper, self._shown = self._best is None or point.cost < self._best.cost, point.x
+        if is_cheaper and self.constraints.is_met(point.x):
+            self._best = point
+        return point

@@ -1,0 +1,238 @@
+"""Constrained Gauss-Newton: each step minimises the model under the linearised constraints.
+
+The method gives up where that linearisation is of no use. Its caller has a slower remedy.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common import Array, all_finite, norm
+from .._judge import Stop
+from .._judge.constrained import constrained_verdict
+from .._linalg.model import Model
+from .._problem.constraints import Constraints
+from .._problem.problem import Linearization, Point
+from .._steps.linearized import LinearizedSteps, Move, Rows
+from .balance import Balance
+from .convergence import Convergence
+from .curvature import Curvature
+from .damping import FIRST_RADIUS, POOR
+from .merit import Base, LineSearch, Sample
+from .run import Run
+
+SHORT = 0.1  # before a smaller share of a step is taken, more damping is tried
+SHORTEST = 1e-3
+GROWTH = 10.0  # a step may be this many times as long as the last, or as long as a first step
+RELAXATION = 0.2  # factor on the damping after a whole step
+HARMLESS = 0.1  # damping with less than this share of a whole step's curvature is dropped
+# The multipliers are only as good as the gradient. So each variable's part of a last step may
+# promise only this share of what a whole step may without constraints.
+FINER = 1e-6
+STALLED = 2  # steps without progress that end a run whose cost has converged
+POLISHED = 1e-11  # the relative violation that is aimed at
+HEARINGS = 6  # times that the judge is asked
+PATIENCE = 20  # iterations that may pass without halving the error or taking a tenth off the cost
+# Multipliers that grow by this factor in so many iterations in a row are on their way to infinity,
+# as they are where gradients vanish or become dependent.
+DIVERGENCE = (1.3, 8)
+
+
+class Iterate(NamedTuple):
+    """A point of C, with estimates of the multipliers there."""
+
+    point: Point
+    linear: Linearization
+    multipliers: Array
+
+
+class Watch:
+    """Tells a run that crawls, or that heads for a degenerate point."""
+
+    def __init__(self) -> None:
+        self._error = self._cost = self._size = math.inf
+        self.idle = self._rises = 0
+
+    @property
+    def is_degenerate(self) -> bool:
+        return self._rises >= DIVERGENCE[1]
+
+    def is_hopeless(self, error: float, cost: float, multipliers: Array) -> bool:
+        """`error` measures the violation and the step together, in the units of the cost."""
+        size, self.idle = norm(multipliers), self.idle + 1
+        self._rises, self._size = (self._rises + 1) * (size > DIVERGENCE[0] * self._size), size
+        if error < self._error / 2 or (cost < 0.9 * self._cost and error < 2 * cost):
+            self.idle, self._error, self._cost = 0, min(error, self._error), cost
+        return self.is_degenerate or self.idle > PATIENCE
+
+
+class SequentialMethod:
+    """One run. `now` is the last point that was accepted."""
+
+    def __init__(
+        self, run: Run, constraints: Constraints, steps: LinearizedSteps, start: Iterate
+    ) -> None:
+        self.run, self.problem, self.constraints, self.steps = run, run.problem, constraints, steps
+        self.now, self.mu = start, 0.0
+        self.balance, self.curvature = Balance(run), Curvature(constraints, start.point.x.size)
+        self.search, self.watch = LineSearch(run, constraints, steps), Watch()
+        self.convergence = Convergence(run, start.point.cost)
+        self._hearings, self._largest_cost, self._radius = 0, 0.0, 0.0
+
+    def solve(self) -> Stop | None:
+        """The end of the solve, or None if the method gave up."""
+        going: Stop | bool = self._move_to(self.now.point, self.now.linear)
+        while going is True:
+            going = self._iterate()
+        return going or None
+
+    def _iterate(self) -> Stop | bool:
+        """Take one step. False to give up."""
+        run, point = self.run, self.now.point
+        if (stop := run.judge.by_residuals(point)) and self.constraints.is_met(point.x):
+            return stop
+        if stop := run.out_of_iterations():
+            return stop
+        move = self._compute_move()
+        if move is None:
+            return False
+        self.now = self.now._replace(multipliers=move.multipliers)
+        error = self._promise(move) + self.search.infeasibility**2
+        is_hopeless = self.watch.is_hopeless(error, point.cost, move.multipliers)
+        if self._has_converged(move):
+            return self._ask_judge()
+        if is_hopeless:
+            return False
+        move, sample = self._find_point(move)
+        if sample is None:
+            return run.out_of_evaluations() or self._ask_judge()
+        return self._accept(move, sample)
+
+    def _move_to(self, point: Point, linear: Linearization | None) -> bool:
+        """Pose the subproblem at a point. False if a Jacobian is not finite there."""
+        constraints, x = self.constraints, point.x
+        values, matrix = constraints.values(x), constraints.jacobian(x)
+        offset = matrix @ x - values
+        if linear is None or not all_finite(offset):
+            return False
+        self.balance.update(x, linear.jacobian, matrix)
+        constraints.measure(x, self.balance.scale)
+        self.now = Iterate(point, linear, self.now.multipliers)
+        self.model = Model(x, linear.residual, linear.jacobian, self.balance.scale)
+        limits = constraints.lower + offset, constraints.upper + offset
+        self.steps.set_up(self.model, Rows(matrix, *limits, constraints.error))
+        self.search.leave_from(
+            Base(
+                point,
+                linear,
+                self.model,
+                values,
+                matrix,
+                self.balance.weights,
+                self.balance.relative_scale,
+            )
+        )
+        self._largest_cost = max(self._largest_cost, abs(point.cost))
+        return True
+
+    def _compute_move(self) -> Move | None:
+        """The Gauss-Newton step, improved by the second-order term where that matters."""
+        self.run.region.subproblems += 1
+        move = self.steps.solve(self.mu + self.curvature.stiffness)
+        if move is None or self._is_negligible(move):
+            return move
+        product = self.curvature.product(self.model.x, self.now.multipliers)
+        newton = product and self.steps.with_curvature(move, self.mu, product)
+        return newton if newton and self.search.slope(newton) > 0 else move
+
+    def _promise(self, move: Move) -> float:
+        """The curvature along a step. Once the constraints hold, it is twice the decrease."""
+        model = self.model
+        rest = abs(move.bend) or self.curvature.stiffness * model.length(move.d) ** 2
+        return norm(model.jacobian.dot(move.d)) ** 2 + self.mu * model.length(move.d) ** 2 + rest
+
+    def _is_negligible(self, move: Move) -> bool:
+        model, convergence, cost = self.model, self.convergence, abs(self.now.point.cost)
+        lengths = model.length(move.d), model.length(model.x)
+        vanished = cost <= convergence.xtol**2 * self._largest_cost
+        promise = self._promise(move) / min(1.0, FINER * model.x.size)
+        return vanished or convergence.promises_nothing(promise, cost, *lengths)
+
+    def _has_converged(self, move: Move) -> bool:
+        """Whether the constraints hold and the step promises nothing, or neither improves."""
+        constraints, point = self.constraints, self.now.point
+        gaps = constraints.gaps(self.search.base.values, np.sign(move.multipliers))
+        if self.watch.idle >= STALLED and constraints.is_met(point.x):
+            return self._is_close(move) or self._is_negligible(move)
+        return bool((abs(gaps) <= POLISHED * constraints.terms).all()) and self._is_negligible(move)
+
+    def _is_close(self, move: Move) -> bool:
+        return self._promise(move) <= self.convergence.ftol * abs(self.now.point.cost)
+
+    def _sharpen(self, point: Point) -> bool:
+        """Turn to central differences, for forward ones give the multipliers too few digits."""
+        changed = self.problem.function.sharpen(point.x, point.residual)
+        return self.constraints.sharpen(point.x) or changed
+
+    def _find_point(self, move: Move) -> tuple[Move, Sample | None]:
+        """An acceptable point on the step, or on a more damped one."""
+        model, search = self.model, self.search
+        size = max(model.length(model.x), norm(model.residual), search.infeasibility)
+        radius = max(FIRST_RADIUS * size, self._radius)
+        while True:
+            length = model.length(move.d)
+            relative = self.balance.relative_scale
+            reach = FIRST_RADIUS * max(norm(relative * model.x), radius)
+            first = min(1.0, radius / length, reach / norm(relative * move.d)) if length else 1.0
+            sample, share = search.backtrack(move, first, SHORT, may_correct=True)
+            if sample or self.problem.exhausted:
+                break
+            mu, self.mu = self.mu, self._damping_for(move, share)
+            damped = self._compute_move()
+            if damped is None or not model.length(damped.d) < length / 2:
+                self.mu = mu  # it is the constraints that make the step long
+                sample, share = search.backtrack(move, share, SHORTEST, may_correct=False)
+                break
+            move, radius = damped, 2 * share * length
+        if share < min(first, POOR):
+            self.mu = self._damping_for(move, share / POOR)
+        elif share == 1:
+            harmless = self.mu * length**2 < HARMLESS * self._promise(move)
+            self.mu *= 0.0 if harmless else RELAXATION
+        return move, sample
+
+    def _damping_for(self, move: Move, share: float) -> float:
+        """The mu that would leave this share of the step."""
+        curvature = self._promise(move) / (self.model.length(move.d) ** 2 or 1.0)
+        return self.mu + (1 / share - 1) * curvature if share else math.inf
+
+    def _accept(self, move: Move, sample: Sample) -> Stop | bool:
+        point, base, loss = sample.point, self.search.base, self.problem.loss
+        d, self.now = point.x - base.point.x, self.now._replace(multipliers=move.multipliers)
+        self._radius = GROWTH * base.model.length(d)
+        self.curvature.observe(base.model, d, sample.row_error(base), move.multipliers)
+        if self._is_close(move):
+            self._sharpen(point)
+        if loss:
+            loss.learn(point.residual - base.point.residual)
+        if not self._move_to(point, self.problem.linearize(point)):
+            return False
+        if not loss:  # its changing weights would pass for curvature
+            self.curvature.update(base.model, self.model)
+        return self.run.progress.advance(point, self.problem.nfev) or True
+
+    def _ask_judge(self) -> Stop | bool:
+        """Stop at the judge's verdict, or resume from its point."""
+        run, point = self.run, self.now.point
+        self._hearings += 1
+        if self._hearings > HEARINGS or not self.constraints.is_met(point.x):
+            return False
+        case = self.constraints, *self.now, self.balance.weights
+        found = point if self._sharpen(point) else constrained_verdict(run.judge, *case)
+        if not isinstance(found, Point):
+            return found or False
+        self.mu, self.watch = 0.0, Watch()
+        if not self._move_to(found, self.problem.linearize(found)):
+            return False
+        return found is point or run.progress.advance(found, self.problem.nfev) or True

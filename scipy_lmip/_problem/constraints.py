@@ -1,0 +1,165 @@
+"""All nonlinear constraints of a problem as one vector function, and what counts as met."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._common import TINY, Array, Matrix, Product, all_finite, norm, show
+from .._memory import check_dense_size
+from .._qp.polyhedron import FEASIBILITY
+from .nonlinear import Nonlinear
+from .problem import stack_rows
+
+FEASIBLE = 1e-9  # violation, relative to the size of a constraint's terms, that counts as none
+ACTIVE = 1e-7  # a row this close to a limit is reported as active
+TRAVEL = 1e-3  # a variable that ends near zero is sized by this share of the way that it came
+NEARBY = 0.3  # sizes met within this relative distance still count, for a gradient may vanish
+VANISHED = 1e-6  # and so does this share of the smaller of the first two sizes
+
+
+class Constraints:
+    """lower <= values(x) <= upper. The last values and the last Jacobian are kept.
+
+    `terms` is the size of each row's terms at the point that was last given to `measure`, and
+    `sizes` is the largest around it.
+    """
+
+    def __init__(self, given: Sequence[Nonlinear], x0: Array) -> None:
+        values = [constraint.function.value(x0) for constraint in given]
+        self.counts = [value.size for value in values]  # of the rows of each constraint given
+        self.parts = [part for part, value in zip(given, values) if value.size]
+        values = [value for value in values if value.size]
+        self.functions = [part.function for part in self.parts]
+        limits = [_limits(part, value) for part, value in zip(self.parts, values)]
+        self.lower, self.upper = (np.concatenate([[], *(p[k] for p in limits)]) for k in (0, 1))
+        self.count, self._ends = self.lower.size, np.cumsum([value.size for value in values])[:-1]
+        self._values = x0, np.concatenate([[], *values])
+        self._blocks: list[Matrix] = []
+        self._jacobian: tuple[Array | None, Matrix] = None, None
+        self._x0 = x0
+        self._history: list[tuple[Array, Array]] = []
+        if self.count:
+            self.measure(x0)
+
+    @property
+    def error(self) -> float:
+        """The relative error to expect of the Jacobian."""
+        return max(function.error for function in self.functions)
+
+    def values(self, x: Array) -> Array:
+        if x is not self._values[0]:
+            self._values = x, np.concatenate([function.value(x) for function in self.functions])
+        return self._values[1]
+
+    def _split(self, per_row: Array) -> list[Array]:
+        return np.split(per_row, self._ends)
+
+    def jacobian(self, x: Array) -> Matrix:
+        if x is not self._jacobian[0]:
+            pairs = zip(self.parts, self._split(self.values(x)))
+            blocks = self._blocks = [_jacobian(part, x, value) for part, value in pairs]
+            self._jacobian = x, blocks[0] if len(blocks) == 1 else stack_rows(blocks)
+        return self._jacobian[1]
+
+    def sharpen(self, x: Array) -> bool:
+        """Make later Jacobians more accurate, if that is possible."""
+        pairs = zip(self.functions, self._split(self.values(x)))
+        changed = [function.sharpen(x, value) for function, value in pairs]
+        if any(changed):
+            self._jacobian = None, None
+        return any(changed)
+
+    def hessian(self, x: Array, multipliers: Array, differences: bool = True) -> Product:
+        """The product with Σ multiplier ∇²c, by each `hess` or else by differences of gradients."""
+        self.jacobian(x)
+        terms = []
+        for part, weights, block in zip(self.parts, self._split(multipliers), self._blocks):
+            if weights.any() and part.hessian:
+                terms.append(part.hessian(x, weights.copy()))
+            elif weights.any() and differences:
+                terms.append(_differenced_product(part, x, weights, block))
+        return lambda v: sum((term(v) for term in terms), np.zeros(v.size))
+
+    def gaps(self, values: Array, sides: Array | float = 0.0) -> Array:
+        """How far each value is from the limit that `sides` names, or else from being met."""
+        nearest = np.minimum(np.maximum(values, self.lower), self.upper)
+        return values - np.where(sides < 0, self.lower, np.where(sides > 0, self.upper, nearest))
+
+    def violations(self, x: Array) -> Array:
+        return abs(self.gaps(self.values(x)))
+
+    def measure(self, x: Array, scale: Array | None = None) -> None:
+        """With a `scale`, a variable near zero is also sized by the others."""
+        typical = 0.0 if scale is None else norm(scale * x) / np.sqrt(x.size) / scale
+        reach = abs(x) + TRAVEL * (abs(x - self._x0) + typical)
+        sizes = abs(self.jacobian(x)) @ reach + abs(self.values(x))
+        self.terms = sizes if all_finite(sizes) else np.nan_to_num(sizes)
+        self._history.append((x, self.terms))
+        near = [sizes for y, sizes in self._history if norm(y - x) <= NEARBY * norm(x)]
+        first = np.min([sizes for _, sizes in self._history[:2]], axis=0)
+        self.sizes: Array = np.max([*near, VANISHED * first + TINY], axis=0)
+
+    def is_met(self, x: Array) -> bool:
+        return bool((self.violations(x) <= FEASIBLE * self.sizes).all())
+
+    def sides(self, x: Array) -> Array:
+        """Which limit each row is at: -1, 0 or 1."""
+        lower, upper, values, near = self.lower, self.upper, self.values(x), ACTIVE * self.sizes
+        return np.where((values - lower <= near) | (lower == upper), -1, upper - values <= near)
+
+
+def _jacobian(part: Nonlinear, x: Array, value: Array) -> Matrix:
+    """A constraint's Jacobian by its entries, from which its rows are weighted."""
+    matrix = part.function.jacobian(x, value)
+    if not isinstance(matrix, LinearOperator):
+        return matrix
+    check_dense_size(matrix.shape, f"The operator of `{part.name}.jac`", "Return a sparse array")
+    k, n = matrix.shape
+    return (matrix.T @ np.eye(k)).T if k <= n else matrix @ np.eye(n)
+
+
+def _differenced_product(part: Nonlinear, x: Array, weights: Array, jacobian: Matrix) -> Product:
+    """The product is zero along a direction in which there is no room either way."""
+    function, gradient, magnitudes = part.function, jacobian.T @ weights, abs(jacobian)
+    # A variable near zero may move as far as changes the constraint like the others do.
+    slopes = magnitudes.T @ abs(weights)
+    sizes = np.fmax(abs(x), np.fmin(0.1 * (slopes * abs(x)).max() / slopes, abs(x).max()))
+    sizes, relative = np.where(sizes > 0, sizes, 1.0), function.error ** (1 / 3)
+
+    def product(v: Array) -> Array:
+        step = relative / abs(v / sizes).max()
+        for signed in (step, -step) if step < np.inf else ():
+            there = _gradient(part, x + signed * v, weights)
+            if there is not None:
+                return (there - gradient) / signed
+        return np.zeros(v.size)
+
+    return product
+
+
+def _gradient(part: Nonlinear, y: Array, weights: Array) -> Array | None:
+    function, domain = part.function, part.function.context.domain
+    if domain and not domain.contains(y, FEASIBILITY):
+        return None
+    value = function.value(y) if function.differences else np.zeros(0)
+    gradient = _jacobian(part, y, value).T @ weights if all_finite(value) else None
+    return gradient if gradient is not None and all_finite(gradient) else None
+
+
+def _limits(constraint: Nonlinear, value: Array) -> tuple[Array, Array]:
+    name = constraint.name
+    if not np.isfinite(value).all():
+        raise ValueError(f"`{name}.fun` must be finite at `x0`, got {show(value)}.")
+    try:
+        lower, upper = (np.broadcast_to(side, value.shape) for side in constraint[1:3])
+    except ValueError:
+        raise ValueError(
+            f"The limits of `{name}` must be numbers or have its {value.size} values, got shapes "
+            f"{constraint.lower.shape} and {constraint.upper.shape}."
+        ) from None
+    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        raise ValueError(
+            f"`{name}` must have lb <= ub and no NaN, got {show(lower)} and {show(upper)}."
+        )
+    return lower, upper

@@ -1,0 +1,159 @@
+"""Many sparse nonlinear constraints. The references eliminate them, or are closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint, least_squares, minimize
+
+from scipy_lmip import Ball, Block
+
+from ..helpers import solve
+
+
+class Growth:
+    """Logistic growth by Euler steps. The unknowns are the states, the rate and the capacity."""
+
+    def __init__(self, nodes):
+        self.nodes, self.h = nodes, 8 / nodes
+        noise = 0.2 * np.random.default_rng(0).standard_normal(nodes + 1)
+        self.data = self.path([0.3, 1.2, 5.0]) + noise
+        self.x0 = np.r_[self.data, 0.5, 8.0]
+        self.seen = sparse.eye_array(nodes + 1, nodes + 3, format="csr")
+
+    def step(self, state, rate, capacity):
+        return state + self.h * rate * state * (1 - state / capacity)
+
+    def path(self, p):
+        states = [p[0]]
+        for _ in range(self.nodes):
+            states.append(self.step(states[-1], *p[1:]))
+        return np.array(states)
+
+    def defects(self, x):
+        return self.step(x[:-3], *x[-2:]) - x[1:-2]
+
+    def slopes(self, x):
+        state, (rate, capacity), h = x[:-3], x[-2:], self.h
+        diagonals = [1 + h * rate * (1 - 2 * state / capacity), -np.ones(self.nodes)]
+        chain = sparse.diags_array(diagonals, offsets=[0, 1], shape=(self.nodes, self.nodes + 1))
+        border = h * np.c_[state * (1 - state / capacity), rate * (state / capacity) ** 2]
+        return sparse.hstack([chain, sparse.csr_array(border)], "csr")
+
+    def fit(self, *more, rows=None, **keywords):
+        rows = rows or NonlinearConstraint(self.defects, 0, 0, self.slopes)
+        return solve(
+            lambda x: x[:-2] - self.data,
+            self.x0,
+            lambda x: self.seen,
+            constraints=[rows, *more],
+            **keywords,
+        )
+
+    def single(self, **keywords):
+        """The least cost by single shooting."""
+        tight = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
+        return least_squares(
+            lambda p: self.path(p) - self.data, [0.3, 1.2, 5], "cs", **tight, **keywords
+        ).cost
+
+    def single_under(self, room):
+        """The same, where room(p) >= 0."""
+        return (
+            minimize(
+                lambda p: np.sum((self.path(p) - self.data) ** 2) / 2 / self.nodes,
+                [0.3, 1.2, 4.8],
+                method="SLSQP",
+                constraints={"type": "ineq", "fun": room},
+                options={"ftol": 1e-13},
+            ).fun
+            * self.nodes
+        )
+
+
+def test_iterations_do_not_grow_with_the_mesh():
+    models = [Growth(nodes) for nodes in (20, 200, 5000)]
+    fits = [model.fit() for model in models]
+    for model, fit in zip(models, fits):
+        assert fit.success and fit.maxcv < 1e-9 and fit.nit <= 12
+        assert fit.cost == pytest.approx(model.single(), rel=1e-9)
+        assert abs(fit.grad + model.slopes(fit.x).T @ fit.multipliers[0]).max() < 1e-5
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy"])
+def test_robust_loss(loss):
+    model = Growth(300)
+    model.data[::17] += 3
+    fit = model.fit(loss=loss, f_scale=0.3)
+    assert fit.success and fit.nit < 30
+    assert fit.cost == pytest.approx(model.single(loss=loss, f_scale=0.3), rel=1e-8)
+
+
+@pytest.mark.parametrize("form", ["pattern", "differences", "dense", "twice", "units"])
+def test_forms_of_the_constraints(form):
+    model = Growth(150)
+    defects, slopes, units = model.defects, model.slopes, np.geomspace(1e-8, 1e8, 150)
+    rows = {
+        "pattern": NonlinearConstraint(defects, 0, 0, finite_diff_jac_sparsity=slopes(model.x0)),
+        "differences": NonlinearConstraint(defects, 0, 0),
+        "dense": NonlinearConstraint(defects, 0, 0, lambda x: slopes(x).toarray()),
+        "twice": NonlinearConstraint(lambda x: np.r_[defects(x), 3 * defects(x)], 0, 0),
+        "units": NonlinearConstraint(
+            lambda x: units * defects(x), 0, 0, lambda x: sparse.diags_array(units) @ slopes(x)
+        ),
+    }
+    fit = model.fit(rows=rows[form])
+    assert fit.success and fit.nit < 25
+    assert fit.cost == pytest.approx(model.single(), rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*outside")
+@pytest.mark.parametrize("kind", ["states", "row", "ball"])
+def test_beside_active_convex_constraints(kind):
+    model = Growth(400)
+    if kind == "states":
+        fit = model.fit(bounds=(-np.inf, np.r_[np.full(401, 4.8), 9, 9]))
+        best = model.single_under(lambda p: 4.8 - model.path(p)[-1])
+        assert np.flatnonzero(fit.active_mask).tolist() == [400]
+    elif kind == "row":
+        fit = model.fit(LinearConstraint(np.r_[np.ones(401), 0, 0] / 401, ub=3.4))
+        best = model.single_under(lambda p: 3.4 - model.path(p).mean())
+        assert fit.multipliers[1] > 0
+    else:
+        fit = model.fit(Block([401, 402], Ball(0, 5.0)))
+        best = model.single_under(lambda p: 25 - p[1:] @ p[1:])
+    assert fit.success and fit.maxcv < 1e-9 and (fit.nit < 25 or kind == "ball")
+    assert fit.cost == pytest.approx(best, rel=1e-7)
+
+
+def test_bounds_that_no_path_can_meet():
+    model = Growth(100)
+    lower, upper = np.r_[np.full(101, -9.0), 0.1, 1], np.r_[np.full(101, 9.0), 3, 9]
+    lower[50], upper[[0, 100]] = 4, 2  # growth is monotone
+    model.x0 = np.clip(model.x0, lower, upper)
+    fit = model.fit(bounds=(lower, upper))
+    assert fit.status == -3 and fit.maxcv > 1e-3 and "could not be met" in fit.message
+
+
+@pytest.mark.parametrize("hess", [False, True])
+@pytest.mark.parametrize("lower", [0, 1])
+def test_unit_vectors_with_large_multipliers(lower, hess):
+    """Plain Gauss-Newton diverges here: the curvature is up to nine times its own."""
+    rng, count, calls = np.random.default_rng(0), 500, []
+    targets = rng.standard_normal((count, 3))
+    targets *= (10 ** rng.uniform(-0.7, 1, count) / np.linalg.norm(targets, axis=1))[:, None]
+    lengths, places = np.linalg.norm(targets, axis=1), np.arange(3 * count + 1)
+    rows = NonlinearConstraint(
+        lambda x: np.sum(x.reshape(-1, 3) ** 2, axis=1),
+        lower,
+        1,
+        lambda x: sparse.csr_array((2 * x, places[:-1], places[::3])),
+    )
+    if hess:
+        rows.hess = lambda x, v: calls.append(x) or sparse.diags_array(2 * v.repeat(3))
+    eye = sparse.eye_array(3 * count)
+    fit = solve(lambda x: x - targets.ravel(), np.ones(3 * count), lambda x: eye, constraints=rows)
+    kept = np.clip(lengths, lower, 1)
+    assert fit.success and fit.nfev < 40 and bool(calls) == hess
+    assert_allclose(fit.x.reshape(-1, 3), targets * (kept / lengths)[:, None], atol=1e-5)
+    assert_allclose(fit.multipliers[0], (lengths / kept - 1) / 2, atol=1e-5)
