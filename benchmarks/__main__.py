@@ -17,6 +17,7 @@ from .suites import (
     cutest,
     everyday,
     geometry,
+    intervals,
     large,
     nonlinear,
     paper,
@@ -44,6 +45,7 @@ SUITES = {
     "nonlinear": nonlinear.nonlinear_suite,
     "hock-schittkowski": nonlinear.hock_schittkowski_suite,
     "s2mpj": nonlinear.s2mpj_suite,
+    "intervals": intervals.intervals_suite,
 }
 
 

@@ -75,10 +75,8 @@ def from_arrays(problem, hessian=None, **options):
     n, cost, dense = problem.x0.size, Cost(problem), casadi.Sparsity.dense
     linear = [item for item in problem.constraints if isinstance(item, LinearConstraint)]
     curved = [item for item in problem.constraints if not isinstance(item, LinearConstraint)]
-    counts, first = (
-        [item.fun(problem.x0).size for item in curved],
-        sum(c.A.shape[0] for c in linear),
-    )
+    counts = [item.fun(problem.x0).size for item in curved]
+    first = sum(c.A.shape[0] for c in linear)
 
     def triangle(x, weight, forces):
         whole = hessian(x, weight, forces[first:]) if hessian else weight * cost.hessian(x)

@@ -67,10 +67,8 @@ def time_shares(solve, problem):
 
     def sample(_, frame):
         nonlocal last
-        now, line = (
-            time.perf_counter(),
-            linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0),
-        )
+        now = time.perf_counter()
+        line = linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0)
         if not inside and COMPILED.search(line):
             spent["algebra"] += now - last
         last = now

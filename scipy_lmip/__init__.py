@@ -3,6 +3,7 @@
 from ._fitting.batch import curve_fit_batch
 from ._fitting.covariance import covariance
 from ._fitting.curve_fit import curve_fit
+from ._fitting.interval import confidence_interval
 from ._least_squares import least_squares_constrained
 from .sets import (
     Ball,
@@ -31,6 +32,7 @@ __all__ = [
     "SecondOrderCone",
     "Simplex",
     "Spectrahedron",
+    "confidence_interval",
     "covariance",
     "curve_fit",
     "curve_fit_batch",

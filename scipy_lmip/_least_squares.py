@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from ._common import Array
 from ._delegate import call_scipy
+from ._memo import remember
 from ._oracles.translate import as_items
 from ._problem import arguments as check
 from ._solve import Arguments, solve
@@ -137,7 +138,7 @@ def least_squares_constrained(
 
     See Also
     --------
-    curve_fit, covariance
+    curve_fit, confidence_interval, covariance
 
     Examples
     --------
@@ -159,5 +160,5 @@ def least_squares_constrained(
     )  # fmt: skip
     if method in check.SCIPY_METHODS:
         check.check_options(method, options)
-        return call_scipy(call._asdict(), items)
+        return remember(call_scipy(call._asdict(), items), call, items, {})
     return solve(call, items, options)

@@ -28,10 +28,15 @@ class Result(OptimizeResult):
     """An `OptimizeResult` that pickles even if its Jacobian is an operator made of closures."""
 
     def __copy__(self) -> "Result":
-        return Result(self)
+        return self._with_fields(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
-        return Result(copy.deepcopy(dict(self), memo))
+        return self._with_fields(copy.deepcopy(dict(self), memo))
+
+    def _with_fields(self, fields: dict[str, Any]) -> "Result":
+        other = Result(fields)
+        other.__dict__.update(self.__dict__)
+        return other
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = dict(self)

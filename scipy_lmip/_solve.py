@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ._common import Array, show
+from ._memo import remember
 from ._methods.attempts import Attempts
 from ._methods.nonlinear import NonlinearMethod
 from ._methods.printed import GlobalMethod, LocalMethod
@@ -68,7 +69,9 @@ class Task(NamedTuple):
 def solve(call: Arguments, items: list[Any], options: Any) -> OptimizeResult:
     caller, options = Caller(), check.check_options(call.method, options)
     with np.errstate(all="ignore"), check.dense_limit(options), Workers(call.workers) as workers:
-        return run_task(build_task(call, items, options, caller, workers), call.method)
+        task = build_task(call, items, options, caller, workers)
+        result = run_task(task, call.method)
+    return remember(result, call, items, options, task.run.region.polyhedron)
 
 
 def build_task(

@@ -40,10 +40,8 @@ def mixes_suite():
     errors, ratios, successes = [], [], 0
     for seed in progress(range(200)):
         problem, reference = mixes.mix(seed)
-        (ours, result), (theirs, best) = (
-            timed(partial(peers.ours, problem), 0.01),
-            timed(reference, 0.01),
-        )
+        (ours, result) = timed(partial(peers.ours, problem), 0.01)
+        (theirs, best) = timed(reference, 0.01)
         errors.append(abs(result.cost / best - 1))
         ratios.append(theirs / ours)
         successes += result.success

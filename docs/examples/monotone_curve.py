@@ -1,11 +1,11 @@
-"""A spline that may not decrease, beside the same spline left free. Saves monotone_curve.png."""
+"""A spline that may not decrease, with its confidence band. Saves monotone_curve.png."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.optimize import LinearConstraint
 
-from scipy_lmip import least_squares_constrained
+from scipy_lmip import confidence_interval, least_squares_constrained
 
 rng = np.random.default_rng(2)
 t = np.linspace(0, 1, 60)
@@ -23,11 +23,15 @@ free = least_squares_constrained(residuals, np.zeros(count))
 fit = least_squares_constrained(residuals, np.zeros(count), constraints=rising)
 print(f"{fit.active_rows[0].sum()} of {count - 1} rows are active")
 
-fine = np.linspace(0, 1, 300)
+fine = np.linspace(0, 1, 100)
+design = BSpline.design_matrix(fine, knots, 3)
+band = confidence_interval(fit, of=lambda coefficients: design @ coefficients)
+
 plt.figure(figsize=(6, 3.4), layout="constrained")
 plt.plot(t, readings, ".", color="0.5", label="readings")
-plt.plot(fine, BSpline(knots, free.x, 3)(fine), "--", label="free")
-plt.plot(fine, BSpline(knots, fit.x, 3)(fine), label="monotone")
+plt.plot(fine, design @ free.x, "--", label="free")
+plt.plot(fine, design @ fit.x, label="monotone")
+plt.fill_between(fine, band.low, band.high, color="C1", alpha=0.25, lw=0, label="its 95 % band")
 plt.xlabel("dose")
 plt.ylabel("response")
 plt.legend()

@@ -84,10 +84,8 @@ class Job(NamedTuple):
         n, shared = x0.shape[1], plan.polyhedron
         weights = None if sigma is None else 1 / sigma
         if absent is not None:
-            y, weights = (
-                np.where(absent, 0.0, y),
-                np.where(absent, 0.0, 1.0 if weights is None else weights),
-            )
+            y = np.where(absent, 0.0, y)
+            weights = np.where(absent, 0.0, 1.0 if weights is None else weights)
         whitening = None
         if self.correlated is not None:
             whitening = np.linalg.inv(np.linalg.cholesky(self.correlated)).T
@@ -114,10 +112,8 @@ class Job(NamedTuple):
         """The (n, b) starts, projected where they must be."""
         n = len(x0)
         x = np.minimum(np.maximum(x0, low[:n]), high[:n])
-        values, slack = (
-            constrained_values(rows, x),
-            FEASIBILITY * constrained_values(abs(rows), abs(x)),
-        )
+        values = constrained_values(rows, x)
+        slack = FEASIBILITY * constrained_values(abs(rows), abs(x))
         outside = np.flatnonzero(((values < low - slack) | (values > high + slack)).any(axis=0))
         cases = np.vstack([x0, low[:n], high[:n]])[:, outside]
         distinct, which = np.unique(cases, axis=1, return_inverse=True)

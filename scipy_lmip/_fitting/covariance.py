@@ -22,7 +22,8 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
     """The covariance matrix of the fitted parameters.
 
     Active constraints are treated as equalities. With Z a basis of the directions that they leave
-    free, this is ``s2 * Z @ inv(Z.T @ J.T @ J @ Z) @ Z.T``.
+    free, this is ``s2 * Z @ inv(Z.T @ J.T @ J @ Z) @ Z.T``. A parameter on a bound so gets
+    zero variance. For an interval that holds at a constraint, use `confidence_interval`.
 
     Parameters
     ----------
@@ -48,6 +49,10 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
     `scipy.optimize.OptimizeWarning`
         If any variance is infinite, or the fit did not succeed.
 
+    See Also
+    --------
+    confidence_interval
+
     Examples
     --------
     Three readings of two quantities that must sum to one:
@@ -71,7 +76,7 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
         warn(message)
     with np.errstate(all="ignore"):
         at = np.ravel(result["x"])[free], result.get("fun", np.zeros(len(jacobian)))
-        part, rank, unknown = _on_null_space(jacobian, normals, at, result.get("jac_error", EPS))
+        part, rank, unknown = on_null_space(jacobian, normals, at, result.get("jac_error", EPS))
     reason = "the data do not determine them"
     if not absolute_sigma and len(jacobian) > rank:
         part *= 2 * result.cost / (len(jacobian) - rank)
@@ -124,8 +129,7 @@ def _read(result: OptimizeResult) -> tuple[Array, Array, Array]:
     if normals is None:
         raise ValueError(
             "The covariance is not defined for a set of matrices or a custom set: `result` does "
-            "not know its active constraints. State the set by bounds and linear or nonlinear "
-            "constraints, or resample the data."
+            "not know its active constraints. `confidence_interval` works for any set."
         )
     if jacobian is None:
         raise ValueError("`result.jac` is None: its operator could not be pickled.")
@@ -138,7 +142,7 @@ def _read(result: OptimizeResult) -> tuple[Array, Array, Array]:
     return np.asarray(jacobian)[:, free], to_dense(normals)[:, free], free
 
 
-def _on_null_space(
+def on_null_space(
     jacobian: Array, normals: Array, at: tuple[Array, Array], error: float
 ) -> tuple[Array, int, Array]:
     """The unscaled covariance, the rank, and which parameters are undetermined.

@@ -84,6 +84,7 @@ def curve_fit(
     pcov : ndarray
         Their `covariance`. As in SciPy, without bounds or constraints one undetermined parameter
         makes every entry infinite. It is NaN, with a warning, for a set that defines none.
+        At an active constraint, use `confidence_interval` on ``infodict["result"]`` instead.
     infodict : dict
         ``nfev``, ``fvec``, MINPACK's ``fjac``, ``ipvt`` and ``qtf`` where the Jacobian is dense,
         and ``result``, the solver's whole result.
@@ -99,7 +100,7 @@ def curve_fit(
 
     See Also
     --------
-    curve_fit_batch
+    confidence_interval, curve_fit_batch
 
     Examples
     --------

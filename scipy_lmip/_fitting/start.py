@@ -32,10 +32,8 @@ def default_start(n: int, limits: tuple[Array, Array] | None) -> Array:
         return np.ones(n)
     lb, ub = limits
     with np.errstate(invalid="ignore"):
-        above, below = (
-            np.where(ub < np.inf, (lb + ub) / 2, lb + 1),
-            np.where(ub < np.inf, ub - 1, 1.0),
-        )
+        above = np.where(ub < np.inf, (lb + ub) / 2, lb + 1)
+        below = np.where(ub < np.inf, ub - 1, 1.0)
     return np.where(lb > -np.inf, above, below)
 
 

@@ -12,6 +12,8 @@ from .._problem.constraints import Constraints
 from .._problem.penalized import Penalized
 from .._problem.problem import Linearization, Point
 from .judge import Judge
+from .rays import OutOfEvaluations
+from .saddle_points import down_from_saddle
 from .verdicts import Stop
 
 HEAVIER = (1.0, 1e2, 1e4)  # under light weights, a ray can gain by leaving the constraints
@@ -40,14 +42,21 @@ def constrained_verdict(
     boost = max(1.0, norm(multipliers / weights) / (norm(linear.residual) or np.inf))
     if not (abs(inner(multipliers, gaps)) <= least and boost <= CANCELLING):
         return None
-    resume = None
+    resume, region = None, judge.region
     for factor in HEAVIER:
         heavy = boost * factor * weights
         penalized = Penalized(judge.problem, constraints, heavy, multipliers / heavy**2 - gaps)
         start, stacked = penalized.start(point, linear.matrix)
         if stacked is None:
             return None
-        found = Judge(penalized.problem, judge.region, judge.tolerances).verdict(start, stacked)
+        try:
+            if resume is None and (
+                down := down_from_saddle(penalized, region, start, stacked, least)
+            ):
+                return penalized.own_point(down)
+        except OutOfEvaluations:
+            return None
+        found = Judge(penalized.problem, region, judge.tolerances).verdict(start, stacked)
         if isinstance(found, Stop):
             return found if found.status > 0 else resume
         resume = point if found is start else penalized.own_point(found)

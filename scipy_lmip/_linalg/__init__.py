@@ -20,7 +20,7 @@ from .table import tabulate
 
 SMALL_SPARSE = 40_000  # up to this many entries dense algebra beats the overhead of sparse objects
 SMALL_OPERATOR = 32  # up to this many columns, tabulating costs less than one iterative solve
-SAMPLING = 97
+SAMPLING = 97  # stride of the entries that are compared first; a prime, to miss any period
 MOSTLY_FULL = 0.4  # with this share of nonzeros an array is faster, and hardly larger
 MOSTLY_EMPTY = 20  # columns per stored entry at which passes over all columns dominate
 

@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from .._common import Array, Matrix, Scale, norm, positive
+from .conjugate_gradients import FORCING, conjugate_gradients
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve
-from .sparse_normal import CG_LIMIT, FORCING, NormalMatrix, Strategy, conjugate_gradients
+from .sparse_normal import CG_LIMIT, NormalMatrix, Strategy
 
 NORM_PROBES = 6  # products that estimate all column norms, each to about 30 %
 NORM_SCATTER = 8  # estimates within this factor of the median are indistinguishable from it

@@ -5,25 +5,22 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, lu_factor, lu_solve
-from scipy.sparse.linalg import LinearOperator, cg
 
-from .._common import EPS, Array, Matrix, norm, scaled, to_dense
+from .._common import EPS, Array, Matrix, scaled, to_dense
 from .._memory import check_dense_size, most_entries
+from .conjugate_gradients import conjugate_gradients
 from .jacobian import Solve
 from .pattern import Pattern
 from .schur import Schur
 from .sparse_cholesky import SparseCholesky
+from .woodbury import woodbury
 
-FORCING = 1e-4  # reduction of the residual that an iterative solve must reach
 CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from where it stops
 CG_WORTH_TRYING = 40  # a factorisation cheaper than this many iterations is taken at once
 FEW_ROWS = 50  # so many long or constraint rows are put in a border around an elimination
 LONG_ROW = 100  # rows up to this length never count as dense
 BORDER_LIMIT = 2e8  # entries of the dense rows that may be held as an array
 CLEAR_SAVING = 4  # Woodbury's formula is less stable, so it must be this many times cheaper
-CANCELLATION = 1e6  # refine when the terms of a solution are this many times its size
-BORDER_REFINEMENTS = 2  # Woodbury's formula cancels when the sparse part is nearly singular
 
 
 @dataclass
@@ -145,7 +142,7 @@ class NormalMatrix:
         if not any(block.shape[0] for block in rows):
             return solve
         columns = self.short if free is None else self.short[:, free]
-        return _woodbury(
+        return woodbury(
             lambda b: solve(b) if b.ndim == 1 else np.column_stack([*map(solve, b.T)]),
             lambda v: columns.T @ (columns @ v) + damping * v,
             np.vstack([to_dense(block) for block in rows if block.shape[0]]),
@@ -164,7 +161,7 @@ class NormalMatrix:
             whole[chosen] = v
             return (self.gram @ whole)[chosen] + damping * v
 
-        return _woodbury(self._cholesky.factor(damping, free), product, to_dense(rows))
+        return woodbury(self._cholesky.factor(damping, free), product, to_dense(rows))
 
     def _without_gram(self, damping: Array, free: Array | None) -> Solve:
         """Where iterating has worked before, forming and ordering AᵀA is time lost."""
@@ -202,40 +199,7 @@ def _bordered_solver(cholesky: SparseCholesky, border: Array, strategy: Strategy
         return lambda b: _iterate(
             lambda v: base @ v + (border @ v) @ border, diagonal, b, CG_LIMIT, strategy
         )
-    return _woodbury(cholesky.factor(zero), base.dot, border)
-
-
-def _woodbury(inner: Solve, product: Solve, border: Array) -> Solve:
-    """A solver for B + borderᵀ border, given a solver for B and the product with it."""
-    reach = inner(border.T)
-    small = border @ reach + np.eye(len(border))
-    triangle, failed = lapack.dpotrf(small)
-    lu = lu_factor(small, check_finite=False) if failed else None
-
-    def once(b: Array) -> tuple[Array, float]:
-        plain = inner(b)
-        seen = border @ plain
-        weights = lu_solve(lu, seen, check_finite=False) if lu else lapack.dpotrs(triangle, seen)[0]
-        return plain - reach.dot(weights), norm(plain)
-
-    def solve(b: Array) -> Array:
-        x, size = once(b)
-        for _ in range(BORDER_REFINEMENTS if size > CANCELLATION * norm(x) else 0):
-            x += once(b - product(x) - (border @ x) @ border)[0]
-        return x
-
-    return solve
-
-
-def conjugate_gradients(
-    apply: Solve, precondition: Solve | None, b: Array, limit: int, tolerance: float = FORCING
-) -> tuple[Array, bool]:
-    """Solve a positive definite system; also say whether the tolerance was met."""
-    shape = (b.size, b.size)
-    operator = LinearOperator(shape, apply, dtype=float)
-    inverse = precondition and LinearOperator(shape, precondition, dtype=float)
-    x, unfinished = cg(operator, b, rtol=tolerance, maxiter=limit, M=inverse)
-    return (x, not unfinished) if np.isfinite(x).all() else (b, False)
+    return woodbury(cholesky.factor(zero), base.dot, border)
 
 
 def _iterate(apply: Solve, diagonal: Array, b: Array, limit: int, strategy: Strategy) -> Array:

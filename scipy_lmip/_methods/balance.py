@@ -51,9 +51,7 @@ class Balance:
             counts = np.bincount(rows.indices, minlength=x.size)
         else:
             counts = np.count_nonzero(rows, axis=0)
-        shared, self._size = (
-            counts >= SHARED * max(counts.mean(), 1),
-            np.maximum(self._size, abs(x)),
-        )
+        shared = counts >= SHARED * max(counts.mean(), 1)
+        self._size = np.maximum(self._size, abs(x))
         raised = np.clip(norm(scale * x) / self._size, scale, counts * scale)
         return np.where(shared & (self._size > 0), raised, scale)

@@ -49,10 +49,8 @@ class LimitedSecant:
         weights = []
         for pair in reversed(self._pairs):
             weights.append(inner(pair.move, gradient) / pair.curvature)
-            gradient, d = (
-                gradient - weights[-1] * pair.gradient_change,
-                d - weights[-1] * pair.step_change,
-            )
+            gradient = gradient - weights[-1] * pair.gradient_change
+            d = d - weights[-1] * pair.step_change
         for pair, weight in zip(self._pairs, reversed(weights)):
             d = d - (weight + inner(pair.gradient_change, d) / pair.curvature) * pair.move
         return d

@@ -19,9 +19,16 @@ class NonlinearMethod:
     """Solves the user's problem under `constraints`. `multipliers` belong to its outcome."""
 
     def __init__(
-        self, run: Run, constraints: Constraints, start: Point, linear: Linearization
+        self,
+        run: Run,
+        constraints: Constraints,
+        start: Point,
+        linear: Linearization,
+        is_warm: bool = False,
     ) -> None:
         self.run, self.constraints = run, constraints
+        # Where the data see every variable, a soft start lets them choose the basin.
+        self._is_soft = linear.jacobian.is_full and not is_warm
         self.multipliers: Array = np.zeros(constraints.count)
         self.now = Iterate(start, linear, self.multipliers)
         self._best: Point | None = None  # the cheapest point that met the constraints
@@ -45,8 +52,7 @@ class NonlinearMethod:
     def _alternate(self) -> Stop:
         """Whenever the fast method gives up, the slow one takes a turn, and ever longer ones."""
         lagrangian, backoff, steps = None, Backoff(), self._choose_steps()
-        # Where the data see every variable, a soft start lets them choose the basin.
-        is_soft = self.now.linear.jacobian.is_full
+        is_soft = self._is_soft
         for _ in range(ROUNDS):
             if steps and not is_soft and backoff.allows():
                 if stop := self._try_sequential(steps):

@@ -91,12 +91,8 @@ class Run:
     def __init__(
         self, problem: Problem, region: Region, settings: Settings, progress: Progress
     ) -> None:
-        self.problem, self.region, self.settings, self.progress = (
-            problem,
-            region,
-            settings,
-            progress,
-        )
+        self.problem, self.region = problem, region
+        self.settings, self.progress = settings, progress
         self.judge = Judge(problem, region, settings.tolerances)
 
     def stop_at(self, point: Point) -> Stop | None:

@@ -173,7 +173,9 @@ class SequentialMethod:
     def _sharpen(self, point: Point) -> bool:
         """Turn to central differences, for forward ones give the multipliers too few digits."""
         changed = self.problem.function.sharpen(point.x, point.residual)
-        return self.constraints.sharpen(point.x) or changed
+        if changed := self.constraints.sharpen(point.x) or changed:
+            self.watch = Watch()
+        return changed
 
     def _find_point(self, move: Move) -> tuple[Move, Sample | None]:
         """An acceptable point on the step, or on a more damped one."""

@@ -32,6 +32,7 @@ class Region:
     row_ranges: list[slice | None] = field(default_factory=list)
     # (position in `constraints` or None, item, name, indices) of each nonlinear constraint
     nonlinear: list[tuple[int | None, Any, str, Array | None]] = field(default_factory=list)
+    traces: list[Array] = field(default_factory=list)  # the diagonal of each spectrahedron
     subproblems: int = 0  # projections in the model's metric, which the steps make
 
     @classmethod

@@ -15,7 +15,7 @@ from .._qp.polyhedral import DENSE_ENTRIES, DENSE_VARIABLES
 from .._qp.polyhedron import Polyhedron
 from ..sets._base import BuiltinSet, Oracle
 from ..sets._block import Block
-from ..sets._matrix import MatrixSet
+from ..sets._matrix import MatrixSet, Spectrahedron
 from ..sets._vector import Simplex
 from .custom import HullOracle, InexactOracle, ProjectorOracle, UserMethod
 from .intersection import Intersection
@@ -170,10 +170,8 @@ class _Parts:
         if limits is not None:
             lb, ub = self.limits = self.limits or self._no_limits()
             where = self._flat(indices)
-            lb[where], ub[where] = (
-                np.maximum(lb[where], limits[0]),
-                np.minimum(ub[where], limits[1]),
-            )
+            lb[where] = np.maximum(lb[where], limits[0])
+            ub[where] = np.minimum(ub[where], limits[1])
 
     def _no_limits(self) -> tuple[Array, Array]:
         return np.full(self.layout.size, -np.inf), np.full(self.layout.size, np.inf)
@@ -215,6 +213,9 @@ class _Parts:
             item._check_fit(layout)
             if item._symmetric and indices is not None:
                 self.layout.blocks.append(indices.reshape(item._shape))
+            if isinstance(item, Spectrahedron):
+                diagonal = (self.places if indices is None else indices).ravel()[:: item.n + 1]
+                self.region.traces.append(diagonal * (2 if self.layout.is_complex else 1))
         elif not isinstance(item, BuiltinSet):
             item = self._user_oracle(item, name, layout)
         self.sets.append(Placed(self._flat(indices), item, layout))

@@ -315,8 +315,6 @@ def _turn_away(
     below, above = room or (np.full(steps.size, np.inf),) * 2
     last = broken & (np.where(offsets > 0, below, above) <= 0)
     close = broken & ~last
-    below, above = (
-        np.where(close & (offsets < 0), 0, below),
-        np.where(close & (offsets > 0), 0, above),
-    )
+    below = np.where(close & (offsets < 0), 0, below)
+    above = np.where(close & (offsets > 0), 0, above)
     return (below, above), np.where(last, steps / SHRINKAGE, steps)

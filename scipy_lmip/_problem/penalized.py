@@ -89,6 +89,8 @@ class Penalized:
         if x.size > HESSIAN_SIZE or isinstance(self._own[1], LinearOperator):
             return None
         differences = x.size <= DIFFERENCED_HESSIAN_SIZE
+        if not (differences or any(part.hessian for part in self.constraints.parts)):
+            return np.zeros((x.size, x.size))
         product = self.constraints.hessian(x, self.multipliers(x), differences)
         return self.context.layout.symmetric_matrix(product)
 

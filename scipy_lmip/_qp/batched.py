@@ -54,10 +54,8 @@ class Face:
 
     def step(self, slope: Array, gaps: Array) -> tuple[Array, Array]:
         """The minimiser on the face, which closes the rows' `gaps`, and the rows' multipliers."""
-        pull, multipliers = (
-            forward(self.factor, np.where(self.free, slope, 0.0)),
-            np.zeros(gaps.shape),
-        )
+        pull = forward(self.factor, np.where(self.free, slope, 0.0))
+        multipliers = np.zeros(gaps.shape)
         if self.normals is not None:
             miss = np.where(self.working, -gaps - total(self.normals * pull[:, None]), 0.0)
             multipliers = backward(self.schur, forward(self.schur, miss))

@@ -113,13 +113,8 @@ class Face:
 
         These are relative to the model's point. A `gradient` takes the place of the model's.
         """
-        model, mu, rows, n, moving = (
-            self.model,
-            self.mu,
-            self._rows,
-            self.polyhedron.n,
-            self._moving,
-        )
+        model, mu, rows = self.model, self.mu, self._rows
+        n, moving = self.polyhedron.n, self._moving
         model = model if gradient is None else model.with_gradient(gradient)
         targets = self._weights * limits[n + self.active]
         d, forces = limits[:n] * self.held[:n], np.zeros(self.active.size)

@@ -89,6 +89,10 @@ class Polyhedron:
         low, high = np.concatenate([self.low, lower]), np.concatenate([self.high, upper])
         return Polyhedron(low, high, stacked)
 
+    def equals(self, other: "Polyhedron") -> bool:
+        limits = np.array_equal(self.low, other.low) and np.array_equal(self.high, other.high)
+        return limits and not (self.has_rows and abs(self.rows - other.rows).max())
+
     def values(self, x: Array) -> Array:
         """What `low` and `high` limit: x, then rows @ x."""
         return np.concatenate([x, self.rows @ x]) if self.has_rows else x

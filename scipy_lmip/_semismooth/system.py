@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Array, Backoff, Matrix, scaled
+from .._linalg.conjugate_gradients import conjugate_gradients
 from .._linalg.dense import THREADED, cholesky, solve_triangles
 from .._linalg.jacobian import Solve
-from .._linalg.sparse_normal import NormalMatrix, Strategy, conjugate_gradients
+from .._linalg.sparse_normal import NormalMatrix, Strategy
 from .._memory import most_entries
 from ..sets._derivatives import CALL, Derivative, VectorDerivative
 from .rows import Rows

@@ -50,11 +50,8 @@ class GradientRefiner:
 
     def __init__(self, region: Region, iterations: int | None = None) -> None:
         """With a limit on `iterations`, another refiner takes over from there."""
-        self.region, self.iterations, self.is_last = (
-            region,
-            iterations or ITERATIONS,
-            not iterations,
-        )
+        self.region, self.iterations = region, iterations or ITERATIONS
+        self.is_last = not iterations
         self._curvature = 1.0
         self._motion: _Motion | None = None
 

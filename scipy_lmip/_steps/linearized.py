@@ -102,7 +102,11 @@ class PolyhedralLinearized:
                 return found
             if (face := condensed_face(faces, mu)) is not None:
                 return self._pivot(mu, face)
-        return self._pivot(mu, guess) or by_interior_point(faces, mu, 1.0)
+        if found := self._pivot(mu, guess):
+            return found
+        if is_small(model.residual.size, polyhedron):
+            return dense_solver(model, mu, polyhedron).solve(polyhedron, guess)
+        return by_interior_point(faces, mu, 1.0)
 
     def _pivot(self, mu: float, guess: Array, rounds: int = ROUNDS) -> Solution | None:
         found = pivot(self._faces, mu, guess, 1.0, rounds, self._tolerance)

@@ -141,3 +141,12 @@ def test_apex_of_a_cone_is_not_taken_for_a_minimum():
 def test_start_opposite_the_solution():
     result = solve(lambda x: x - TARGET, [-0.6, -0.8], constraints=CIRCLES["equality"])
     assert_allclose(result.x, [0.6, 0.8], atol=1e-7)
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_symmetric_start_does_not_end_at_a_maximum(m):
+    """From a point on the long axis, the end of that axis is stationary."""
+    ellipse = NonlinearConstraint(lambda x: x[0] ** 2 / 4 + x[1] ** 2, 1, 1)
+    result = solve(lambda x: (x - [0.3, 0])[:m], [3, 0], constraints=ellipse)
+    assert result.success
+    assert result.x[0] == pytest.approx([0.3, 0.4][m - 1], abs=1e-6)

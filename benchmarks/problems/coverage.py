@@ -1,0 +1,68 @@
+"""Simulated experiments. Each returns a problem, a quantity, and that quantity's true value."""
+
+import numpy as np
+
+from scipy_lmip import Simplex, Spectrahedron
+
+from . import Problem
+
+SPECTRA = np.exp(-(((np.linspace(400, 700, 40)[:, None] - [480, 530, 570]) / 50) ** 2))
+NOISE = 0.05
+_FREE = SPECTRA @ [[1, 0], [0, 1], [-1, -1]]
+SIGMA = NOISE * np.linalg.inv(_FREE.T @ _FREE)[1, 1] ** 0.5  # of the second fraction
+BELL = np.array([1, 0, 0, 1]) / np.sqrt(2)
+
+
+def fraction(rng, sigmas):
+    """The second of three fractions, which is so many deviations above zero."""
+    truth = np.array([0.4, sigmas * SIGMA, 0.6 - sigmas * SIGMA])
+    data = SPECTRA @ truth + rng.normal(0, NOISE, len(SPECTRA))
+    x0, simplex = np.full(3, 1 / 3), [Simplex()]
+    problem = Problem("", lambda w: SPECTRA @ w - data, x0, lambda w: SPECTRA, constraints=simplex)
+    return problem, lambda w: w[1], truth[1]
+
+
+def rate(rng, true):
+    """The rate of a saturation, from eight readings. A fast one is over before the second."""
+    t = np.arange(1.0, 9)
+    data = 1 - np.exp(-true * t) + rng.normal(0, 0.1, t.size)
+    problem = Problem("", lambda p: p[0] * (1 - np.exp(-p[1] * t)) - data, np.ones(2))
+    problem.bounds = (0, np.inf)
+    return problem, lambda p: p[1], true
+
+
+def fidelity(rng, purity):
+    """The overlap with a Bell state, which is mixed with white noise, from 36 projections."""
+    single = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]])
+    single /= np.linalg.norm(single, axis=1, keepdims=True)
+    states = np.kron(single, single)
+    design = np.einsum("ki,kj->kij", states.conj(), states).reshape(36, 16)
+    truth = purity * np.outer(BELL, BELL) + (1 - purity) * np.eye(4) / 4
+    data = (design @ truth.ravel()).real + rng.normal(0, 0.01, 36)
+    problem = Problem(
+        "",
+        lambda rho: (design @ rho.ravel()).real - data,
+        np.eye(4, dtype=complex) / 4,
+        lambda rho: design,
+        constraints=[Spectrahedron(4)],
+    )
+    return problem, bell_fidelity, bell_fidelity(truth)
+
+
+def bell_fidelity(rho):
+    return (BELL @ rho @ BELL).real
+
+
+EXPERIMENTS = {
+    "fraction on its bound": (fraction, 0.0),
+    "fraction, σ / 2 above it": (fraction, 0.5),
+    "fraction, σ above it": (fraction, 1.0),
+    "fraction, 6 σ above it": (fraction, 6.0),
+    "rate, poorly determined": (rate, 1.5),
+    "rate, well determined": (rate, 0.4),
+    "fidelity 0.625": (fidelity, 0.5),
+    "fidelity 0.925": (fidelity, 0.9),
+    "fidelity 0.97": (fidelity, 0.96),
+    "fidelity 0.9925": (fidelity, 0.99),
+    "fidelity 1": (fidelity, 1.0),
+}

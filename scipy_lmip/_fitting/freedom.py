@@ -1,0 +1,58 @@
+"""The degrees of freedom of a fit, and its covariance as if no inequality were active."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._common import Array, Matrix, norm, to_dense
+from .._linalg.jacobian import Jacobian
+from .._memory import most_entries
+from .._problem.constraints import Constraints
+from .._solve import Task
+from .covariance import on_null_space
+from .pull import Fit
+
+LARGEST = 600  # unknowns up to which the rank is computed; beyond, the Jacobian is taken as regular
+ENTRIES = 5e7
+
+
+class Freedom(NamedTuple):
+    """`covariance` is for residuals of unit variance, and None if the problem is too large."""
+
+    degrees: int
+    covariance: Array | None
+    scale: Array
+
+    def deviation(self, gradient: Array) -> float:
+        """That of a quantity. One that the equalities fix, or that is unknown, gets a rough one."""
+        rough = norm(gradient / self.scale)
+        if self.covariance is None:
+            return rough
+        return max(float(gradient @ self.covariance @ gradient), (1e-3 * rough) ** 2) ** 0.5
+
+
+def find_freedom(task: Task, fit: Fit, jacobian: Jacobian) -> Freedom:
+    region, (m, n) = task.run.region, jacobian.matrix.shape
+    normals, scale = _equalities(task, fit.x), np.ones(n) * region.scale_of(jacobian)
+    if n > LARGEST or max(m, normals.shape[0]) * n > most_entries(ENTRIES):
+        return Freedom(m - (region.layout.coordinates().shape[1] - normals.shape[0]), None, scale)
+    at, error = (fit.x, fit.residual), task.function.error
+    covariance, rank, _ = on_null_space(jacobian.dense(), to_dense(normals), at, error)
+    return Freedom(m - rank, covariance, scale)
+
+
+def _equalities(task: Task, x: Array) -> Matrix:
+    """The gradients of all equalities, those of simplices and spectrahedra included."""
+    region, polyhedron, n = task.run.region, task.run.region.outer, x.size
+    blocks = [sparse.csr_array((0, n))]
+    if polyhedron.equal.any():
+        every = sparse.vstack([sparse.eye_array(n, format="csr"), polyhedron.sparse_rows], "csr")
+        blocks.append(every[np.flatnonzero(polyhedron.equal)])
+    for places in region.traces:
+        blocks.append(sparse.csr_array((np.ones(places.size), places, [0, places.size]), (1, n)))
+    constraints = Constraints(task.nonlinear, x)
+    if constraints.count:
+        equal = np.flatnonzero(constraints.lower == constraints.upper)
+        blocks.append(sparse.csr_array(constraints.jacobian(x)[equal]))
+    return sparse.vstack(blocks, "csr") if len(blocks) > 1 else np.empty((0, n))

@@ -1,0 +1,100 @@
+"""One end of a profile-likelihood interval, by Newton's method on the profile.
+
+Along a quantity, the height is the square root of the rise in the sum of squares, in units of the
+rise that is allowed. It is linear for a linear model (Bates and Watts 1988), and 1 at the end.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .pull import Fit
+
+CLOSE = 1e-4  # to height 1, or beside the quantity's deviation; a last Newton step squares that
+STIFFNESS = 5.0  # a pull's weight, beside the slope of the height
+STUCK = 0.1  # a quantity that moves less than this share of what was asked is at a constraint
+STRIDES = (4.0, 100.0)  # the longest, in distances so far: where the height rises, and where not
+LEVEL = 1e-3  # a profile whose rise in an e-fold distance is below this share of the rest is level
+FAR = 1e6  # one that is level at this many times the quantity's size never ends
+SOLVES = 60
+
+
+class Station(NamedTuple):
+    """A point of the profile. `force` is the slope of the squared height."""
+
+    distance: float
+    height: float
+    force: float
+    fit: Fit
+
+
+class End(NamedTuple):
+    distance: float
+    is_sure: bool = True  # False if a solve that decides it did not succeed
+
+
+# From a start, a weight and a target distance, the station that the pull leads to
+Visit = Callable[[Station, float, float], Station]
+
+
+def find_end(visit: Visit, origin: Station, guess: float, size: float, room: float) -> End:
+    """`guess` is the distance by the covariance, `size` the quantity's, and `room` its bound's."""
+    inner, outer, last = origin, None, origin
+    aim, slope = guess, 1 / guess
+    for _ in range(SOLVES):
+        if inner.distance >= room:
+            return End(room)
+        # The pull must overcome the profile's own force, so its target lies beyond the aim.
+        weight = STIFFNESS * max(slope, 1 / aim)
+        before, last = last, visit(inner, weight, aim + slope / weight**2)
+        asked, moved = aim - inner.distance, last.distance - inner.distance
+        is_stuck = last.height < 1 and moved < STUCK * asked
+        if last.height > 1:
+            outer = last
+        elif moved >= 0:
+            inner = last
+        if outer and outer.distance <= inner.distance:  # that solve had missed a cheaper point
+            outer = None
+        step = _newton_step(last, is_stuck)
+        is_sure = last.fit.success
+        if is_sure and abs(last.height - 1) <= CLOSE and abs(step) <= 0.1 * last.distance:
+            return End(min(last.distance + step, room))
+        if is_stuck and (step <= CLOSE * max(inner.distance, CLOSE * guess) or not is_sure):
+            if is_sure or asked <= CLOSE * max(inner.distance, guess):
+                return End(inner.distance, is_sure)
+            step = STUCK * asked
+        aim = last.distance + step
+        if outer:
+            width = outer.distance - inner.distance
+            if width <= CLOSE**2 * outer.distance:
+                return End(inner.distance, outer.fit.success)
+            is_slow = abs(last.height - 1) > 0.7 * abs(before.height - 1)
+            if is_slow or not inner.distance < aim < outer.distance:
+                aim = _middle(inner.distance, outer.distance)
+        elif not is_stuck:
+            is_level = step * LEVEL > last.distance
+            if is_level and last.distance > FAR * size and room == math.inf:
+                return End(math.inf)
+            aim = min(aim, STRIDES[bool(is_level)] * last.distance)
+        aim = max(aim, inner.distance + 1e-3 * CLOSE**2 * max(inner.distance, guess))
+        slope = _slope(last, aim, step)
+    return End(inner.distance, False)
+
+
+def _newton_step(station: Station, is_stuck: bool) -> float:
+    """To height 1. At a constraint, the squared height is extended instead, which goes further."""
+    _, height, force, _ = station
+    if not force > 0:
+        return math.inf
+    return (1 - height) * (1 + height if is_stuck or not height else 2 * height) / force
+
+
+def _slope(station: Station, aim: float, step: float) -> float:
+    """The slope of the height that is expected at the aim."""
+    span = max(abs(step), abs(aim - station.distance))
+    return abs(1 - station.height) / span if span else 1 / aim
+
+
+def _middle(near: float, far: float) -> float:
+    """Geometric where the ends are far apart."""
+    return (near + far) / 2 if far < 10 * near else math.sqrt(max(near, far / 100) * far)
