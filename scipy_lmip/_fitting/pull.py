@@ -16,6 +16,7 @@ from .._problem.constraints import Constraints
 from .._problem.function import UserFunction
 from .._problem.problem import Problem, stack_rows
 from .._solve import Task
+from .model import CurveModel
 from .quantities import Derived, Entries
 
 
@@ -67,7 +68,7 @@ class Pulled:
         """Far from the fit a model may overflow or leave its domain, which is no error."""
         try:
             return np.append(self.own.value(x), self.pull.value(x))
-        except (ArithmeticError, ValueError):
+        except (ArithmeticError, ValueError, CurveModel.Failed):
             return np.array([np.nan])
 
     def own_jacobian(self, x: Array, f: Array) -> Matrix:
