@@ -142,8 +142,12 @@ def test_on_a_curved_boundary(name):
     assert_allclose(interval(fit, absolute_sigma=True), expected, atol=2e-6)
 
 
-def test_set_that_is_not_convex():
-    fit = solve(lambda x: 5 * (x - [0.9, 0]), [0, 1], constraints=lambda y: y / np.hypot(*y))
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "circle", [lambda y: y / np.hypot(*y), NonlinearConstraint(lambda x: x @ x, 1, 1)]
+)
+def test_set_that_is_not_convex(circle):
+    fit = solve(lambda x: 5 * (x - [0.9, 0]), [0, 1], constraints=circle)
     cosine = (1 + 0.81 - 0.01 - Z**2 / 25) / 1.8
     sine = np.sqrt(1 - cosine**2)
     assert_allclose(interval(fit, absolute_sigma=True), [[cosine, -sine], [1, sine]], atol=1e-5)

@@ -14,7 +14,8 @@ from .covariance import on_null_space
 from .pull import Fit
 
 LARGEST = 600  # unknowns up to which the rank is computed; beyond, the Jacobian is taken as regular
-ENTRIES = 5e7
+ENTRIES = 5e7  # and the most entries of the dense Jacobian for that
+FIXED = 1e-10  # a variance below this share of the rough one is a gradient's error
 
 
 class Freedom(NamedTuple):
@@ -29,7 +30,8 @@ class Freedom(NamedTuple):
         rough = norm(gradient / self.scale)
         if self.covariance is None:
             return rough
-        return max(float(gradient @ self.covariance @ gradient), (1e-3 * rough) ** 2) ** 0.5
+        variance = float(gradient @ self.covariance @ gradient)
+        return variance**0.5 if variance > FIXED * rough**2 else rough
 
 
 def find_freedom(task: Task, fit: Fit, jacobian: Jacobian) -> Freedom:

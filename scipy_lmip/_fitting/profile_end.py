@@ -11,6 +11,7 @@ from typing import NamedTuple
 from .pull import Fit
 
 CLOSE = 1e-4  # to height 1, or beside the quantity's deviation; a last Newton step squares that
+NARROW = 1e-2  # an end nearer than this share of the guess is not refined in proportion
 STIFFNESS = 5.0  # a pull's weight, beside the slope of the height
 STUCK = 0.1  # a quantity that moves less than this share of what was asked is at a constraint
 STRIDES = (4.0, 100.0)  # the longest, in distances so far: where the height rises, and where not
@@ -59,7 +60,7 @@ def find_end(visit: Visit, origin: Station, guess: float, size: float, room: flo
         is_sure = last.fit.success
         if is_sure and abs(last.height - 1) <= CLOSE and abs(step) <= 0.1 * last.distance:
             return End(min(last.distance + step, room))
-        if is_stuck and (step <= CLOSE * max(inner.distance, CLOSE * guess) or not is_sure):
+        if is_stuck and (step <= CLOSE * max(inner.distance, NARROW * guess) or not is_sure):
             if is_sure or asked <= CLOSE * max(inner.distance, guess):
                 return End(inner.distance, is_sure)
             step = STUCK * asked

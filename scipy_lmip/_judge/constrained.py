@@ -8,13 +8,16 @@ trust: wrong ones can only make the judge refuse.
 import numpy as np
 
 from .._common import EPS, Array, inner, norm
+from .._oracles.region import Region
 from .._problem.constraints import Constraints
 from .._problem.penalized import Penalized
 from .._problem.problem import Linearization, Point
+from .jacobian_check import contradicts_jacobian
 from .judge import Judge
-from .rays import OutOfEvaluations
+from .offer import own_model
+from .rays import OutOfEvaluations, Rays
 from .saddle_points import down_from_saddle
-from .verdicts import Stop
+from .verdicts import WRONG_JACOBIAN, Stop, out_of_evaluations
 
 HEAVIER = (1.0, 1e2, 1e4)  # under light weights, a ray can gain by leaving the constraints
 # Multipliers that need weights this many times the natural ones cancel each other, as those of
@@ -29,8 +32,12 @@ def constrained_verdict(
     linear: Linearization,
     multipliers: Array,
     weights: Array,
+    suspect: bool = False,
 ) -> Stop | Point | None:
-    """Success, a point to resume from, or None. `weights` make each row as long as a column."""
+    """The end of the run, a point to resume from, or None for no verdict.
+
+    `weights` make each row as long as a column of J.
+    """
     if not constraints.is_met(point.x):
         return None
     if stop := judge.by_residuals(point):
@@ -49,13 +56,10 @@ def constrained_verdict(
         start, stacked = penalized.start(point, linear.matrix)
         if stacked is None:
             return None
-        try:
-            if resume is None and (
-                down := down_from_saddle(penalized, region, start, stacked, least)
-            ):
-                return penalized.own_point(down)
-        except OutOfEvaluations:
-            return None
+        if resume is None and (
+            early := _examine(penalized, region, start, stacked, least, suspect)
+        ):
+            return early
         found = Judge(penalized.problem, region, judge.tolerances).verdict(start, stacked)
         if isinstance(found, Stop):
             return found if found.status > 0 else resume
@@ -63,3 +67,23 @@ def constrained_verdict(
         if found is start or constraints.is_met(found.x):
             break
     return resume
+
+
+def _examine(
+    penalized: Penalized,
+    region: Region,
+    start: Point,
+    stacked: Linearization,
+    least: float,
+    suspect: bool,
+) -> Stop | Point | None:
+    """What heavier weights would hide: a wrong Jacobian, or a way down from a saddle point."""
+    model = own_model(region, start.x, stacked.residual, stacked.jacobian, penalized.error)
+    rays = Rays(penalized.problem, region, start, stacked, model, least)
+    try:
+        if suspect and not penalized.differences and contradicts_jacobian(rays):
+            return WRONG_JACOBIAN
+        down = down_from_saddle(penalized, rays)
+    except OutOfEvaluations:
+        return out_of_evaluations(penalized.problem.max_nfev)
+    return down and penalized.own_point(down)

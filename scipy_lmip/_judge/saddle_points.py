@@ -9,9 +9,8 @@ from scipy.linalg import null_space
 from .._common import Array, norm, positive, row_norms, to_dense
 from .._oracles.region import Region
 from .._problem.penalized import Penalized
-from .._problem.problem import Linearization, Point
+from .._problem.problem import Point
 from .._qp.polyhedron import FEASIBILITY
-from .offer import own_model
 from .rays import Rays
 
 NEGATIVE = 1e-3  # share of the largest second-order term that is more than its error
@@ -19,24 +18,21 @@ DEPENDENT = 1e-7
 LENGTHS = (1e-3, 1e-2, 0.1)  # shares of F's terms
 
 
-def down_from_saddle(
-    penalized: Penalized, region: Region, point: Point, linear: Linearization, least: float
-) -> Point | None:
-    """A point whose penalised cost is lower by `least`, along the constraints that are active."""
-    x, multipliers = point.x, penalized.multipliers(point.x)
+def down_from_saddle(penalized: Penalized, rays: Rays) -> Point | None:
+    """A point of lower penalised cost, along the constraints that are active."""
+    x, model, region = rays.point.x, rays.model, rays.region
+    multipliers = penalized.multipliers(x)
     term = penalized.curvature(x) if multipliers.any() else None
     if term is None:
         return None
-    model = own_model(region, x, linear.residual, linear.jacobian, penalized.error)
     scale = np.ones(x.size) * model.scale
     basis = _tangents(penalized, region, x, scale) / scale[:, None]
     if not basis.size:
         return None
-    images, bends = linear.jacobian.dense() @ basis, basis.T @ term @ basis
+    images, bends = model.jacobian.dense() @ basis, basis.T @ term @ basis
     values, vectors = np.linalg.eigh(images.T @ images + bends)
     if not values[0] < -NEGATIVE * abs(bends).max():
         return None
-    rays = Rays(penalized.problem, region, point, linear, model, least)
     direction = (norm(scale * x) or rays.terms) * (basis @ vectors[:, 0])
     for length in LENGTHS:
         rays.venture(rays.feasible(x + length * direction))

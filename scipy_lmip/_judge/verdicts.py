@@ -80,7 +80,8 @@ EDGE = Stop(-3, f"{WALL.message} No point on this side of that edge is measurabl
 WRONG_JACOBIAN = Stop(
     -3,
     "No further progress at a point that is not stationary: `fun` does not change as the Jacobian "
-    "says. `jac` is probably wrong; compare it with jac='3-point'.",
+    "says. `jac` is probably wrong; compare it with jac='3-point'. Check that of any "
+    "nonlinear constraint too.",
 )
 MANY_KINKS = Stop(
     -3,

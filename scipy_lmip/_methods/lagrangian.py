@@ -41,6 +41,14 @@ class LagrangianMethod:
         self.penalized = self.penalty.penalized
         self._error, self._is_loose = np.inf, True
 
+    def prefers(self, one: Iterate, other: Iterate) -> bool:
+        """Whether the penalised cost is lower at the first point."""
+        first, second = (
+            point.cost + 0.5 * norm(self.penalized.weights * self.penalized.excess(point.x)) ** 2
+            for point in (one.point, other.point)
+        )
+        return first < second
+
     def take_round(self, start: Iterate, brief: bool = False) -> Stop | None:
         """Minimise the penalised cost, and update the penalty. None unless the solve ends."""
         run, constraints, self.now = self.run, self.constraints, start
@@ -93,7 +101,7 @@ class LagrangianMethod:
             # A verdict holds for its own point only.
             weights = self.penalized.weights
             found = constrained_verdict(self.run.judge, constraints, *self.now, weights)
-            if isinstance(found, Stop):
+            if isinstance(found, Stop) and found.status > 0:
                 return found
         self.now = judged
         return stop if constraints.is_met(judged.point.x) else None

@@ -54,11 +54,16 @@ class NonlinearMethod:
         lagrangian, backoff, steps = None, Backoff(), self._choose_steps()
         is_soft = self._is_soft
         for _ in range(ROUNDS):
+            method = None
             if steps and not is_soft and backoff.allows():
-                if stop := self._try_sequential(steps):
+                method = SequentialMethod(self.run, self.constraints, steps, self.now)
+                if stop := method.solve():
+                    self.now = method.now
                     return stop
                 backoff.record(False)
             lagrangian = lagrangian or LagrangianMethod(self.run, self.constraints, self.now)
+            if method and (method.is_sound or lagrangian.prefers(method.now, self.now)):
+                self.now = method.now
             stop = lagrangian.take_round(self.now, brief=bool(steps) and is_soft)
             self.now, is_soft = lagrangian.now, False
             if stop:
@@ -74,14 +79,6 @@ class NonlinearMethod:
             return PolyhedralLinearized(region.outer)
         are_known = all(oracle.is_known for _, oracle in region.pieces)
         return SetsLinearized(region) if are_known and region.layout.size <= LARGEST else None
-
-    def _try_sequential(self, steps: LinearizedSteps) -> Stop | None:
-        """If the method gives up, its point is kept only if it is a regular and feasible one."""
-        method = SequentialMethod(self.run, self.constraints, steps, self.now)
-        stop = method.solve()
-        if stop or (self.constraints.is_met(method.now.point.x) and not method.watch.is_degenerate):
-            self.now = method.now
-        return stop
 
     def _note(self, point: Point) -> Point:
         """The user's view of an iterate, which is kept if it is the best feasible one."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Array, all_finite, norm
+from .._common import EPS, Array, all_finite, norm
 from .._judge import Stop
 from .._judge.constrained import constrained_verdict
 from .._linalg.model import Model
@@ -16,7 +16,7 @@ from .._problem.constraints import Constraints
 from .._problem.problem import Linearization, Point
 from .._steps.linearized import LinearizedSteps, Move, Rows
 from .balance import Balance
-from .convergence import Convergence
+from .convergence import SHORT_STEP, SUSPICIOUS, Convergence
 from .curvature import Curvature
 from .damping import FIRST_RADIUS, POOR
 from .merit import Base, LineSearch, Sample
@@ -26,6 +26,7 @@ SHORT = 0.1  # before a smaller share of a step is taken, more damping is tried
 SHORTEST = 1e-3
 GROWTH = 10.0  # a step may be this many times as long as the last, or as long as a first step
 RELAXATION = 0.2  # factor on the damping after a whole step
+FAINT = 1e-2  # damping below this may be too little to matter, beside columns of unit length
 HARMLESS = 0.1  # damping with less than this share of a whole step's curvature is dropped
 # The multipliers are only as good as the gradient. So each variable's part of a last step may
 # promise only this share of what a whole step may without constraints.
@@ -78,6 +79,7 @@ class SequentialMethod:
         self.balance, self.curvature = Balance(run), Curvature(constraints, start.point.x.size)
         self.search, self.watch = LineSearch(run, constraints, steps), Watch()
         self.convergence = Convergence(run, start.point.cost)
+        self._is_suspect = False  # whether the constraints' Jacobian may be wrong
         self._hearings, self._largest_cost, self._radius = 0, 0.0, 0.0
 
     def solve(self) -> Stop | None:
@@ -86,6 +88,11 @@ class SequentialMethod:
         while going is True:
             going = self._iterate()
         return going or None
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the last point is feasible and regular, even if the method gave up there."""
+        return self.constraints.is_met(self.now.point.x) and not self.watch.is_degenerate
 
     def _iterate(self) -> Stop | bool:
         """Take one step. False to give up."""
@@ -190,10 +197,8 @@ class SequentialMethod:
             sample, share = search.backtrack(move, first, SHORT, may_correct=True)
             if sample or self.problem.exhausted:
                 break
-            mu, self.mu = self.mu, self._damping_for(move, share)
-            damped = self._compute_move()
-            if damped is None or not model.length(damped.d) < length / 2:
-                self.mu = mu  # it is the constraints that make the step long
+            damped = self._damp(move, share)
+            if damped is None:
                 sample, share = search.backtrack(move, share, SHORTEST, may_correct=False)
                 break
             move, radius = damped, 2 * share * length
@@ -204,6 +209,18 @@ class SequentialMethod:
             self.mu *= 0.0 if harmless else RELAXATION
         return move, sample
 
+    def _damp(self, move: Move, share: float) -> Move | None:
+        """A step of at most half the length, or None if it is the constraints that make it long."""
+        before, mu, length = self.mu, self._damping_for(move, share), self.model.length
+        # A step along which J is singular shows no curvature to go by.
+        for trial in (mu, mu**0.25) if mu < FAINT else (mu,):
+            self.mu = trial
+            damped = self._compute_move()
+            if damped and length(damped.d) < length(move.d) / 2:
+                return damped
+        self.mu = before
+        return None
+
     def _damping_for(self, move: Move, share: float) -> float:
         """The mu that would leave this share of the step."""
         curvature = self._promise(move) / (self.model.length(move.d) ** 2 or 1.0)
@@ -213,7 +230,14 @@ class SequentialMethod:
         point, base, loss = sample.point, self.search.base, self.problem.loss
         d, self.now = point.x - base.point.x, self.now._replace(multipliers=move.multipliers)
         self._radius = GROWTH * base.model.length(d)
-        self.curvature.observe(base.model, d, sample.row_error(base), move.multipliers)
+        error, length, terms = (
+            sample.row_error(base),
+            base.model.length(d),
+            base.model.length(point.x),
+        )
+        self.curvature.observe(base.model, d, error, move.multipliers)
+        if 1e3 * EPS * terms < length < SHORT_STEP * terms:
+            self._is_suspect |= norm(base.weights * error) > SUSPICIOUS * length
         if self._is_close(move):
             self._sharpen(point)
         if loss:
@@ -230,7 +254,7 @@ class SequentialMethod:
         self._hearings += 1
         if self._hearings > HEARINGS or not self.constraints.is_met(point.x):
             return False
-        case = self.constraints, *self.now, self.balance.weights
+        case = self.constraints, *self.now, self.balance.weights, self._is_suspect
         found = point if self._sharpen(point) else constrained_verdict(run.judge, *case)
         if not isinstance(found, Point):
             return found or False

@@ -50,7 +50,7 @@ class Penalized:
 
     @property
     def differences(self) -> bool:
-        return any(function.differences for function in self.functions)
+        return all(function.differences for function in self.functions)
 
     @property
     def can_sharpen(self) -> bool:

@@ -150,3 +150,25 @@ def test_symmetric_start_does_not_end_at_a_maximum(m):
     result = solve(lambda x: (x - [0.3, 0])[:m], [3, 0], constraints=ellipse)
     assert result.success
     assert result.x[0] == pytest.approx([0.3, 0.4][m - 1], abs=1e-6)
+
+
+def test_gradient_that_vanishes_wherever_the_constraint_holds():
+    squared = NonlinearConstraint(lambda x: (x @ x - 1) ** 2, 0, 0)
+    result = solve(lambda x: x - TARGET, [1, 0], constraints=squared)
+    assert result.success and result.cost == pytest.approx(8, rel=1e-4)
+
+
+def test_wrong_jacobian_of_a_constraint():
+    circle = NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: [2 * x[0], x[1]])
+    result = solve(lambda x: x - TARGET, [1, 0], constraints=circle)
+    assert result.status == -3 and "probably wrong" in result.message
+
+
+def test_wide_problem_whose_constraint_is_in_the_span_of_its_rows():
+    rng = np.random.default_rng(0)
+    matrix, data = rng.standard_normal((100, 500)), rng.standard_normal(100)
+    ball = NonlinearConstraint(lambda x: x @ x, 0, 0.05, lambda x: 2 * x)
+    result = fit_linear(matrix, data, np.zeros(500), constraints=ball)
+    ridge = matrix.T @ matrix + 2 * result.multipliers[0] * np.eye(500)
+    assert result.success and result.nfev < 100 and result.x @ result.x == pytest.approx(0.05)
+    assert_allclose(result.x, np.linalg.solve(ridge, matrix.T @ data), atol=1e-7)
