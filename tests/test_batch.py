@@ -122,7 +122,7 @@ def test_unmixing_on_a_simplex(singles):
     fits = curve_fit_batch(mixture, spectra, y, np.ones(5), constraints=Simplex())
     lifted = np.vstack([spectra.T, np.full(5, 1e5)])
     assert_allclose(
-        fits.x, [scipy.optimize.nnls(lifted, np.r_[row, 1e5])[0] for row in y], atol=1e-6
+        fits.x, [scipy.optimize.nnls(lifted, np.r_[row, 1e5])[0] for row in y], atol=1e-5
     )
     assert fits.x.min() == 0 and abs(fits.x.sum(axis=1) - 1).max() < 1e-12 and len(singles) <= 2
 

@@ -33,6 +33,8 @@ class Balance:
             lengths = positive(squares @ np.where(is_felt, felt, units) ** -2.0)
             pulls = np.sqrt(columns @ (1 / lengths))
             units = np.where(pulls > 0, pulls, units)
+        if self._units is not None:  # a column may vanish, but its variable keeps its units
+            units = np.maximum(units, self._units)
         self._units, self.weights = units, lengths**-0.5
         scale = np.where(is_felt, np.hypot(felt, pulls), units)
         if self._given is not None:

@@ -92,7 +92,7 @@ class Constraints:
     def measure(self, x: Array, scale: Array | None = None) -> None:
         """With a `scale`, a variable near zero is also sized by the others."""
         typical = 0.0 if scale is None else norm(scale * x) / np.sqrt(x.size) / scale
-        reach = abs(x) + TRAVEL * (abs(x - self._x0) + typical)
+        reach = abs(x) + TRAVEL * (abs(x - self._x0) + np.minimum(typical, abs(x).max()))
         sizes = abs(self.jacobian(x)) @ reach + abs(self.values(x))
         self.terms = sizes if all_finite(sizes) else np.nan_to_num(sizes)
         self._history.append((x, self.terms))

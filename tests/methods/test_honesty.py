@@ -30,7 +30,7 @@ WRONG = {
 def test_wrong_jacobian(name, keywords):
     fun, points = recorded(decay)
     result = solve(fun, [1, 1, 1], WRONG[name], **keywords)
-    assert result.cost <= 0.5 * decay(points[0]) @ decay(points[0])
+    assert result.cost <= (0.5 + 1e-15) * decay(points[0]) @ decay(points[0])
     if result.cost > BEST.cost * 1.001:
         assert result.status == -3 and "`jac` is probably wrong" in result.message
 

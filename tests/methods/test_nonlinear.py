@@ -172,3 +172,12 @@ def test_wide_problem_whose_constraint_is_in_the_span_of_its_rows():
     ridge = matrix.T @ matrix + 2 * result.multipliers[0] * np.eye(500)
     assert result.success and result.nfev < 100 and result.x @ result.x == pytest.approx(0.05)
     assert_allclose(result.x, np.linalg.solve(ridge, matrix.T @ data), atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_unobserved_variable_whose_column_vanishes(seed):
+    """Its units fade with the column, and must not loosen what counts as feasible."""
+    problem = next(p for p in hock_schittkowski.problems() if p.name == "HS27")
+    problem.x0 = np.random.default_rng(seed).uniform(-2, 2, 3) * [1, 1, 10.0**-seed]
+    result = peers.ours(problem)
+    assert result.success and result.maxcv < 1e-8 and problem.is_solved(result.x)

@@ -107,3 +107,15 @@ def test_large_sparse_polyhedron(kind, seed):
     result = fit_linear(matrix, data, np.ones(n), kind, bounds=(0, np.inf), constraints=item)
     assert result.success and result.maxcv < 1e-9
     assert result.cost == pytest.approx(0.5 * np.sum((matrix @ point - data) ** 2), rel=1e-7)
+
+
+@pytest.mark.parametrize("faintness", [1e-13, 1e-16, 1e-30])
+@pytest.mark.parametrize("seed", range(5))
+def test_rows_hold_a_variable_that_the_residuals_hardly_feel(seed, faintness):
+    rng = np.random.default_rng(seed)
+    matrix, data, rows = rng.normal(size=(10, 6)), rng.normal(size=10), rng.normal(size=(2, 6))
+    matrix[:, 0] *= faintness
+    result = fit_linear(matrix, data, np.zeros(6), constraints=LinearConstraint(rows, 0, 0))
+    basis = np.linalg.svd(rows)[2][2:].T
+    assert result.success and result.maxcv < 1e-9
+    assert result.cost == pytest.approx(np.linalg.lstsq(matrix @ basis, data, None)[1][0] / 2)
