@@ -56,10 +56,9 @@ def constrained_verdict(
         start, stacked = penalized.start(point, linear.matrix)
         if stacked is None:
             return None
-        if resume is None and (
-            early := _examine(penalized, region, start, stacked, least, suspect)
-        ):
-            return early
+        found = None if resume else _examine(penalized, region, start, stacked, least, suspect)
+        if found:
+            return found
         found = Judge(penalized.problem, region, judge.tolerances).verdict(start, stacked)
         if isinstance(found, Stop):
             return found if found.status > 0 else resume

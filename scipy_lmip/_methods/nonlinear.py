@@ -13,6 +13,7 @@ from .run import Outcome, Run
 from .sequential import Iterate, SequentialMethod
 
 ROUNDS = 60  # of the augmented Lagrangian
+CHEAPER = 1e-4  # a smaller share of the cost may be owed to the tolerance on the constraints
 
 
 class NonlinearMethod:
@@ -39,7 +40,8 @@ class NonlinearMethod:
         self._note(start)
 
     def solve(self) -> Outcome:
-        stop, best, is_met = self._alternate(), self._best, self.constraints.is_met
+        stop = self._return_to_best(self._alternate(self._is_soft))
+        best, is_met = self._best, self.constraints.is_met
         (point, linear, self.multipliers), run = self.now, self.run
         if stop.status > 0 and point.x is not self._shown:
             stop = run.progress.advance(point, run.problem.nfev) or stop
@@ -49,10 +51,27 @@ class NonlinearMethod:
             return Outcome(best, run.problem.linearize(best), stop)
         return Outcome(point, linear, stop)
 
-    def _alternate(self) -> Stop:
+    def _return_to_best(self, stop: Stop) -> Stop:
+        """A run may leave a feasible point for a dearer minimum. Then run again from that point."""
+        first, best, problem = self.now, self._best, self.run.problem
+        if stop.status <= 0 or best is None or problem.exhausted:
+            return stop
+        is_cheaper = best.cost < first.point.cost - CHEAPER * abs(first.point.cost)
+        if not (
+            is_cheaper and self.constraints.is_met(best.x) and (linear := problem.linearize(best))
+        ):
+            return stop
+        self.now = Iterate(best, linear, np.zeros(self.constraints.count))
+        second = self._alternate(is_soft=False)
+        if second.status == -2 or (second.status > 0 and self.now.point.cost < first.point.cost):
+            return second
+        self.now = first
+        self.constraints.measure(first.point.x)
+        return stop
+
+    def _alternate(self, is_soft: bool) -> Stop:
         """Whenever the fast method gives up, the slow one takes a turn, and ever longer ones."""
         lagrangian, backoff, steps = None, Backoff(), self._choose_steps()
-        is_soft = self._is_soft
         for _ in range(ROUNDS):
             method = None
             if steps and not is_soft and backoff.allows():

@@ -129,17 +129,8 @@ class SequentialMethod:
         self.model = Model(x, linear.residual, linear.jacobian, self.balance.scale)
         limits = constraints.lower + offset, constraints.upper + offset
         self.steps.set_up(self.model, Rows(matrix, *limits, constraints.error))
-        self.search.leave_from(
-            Base(
-                point,
-                linear,
-                self.model,
-                values,
-                matrix,
-                self.balance.weights,
-                self.balance.relative_scale,
-            )
-        )
+        units = self.balance.weights, self.balance.relative_scale
+        self.search.leave_from(Base(point, linear, self.model, values, matrix, *units))
         self._largest_cost = max(self._largest_cost, abs(point.cost))
         return True
 
@@ -229,13 +220,10 @@ class SequentialMethod:
     def _accept(self, move: Move, sample: Sample) -> Stop | bool:
         point, base, loss = sample.point, self.search.base, self.problem.loss
         d, self.now = point.x - base.point.x, self.now._replace(multipliers=move.multipliers)
-        self._radius = GROWTH * base.model.length(d)
-        error, length, terms = (
-            sample.row_error(base),
-            base.model.length(d),
-            base.model.length(point.x),
-        )
+        length, terms = base.model.length(d), base.model.length(point.x)
+        error, self._radius = sample.row_error(base), GROWTH * length
         self.curvature.observe(base.model, d, error, move.multipliers)
+        # Over a short step that is clear of rounding, smooth constraints are linear.
         if 1e3 * EPS * terms < length < SHORT_STEP * terms:
             self._is_suspect |= norm(base.weights * error) > SUSPICIOUS * length
         if self._is_close(move):

@@ -1,11 +1,12 @@
 """The damped model over a polyhedron that linearised constraints have joined."""
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from .._common import Array, Matrix, Product, inner, to_dense
+from .._common import Array, Matrix, Product, to_dense
 from .._linalg.model import Model
 from .._linalg.saddle import Saddle
 from .._memory import most_entries
@@ -15,12 +16,10 @@ from .._qp.null_space import NullSpaceFace
 from .._qp.pivoting import ROUNDS, pivot
 from .._qp.polyhedral import by_interior_point, dense_solver, is_small
 from .._qp.polyhedron import FEASIBILITY, Polyhedron, Solution
+from .._qp.second_order import newton_on_face
 
 DENSE_SIZE = 60  # up to so many unknowns, sparse objects cost more than they save
 SPARSE_SHARE = 0.1  # of nonzeros, below which a matrix is treated as sparse
-NEWTON_ITERATIONS = 20
-FORCING = 1e-3  # the share of the step's curvature that those may leave to be gained
-FLATTEST = 0.03  # of the Gauss-Newton curvature; a step along a flatter direction is cut short
 
 
 class Move(NamedTuple):
@@ -88,8 +87,13 @@ class PolyhedralLinearized:
         solution = self._minimize(mu, guess)
         if solution is None or not solution.settled:
             return None
+        d = solution.x - faces.model.x
+        if self._tolerance > FEASIBILITY and not self.base.contains(
+            solution.x, FEASIBILITY, reference_size(faces.model, d)
+        ):
+            return None
         self._sides, self._multipliers = solution.sides, solution.multipliers[self.base.n :]
-        return Move(solution.x, solution.x - faces.model.x, solution.multipliers[self.first :])
+        return Move(solution.x, d, solution.multipliers[self.first :])
 
     def _minimize(self, mu: float, guess: Array) -> Solution | None:
         faces = self._faces
@@ -120,48 +124,28 @@ class PolyhedralLinearized:
         return self._faces.get(self._mu, self._sides)
 
     def with_curvature(self, move: Move, mu: float, product: Product) -> Move:
-        """Conjugate gradients on the step's face, with its own solve as the preconditioner."""
+        """Newton's step on the same face, as far as the other constraints let it go."""
         assert self._sides is not None
         model, polyhedron, sides = self._faces.model, self._faces.polyhedron, self._sides
         face, zero = self._face(), np.zeros(sides.size - polyhedron.n)
         # A rough solve errs in proportion to its multipliers, so the known ones are taken out.
         model = model.with_gradient(model.gradient + polyhedron.rows.T @ self._multipliers)
-        # Start from the part of the step that only meets the constraints: the rest may be far off.
-        d = move.d - face.solve(model.gradient, zero)[0]
-        is_slight = model.length(d) ** 2 <= FORCING * model.length(move.d) ** 2
-        pull, way, size, gained = 0 * d if is_slight else product(d), 0 * d, 1.0, 0.0
-        for count in range(NEWTON_ITERATIONS + 1):
-            slope, before = model.slope(d, mu) + pull, size
-            descent, multipliers = face.solve(slope, zero)
-            size = inner(descent, model.jacobian.normal_dot(descent))
-            size += self._mu * model.length(descent) ** 2
-            if not size > FORCING * gained or count == NEWTON_ITERATIONS:
-                break
-            way = descent + (size / before) * way
-            image = product(way)
-            plain = inner(way, model.jacobian.normal_dot(way))
-            curvature = plain + inner(way, image)
-            curvature += mu * model.length(way) ** 2
-            if not curvature > 0:
-                if not count:
-                    return move
-                break
-            length = size / max(curvature, FLATTEST * plain)
-            d, pull, gained = d + length * way, pull + length * image, gained + length * size
-            if curvature < FLATTEST * plain:
-                break
-        n, change = polyhedron.n, d - move.d
+        solve = partial(face.solve, limits=zero)
+        newton = newton_on_face(model, mu, product, solve, self._mu, move.d)
+        if newton is None:
+            return move
+        n, change = polyhedron.n, newton.d - move.d
         if self.base.has_rows:  # these must hold exactly
             gradient = model.gradient - model.slope(change, self._mu)
             change = face.solve(gradient, zero, rough=False)[0]
         share = self._room(move.x, change)
         x = polyhedron.snap(move.x + share * change, sides)
-        if not self.base.contains(x, FEASIBILITY, reference_size(model, d)):
+        if not self.base.contains(x, FEASIBILITY, reference_size(model, newton.d)):
             return move
-        multipliers += self._multipliers
+        multipliers = newton.multipliers + self._multipliers
         multipliers *= (multipliers * sides[n:] > 0) | polyhedron.equal[n:]
         mixed = move.multipliers + share * (multipliers[self.first - n :] - move.multipliers)
-        return Move(x, x - model.x, mixed, inner(d, pull) * share)
+        return Move(x, x - model.x, mixed, share * newton.bend)
 
     def _room(self, x: Array, d: Array) -> float:
         """The share of d by which x can move before it meets a constraint that is not held."""
@@ -173,10 +157,8 @@ class PolyhedralLinearized:
     def correction(self, move: Move, residual_error: Array, row_error: Array) -> Array | None:
         face, base = self._face(), self.base
         limits = np.concatenate([np.zeros(self.first - base.n), -row_error])
-        d = face.solve(self._faces.model.jacobian.tdot(residual_error), limits, not base.has_rows)[
-            0
-        ]
-        x = base.clip(move.x + d)
+        gradient = self._faces.model.jacobian.tdot(residual_error)
+        x = base.clip(move.x + face.solve(gradient, limits, rough=not base.has_rows)[0])
         return x - move.x if base.contains(x, FEASIBILITY) else None
 
 

@@ -181,3 +181,14 @@ def test_unobserved_variable_whose_column_vanishes(seed):
     problem.x0 = np.random.default_rng(seed).uniform(-2, 2, 3) * [1, 1, 10.0**-seed]
     result = peers.ours(problem)
     assert result.success and result.maxcv < 1e-8 and problem.is_solved(result.x)
+
+
+def test_a_feasible_start_is_never_traded_for_a_dearer_minimum():
+    """The soft start is drawn to a deep well off the curve, which hides a poor part of it."""
+    curve = NonlinearConstraint(lambda x: x[1], 0, 0)
+
+    def fun(x):
+        return [(x[0] ** 2 - 1) * (x[1] - 1), 0.5 * (x[0] - 1) + 1.5 * x[1], 3 * (x[1] - 1)]
+
+    result = solve(fun, [0.9, 0], constraints=curve)
+    assert result.success and result.cost == pytest.approx(4.5)
