@@ -184,11 +184,9 @@ def test_unobserved_variable_whose_column_vanishes(seed):
 
 
 def test_a_feasible_start_is_never_traded_for_a_dearer_minimum():
-    """The soft start is drawn to a deep well off the curve, which hides a poor part of it."""
-    curve = NonlinearConstraint(lambda x: x[1], 0, 0)
-
-    def fun(x):
-        return [(x[0] ** 2 - 1) * (x[1] - 1), 0.5 * (x[0] - 1) + 1.5 * x[1], 3 * (x[1] - 1)]
-
-    result = solve(fun, [0.9, 0], constraints=curve)
-    assert result.success and result.cost == pytest.approx(4.5)
+    """Left to itself, the soft start lands in a poorer trough of this curve."""
+    curve = NonlinearConstraint(lambda x: x[1] - np.sin(3 * x[0]) - x[0] ** 2, 0, 0)
+    result = solve(lambda x: x - [1, -3], [0, 0], constraints=curve)
+    t = np.linspace(-3, 3, 60_001)
+    best = np.min((t - 1) ** 2 + (np.sin(3 * t) + t**2 + 3) ** 2) / 2
+    assert result.success and result.cost == pytest.approx(best, rel=1e-6)
