@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from scipy_lmip import Block, curve_fit
 
@@ -40,7 +40,8 @@ def test_operator_products(n, loss):
 
 def test_one_operator_that_is_updated_in_place():
     state = np.empty((30, 3))
-    operator = aslinearoperator(state)
+    # From SciPy 1.18 on, `aslinearoperator` keeps a copy for `rmatvec`, which would go stale.
+    operator = LinearOperator(state.shape, state.dot, state.T.dot, dtype=float)
 
     def jac(p):
         state[:] = decay_jac(p)
