@@ -134,6 +134,11 @@ def row_norms(matrix: Matrix) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
 
 
+def summed(products: list[Product]) -> Product:
+    """The product with the sum of some square matrices, of which there may be none."""
+    return lambda v: sum((product(v) for product in products), np.zeros(v.size))
+
+
 def all_nonzero(values: Array) -> bool:
     """`values.all()` for a vector, at a third of the overhead."""
     return values.nonzero()[0].size == values.size if values.size < 1000 else bool(values.all())

@@ -115,7 +115,7 @@ def _check_result(result: Any) -> Memo:
             "`result` does not know its problem: it was unpickled, or comes from another function "
             "than `least_squares_constrained` or `curve_fit`. Fit again, from `result.x`."
         )
-    if callable(memo.call.loss) or memo.call.loss != "linear":
+    if memo.call.loss != "linear":
         raise ValueError(
             f"`result` was fitted with the robust loss {show(memo.call.loss)}, but an interval "
             "needs loss='linear'. Fit again without the outliers, or resample the data."

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from .._common import Array, Matrix, all_finite, show
+from .._common import Array, Matrix, all_finite, show, to_dense
 from .._problem.call import Call, Context
 from .._problem.function import UserFunction
 
@@ -73,7 +72,7 @@ class Derived:
         slopes = self._first[2]
         if x is not self._first[0] and not (self._is_linear[k] and self._fits_line(x)[k]):
             slopes = self._function.jacobian(x, self.values(x))
-        return slopes[[k]].toarray()[0] if sparse.issparse(slopes) else slopes[k]
+        return to_dense(slopes[[k]])[0]
 
     def shaped(self, values: Array) -> Any:
         return values.reshape(self._shape)[()]

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._common import Array, Matrix
+from .._common import Array, Matrix, scaled
 from .general import FixedPattern, eliminate_groups
 from .gram import gram_pattern, within_pattern
 from .pattern import Pattern
@@ -79,10 +79,7 @@ class Saddle:
         # A light copy of each row joins JᵀJ, which may be singular without it.
         joined = np.where(own, ~self._long * squares / (1 + squares), 1.0)
         rest = np.where(self._long, squares, squares * joined)
-        light = sparse.csr_array(
-            (stacked.data * (np.sqrt(joined) * units).repeat(self._lengths), *self._places()),
-            stacked.shape,
-        )
+        light = scaled(stacked, np.sqrt(joined) * units)
         gram = within_pattern(self._gram, (light.T.tocsr() @ light).T.tocsr())
         entries = (stacked.data * units.repeat(self._lengths))[self._own_entries]
         kept = np.flatnonzero(own & (squares > 0))
@@ -104,6 +101,3 @@ class Saddle:
             return found[: free.size], found[found.size - active.size :] * sizes / rest[active]
 
         return solve
-
-    def _places(self) -> tuple[Array, Array]:
-        return self.pattern.indices, self.pattern.indptr

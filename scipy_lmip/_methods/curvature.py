@@ -9,7 +9,7 @@ from collections import deque
 
 import numpy as np
 
-from .._common import Array, Product, inner, norm
+from .._common import Array, Product, inner, norm, summed
 from .._linalg.model import Model
 from .._problem.constraints import Constraints
 from .secant import LARGE_RESIDUAL
@@ -31,7 +31,7 @@ class Curvature:
         self._residuals_matter = False
 
     def observe(self, model: Model, d: Array, error: Array, multipliers: Array) -> None:
-        """Learn from the error of the linearised constraints over any trial step."""
+        """Learn from the error of the linearised constraints over an accepted step."""
         plain, bend = norm(model.jacobian.dot(d)) ** 2, 2 * inner(multipliers, error)
         matters = abs(bend) > MATTERS * plain
         self._rows_matter = matters or self._is_cheap
@@ -60,4 +60,4 @@ class Curvature:
         terms: list[Product] = [self._estimate] if self._residuals_matter else []
         if (self._rows_matter or terms) and multipliers.any():
             terms.append(self.constraints.hessian(x, multipliers))
-        return (lambda v: sum((term(v) for term in terms), np.zeros(v.size))) if terms else None
+        return summed(terms) if terms else None

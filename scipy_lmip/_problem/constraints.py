@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._common import TINY, Array, Matrix, Product, all_finite, norm, show
+from .._common import TINY, Array, Matrix, Product, all_finite, norm, show, summed
 from .._memory import check_dense_size
 from .._qp.polyhedron import FEASIBILITY
 from .nonlinear import Nonlinear
@@ -79,7 +79,7 @@ class Constraints:
                 terms.append(part.hessian(x, weights.copy()))
             elif weights.any() and differences:
                 terms.append(_differenced_product(part, x, weights, block))
-        return lambda v: sum((term(v) for term in terms), np.zeros(v.size))
+        return summed(terms)
 
     def gaps(self, values: Array, sides: Array | float = 0.0) -> Array:
         """How far each value is from the limit that `sides` names, or else from being met."""

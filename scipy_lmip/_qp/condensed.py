@@ -7,6 +7,7 @@ a basis of the free directions the program is small enough for the dual active-s
 import numpy as np
 
 from .._common import Array
+from .._linalg.dense import qr_triangle
 from .dual_active_set import DualActiveSet
 from .face import Faces
 from .polyhedron import Polyhedron
@@ -36,9 +37,9 @@ def condensed_face(faces: Faces, mu: float) -> Array | None:
     zero, free = np.zeros(basis.shape[1]), np.full(basis.shape[1], np.inf)
     low, high = (polyhedron.low - values)[limited], (polyhedron.high - values)[limited]
     images = model.jacobian.matrix @ basis
-    triangle = np.linalg.qr(np.vstack([images, np.diag(zero + max(mu**0.5, FLOOR))]), mode="r")
+    triangle = qr_triangle(np.vstack([images, np.diag(zero + max(mu**0.5, FLOOR))]))
     small = Polyhedron.box(-free, free).with_rows(rows, low, high)
-    solution = DualActiveSet(zero, zero, 1.0, np.asfortranarray(triangle)).solve(small)
+    solution = DualActiveSet(zero, zero, 1.0, triangle).solve(small)
     if solution is None:
         return None
     sides = -equal.astype(np.int8)
