@@ -120,9 +120,9 @@ def test_unmixing_on_a_simplex(singles):
         return sum(share * spectrum for share, spectrum in zip(shares, spectra))
 
     fits = curve_fit_batch(mixture, spectra, y, np.ones(5), constraints=Simplex())
-    lifted = np.vstack([spectra.T, np.full(5, 1e5)])
+    lifted = np.vstack([spectra.T, np.full(5, 1e4)])
     assert_allclose(
-        fits.x, [scipy.optimize.nnls(lifted, np.r_[row, 1e5])[0] for row in y], atol=1e-5
+        fits.x, [scipy.optimize.nnls(lifted, np.r_[row, 1e4])[0] for row in y], atol=1e-6
     )
     assert fits.x.min() == 0 and abs(fits.x.sum(axis=1) - 1).max() < 1e-12 and len(singles) <= 2
 
