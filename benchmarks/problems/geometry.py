@@ -28,19 +28,25 @@ def _assembler(columns, height, n):
     return lambda blocks: sparse.csr_array((blocks.ravel()[kept], indices, starts), shape)
 
 
+def _times(a, b):
+    """Products of 3 x 3 matrices. Here the count is the last axis, which NumPy loops over fast."""
+    return np.einsum("ijk,jlk->ilk", a, b)
+
+
 def _hat(v):
-    matrices = np.zeros((len(v), 3, 3))
-    matrices[:, [2, 0, 1], [1, 2, 0]], matrices[:, [1, 2, 0], [2, 0, 1]] = v, -v
+    matrices = np.zeros((3, *v.shape))
+    matrices[[2, 0, 1], [1, 2, 0]], matrices[[1, 2, 0], [2, 0, 1]] = v, -v
     return matrices
 
 
 def _right_jacobian(w, inverse=False):
     """exp(w + d) = exp(w) exp(J d), to first order."""
-    angle, hat = np.maximum(np.linalg.norm(w, axis=1), 1e-4)[:, None, None], _hat(w)
+    angle, hat = np.maximum(np.linalg.norm(w, axis=0), 1e-4), _hat(w)
     if inverse:
-        return np.eye(3) + hat / 2 + (1 - angle / 2 / np.tan(angle / 2)) / angle**2 * (hat @ hat)
-    first, second = (1 - np.cos(angle)) / angle**2, (angle - np.sin(angle)) / angle**3
-    return np.eye(3) - first * hat + second * (hat @ hat)
+        first, second = 0.5, (1 - angle / 2 / np.tan(angle / 2)) / angle**2
+    else:
+        first, second = (np.cos(angle) - 1) / angle**2, (angle - np.sin(angle)) / angle**3
+    return np.eye(3)[:, :, None] + first * hat + second * _times(hat, hat)
 
 
 class Scene(NamedTuple):
@@ -93,7 +99,7 @@ def bundle(scene, best=None, differences=False):
         by_local[:, :, :2] = bend[:, :, None] * plane[:, None]
         by_local[:, [0, 1], [0, 1]] -= (focal * radial / local[:, 2])[:, None]
         by_local[:, :, 2] = np.einsum("kij,kj->ki", by_local[:, :, :2], plane)
-        left = _right_jacobian(-x[:split].reshape(-1, 9)[:, :3])[camera]
+        left = _right_jacobian(-x[:split].reshape(-1, 9).T[:3]).transpose(2, 0, 1).copy()[camera]
         blocks[:, :, :3] = np.cross(turned[:, None], by_local) @ left
         lens = np.column_stack([radial, focal * square, focal * square**2])
         blocks[:, :, 6:9], blocks[:, :, 9:] = plane[:, :, None] * lens[:, None], by_local @ turns
@@ -164,34 +170,38 @@ def _planar_edges(graph):
 
 
 def _spatial_edges(graph):
-    z = graph.measured
-    back = Rotation.from_rotvec(-z[:, 3:]).as_matrix()
+    def matrices(vectors):
+        return Rotation.from_rotvec(vectors).as_matrix().transpose(1, 2, 0).copy()
+
+    def at_ends(values):
+        return values.take(graph.first, axis=-1), values.take(graph.second, axis=-1)
+
+    back, shift = matrices(-graph.measured[:, 3:]), graph.measured[:, :3].T.copy()
 
     def edges(poses, derivatives):
-        turns = Rotation.from_rotvec(poses[:, 3:]).as_matrix()
-        undo, second = turns[graph.first].swapaxes(1, 2), turns[graph.second]
-        way = np.einsum("kij,kj->ki", undo, poses[graph.second, :3] - poses[graph.first, :3])
-        relative = undo @ second
-        angle = _logarithm(back @ relative)
+        (first, second), (start, end) = at_ends(matrices(poses[:, 3:])), at_ends(poses.T[:3])
+        undo = first.swapaxes(0, 1)
+        way, relative = np.einsum("ijk,jk->ik", undo, end - start), _times(undo, second)
+        angle = _logarithm(_times(back, relative))
         if not derivatives:
-            return np.hstack([np.einsum("kij,kj->ki", back, way - z[:, :3]), angle])
-        blocks, right = np.zeros((len(z), 6, 12)), _right_jacobian(poses[:, 3:])
-        inverse = _right_jacobian(angle, inverse=True)
-        blocks[:, :3, 6:9] = back @ undo
-        blocks[:, :3, :3] = -blocks[:, :3, 6:9]
-        blocks[:, :3, 3:6] = back @ _hat(way) @ right[graph.first]
-        blocks[:, 3:, 3:6] = -inverse @ relative.swapaxes(1, 2) @ right[graph.first]
-        blocks[:, 3:, 9:] = inverse @ right[graph.second]
-        return blocks
+            return np.vstack([np.einsum("ijk,jk->ik", back, way - shift), angle]).T
+        first, second = at_ends(_right_jacobian(poses.T[3:]))
+        blocks, inverse = np.zeros((6, 12, way.shape[1])), _right_jacobian(angle, inverse=True)
+        blocks[:3, 6:9] = _times(back, undo)
+        blocks[:3, :3] = -blocks[:3, 6:9]
+        blocks[:3, 3:6] = _times(_times(back, _hat(way)), first)
+        blocks[3:, 3:6] = -_times(_times(inverse, relative.swapaxes(0, 1)), first)
+        blocks[3:, 9:] = _times(inverse, second)
+        return blocks.transpose(2, 0, 1).copy()
 
     return edges
 
 
 def _logarithm(turns):
     """Rotation vectors, for angles short of π."""
-    axis = (turns - turns.swapaxes(1, 2))[:, [2, 0, 1], [1, 2, 0]] / 2
-    sine = np.maximum(np.linalg.norm(axis, axis=1), 1e-300)
-    return axis * (np.arctan2(sine, (np.einsum("kii->k", turns) - 1) / 2) / sine)[:, None]
+    axis = (turns[[2, 0, 1], [1, 2, 0]] - turns[[1, 2, 0], [2, 0, 1]]) / 2
+    sine = np.maximum(np.linalg.norm(axis, axis=0), 1e-300)
+    return axis * (np.arctan2(sine, (np.einsum("iik->k", turns) - 1) / 2) / sine)
 
 
 def pose_graph(graph, name, best=None):

@@ -1,7 +1,6 @@
 """The optional `qdldl` (the extra `fast`): a compiled LDLᵀ that keeps its symbolic analysis."""
 
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,27 @@ from scipy import sparse
 from .._common import Array, Matrix, all_finite
 from .jacobian import Solve
 
-# It works entry by entry. With longer columns than this in the factor, SuperLU's dense kernels win.
-LONGEST_COLUMNS = 300
+TIMES = (0.5, 10.0)  # for a flop and for an entry of the factor, in the units of `ordering`
 
 
-def factorizer(pattern: Matrix, column_length: float) -> Callable[[Array], Solve | None] | None:
-    """A function from the pattern's data to a solver, if `qdldl` is installed and the faster."""
-    if column_length > LONGEST_COLUMNS:
-        return None
+def is_installed() -> bool:
     try:
-        import qdldl
+        import qdldl  # noqa: F401
     except ImportError:
-        return None
-    return _Factorizer(qdldl.Solver, pattern)
+        return False
+    return True
 
 
-class _Factorizer:
-    """A factorisation is overwritten by the next, once nothing holds its solver any more."""
+class Factorizer:
+    """Turns the data of one pattern into a solver, or into None if the matrix is singular.
 
-    def __init__(self, solver_type: Any, pattern: Matrix) -> None:
-        self._solver_type, self._shape = solver_type, pattern.shape
+    A factorisation is overwritten by the next, once nothing holds its solver any more.
+    """
+
+    def __init__(self, pattern: Matrix) -> None:
+        import qdldl
+
+        self._solver_type, self._shape = qdldl.Solver, pattern.shape
         columns = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         self._upper = np.flatnonzero(pattern.indices <= columns)
         self._pattern = pattern.indices[self._upper], np.searchsorted(self._upper, pattern.indptr)

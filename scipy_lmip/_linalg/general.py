@@ -1,7 +1,5 @@
 """Factorisations of a symmetric matrix with any pattern, without pivoting, in one fixed order."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
@@ -20,38 +18,13 @@ def lu_factors(matrix: Matrix, ordering: str) -> SuperLU | None:
         return None
 
 
-class Elimination(NamedTuple):
-    """An order of the variables, with the entries and the multiply-adds of its factor."""
-
-    order: Array
-    fill: float
-    work: float
-
-
-def eliminate_groups(gram: Matrix, groups: Array) -> Elimination:
-    """Factor the graph of the groups, which costs a small share of factoring the matrix."""
-    sizes, entries = np.bincount(groups), gram.tocoo()
-    leads = np.zeros(groups.size, dtype=bool)
-    leads[np.unique(groups, return_index=True)[1]] = True
-    chosen = np.flatnonzero(leads[entries.row] & leads[entries.col])
-    ends = groups[entries.row[chosen]], groups[entries.col[chosen]]
-    graph = sparse.csc_matrix((-np.ones(chosen.size), ends), (sizes.size,) * 2)
-    graph = sparse.csc_matrix(graph + sparse.diags_array(np.diff(graph.indptr) + 1.0))
-    factors = lu_factors(graph, "MMD_AT_PLUS_A")
-    assert factors is not None  # the diagonal dominates
-    ordered, lower = sizes[np.argsort(factors.perm_c)], factors.L
-    heights = np.add.reduceat(ordered[lower.indices], lower.indptr[:-1]) - (ordered - 1) / 2
-    order = np.argsort(factors.perm_c[groups], kind="stable")
-    return Elimination(order, float(ordered @ heights), float(ordered @ heights**2))
-
-
 class FixedPattern:
     """Factors matrices within one pattern, which is sorted and has a full diagonal.
 
-    Given the `column_length` of the factor, a compiled solver may take over, in its own order.
+    SuperLU works in the given order. If `is_compiled`, the extra `fast` does, in its own order.
     """
 
-    def __init__(self, pattern: Matrix, order: Array, column_length: float = np.inf) -> None:
+    def __init__(self, pattern: Matrix, order: Array, is_compiled: bool = False) -> None:
         self.order, self._place = order, np.argsort(order)
         places = np.arange(1.0, pattern.nnz + 1), pattern.indices, pattern.indptr
         # Transposing leaves each column sorted.
@@ -60,7 +33,7 @@ class FixedPattern:
         self._pattern, self._sources = pattern, arranged.data.astype(int) - 1
         self._columns = np.repeat(np.arange(self.order.size), np.diff(arranged.indptr))
         self._diagonal = np.flatnonzero(self._indices == self._columns)
-        self._compiled = compiled.factorizer(arranged, column_length)
+        self._compiled = compiled.Factorizer(arranged) if is_compiled else None
 
     def arrange(self, matrix: Matrix) -> Array:
         """The entries of a symmetric CSR matrix, at their places in the pattern."""

@@ -14,6 +14,7 @@ from .._memory import most_entries
 
 SHAPES = 12  # the most shapes of runs; each costs a few array operations
 PRODUCTS = 5e7  # the most entries in all their products
+IN_CACHE = 30_000  # entries that are worked on at a time
 
 
 def entry_keys(matrix: Matrix) -> Array:
@@ -37,12 +38,15 @@ class GramPlan(NamedTuple):
     pattern: Matrix  # with sorted rows and a full diagonal
 
     def gram(self, matrix: Matrix) -> Matrix:
-        products = []
-        for entries, shape in self.runs:
-            blocks = (matrix.data if entries is None else matrix.data[entries]).reshape(-1, *shape)
-            products.append((blocks.swapaxes(1, 2).copy() @ blocks).ravel())
-        pattern = self.pattern
-        data = np.bincount(self.places, np.concatenate(products), pattern.nnz)
+        pattern, data, start = self.pattern, np.zeros(self.pattern.nnz), 0
+        for entries, (height, width) in self.runs:
+            blocks = matrix.data if entries is None else matrix.data[entries]
+            blocks = blocks.reshape(-1, height, width)
+            for first in range(0, len(blocks), step := 1 + IN_CACHE // (width * (width + height))):
+                some = blocks[first : first + step]
+                products = (some.swapaxes(1, 2) @ some.copy()).ravel()  # the copy avoids `syrk`
+                np.add.at(data, self.places[start : start + products.size], products)
+                start += products.size
         return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
 
 
@@ -62,7 +66,7 @@ def plan_gram(indices: Array, indptr: Array, n: int) -> GramPlan | None:
     entries = np.square(widths, dtype=float).sum()
     if 2 * starts.size > lengths.size or shapes.size > SHAPES or entries > most_entries(PRODUCTS):
         return None
-    runs, keys = [], []
+    runs, all_columns = [], []
     for kind, (height, width) in enumerate(zip(*np.divmod(shapes, n + 1))):
         first = indptr[starts[kinds == kind], None]
         own = None if shapes.size == 1 else (first + np.arange(height * width)).ravel()
@@ -71,11 +75,23 @@ def plan_gram(indices: Array, indptr: Array, n: int) -> GramPlan | None:
         if (given != columns[:, None]).any():  # the same columns, but in another order
             return None
         runs.append((own, (int(height), int(width))))
-        keys.append((n * columns[:, :, None] + columns[:, None]).ravel())
+        all_columns.append(columns)
     ends = np.append(0, np.cumsum(widths))
     members = indices[np.repeat(indptr[starts] - ends[:-1], widths) + np.arange(ends[-1])]
     pattern = gram_pattern(sparse.csr_array((np.ones(ends[-1]), members, ends), (starts.size, n)))
-    return GramPlan(runs, np.searchsorted(entry_keys(pattern), np.concatenate(keys)), pattern)
+    keys = entry_keys(pattern)
+    return GramPlan(runs, np.concatenate([_locate(keys, own, n) for own in all_columns]), pattern)
+
+
+def _locate(keys: Array, columns: Array, n: int) -> Array:
+    """The place among the `keys` of each pair of columns in each run.
+
+    A column that always follows its neighbour does so in the pattern too, and needs no search.
+    """
+    is_lead = np.append(True, (np.diff(columns) != 1).any(axis=0))
+    leads, lead_of = np.flatnonzero(is_lead), np.cumsum(is_lead) - 1
+    found = np.searchsorted(keys, n * columns[:, :, None] + columns[:, None, leads])
+    return (found[:, :, lead_of] + (np.arange(is_lead.size) - leads[lead_of])).ravel()
 
 
 def gram_pattern(ones: Matrix) -> Matrix:

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from .._common import Array, Matrix
 from .gram import GramPlan, gram_pattern, plan_gram
+from .ordering import Ordering, Structure
 from .schur import SchurPlan, plan_schur
-from .sparse_cholesky import Ordering
 
 HUB = 5  # times the usual number of rows
 
@@ -33,15 +33,11 @@ class Pattern:
     def ordering(self, gram: Matrix) -> Ordering:
         """That of JᵀJ. It is made for the first such matrix, and serves the later ones."""
         if self._ordering is None:
-            self._ordering = Ordering(gram, self._structure)
+            self._ordering = Ordering(gram, Structure(lambda: self.groups, self._gram_pattern))
         return self._ordering
 
-    def _structure(self) -> tuple[Matrix, Array] | None:
-        """The pattern of JᵀJ and the groups, unless they are too small to be of use."""
-        if 2 * (self.groups.max() + 1) > 1.1 * self.shape[1]:
-            return None
-        plan = self.gram_plan
-        return plan.pattern if plan else gram_pattern(self.ones()), self.groups
+    def _gram_pattern(self) -> Matrix:
+        return self.gram_plan.pattern if self.gram_plan else gram_pattern(self.ones())
 
     @cached_property
     def gram_plan(self) -> GramPlan | None:

@@ -12,10 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Array, Matrix, scaled
-from .general import FixedPattern, eliminate_groups
+from .elimination import eliminate_groups
+from .general import FixedPattern
 from .gram import gram_pattern, within_pattern
+from .ordering import Ordering
 from .pattern import Pattern
-from .sparse_cholesky import Ordering, SparseCholesky
+from .sparse_cholesky import SparseCholesky
 from .sparse_normal import is_affordable, long_rows
 
 # From (b, g), the u and v with (JᵀJ + damping) u + Rᵀv = b and R u - v = g, for weighted rows R

@@ -1,4 +1,4 @@
-"""Direct factorisation of a sparse positive definite matrix: banded, or SuperLU."""
+"""Direct factorisation of a sparse positive definite matrix, in the way that its ordering chose."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -6,81 +6,13 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._common import Array, Matrix
-from .._memory import most_entries
-from .general import FixedPattern, eliminate_groups, lu_factors
+from .general import lu_factors
 from .jacobian import Solve
+from .ordering import Ordering
 
-NARROW = 4  # a band this many times the mean row length is not worth reordering
-BAND_LIMIT = 450  # up to this half-width LAPACK's band Cholesky beats SuperLU on 2-D grids
-BAND_ENTRIES = 6e7  # and up to this size, half a gigabyte
-HANDLING = 10  # time to store and use an entry of a band, in multiply-adds of a sparse product
-BAND_SPEED = 20  # flops of the band factorisation in the time of one such multiply-add
-HUB = 10  # a variable coupled to this many times the median number is eliminated last
-DISSECTION_WORK = 10  # flops of a fill-reducing order, in cubes of the widest separator
-GENERAL_SPEED, GENERAL_HANDLING = 4, 30  # the same as for a band, for a general factorisation
-TRIAL = 2e4  # the most work for each entry that a trial on the graph of the groups may cost
 SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to the diagonal, if rounding needs any
-
-# Gives the whole pattern, and one number for all variables that have the same neighbours
-Structure = Callable[[], tuple[Matrix, Array] | None]
-
-
-class Ordering:
-    """How a symmetric CSR matrix is best factored. It serves any matrix within the same pattern.
-
-    `fill` estimates the entries of a factor, and `work` its time in multiply-adds of a sparse
-    product.
-    """
-
-    def __init__(self, matrix: Matrix, structure: Structure | None = None) -> None:
-        n, lengths = matrix.shape[0], np.diff(matrix.indptr)
-        self.order: Array | None = None
-        self.hubs = 0
-        self.general: FixedPattern | None = None
-        width = int((np.repeat(np.arange(n), lengths) - matrix.indices).max(initial=0))
-        if width > NARROW * matrix.nnz / n:
-            width = self._reorder(matrix, lengths, width)
-        fits = n * width <= most_entries(BAND_ENTRIES)
-        self.banded = not self.hubs and width <= BAND_LIMIT and fits
-        self.narrow = width <= BAND_LIMIT / 10
-        if self.banded:
-            self.fill = float(n * width)
-            self.work = n * width**2 / BAND_SPEED + HANDLING * self.fill
-        else:
-            self.fill = min(n * width, DISSECTION_WORK * width**2) + self.hubs**2 + matrix.nnz
-            self.work = min(n * width**2, DISSECTION_WORK * width**3) + self.hubs**3 / 3
-            self.work += 10 * HANDLING * matrix.nnz
-        if structure and not self.narrow and (found := structure()):
-            self._look_closer(*found)
-
-    def _look_closer(self, matrix: Matrix, groups: Array) -> None:
-        """The band only bounds the work. The graph of the groups tells it, if that is cheap."""
-        size = groups.size / (groups.max() + 1)
-        if self.work / size**3 > TRIAL * matrix.nnz:
-            return
-        found = eliminate_groups(matrix, groups)
-        work = found.work / GENERAL_SPEED + GENERAL_HANDLING * found.fill
-        if work < self.work or not self.banded:
-            self.banded, self.fill, self.work = False, 2 * found.fill, work
-            self.general = FixedPattern(matrix, found.order, found.work / found.fill)
-
-    def _reorder(self, matrix: Matrix, lengths: Array, width: int) -> int:
-        """Put hubs last and narrow the band of the rest. Returns that band's half-width."""
-        hub = lengths > HUB * max(np.median(lengths), 1)
-        rest = np.flatnonzero(~hub)
-        body = matrix[rest][:, rest] if hub.any() else matrix
-        order = reverse_cuthill_mckee(sparse.csr_matrix(body), symmetric_mode=True)
-        place = np.argsort(order)
-        rows = np.repeat(place, np.diff(body.indptr))
-        narrowed = int((rows - place[body.indices]).max(initial=0))
-        if narrowed >= width and not hub.any():
-            return width
-        self.hubs = int(hub.sum())
-        self.order = np.concatenate([rest[order], np.flatnonzero(hub)])
-        return narrowed
 
 
 class SparseCholesky:
@@ -96,6 +28,7 @@ class SparseCholesky:
 
     def factor(self, damping: Array, free: Array | None = None) -> Solve:
         """A solver for matrix[free, free] + diag(damping). It takes vectors or columns of them."""
+        self.ordering.note_factorization()
         n = self.matrix.shape[0]
         order, general = self.ordering.order, self.ordering.general
         if order is None or general or not (self.ordering.banded or self.ordering.narrow):
@@ -120,6 +53,11 @@ class SparseCholesky:
             if solve := attempt(diagonal * (1 + shift) if shift else diagonal, chosen):
                 return solve
         return lambda b: (b.T / diagonal).T
+
+    @cached_property
+    def last_solution(self) -> Array:
+        """Of an iterative solve. It starts the next, which is mostly on a similar face."""
+        return np.zeros(self.matrix.shape[0])
 
     @cached_property
     def _diagonal(self) -> Array:

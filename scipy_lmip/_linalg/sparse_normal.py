@@ -18,6 +18,7 @@ from .woodbury import woodbury
 CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from where it stops
 CG_WORTH_TRYING = 40  # a factorisation cheaper than this many iterations is taken at once
 FEW_ROWS = 50  # so many long or constraint rows are put in a border around an elimination
+SHORT_ROW = 4  # with rows up to this length, iterating on AᵀA is faster than on A
 LONG_ROW = 100  # rows up to this length never count as dense
 BORDER_LIMIT = 2e8  # entries of the dense rows that may be held as an array
 CLEAR_SAVING = 4  # Woodbury's formula is less stable, so it must be this many times cheaper
@@ -87,11 +88,18 @@ class NormalMatrix:
         """Whether the factors are known to stay within a band, whatever the pivots."""
         return not self._schur and self._cholesky.ordering.banded
 
+    @cached_property
+    def _gram_work(self) -> float:
+        return float(np.square(np.diff(self.short.indptr), dtype=float).sum())
+
+    @property
+    def _has_cheap_gram(self) -> bool:
+        return self._gram_work <= SHORT_ROW * self.short.nnz
+
     def is_affordable(self, gram_work: float) -> bool:
         """Whether AᵀA can be formed within so many multiply-adds, and then be factored."""
-        work = np.square(np.diff(self.short.indptr), dtype=float).sum()
         fits = self.long.shape[0] * self.long.shape[1] <= most_entries(BORDER_LIMIT)
-        return fits and work <= most_entries(gram_work) and is_affordable(self._cholesky)
+        return fits and self._gram_work <= most_entries(gram_work) and is_affordable(self._cholesky)
 
     def solver(self, damping: Array, free: Array | None = None, rows: Matrix = None) -> Solve:
         """A solver for AᵀA + diag(damping) + rowsᵀ rows on the indices `free`."""
@@ -104,7 +112,7 @@ class NormalMatrix:
         ):
             return self._by_schur(self._schur, damping, free, [long] + [rows] * (rows is not None))
         if rows is None and not self.has_long_rows:
-            if self.strategy.budget and not self.strategy.direct:
+            if self.strategy.budget and not self.strategy.direct and not self._has_cheap_gram:
                 return self._without_gram(damping, free)
             return _choose(self._cholesky, damping, free, self.strategy)
         if (
@@ -225,14 +233,20 @@ def _choose(
     strategy.factored = strategy.direct or budget < CG_WORTH_TRYING
     if strategy.factored:
         return cholesky.factor(damping, free)
+    chosen = slice(None) if free is None else free
     matrix = cholesky.matrix if free is None else cholesky.matrix[free][:, free]
     diagonal = matrix.diagonal() + damping
+    unit, damped = diagonal**-0.5, damping / diagonal
+    matrix = scaled(matrix, unit, unit)
     factored: list[Solve] = []
 
     def solve(b: Array) -> Array:
         if not factored:
-            limit = min(budget, CG_LIMIT)
-            x = _iterate(lambda v: matrix @ v + damping * v, diagonal, b, limit, strategy)
+            limit, last = min(budget, CG_LIMIT), cholesky.last_solution
+            x, strategy.accurate = conjugate_gradients(
+                lambda v: matrix @ v + damped * v, None, unit * b, limit, guess=last[chosen] / unit
+            )
+            last[chosen] = x = unit * x
             strategy.budget = limit if strategy.accurate else 0
             if strategy.accurate or not is_affordable(cholesky):
                 return x

@@ -218,7 +218,7 @@ class Differences:
                 room, steps = _turn_away(broken, probes.offsets, steps, room)
                 redo, ceiling = broken, np.where(broken, steps, ceiling)
                 continue
-            terms, felt = self._terms_touched(values, f, magnitude)
+            terms, felt = self._terms_touched(values, norms, f, magnitude)
             if probes.bend is not None:
                 bend = probes.bend * (redo & adjustable & (probes.bend > BENT * norms))
                 bent = self._exceeds_noise(bend * steps, terms, x, f)
@@ -246,15 +246,18 @@ class Differences:
             self._measure_noise(x, f)
         return exceeds & (change > SIGNIFICANT * (self._noise or 0.0))
 
-    def _terms_touched(self, values: Array, f: Array, magnitude: Array) -> tuple[Array, Array]:
+    def _terms_touched(
+        self, values: Array, norms: Array, f: Array, magnitude: Array
+    ) -> tuple[Array, Array]:
         """For each column, the size of the terms of the residuals that it touches, and its norm.
 
         A residual that has no terms has no rounding either, and is left out of both.
         """
         pattern = self.pattern
-        terms = pattern.per_row(abs(f) + pattern.matrix(abs(values)) @ magnitude)
-        felt = pattern.norms(values * (terms != 0))
-        return pattern.norms((values != 0) * terms), np.where(felt, felt, pattern.norms(values))
+        terms = abs(f) + pattern.matrix(abs(values)) @ magnitude
+        touched = pattern.norms((values != 0) * pattern.per_row(terms))
+        felt = norms if all_nonzero(terms) else pattern.norms(values * pattern.per_row(terms != 0))
+        return touched, np.where(felt, felt, norms)
 
     def _slopes(
         self, x: Array, f: Array, steps: Array, columns: Array, room: Room | None

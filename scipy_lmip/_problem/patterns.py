@@ -65,8 +65,9 @@ class GroupedPattern:
         self.n = structure.shape[1]
         structure.sort_indices()
         self._rows = np.repeat(np.arange(structure.shape[0]), np.diff(structure.indptr))
+        self._columns = structure.indices.astype(np.intp)  # or NumPy converts them at each use
         self._groups = group_columns(structure)
-        of_entry = self._groups[structure.indices]
+        of_entry = self._groups[self._columns]
         ends = np.cumsum(np.bincount(of_entry, minlength=self._groups.max() + 1))
         self._entries = np.split(np.argsort(of_entry, kind="stable"), ends[:-1])
 
@@ -83,7 +84,7 @@ class GroupedPattern:
             for value, group in zip(evaluate(points, len(some)), some):
                 entries = self._entries[group]
                 if columns.size < x.size:
-                    entries = entries[chosen[self.structure.indices[entries]] >= 0]
+                    entries = entries[chosen[self._columns[entries]] >= 0]
                 out[entries] = value[self._rows[entries]]
         return out
 
@@ -102,10 +103,10 @@ class GroupedPattern:
         return values[self._rows]
 
     def per_column(self, values: Array) -> Array:
-        return values[self.structure.indices]
+        return values[self._columns]
 
     def norms(self, values: Array) -> Array:
-        return np.sqrt(np.bincount(self.structure.indices, values**2, self.structure.shape[1]))
+        return np.sqrt(np.bincount(self._columns, values * values, self.n))
 
     def matrix(self, values: Array) -> Matrix:
         structure = self.structure

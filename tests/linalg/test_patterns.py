@@ -1,6 +1,7 @@
 """Elimination, Gram matrices by runs and fixed orderings, against dense algebra; and whole fits."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,9 +11,13 @@ from scipy.optimize import LinearConstraint, least_squares
 
 from benchmarks import peers
 from benchmarks.problems import geometry, workloads
+from scipy_lmip._linalg.conjugate_gradients import conjugate_gradients
+from scipy_lmip._linalg.elimination import eliminate_groups, find_supernodes
+from scipy_lmip._linalg.gram import gram_pattern
 from scipy_lmip._linalg.pattern import Pattern
 from scipy_lmip._linalg.schur import Schur
 from scipy_lmip._linalg.sparse_cholesky import SparseCholesky
+from scipy_lmip._linalg.supernodal import Supernodal
 
 from ..helpers import solve
 
@@ -82,6 +87,86 @@ def test_one_ordering_serves_every_jacobian(shuffled, install):
         cholesky = SparseCholesky(gram, pattern.ordering(gram))
         assert pattern.matches(matrix) and cholesky.ordering.general
         check_solver(rng, cholesky.factor, matrix)
+
+
+def grid(rng, side, dimensions):
+    """Weighted differences between the neighbours of a grid, with the variables in no order."""
+    nodes = rng.permutation(side**dimensions).reshape([side] * dimensions)
+    first = np.concatenate([np.moveaxis(nodes, axis, 0)[1:].ravel() for axis in range(dimensions)])
+    second = np.concatenate(
+        [np.moveaxis(nodes, axis, 0)[:-1].ravel() for axis in range(dimensions)]
+    )
+    places = np.tile(np.arange(first.size), 2), np.r_[first, second]
+    return sparse.csr_array((rng.uniform(0.5, 2, 2 * first.size), places))
+
+
+def apart(rng):
+    """Unconnected parts, and variables that no row has."""
+    parts = [grid(rng, 15, 2), sparse.csr_array((1, 200)), grid(rng, 5, 3)]
+    return sparse.csr_array(sparse.block_diag(parts))
+
+
+def chain_with_hub(rng):
+    """Here the numbers underflow in the trial factorisation, which then misses some fill."""
+    chain = grid(rng, 1500, 1)
+    return sparse.csr_array(sparse.hstack([chain, np.ones((chain.shape[0], 1))]))
+
+
+def poses(rng):
+    problem = geometry.pose_graph(random_graph(rng), "graph")
+    return problem.jac(problem.x0)
+
+
+def supernodal(matrix):
+    pattern = Pattern(matrix)
+    gram = gram_pattern(pattern.ones())
+    return Supernodal(gram, find_supernodes(eliminate_groups(gram, pattern.groups), np.inf))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(grid, side=30, dimensions=2),
+        partial(grid, side=9, dimensions=3),
+        apart,
+        chain_with_hub,
+        poses,
+        partial(arrow, tidy=False),
+    ],
+)
+def test_supernodal_factorisation(make):
+    rng = np.random.default_rng(0)
+    matrix = make(rng)
+    gram, factors = matrix.T.tocsr() @ matrix, supernodal(matrix)
+    data, diagonal = factors.arrange(gram), gram.diagonal()
+
+    def factor(damping, free):
+        return factors.solver(data, damping + (diagonal if free is None else diagonal[free]), free)
+
+    check_solver(rng, factor, matrix)
+    columns = rng.standard_normal((diagonal.size, 3))
+    found = factor(np.ones(diagonal.size), None)(columns)
+    assert_allclose(gram @ found + found, columns, atol=1e-9)
+    assert factor(-diagonal, None) is None  # it is indefinite
+
+
+def test_a_grid_in_space_leaves_its_band_after_one_factorisation():
+    rng = np.random.default_rng(0)
+    matrix = grid(rng, 20, 3)
+    gram, b = matrix.T.tocsr() @ matrix, rng.standard_normal(matrix.shape[1])
+    cholesky = SparseCholesky(gram, Pattern(matrix).ordering(gram))
+    for is_banded in (True, False, False):
+        x = cholesky.factor(np.ones(b.size))(b)
+        assert cholesky.ordering.banded == is_banded
+        assert_allclose(gram @ x + x, b, atol=1e-9)
+
+
+def test_a_misleading_guess_does_not_spoil_conjugate_gradients():
+    diagonal, b = np.linspace(1, 50, 200), np.ones(200)
+    for guess in (1e12 * np.cos(np.arange(200)), -b / diagonal, 0 * b):
+        x, accurate = conjugate_gradients(lambda v: diagonal * v, None, b, 100, 1e-10, guess)
+        assert accurate
+        assert_allclose(x, b / diagonal, rtol=1e-7)
 
 
 def test_two_factorisations_of_one_pattern_live_side_by_side(install):

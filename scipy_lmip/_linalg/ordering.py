@@ -1,0 +1,112 @@
+"""The choice of a factorisation for a sparse positive definite matrix, by its estimated time.
+
+Times are counted in multiply-adds of a sparse product, about a nanosecond each.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .._common import Array, Matrix
+from .._memory import most_entries
+from . import compiled
+from .elimination import DENSE_SPEED, eliminate_groups, find_supernodes
+from .general import FixedPattern
+from .supernodal import Supernodal
+
+NARROW = 4  # a band this many times the mean row length is not worth reordering
+BAND_LIMIT = 450  # up to this half-width LAPACK's band Cholesky beats SuperLU on 2-D grids
+BAND_ENTRIES = 6e7  # and up to this size, half a gigabyte
+HANDLING = 10  # time to store and use an entry of a band
+HUB = 10  # a variable coupled to this many times the median number is eliminated last
+DISSECTION_WORK = 10  # flops of a fill-reducing order, in cubes of the widest separator
+SUPERLU_TIMES = (0.25, 55.0)  # for a flop, and for an entry of the factor
+SUPERNODAL_MARGIN = 1.3  # allows for its tables of indices, and for its slower solves
+SUPERNODAL_FLOOR = 3e3  # below this time for each variable, single variables are not worth merging
+TRIAL = 2e4  # the most time for each entry that a trial on the graph of the groups may take
+
+
+class Structure(NamedTuple):
+    """What the pattern of J tells about that of JᵀJ, whichever entries happen to be zero."""
+
+    groups: Callable[[], Array]  # one number for all variables that have the same neighbours
+    pattern: Callable[[], Matrix]
+
+
+class Ordering:
+    """How a symmetric CSR matrix is best factored. It serves any matrix within the same pattern.
+
+    `fill` estimates the entries of a factor, and `work` its time. The first estimate comes from
+    the band. Where a minimum-degree order proves better, `general` factors in that order.
+    """
+
+    def __init__(self, matrix: Matrix, structure: Structure | None = None) -> None:
+        n, lengths = matrix.shape[0], np.diff(matrix.indptr)
+        self.order: Array | None = None
+        self.hubs = 0
+        self.general: FixedPattern | Supernodal | None = None
+        width = int((np.repeat(np.arange(n), lengths) - matrix.indices).max(initial=0))
+        if width > NARROW * matrix.nnz / n:
+            width = self._reorder(matrix, lengths, width)
+        fits = n * width <= most_entries(BAND_ENTRIES)
+        self.banded = not self.hubs and width <= BAND_LIMIT and fits
+        self.narrow = width <= BAND_LIMIT / 10
+        if self.banded:
+            self.fill = float(n * width)
+            self.work = n * width**2 / DENSE_SPEED + HANDLING * self.fill
+        else:
+            self.fill = min(n * width, DISSECTION_WORK * width**2) + self.hubs**2 + matrix.nnz
+            self.work = min(n * width**2, DISSECTION_WORK * width**3) + self.hubs**3 / 3
+            self.work += 10 * HANDLING * matrix.nnz
+        self._postponed: Structure | None = None
+        self._factorizations = 0
+        if structure and not self.narrow:
+            if (size := n / (structure.groups().max() + 1)) > 1.8:  # mostly pairs, or larger
+                if self.work / size**3 <= TRIAL * matrix.nnz:
+                    self._try_minimum_degree(structure)
+            elif not self.hubs and self.work > SUPERNODAL_FLOOR * n:
+                self._postponed = structure
+
+    def note_factorization(self) -> None:
+        """Without groups the trial is a whole factorisation, so it waits until several are due."""
+        self._factorizations += 1
+        if self._postponed and self._factorizations > self.banded:
+            structure, self._postponed = self._postponed, None
+            self._try_minimum_degree(structure)
+
+    def _try_minimum_degree(self, structure: Structure) -> None:
+        """Take the fastest factorisation in that order, unless the band is faster still."""
+        pattern = structure.pattern()
+        found = eliminate_groups(pattern, structure.groups())
+        counts = found.flops, found.fill
+        work = by_superlu = float(np.dot(SUPERLU_TIMES, counts))
+        if compiled.is_installed():
+            work = min(work, float(np.dot(compiled.TIMES, counts)))
+        supernodes = find_supernodes(found, work / SUPERNODAL_MARGIN)
+        least = SUPERNODAL_MARGIN * supernodes.work if supernodes else work
+        if self.banded and self.work <= least:
+            return
+        self.banded, self.work = False, least
+        if supernodes:
+            self.general, self.fill = Supernodal(pattern, supernodes), supernodes.fill
+        else:
+            self.general = FixedPattern(pattern, found.order, is_compiled=work < by_superlu)
+            self.fill = 2 * found.fill
+
+    def _reorder(self, matrix: Matrix, lengths: Array, width: int) -> int:
+        """Put hubs last and narrow the band of the rest. Returns that band's half-width."""
+        hub = lengths > HUB * max(np.median(lengths), 1)
+        rest = np.flatnonzero(~hub)
+        body = matrix[rest][:, rest] if hub.any() else matrix
+        order = reverse_cuthill_mckee(sparse.csr_matrix(body), symmetric_mode=True)
+        place = np.argsort(order)
+        rows = np.repeat(place, np.diff(body.indptr))
+        narrowed = int((rows - place[body.indices]).max(initial=0))
+        if narrowed >= width and not hub.any():
+            return width
+        self.hubs = int(hub.sum())
+        self.order = np.concatenate([rest[order], np.flatnonzero(hub)])
+        return narrowed
