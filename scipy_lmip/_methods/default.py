@@ -16,7 +16,7 @@ from .._steps.base import Accuracy, Step
 from . import short_path
 from .approach import Approach
 from .convergence import Convergence
-from .damping import FIRST_RADIUS, GOOD, TrustRegion
+from .damping import FIRST_RADIUS, GOOD, POOR, TrustRegion
 from .limited_secant import LimitedSecant
 from .run import Outcome, Run
 from .scaling import FADED, Scaling
@@ -84,11 +84,16 @@ class DefaultMethod:
         trial = trials.attempt(step)
         if self.limited and (move := self.limited.improve(model, step, point.cost)) is not None:
             trial = trials.rival(trial, move, step.predicted)
+        stiffened = self._adjust_loss(step, trial)
+        if stiffened and trial.ratio <= ACCEPTABLE:
+            self._move_to(point, self.problem.weigh(point, self.linear.matrix) or self.linear)
+            return None
         accepted = trial.ratio > ACCEPTABLE and self._accept(trial)
         if accepted and (stop := self.run.progress.advance(self.point, self.problem.nfev)):
             return stop
         ratio = trial.ratio if accepted or trial.ratio <= ACCEPTABLE else -math.inf
-        self.trust.update(step, ratio, trial.relative_error)
+        if not (stiffened and accepted):
+            self.trust.update(step, ratio, trial.relative_error)
         if not accepted:
             return self._ask_judge() if convergence.is_stalled(step, trial, model) else None
         if convergence.has_ended(step, trial, model, point.cost):
@@ -107,6 +112,20 @@ class DefaultMethod:
         if fatol and not self.problem.loss:
             enough = self.point.cost - 0.5 * (0.9 * fatol) ** 2
         return self.trust.step(self.model, Accuracy(theta, enough, negligible))
+
+    def _adjust_loss(self, step: Step, trial: Trial) -> bool:
+        """Whether a poor step was the fault of the loss's weights, which are then made stiffer.
+
+        They are at fault if the step would be poor even for a linear F. A smaller radius would
+        not mend them, and would hold back the weak directions too.
+        """
+        loss, point = self.problem.loss, self.point
+        if loss and trial.ratio > GOOD:
+            loss.relax()
+        if not loss or trial.ratio >= POOR:
+            return False
+        if_linear = loss.cost(point.residual + step.image / self.linear.weights)
+        return point.cost - if_linear < POOR * step.predicted and loss.stiffen()
 
     def _accept(self, trial: Trial) -> bool:
         """Move to the trial point, unless its Jacobian shows that to be a mistake."""

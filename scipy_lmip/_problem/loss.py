@@ -9,6 +9,7 @@ from .._common import EPS, Array, UserCall, inner, real_array, show
 
 Derivatives = tuple[Array, Array, Array]
 LEAST_CURVATURE = 1e-2  # an outlier keeps at least this share of its reweighted curvature
+STIFFENING, RELAXING = 10.0, 0.3  # factors on that share
 REACH = 3.0  # a residual may move this many times as far as it last did
 SHORTEST_WAY = 1e-6  # relative; over less, rounding spoils the mean curvature
 
@@ -49,6 +50,7 @@ class Loss:
         self.rho, self.f_scale = rho, f_scale
         self.count: int | None = None
         self._reach: Array | float = np.inf
+        self._least_curvature = LEAST_CURVATURE
 
     def _derivatives(self, residual: Array) -> tuple[Array, Derivatives]:
         z = (residual[: self.count] / self.f_scale) ** 2
@@ -85,7 +87,7 @@ class Loss:
             )
             pull = self._derivatives(size - way)[1][1] * (size - way)
             curvature = np.fmax(curvature, (slope * size - pull) / way)
-            least = np.maximum(LEAST_CURVATURE * abs(slope), EPS**2)
+            least = np.maximum(self._least_curvature * abs(slope), EPS**2)
         weights, weighted = np.ones(residual.size), residual.copy()
         weights[: z.size] = np.sqrt(np.fmax(curvature, least))
         weighted[: z.size] *= slope / weights[: z.size]
@@ -94,6 +96,19 @@ class Loss:
     def learn(self, change: Array) -> None:
         """Note how far the residuals moved in a step."""
         self._reach = REACH * abs(change[: self.count])
+
+    def stiffen(self) -> bool:
+        """Move towards reweighted least squares, after a step that the loss did not bear out.
+
+        False if the model is there already.
+        """
+        before = self._least_curvature
+        self._least_curvature = min(1.0, STIFFENING * before)
+        return before < 1
+
+    def relax(self) -> None:
+        """Move back towards Newton's method, after a step that did as well as was predicted."""
+        self._least_curvature = max(LEAST_CURVATURE, RELAXING * self._least_curvature)
 
 
 def check_loss(loss: Any, f_scale: Any, errors: dict[str, Any]) -> Loss | None:

@@ -188,6 +188,16 @@ def test_pose_graph_from_a_poor_start(install):
     assert_allclose(result.x, problem.x0, atol=1e-7)
 
 
+@pytest.mark.parametrize("loss", ["huber", "soft_l1"])
+def test_robust_pose_graph_from_odometry(loss):
+    """Every loop is an outlier at the start, where Newton's weights for the loss are far too soft."""
+    problem = geometry.pose_graph(geometry.read_graph("manhattan"), "manhattan")
+    result = solve(problem.fun, problem.x0, problem.jac, loss=loss, max_nfev=60)
+    plain = solve(problem.fun, problem.x0, problem.jac)
+    from_plain = solve(problem.fun, plain.x, problem.jac, loss=loss)
+    assert result.success and result.cost == pytest.approx(from_plain.cost, rel=1e-6)
+
+
 @pytest.mark.parametrize("form", ["given", "sparsity", "robust", "row"])
 def test_global_fit(form):
     problem = geometry.global_fit(sets=60, points=25)
