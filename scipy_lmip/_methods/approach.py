@@ -38,6 +38,17 @@ class Approach:
             return 1.0
         return TO_BOUNDARY / furthest
 
+    def share_for(self, x: Array, d: Array, chosen: Array) -> float:
+        """The share of d that keeps the `chosen` variables off all bounds that are not yet close.
+
+        This is for steps under nonlinear constraints, where a linear F is no evidence.
+        """
+        if self.bounds is None or not chosen.any():
+            return 1.0
+        ahead = np.where(d > 0, self.bounds.ub, self.bounds.lb)
+        is_far = chosen & (abs(ahead - x) > CLOSE * abs(ahead - self.x0))
+        return TO_BOUNDARY / float(np.max(d[is_far] / (ahead - x)[is_far], initial=TO_BOUNDARY))
+
     def _may_land(self, model: Model, step: Step, arriving: Array) -> bool:
         if self._blinded and not self._is_settled(model, step):
             return False

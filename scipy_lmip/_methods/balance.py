@@ -15,6 +15,7 @@ class Balance:
     """`weights` make each row as long as a column of J, and `scale` is D for both together.
 
     A variable that the residuals do not feel, as an unobserved state, has its units from the rows.
+    `is_shared` marks the variables that are in many rows, as the parameters of an ODE are.
     """
 
     def __init__(self, run: Run) -> None:
@@ -53,7 +54,7 @@ class Balance:
             counts = np.bincount(rows.indices, minlength=x.size)
         else:
             counts = np.count_nonzero(rows, axis=0)
-        shared = counts >= SHARED * max(counts.mean(), 1)
+        self.is_shared = counts >= SHARED * max(counts.mean(), 1)
         self._size = np.maximum(self._size, abs(x))
         raised = np.clip(norm(scale * x) / self._size, scale, counts * scale)
-        return np.where(shared & (self._size > 0), raised, scale)
+        return np.where(self.is_shared & (self._size > 0), raised, scale)

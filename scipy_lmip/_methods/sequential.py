@@ -15,6 +15,7 @@ from .._linalg.model import Model
 from .._problem.constraints import Constraints
 from .._problem.problem import Linearization, Point
 from .._steps.linearized import LinearizedSteps, Move, Rows
+from .approach import Approach
 from .balance import Balance
 from .convergence import SHORT_STEP, SUSPICIOUS, Convergence
 from .curvature import Curvature
@@ -78,6 +79,7 @@ class SequentialMethod:
         self.now, self.mu = start, 0.0
         self.balance, self.curvature = Balance(run), Curvature(constraints, start.point.x.size)
         self.search, self.watch = LineSearch(run, constraints, steps), Watch()
+        self.approach = Approach(run.region.bounds, start.point.x)
         self.convergence = Convergence(run, start.point.cost)
         self._is_suspect = False  # whether the constraints' Jacobian may be wrong
         self._hearings, self._largest_cost, self._radius = 0, 0.0, 0.0
@@ -185,6 +187,7 @@ class SequentialMethod:
             relative = self.balance.relative_scale
             reach = FIRST_RADIUS * max(norm(relative * model.x), radius)
             first = min(1.0, radius / length, reach / norm(relative * move.d)) if length else 1.0
+            first = min(first, self.approach.share_for(model.x, move.d, self.balance.is_shared))
             sample, share = search.backtrack(move, first, SHORT, may_correct=True)
             if sample or self.problem.exhausted:
                 break

@@ -157,3 +157,37 @@ def test_unit_vectors_with_large_multipliers(lower, hess):
     assert fit.success and fit.nfev < 40 and bool(calls) == hess
     assert_allclose(fit.x.reshape(-1, 3), targets * (kept / lengths)[:, None], atol=1e-5)
     assert_allclose(fit.multipliers[0], (lengths / kept - 1) / 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_parameter_does_not_jump_onto_a_bound_that_hides_another(seed):
+    """Van der Pol's damping p0 (1 - p1 s²) forgets p1 at p0 = 0, where a whole step would land."""
+    nodes, h, true = 500, 0.05, [1.5, 1.0, 1.0]
+
+    def slope(s, p):
+        return np.array([s[1], p[0] * (1 - p[1] * s[0] ** 2) * s[1] - p[2] * s[0]])
+
+    def step(s, p):
+        return s + h * slope(s + h / 2 * slope(s, p), p)
+
+    def defects(x):
+        states = x[:-3].reshape(-1, 2).T
+        return (step(states[:, :-1], x[-3:]) - states[:, 1:]).T.ravel()
+
+    path = [np.array([2.0, 0.0])]
+    for _ in range(nodes):
+        path.append(step(path[-1], true))
+    data = np.array(path)[:, 0] + np.random.default_rng(seed).normal(0, 0.1, nodes + 1)
+    chain = sparse.diags_array([1.0, 1.0], offsets=[0, 1], shape=(nodes, nodes + 1))
+    pattern = sparse.hstack([sparse.kron(chain, np.ones((2, 2))), np.ones((2 * nodes, 3))])
+    seen = sparse.eye_array(pattern.shape[1], format="csr")[:-3:2]
+    cap = np.tile([1.94, np.inf], nodes + 1)
+    result = solve(
+        lambda x: seen @ x - data,
+        np.r_[np.clip(np.c_[data, 0 * data].ravel(), -cap, cap), 0.5, 0.5, 2],
+        lambda x: seen,
+        bounds=(np.r_[-cap, 0, 0, 0.1], np.r_[cap, [np.inf] * 3]),
+        constraints=NonlinearConstraint(defects, 0, 0, "cs", finite_diff_jac_sparsity=pattern),
+    )
+    assert result.success
+    assert_allclose(result.x[-3:], true, rtol=0.2)
