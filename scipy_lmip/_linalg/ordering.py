@@ -63,7 +63,8 @@ class Ordering:
             self.work += 10 * HANDLING * matrix.nnz
         self._postponed: Structure | None = None
         self._factorizations = 0
-        if structure and not self.narrow:
+        # Many hubs, such as the cameras along a street, need not all be coupled to each other.
+        if structure and (not self.narrow or self.hubs**3 / 3 > self.work / 2):
             if (size := n / (structure.groups().max() + 1)) > 1.8:  # mostly pairs, or larger
                 if self.work / size**3 <= TRIAL * matrix.nnz:
                     self._try_minimum_degree(structure)
@@ -83,13 +84,13 @@ class Ordering:
         found = eliminate_groups(pattern, structure.groups())
         counts = found.flops, found.fill
         work = by_superlu = float(np.dot(SUPERLU_TIMES, counts))
-        if compiled.is_installed():
+        if not self.hubs and compiled.is_installed():  # its own ordering is slow with hubs
             work = min(work, float(np.dot(compiled.TIMES, counts)))
         supernodes = find_supernodes(found, work / SUPERNODAL_MARGIN)
         least = SUPERNODAL_MARGIN * supernodes.work if supernodes else work
         if self.banded and self.work <= least:
             return
-        self.banded, self.work = False, least
+        self.banded, self.narrow, self.work = False, False, least
         if supernodes:
             self.general, self.fill = Supernodal(pattern, supernodes), supernodes.fill
         else:
