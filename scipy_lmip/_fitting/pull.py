@@ -13,8 +13,9 @@ from .._methods.attempts import Attempts
 from .._methods.nonlinear import NonlinearMethod
 from .._methods.run import Outcome, Progress, Run
 from .._problem.constraints import Constraints
+from .._problem.extended import Extended
 from .._problem.function import UserFunction
-from .._problem.problem import Problem, stack_rows
+from .._problem.problem import UNDEFINED, Problem
 from .._solve import Task
 from .model import CurveModel
 from .quantities import Derived, Entries
@@ -45,52 +46,26 @@ class Pull(NamedTuple):
         return self.weight * (self.quantities.values(x)[self.k] - self.target)
 
 
-class Pulled:
+class Pulled(Extended):
     """The user's residuals, followed by that of a pull. It starts from a point that is known."""
 
     def __init__(self, own: UserFunction, pull: Pull, start: Fit) -> None:
-        self.own, self.pull, self.context = own, pull, own.context
-        self._known = start.x, start.matrix
+        super().__init__(own, 1)
+        self.pull = pull
+        self.remember(start.x, start.matrix)
 
-    @property
-    def error(self) -> float:
-        return self.own.error
+    def added_value(self, x: Array) -> Array:
+        return np.array([self.pull.value(x)])
 
-    @property
-    def differences(self) -> object:
-        return self.own.differences
-
-    @property
-    def can_sharpen(self) -> bool:
-        return self.own.can_sharpen
+    def added_jacobian(self, x: Array) -> Matrix:
+        return self.pull.weight * self.pull.quantities.gradient(x, self.pull.k)[None]
 
     def value(self, x: Array) -> Array:
         """Far from the fit a model may overflow or leave its domain, which is no error."""
         try:
-            return np.append(self.own.value(x), self.pull.value(x))
+            return super().value(x)
         except (ArithmeticError, ValueError, CurveModel.Failed):
-            return np.array([np.nan])
-
-    def own_jacobian(self, x: Array, f: Array) -> Matrix:
-        if x is not self._known[0]:
-            self._known = x, self.own.jacobian(x, f[:-1])
-        return self._known[1]
-
-    def jacobian(self, x: Array, f: Array) -> Matrix:
-        row = self.pull.weight * self.pull.quantities.gradient(x, self.pull.k)
-        return stack_rows([self.own_jacobian(x, f), row[None]])
-
-    def curvature(self, x: Array) -> Array | None:
-        return None
-
-    def sharpen(self, x: Array, f: Array) -> bool:
-        changed = self.own.sharpen(x, f[:-1])
-        if changed:
-            self._known = x.copy(), None
-        return changed
-
-    def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
-        return self.own.is_continuous(x, f[:-1], self.own_jacobian(x, f))
+            return UNDEFINED
 
 
 def solve_pulled(task: Task, pull: Pull, start: Fit) -> Fit:
@@ -99,7 +74,7 @@ def solve_pulled(task: Task, pull: Pull, start: Fit) -> Fit:
     pulled = Pulled(task.function, pull, start)
     problem = Problem(pulled, None, own.algebra, own.margins, own.max_nfev)
     run = Run(problem, region, settings, Progress(0, None, region.layout, {}))
-    point = problem.price(start.x, np.append(start.residual, pull.value(start.x)))
+    point = problem.price(start.x, pulled.extend(start.x, start.residual))
     linear = problem.linearize(point)
     if linear is None or point.cost == np.inf:
         return start._replace(success=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._common import TINY, Array, norm
 from .._linalg.dense import DenseJacobian
+from .._linalg.hessian_root import hessian_root
 from .._linalg.model import Model, build_model
 from .._steps.base import Step
 
@@ -61,30 +62,23 @@ class Secant:
         jacobian = plain.jacobian.dense()
         scale = np.maximum(plain.scale, np.sqrt(abs(self.matrix.diagonal())))
         hessian = (jacobian.T.dot(jacobian) + self.matrix) / (scale * scale[:, None])
-        if not np.isfinite(hessian).all():
+        root = hessian_root(hessian, scale, SINGULAR)
+        if root is None:
             return None
-        values, vectors = np.linalg.eigh(hessian)
-        floor = SINGULAR * values[-1]
-        if not floor > 0 or (values[0] < -floor and not self._known):
+        residual = root.inverse.dot(plain.gradient)
+        # An estimate that is indefinite, or that promises several times the cost, is wrong.
+        if not (self._known or (root.is_convex and norm(residual) < 2 * norm(plain.residual))):
             return None
-        root = np.sqrt(np.maximum(abs(values), floor))
-        inverse = (vectors / root).T / scale
-        if not norm(inverse.dot(plain.gradient)) < 2 * norm(plain.residual) and not self._known:
-            return None
-        return NewtonModel.build(plain, (vectors * root).T * scale, inverse)
+        model = build_model(plain.x, residual, DenseJacobian(root.matrix), plain.scale)
+        return NewtonModel(model, root.inverse, plain)
 
 
 class NewtonModel(NamedTuple):
-    """A model with the Hessian RᵀR, written as least squares so that any step solver takes it."""
+    """A model with the Hessian RᵀR, beside the `plain` Gauss-Newton model at the same point."""
 
     model: Model
     inverse: Array  # R⁻ᵀ
     plain: Model
-
-    @classmethod
-    def build(cls, plain: Model, root: Array, inverse: Array) -> "NewtonModel":
-        model = build_model(plain.x, inverse.dot(plain.gradient), DenseJacobian(root), plain.scale)
-        return cls(model, inverse, plain)
 
     def solve(self, solve: Callable[[Model], Step], error: Array | None = None) -> Step:
         """The step, if the Gauss-Newton model's residual is off by `error`.

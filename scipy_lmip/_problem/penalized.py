@@ -5,13 +5,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._common import Array, Matrix
 from .constraints import Constraints
-from .problem import Linearization, Point, Problem, stack_rows, weigh_rows
+from .extended import Extended
+from .problem import Linearization, Point, Problem, weigh_rows
 
 HESSIAN_SIZE = 200  # unknowns up to which the constraints' curvature is kept, as a dense matrix
 DIFFERENCED_HESSIAN_SIZE = 50  # and up to which it is worth a constraint Jacobian for each
 
 
-class Penalized:
+class Penalized(Extended):
     """The m residuals of the user's problem, followed by those of an augmented Lagrangian.
 
     With weights w and shifts s, the added residuals are w (c + s - clip(c + s, lower, upper)).
@@ -20,50 +21,26 @@ class Penalized:
     def __init__(
         self, own: Problem, constraints: Constraints, weights: Array, shifts: Array
     ) -> None:
-        self.own, self.residuals, self.constraints = own, own.function, constraints
-        self.weights, self.shifts, self.context = weights, shifts, own.function.context
-        self.functions = [self.residuals, *constraints.functions]
+        super().__init__(own.function, constraints.count)
+        self.own, self.constraints, self.weights, self.shifts = own, constraints, weights, shifts
+        self.functions += constraints.functions
         self.problem = _Sharing(self, own)
-        self._own: tuple[Array | None, Matrix] = None, None
 
     def start(self, point: Point, matrix: Matrix) -> tuple[Point, Linearization | None]:
         """The penalised view of a point of the user's problem, whose Jacobian is `matrix`."""
         x = point.x
-        self._own, start = (x, matrix), self.problem.price(x, self._extend(x, point.residual))
+        self.remember(x, matrix)
+        start = self.problem.price(x, self.extend(x, point.residual))
         return start, self.problem.weigh(start, self.jacobian(x, start.residual))
 
     def own_point(self, point: Point) -> Point:
         """The user's view of a penalised point."""
-        return self.own.price(point.x, self._own_part(point.residual))
+        return self.own.price(point.x, self.own_part(point.residual))
 
     def own_linearization(self, point: Point) -> Linearization | None:
         """At a point of the user's problem. The Jacobian is not computed twice."""
-        x, matrix = self._own
+        x, matrix = self._known
         return self.own.weigh(point, matrix) if point.x is x else self.own.linearize(point)
-
-    def _own_part(self, f: Array) -> Array:
-        return f[: -self.constraints.count]
-
-    @property
-    def error(self) -> float:
-        return max(function.error for function in self.functions)
-
-    @property
-    def differences(self) -> bool:
-        return all(function.differences for function in self.functions)
-
-    @property
-    def can_sharpen(self) -> bool:
-        return any(function.can_sharpen for function in self.functions)
-
-    def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
-        own = self._own_part(f)
-        return self.residuals.is_continuous(x, own, self._own_jacobian(x, own))
-
-    def _own_jacobian(self, x: Array, f: Array) -> Matrix:
-        if x is not self._own[0]:
-            self._own = x, self.residuals.jacobian(x, f)
-        return self._own[1]
 
     def excess(self, x: Array) -> Array:
         """c + s - clip(c + s)."""
@@ -72,21 +49,17 @@ class Penalized:
     def multipliers(self, x: Array) -> Array:
         return self.weights**2 * self.excess(x)
 
-    def _extend(self, x: Array, f: Array) -> Array:
-        return np.concatenate([f, self.weights * self.excess(x)])
+    def added_value(self, x: Array) -> Array:
+        return self.weights * self.excess(x)
 
-    def value(self, x: Array) -> Array:
-        return self._extend(x, self.residuals.value(x))
-
-    def jacobian(self, x: Array, f: Array) -> Matrix:
+    def added_jacobian(self, x: Array) -> Matrix:
         constraints = self.constraints
         acting = (self.excess(x) != 0) | (constraints.lower == constraints.upper)
-        penalty = weigh_rows(constraints.jacobian(x), self.weights * acting)
-        return stack_rows([self._own_jacobian(x, self._own_part(f)), penalty])
+        return weigh_rows(constraints.jacobian(x), self.weights * acting)
 
     def curvature(self, x: Array) -> Array | None:
         """The constraints' part of the Lagrangian's Hessian, if the problem is small."""
-        if x.size > HESSIAN_SIZE or isinstance(self._own[1], LinearOperator):
+        if x.size > HESSIAN_SIZE or isinstance(self._known[1], LinearOperator):
             return None
         differences = x.size <= DIFFERENCED_HESSIAN_SIZE
         if not (differences or any(part.hessian for part in self.constraints.parts)):
@@ -95,9 +68,7 @@ class Penalized:
         return self.context.layout.symmetric_matrix(product)
 
     def sharpen(self, x: Array, f: Array) -> bool:
-        changed = self.residuals.sharpen(x, self._own_part(f))
-        if changed:
-            self._own = None, None
+        changed = super().sharpen(x, f)
         return self.constraints.sharpen(x) or changed
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._common import EPS, Array, Product, inner, norm, scaled, to_dense
 from .._linalg.dense import DenseJacobian
+from .._linalg.hessian_root import hessian_root
 from .._linalg.model import Model
 from .._oracles.region import Region
 from .._qp.polyhedron import Polyhedron
@@ -28,7 +29,7 @@ class SetsLinearized:
         self.model, self.rows = model, rows
 
     def solve(self, mu: float) -> Move | None:
-        self._posed = self.model, mu, None
+        self._posed: tuple[Model, float, Array | None] = self.model, mu, None
         return self._minimize(self.model, mu)
 
     def _minimize(self, model: Model, mu: float, shift: Array | float = 0.0) -> Move | None:
@@ -56,20 +57,16 @@ class SetsLinearized:
         hessian = jacobian.T @ jacobian + term / scale / scale[:, None] + mu * np.eye(n)
         rows = to_dense(self.rows.matrix[np.flatnonzero(move.multipliers)]) / scale
         rows = scaled(rows, abs(hessian).max() ** 0.5 / np.linalg.norm(rows, axis=1))
-        values, vectors = np.linalg.eigh(hessian + rows.T @ rows)
-        if not values[-1] > 0:
+        root = hessian_root(hessian + rows.T @ rows, scale, SINGULAR)
+        if root is None:
             return move
-        root = np.sqrt(np.maximum(abs(values), SINGULAR * values[-1]))
-        inverse = (vectors / root).T / scale
         # The added curvature is centred where those rows hold, so it moves nothing.
         gradient = model.gradient - scale * (rows.T @ (rows @ (scale * move.d)))
-        newton = Model(
-            model.x, inverse @ gradient, DenseJacobian((vectors * root).T * scale), scale
-        )
+        newton = Model(model.x, root.inverse @ gradient, DenseJacobian(root.matrix), scale)
         found = self._minimize(newton, 0.0)
         if found is None:
             return move
-        self._posed = newton, 0.0, inverse
+        self._posed = newton, 0.0, root.inverse
         return found._replace(bend=inner(found.d, term @ found.d))
 
     def correction(self, move: Move, residual_error: Array, row_error: Array) -> Array | None:

@@ -190,7 +190,7 @@ def test_pose_graph_from_a_poor_start(install):
 
 @pytest.mark.parametrize("loss", ["huber", "soft_l1"])
 def test_robust_pose_graph_from_odometry(loss):
-    """Every loop is an outlier at the start, where Newton's weights for the loss are far too soft."""
+    """Every loop is an outlier at the start, where Newton's weights are far too soft."""
     problem = geometry.pose_graph(geometry.read_graph("manhattan"), "manhattan")
     result = solve(problem.fun, problem.x0, problem.jac, loss=loss, max_nfev=60)
     plain = solve(problem.fun, problem.x0, problem.jac)
