@@ -23,7 +23,7 @@ SWITCHES = {  # a name in the package, and the value that switches its heuristic
     "secant term": ("_methods.secant.Secant.update", lambda *_: None),
     "plateau test": ("_methods.default.FADED", 0.0),
     "relative scale": ("_methods.scaling.FEW", 0),
-    "early verdict on slow progress": ("_methods.convergence.CRAWL", 0.0),
+    "early verdict on slow progress": ("_methods.convergence.SLOW_GAIN", 0.0),
     "leaps along valleys": ("_judge.valleys.LEAPS", 0),
     "Newton weights of a loss": ("_problem.loss.Loss.learn", lambda *_: None),
     "longer steps for weak columns": ("_problem.differences.WEAKEST", 0.0),

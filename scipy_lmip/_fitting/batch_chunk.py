@@ -18,7 +18,7 @@ from .batch_model import BatchModel
 from .data import clean_data
 from .model import CurveModel
 from .single import CurveProblem
-from .start import QUIET, SOME
+from .start import QUIET, CORRELATED_SHARE
 
 INVALID = -1  # the status of a fit whose data, start or bounds are unusable, as in SciPy
 
@@ -97,13 +97,13 @@ class Job(NamedTuple):
         method = BatchedMethod(problem, shared.dense_rows, plan.tolerances, plan.max_nfev)
         found = method.solve(self._feasible(x0.T, low, high, shared.dense_rows), low, high)
 
-        spare = y.shape[1] - found.rank - (0 if absent is None else absent.sum(axis=1))
-        good = (found.status > 0) & (spare > 0)
+        degrees_of_freedom = y.shape[1] - found.rank - (0 if absent is None else absent.sum(axis=1))
+        good = (found.status > 0) & (degrees_of_freedom > 0)
         if not self.has_start:  # `curve_fit` might look for a better one
             squares = np.ones(y.shape) if weights is None else weights**2
             mean = (squares * y).sum(axis=1, keepdims=True) / squares.sum(axis=1, keepdims=True)
-            good &= 2 * found.cost <= SOME * (squares * (y - mean) ** 2).sum(axis=1)
-        cov = found.inverse * (1.0 if self.single.absolute_sigma else 2 * found.cost / spare)
+            good &= 2 * found.cost <= CORRELATED_SHARE * (squares * (y - mean) ** 2).sum(axis=1)
+        cov = found.inverse * (1.0 if self.single.absolute_sigma else 2 * found.cost / degrees_of_freedom)
         values = {**found._asdict(), "x": found.x.T, "cov": np.moveaxis(cov, -1, 0)}
         for name, array in results.items():
             array[fits[good]] = values[name][good]

@@ -20,7 +20,7 @@ FAR = 1e6  # one that is level at this many times the quantity's size never ends
 SOLVES = 60
 
 
-class Station(NamedTuple):
+class ProfilePoint(NamedTuple):
     """A point of the profile. `force` is the slope of the squared height."""
 
     distance: float
@@ -35,10 +35,10 @@ class End(NamedTuple):
 
 
 # From a start, a weight and a target distance, the station that the pull leads to
-Visit = Callable[[Station, float, float], Station]
+Visit = Callable[[ProfilePoint, float, float], ProfilePoint]
 
 
-def find_end(visit: Visit, origin: Station, guess: float, size: float, room: float) -> End:
+def find_end(visit: Visit, origin: ProfilePoint, guess: float, size: float, room: float) -> End:
     """`guess` is the distance by the covariance, `size` the quantity's, and `room` its bound's."""
     inner, outer, last = origin, None, origin
     aim, slope = guess, 1 / guess
@@ -82,18 +82,18 @@ def find_end(visit: Visit, origin: Station, guess: float, size: float, room: flo
     return End(inner.distance, False)
 
 
-def _newton_step(station: Station, is_stuck: bool) -> float:
+def _newton_step(point: ProfilePoint, is_stuck: bool) -> float:
     """To height 1. At a constraint, the squared height is extended instead, which goes further."""
-    _, height, force, _ = station
+    _, height, force, _ = point
     if not force > 0:
         return math.inf
     return (1 - height) * (1 + height if is_stuck or not height else 2 * height) / force
 
 
-def _slope(station: Station, aim: float, step: float) -> float:
+def _slope(point: ProfilePoint, aim: float, step: float) -> float:
     """The slope of the height that is expected at the aim."""
-    span = max(abs(step), abs(aim - station.distance))
-    return abs(1 - station.height) / span if span else 1 / aim
+    span = max(abs(step), abs(aim - point.distance))
+    return abs(1 - point.height) / span if span else 1 / aim
 
 
 def _middle(near: float, far: float) -> float:

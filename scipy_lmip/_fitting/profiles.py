@@ -10,7 +10,7 @@ import numpy as np
 from .._common import EPS, Array, inner, norm, show, warn
 from .._solve import Task
 from .freedom import find_freedom
-from .profile_end import CLOSE, Station, find_end
+from .profile_end import CLOSE, ProfilePoint, find_end
 from .pull import Fit, Pull, solve_pulled
 from .quantities import Derived, Entries
 
@@ -18,7 +18,7 @@ CHEAPER = 1e-3  # a fall by this share of the allowed rise shows that the fit wa
 CONVERGED = 1e-7  # unless it is within this share of the sum of squares
 # On a plateau the covariance is huge, and says nothing about where the plateau ends. So a first
 # guess is at most this many times the quantity's terms.
-WILDEST = 10.0
+LONGEST_GUESS = 10.0
 NEAR_ZERO = 1e-3  # a variable below this share of the largest has no size of its own
 RESOLUTION = 1e-11  # share of the residuals' terms below which no rise can be traced
 
@@ -80,7 +80,7 @@ class Profiles:
         guess = self._rise * self._freedom.deviation(gradient)
         if self._terms > NEAR_ZERO * self._rise:  # then x has a size
             terms = inner(abs(gradient), np.maximum(sizes, NEAR_ZERO * sizes.max()))
-            guess = min(guess, WILDEST * terms)
+            guess = min(guess, LONGEST_GUESS * terms)
         # A quantity may be flat at the fit, as a square is at zero.
         guess = guess or abs(float(quantities.values(self._probe)[k]) - value)
         if not 0 < guess < math.inf:
@@ -91,13 +91,13 @@ class Profiles:
         )
 
     def _end(self, k: int, value: float, guess: float, sign: int, bound: float) -> float:
-        def visit(first: Fit, start: Station, weight: float, target: float) -> Station:
+        def visit(first: Fit, start: ProfilePoint, weight: float, target: float) -> ProfilePoint:
             pull = Pull(self.quantities, k, weight * self._rise, value + sign * target)
             fit = solve_pulled(self.task, pull, start.fit if start.height else first)
             distance = sign * (float(self.quantities.values(fit.x)[k]) - value)
-            return Station(distance, self._height(fit), 2 * weight**2 * (target - distance), fit)
+            return ProfilePoint(distance, self._height(fit), 2 * weight**2 * (target - distance), fit)
 
-        room, origin = sign * (bound - value), Station(0.0, 0.0, 0.0, self.fit)
+        room, origin = sign * (bound - value), ProfilePoint(0.0, 0.0, 0.0, self.fit)
         sizes = guess, max(abs(value), guess), room
         end = find_end(partial(visit, self.fit), origin, *sizes)
         # At the top of a quantity no pull moves it either, though there may be a way down.

@@ -18,8 +18,8 @@ ROUNDS = 4
 CANDIDATES = 40  # in each round, for each parameter
 SOLVED = 3  # of these, so many are solved from
 CLEARLY_LOWER = 0.99  # the answer changes only for a cost below this share of the present one
-MOST = 0.5  # a fit that leaves this share of the data's variation is in doubt
-SOME = 0.05  # and so is one that leaves this share, if neighbouring residuals go together
+DOUBTFUL_SHARE = 0.5  # a fit that leaves this share of the data's variation is in doubt
+CORRELATED_SHARE = 0.05  # and so is one that leaves this share, if neighbouring residuals go together
 CORRELATED = 0.5
 LINEAR = 1e-5  # relative error within which a model counts as linear, and its minimum as global
 
@@ -42,7 +42,7 @@ def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult
     if not result.success:
         return False
     left = norm(result.fun) ** 2 / (norm(model.without_level(model.data)) ** 2 or math.inf)
-    doubtful = left > MOST or (left > SOME and _are_correlated(model, result.fun))
+    doubtful = left > DOUBTFUL_SHARE or (left > CORRELATED_SHARE and _are_correlated(model, result.fun))
     if not (doubtful or is_degenerate(result.message)):
         return True
     if start is None or np.array_equal(start, result.x):
@@ -149,14 +149,14 @@ class StartSearch:
         model, scores = self.model, []
         signal = model.without_level(model.data)
         for candidate in candidates:
-            heard = len(QUIET.caught)
+            warnings_before = len(QUIET.caught)
             try:
                 candidate[:] = self.project(candidate)
                 with np.errstate(all="raise", under="ignore"):
                     residuals = np.ravel(model.residuals(candidate))
             except (CurveModel.Failed, FloatingPointError):
                 residuals = np.array([np.nan])
-            if len(QUIET.caught) > heard or not np.isfinite(residuals).all():
+            if len(QUIET.caught) > warnings_before or not np.isfinite(residuals).all():
                 scores.append((np.inf, np.inf))
                 continue
             curve = model.without_level(residuals + model.data)

@@ -13,7 +13,7 @@ from .rays import NEAR, STRIDE, Rays
 from .valleys import descend
 from .verdicts import Stop
 
-FAINT = 1e-2  # a variable is faint if doubling it changes F by less than this share, by the model
+INSENSITIVE = 1e-2  # a variable is faint if doubling it changes F by less than this share, by the model
 ZERO = 1e-6  # a variable this far below the largest may simply have come out as zero
 SINGLY = 4  # up to so many faint variables are tried one at a time
 LARGEST = 1e6  # beyond this many unknowns, faint variables are taken on trust
@@ -24,19 +24,19 @@ WEAK_LENGTHS = np.array([1e-3, 3e-2, 1.0])  # shares of F's terms
 RETURN_DAMPING = 1e-2  # keeps a step from undoing a move along a weak direction
 
 
-def is_faint(model: Model) -> Array:
-    return model.jacobian.norms * abs(model.x) <= FAINT * norm(model.residual)
+def is_insensitive(model: Model) -> Array:
+    return model.jacobian.norms * abs(model.x) <= INSENSITIVE * norm(model.residual)
 
 
 def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
     """For each direction in turn, what it shows about the point."""
     model, x, random = rays.model, rays.point.x, np.random.default_rng(0)
     largest = abs(x).max()
-    sound = model.jacobian.norms * largest > FAINT * norm(model.residual)
-    faint = np.flatnonzero(is_faint(model) & ~(sound & (abs(x) <= ZERO * largest)))
-    faint = faint if offer.free is None else np.intersect1d(faint, offer.free, True)
-    if faint.size and x.size <= LARGEST:
-        yield from _along_faint(rays, faint, random)
+    sound = model.jacobian.norms * largest > INSENSITIVE * norm(model.residual)
+    insensitive = np.flatnonzero(is_insensitive(model) & ~(sound & (abs(x) <= ZERO * largest)))
+    insensitive = insensitive if offer.free is None else np.intersect1d(insensitive, offer.free, True)
+    if insensitive.size and x.size <= LARGEST:
+        yield from _along_insensitive(rays, insensitive, random)
     if offer.spectrum and not offer.spectrum.least_singular_value > WEAK:
         felt = np.flatnonzero(model.jacobian.norms)
         felt = felt if offer.free is None else np.intersect1d(felt, offer.free, True)
@@ -47,14 +47,14 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
             yield verdicts.SINGULAR
 
 
-def _along_faint(rays: Rays, faint: Array, random: np.random.Generator) -> Iterator[Stop]:
+def _along_insensitive(rays: Rays, insensitive: Array, random: np.random.Generator) -> Iterator[Stop]:
     """Scale the faint variables up and down: a few singly, and then all together."""
-    mixes = list(np.eye(faint.size)) if faint.size <= SINGLY else []
-    if faint.size > 1:
-        together = random.uniform(0.5, 1.0, faint.size)
-        mixes += [together, together * (-1) ** np.arange(faint.size)]
+    mixes = list(np.eye(insensitive.size)) if insensitive.size <= SINGLY else []
+    if insensitive.size > 1:
+        together = random.uniform(0.5, 1.0, insensitive.size)
+        mixes += [together, together * (-1) ** np.arange(insensitive.size)]
     for mix in mixes:
-        outwards, inwards = _scale(rays, faint, mix)
+        outwards, inwards = _scale(rays, insensitive, mix)
         if max(outwards, inwards) < -rays.measurable:
             yield verdicts.SMOOTH
         else:
@@ -63,13 +63,13 @@ def _along_faint(rays: Rays, faint: Array, random: np.random.Generator) -> Itera
         yield verdicts.AT_INFINITY if _is_on_asymptote(rays) else verdicts.NO_RESPONSE
 
 
-def _scale(rays: Rays, faint: Array, mix: Array) -> tuple[float, float]:
+def _scale(rays: Rays, insensitive: Array, mix: Array) -> tuple[float, float]:
     """The gains far outwards and far inwards, when each variable changes by its share in `mix`."""
-    values, gains = rays.point.x[faint], (-math.inf, -math.inf)
+    values, gains = rays.point.x[insensitive], (-math.inf, -math.inf)
 
     def explore(sizes: Array) -> tuple[float, float]:
         direction = np.zeros(rays.point.x.size)
-        direction[faint] = mix * sizes
+        direction[insensitive] = mix * sizes
         return _explore(rays, direction, OUTWARDS), _explore(rays, direction, INWARDS)
 
     if values.any():
@@ -88,7 +88,7 @@ def _explore(rays: Rays, direction: Array, lengths: Iterable[float]) -> float:
         y = rays.feasible(x + length * direction)
         if not norm(y - x) > NEAR * abs(length) * norm(direction):
             break
-        sample = rays.venture(y)
+        sample = rays.sample_far(y)
         gain = -math.inf if sample is None else sample.gain
         if gain < -rays.measurable:
             break
@@ -98,7 +98,7 @@ def _explore(rays: Rays, direction: Array, lengths: Iterable[float]) -> float:
 def _is_on_asymptote(rays: Rays) -> bool:
     """Whether a flat F rises gently further in. A peak that misses the data comes in abruptly."""
     for stride in range(2, INWARD_STRIDES):
-        best, sample = rays.best, rays.venture(rays.feasible(rays.point.x / STRIDE**stride))
+        best, sample = rays.best, rays.sample_far(rays.feasible(rays.point.x / STRIDE**stride))
         rays.best = best  # such a point is not nearby
         if sample is None or sample.gain:
             return sample is not None and 0 < -sample.gain < rays.measurable
@@ -117,9 +117,9 @@ def _along_weak(rays: Rays, direction: Array) -> None:
         move = sign * WEAK_LENGTHS[1] * direction
         large = (abs(move) > abs(x)) & (x != 0)
         for far in (move, STRIDE * move) if large.any() else ():
-            sample = rays.venture(rays.feasible(np.where(large, x * np.exp(far / x), x + far)))
+            sample = rays.sample_far(rays.feasible(np.where(large, x * np.exp(far / x), x + far)))
             if sample is None or sample.gain < 0:
                 break
     # The way down may also mix the weak direction with strong ones, which a step from there finds.
     if not rays.found_cheaper:
-        descend(rays, rays.venture(rays.feasible(x + move)), RETURN_DAMPING, rays.point.cost)
+        descend(rays, rays.sample_far(rays.feasible(x + move)), RETURN_DAMPING, rays.point.cost)

@@ -22,8 +22,8 @@ def contradicts_jacobian(rays: Rays) -> bool:
     near, far = rays.sample(region.between(x, end, 1 / STRIDE)), rays.sample(end)
     if near is None or far is None:
         return False
-    witnesses = near.change != 0  # rounding may have kept the others from moving
-    near_error, error = near.error * witnesses, far.error * witnesses
+    responding = near.change != 0  # rounding may have kept the others from moving
+    near_error, error = near.error * responding, far.error * responding
     proportional = norm(error - STRIDE * near_error) < PROPORTIONAL * norm(error)
     linear = norm(far.change - STRIDE * near.change) < PROPORTIONAL * norm(far.change)
     steepest = norm(model.residual) * max(norm(far.change), norm(far.change - error))

@@ -22,8 +22,8 @@ from .verdicts import Stop
 ROUNDING = 4 * EPS  # of a residual, relative to its terms
 # The offer is off by the square of the Jacobian's error over its least singular value. Up to this
 # ratio of the two, that stays below a millionth of the cost.
-BLUR = 1e-3
-USUAL = 1e-3  # the least singular value that is assumed of a Jacobian too large to decompose
+TRUSTED_ERROR = 1e-3
+ASSUMED_SINGULAR_VALUE = 1e-3  # the least singular value that is assumed of a Jacobian too large to decompose
 # A difference probe that changes F by more than this share of itself may have gone beyond where
 # F is linear, as it does when a variable has a large offset.
 LONG_PROBE = 1e-2
@@ -43,32 +43,32 @@ class Judge:
         """
         if stop := self.by_residuals(point):
             return stop
-        case, function = _Case(self, point, linear), self.problem.function
-        stop = case.root() or (None if suspect else case.stationary())
-        if stop and case.slopes_are_real():
+        evidence, function = _ModelEvidence(self, point, linear), self.problem.function
+        stop = evidence.root() or (None if suspect else evidence.stationary())
+        if stop and evidence.slopes_are_continuous():
             return stop
-        search = Search(self.problem, self.region, point, linear, case.model, case.measurable())
+        search = Search(self.problem, self.region, point, linear, evidence.model, evidence.measurable())
         try:
-            if function.can_sharpen:
-                return search.try_step(case.offer()) or self._sharpen(point)
-            if not case.slopes_are_real():
+            if function.can_refine_differences:
+                return search.try_step(evidence.offer()) or self._refine_differences(point)
+            if not evidence.slopes_are_continuous():
                 return verdicts.WALL
-            if suspect and (stop := case.stationary()):
+            if suspect and (stop := evidence.stationary()):
                 return search.check_jacobian() or stop
-            return search.run(case.offer())
+            return search.run(evidence.offer())
         except OutOfEvaluations:
             best = search.rays.best
             return verdicts.out_of_evaluations(self.problem.max_nfev) if best is point else best
 
-    def _sharpen(self, point: Point) -> Point:
-        self.problem.function.sharpen(point.x, point.residual)
+    def _refine_differences(self, point: Point) -> Point:
+        self.problem.function.refine_differences(point.x, point.residual)
         return point
 
     def by_model(self, point: Point, linear: Linearization) -> Stop | None:
         """Success, if the linear model alone can vouch for it."""
-        case = _Case(self, point, linear)
-        stop = self.by_residuals(point) or case.root() or case.stationary()
-        return stop if stop and case.slopes_are_real() else None
+        evidence = _ModelEvidence(self, point, linear)
+        stop = self.by_residuals(point) or evidence.root() or evidence.stationary()
+        return stop if stop and evidence.slopes_are_continuous() else None
 
     def by_residuals(self, point: Point) -> Stop | None:
         """Success, if the residuals are small enough by themselves."""
@@ -78,7 +78,7 @@ class Judge:
         return verdicts.EXACT_ROOT if not (point.cost or norm(point.residual)) else None
 
 
-class _Case:
+class _ModelEvidence:
     """What the linear model says about one point. Each part is worked out when first needed."""
 
     def __init__(self, judge: Judge, point: Point, linear: Linearization) -> None:
@@ -129,7 +129,7 @@ class _Case:
         if self._is_zero(ROUNDING):
             return verdicts.ROUNDED_ROOT
         step = self.offer().step if self._is_zero(tolerance) else None
-        return verdicts.ROUNDED_ROOT if step and step.settled and self._is_short(step.d) else None
+        return verdicts.ROUNDED_ROOT if step and step.converged and self._is_short(step.d) else None
 
     def _is_zero(self, tolerance: float) -> bool:
         residual = abs(self.linear.residual)
@@ -177,10 +177,10 @@ class _Case:
         function = self.function
         if least is not None and not least > WEAK:
             return False
-        if not function.can_sharpen:
+        if not function.can_refine_differences:
             return True
         error = function.error
-        return error * self.terms <= LONG_PROBE * self.size and error < BLUR * (least or USUAL)
+        return error * self.terms <= LONG_PROBE * self.size and error < TRUSTED_ERROR * (least or ASSUMED_SINGULAR_VALUE)
 
     def _is_short(self, d: Array) -> bool:
         """Whether a step changes no variable by more than its share `xtol`.
@@ -195,7 +195,7 @@ class _Case:
         effect = jacobian.row_terms(beyond) / positive(self.row_terms())
         return bool(np.max(effect) <= xtol**1.5)
 
-    def slopes_are_real(self) -> bool:
+    def slopes_are_continuous(self) -> bool:
         """False if a difference probe crossed a jump, which makes F look tiny beside its terms."""
         if self.function.error * self.terms < self.size:
             return True

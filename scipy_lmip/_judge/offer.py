@@ -42,7 +42,7 @@ class Offer(NamedTuple):
     @property
     def least_singular_value(self) -> float | None:
         """With unit columns, on the free face. It is 0 if the solve failed, and None if unknown."""
-        if self.blind or not self.step.settled:
+        if self.blind or not self.step.converged:
             return 0.0
         return self.spectrum.least_singular_value if self.spectrum else None
 
@@ -88,7 +88,7 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
     ):
         gradient = gradient_step(region, model, measurable)
         if gradient.predicted > step.predicted:
-            step = gradient._replace(settled=step.settled)
+            step = gradient._replace(converged=step.converged)
     bounds = region.bounds
     free = np.flatnonzero(~bounds.equal) if bounds and bounds.equal.any() else None
     _, blind, spectrum = _examine(_with_equalities(model, region), free, error)

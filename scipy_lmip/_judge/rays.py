@@ -73,7 +73,7 @@ class Rays:
     def found_cheaper(self) -> bool:
         return self.point.cost - self.best.cost > self.measurable
 
-    def venture(self, y: Array) -> Sample | None:
+    def sample_far(self, y: Array) -> Sample | None:
         """Sample a feasible point far away, where the model may well be undefined."""
         x, box = self.point.x, self.region.bounds
         try:
@@ -117,7 +117,7 @@ class Rays:
 
     def take(self, step: Step) -> bool:
         """Try the whole step, and go further if it works. True if a cheaper point is found."""
-        whole = self.venture(step.x)
+        whole = self.sample_far(step.x)
         if whole is None or whole.gain < KEPT_PROMISE * step.predicted:
             return False
         self._extend(step, whole)
@@ -129,17 +129,17 @@ class Rays:
         if 2 * last.gain > self.point.cost:
             weigh, shrinking = self.model.jacobian.weigh, step.d * x < -SHRINKING * x * x
             if shrinking.any():
-                self.venture(self.feasible(np.where(shrinking, 0.0, step.x)))
+                self.sample_far(self.feasible(np.where(shrinking, 0.0, step.x)))
             if (
                 self.best.cost
                 and not shrinking.all()
                 and weigh(step.x) < (1 - SHRINKING) * weigh(x)
             ):
-                self.venture(self.feasible(0 * x))
+                self.sample_far(self.feasible(0 * x))
         for length in EXTENSIONS if last.point.cost > FAST * self.point.cost else ():
             if self.best is not last.point or not last.point.cost:
                 return
-            further = self.venture(self.feasible(x + length * step.d))
+            further = self.sample_far(self.feasible(x + length * step.d))
             if further is None:
                 return
             last = further
@@ -154,7 +154,7 @@ class Rays:
             if np.array_equal(y, x):
                 continue
             near = bool(np.all((abs(y - x) <= NEAR * abs(x)) | (x == 0)))
-            sample = self.sample(y) if near else self.venture(y)
+            sample = self.sample(y) if near else self.sample_far(y)
             if sample is None and near:
                 self._bisect(step, share / STRIDE, share, slope)
                 return Finding(verdicts.WALL, share)
@@ -205,5 +205,5 @@ class Rays:
             expected = model.residual + sample.change + model.jacobian.dot(back)
             if self.found_cheaper or not norm(expected) < norm(model.residual):
                 return
-            if (sample := self.venture(self.feasible(sample.point.x + back))) is None:
+            if (sample := self.sample_far(self.feasible(sample.point.x + back))) is None:
                 return

@@ -35,7 +35,7 @@ def down_from_saddle(penalized: Penalized, rays: Rays) -> Point | None:
         return None
     direction = (norm(scale * x) or rays.terms) * (basis @ vectors[:, 0])
     for length in LENGTHS:
-        rays.venture(rays.feasible(x + length * direction))
+        rays.sample_far(rays.feasible(x + length * direction))
     return rays.best if rays.found_cheaper else None
 
 

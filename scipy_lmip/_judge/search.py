@@ -15,7 +15,7 @@ from .._oracles.region import Region
 from .._problem.problem import Linearization, Point, Problem, stack_rows, weigh_columns
 from .._steps.base import Step
 from . import verdicts
-from .blind import along_blind_directions, is_faint
+from .blind import along_blind_directions, is_insensitive
 from .jacobian_check import contradicts_jacobian
 from .offer import NEGLIGIBLE, Offer, find_offer, gradient_step, own_model, solver_step
 from .rays import STRIDE, Finding, Rays
@@ -76,16 +76,16 @@ class Search:
     def _causes(self, offer: Offer) -> Iterator[Stop]:
         """For each kind of ray in turn, why it offers nothing, unless it found a cheaper point."""
         model, rays = self.model, self.rays
-        faint = is_faint(model)
+        insensitive = is_insensitive(model)
         yield self._along_model(model, offer)
         # A faint variable is asked to move far beyond the model's reach, and spoils the step.
-        if offer.gain > rays.measurable and faint.any() and not faint.all():
-            held = self._changed(weigh_columns(model.jacobian.matrix, ~faint))
+        if offer.gain > rays.measurable and insensitive.any() and not insensitive.all():
+            held = self._changed(weigh_columns(model.jacobian.matrix, ~insensitive))
             yield self._along_model(held, self._offer(held))
         if offer.gain > rays.measurable:
             yield self._along(gradient_step(self.region, model, rays.measurable)).cause
         negligible = NEGLIGIBLE * rays.measurable
-        if not (offer.step.settled or solver_step(self.region, model, 1.0, negligible).settled):
+        if not (offer.step.converged or solver_step(self.region, model, 1.0, negligible).converged):
             yield verdicts.UNSOLVED
         yield self.check_jacobian() or verdicts.SMOOTH
         yield from along_blind_directions(rays, offer)
@@ -106,11 +106,11 @@ class Search:
             causes.append(cause)
             worthwhile = self.point.cost - self.rays.best.cost > WORTHWHILE * step.predicted
             # Turns along a smooth valley cost a factorisation each, and are the run's own job.
-            dear = cause is verdicts.SMOOTH and model.x.size > DECOMPOSABLE
+            is_costly = cause is verdicts.SMOOTH and model.x.size > DECOMPOSABLE
             if (
                 rise is None
                 or worthwhile
-                or dear
+                or is_costly
                 or (row := self._conjugacy_row(step, rise)) is None
             ):
                 return min(causes, key=verdicts.PRECEDENCE.index)
@@ -158,7 +158,7 @@ class Search:
         """The change of the gradient along a step, weighted so that the step offers nothing."""
         x = self.point.x
         relative = abs(step.d[x != 0] / x[x != 0]).max(initial=BEYOND)
-        beyond = self.rays.venture(self.region.between(x, step.x, max(rise, BEYOND / relative)))
+        beyond = self.rays.sample_far(self.region.between(x, step.x, max(rise, BEYOND / relative)))
         linear = beyond and self.problem.linearize(beyond.point)
         if not linear:
             return None

@@ -27,7 +27,7 @@ def descend(rays: Rays, sample: Sample | None, mu: float, target: float) -> Samp
     model = own_model(rays.region, sample.point.x, linear.residual, jacobian, error)
     step = solver_step(rays.region, model, mu)
     worthwhile = sample.point.cost - step.predicted < target - rays.measurable
-    return rays.venture(step.x) if worthwhile else None
+    return rays.sample_far(step.x) if worthwhile else None
 
 
 def leap_along(rays: Rays, step: Step) -> None:
@@ -37,7 +37,7 @@ def leap_along(rays: Rays, step: Step) -> None:
     for _ in range(LEAPS if slope < NARROW else 0):
         if not 0 < (fastest := abs(rates).max()) < math.inf:
             return
-        sample = rays.venture(rays.feasible(base.x * STRIDE ** (rates / fastest)))
+        sample = rays.sample_far(rays.feasible(base.x * STRIDE ** (rates / fastest)))
         for _ in range(DESCENTS):
             if sample and sample.point.cost >= base.cost - rays.measurable:
                 # The damping holds the place along the valley, and nothing else.

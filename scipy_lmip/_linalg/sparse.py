@@ -80,7 +80,7 @@ class SparseJacobian(Jacobian):
         if not (self._last and all(map(np.array_equal, self._last[:2], (damping, face)))):
             self._last = None  # free the old factor first
             solve = self._normal.solver(damping, free)
-            if not (self.strategy.factored and self._normal.is_dear):
+            if not (self.strategy.factored and self._normal.is_worth_keeping):
                 return solve
             self._last = damping, face, solve
         self.strategy.accurate = self.strategy.factored = True
@@ -99,10 +99,10 @@ class SparseJacobian(Jacobian):
             d = solve(b)
             gain = inner(d, b)
             # What a null direction seems to offer, when the Jacobian's own error is its slope
-            phantom = (
+            spurious_gain = (
                 NULL_DIRECTIONS * self.strategy.resolution**2 / RANK_FLOOR * inner(r, r) / r.size
             )
-            if gain <= phantom or inner(d, (floored - damping) * d) <= FLOOR_SHARE * gain:
+            if gain <= spurious_gain or inner(d, (floored - damping) * d) <= FLOOR_SHARE * gain:
                 return d
             if not self._normal.is_banded:  # pivoting could fill the augmented system without bound
                 return self._refine(d, r, solve, np.maximum(damping, REFINED * floored), free)
@@ -116,17 +116,17 @@ class SparseJacobian(Jacobian):
     ) -> Array:
         """Lower the floor by a few steps of conjugate gradients, with products by J itself."""
         columns = self._columns(free)
-        missed, way, size = r - columns @ d, np.zeros(d.size), 1.0
+        missed, direction, size = r - columns @ d, np.zeros(d.size), 1.0
         for _ in range(REFINEMENTS):
             slope = columns.T @ missed - damping * d
             change, before = solve(slope), size
             size = inner(slope, change)
-            way = change + (size / before) * way
-            image = columns @ way
-            curvature = inner(image, image) + inner(way, damping * way)
+            direction = change + (size / before) * direction
+            image = columns @ direction
+            curvature = inner(image, image) + inner(direction, damping * direction)
             if not (size > 0 and curvature > 0):
                 break
-            d, missed = d + (size / curvature) * way, missed - (size / curvature) * image
+            d, missed = d + (size / curvature) * direction, missed - (size / curvature) * image
             if size**2 / curvature < FLOOR_SHARE * inner(r - missed, r + missed):
                 break
         return d

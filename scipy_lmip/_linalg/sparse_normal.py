@@ -79,7 +79,7 @@ class NormalMatrix:
         return Schur(plan, self.short) if plan and plan.work < CG_LIMIT * self.short.nnz else None
 
     @property
-    def is_dear(self) -> bool:
+    def is_worth_keeping(self) -> bool:
         """Whether a factorisation is worth the memory of keeping it."""
         return bool(self._schur) or not (self.has_long_rows or self._cholesky.ordering.narrow)
 

@@ -16,7 +16,7 @@ from .._steps.base import Step
 TO_BOUNDARY = 0.7  # the share of the way to a bound that a step may cover
 LINEAR = 0.15  # F counts as linear while the model's error is below this share of its change
 CLOSE = 0.1  # variables are close to their bounds once this share of their way is left
-SETTLED = 1e-3  # a step that promises less than this share of the cost may switch a term off
+NEAR_MINIMUM = 1e-3  # a step that promises less than this share of the cost may switch a term off
 
 
 class Approach:
@@ -25,16 +25,16 @@ class Approach:
     def __init__(self, bounds: Polyhedron | None, x0: Array) -> None:
         self.bounds, self.x0 = bounds, x0
         self._curvature = math.inf  # the model's last error, over the squared length of that step
-        self._blinded = False
+        self._landing_rejected = False
 
     def share(self, model: Model, step: Step) -> float:
         """The share of the step that the evidence so far allows."""
         box = self.bounds
         if box is None:
             return 1.0
-        ways = step.d / (np.where(step.d > 0, box.ub, box.lb) - model.x)
-        furthest = float(np.fmax.reduce(ways))
-        if not furthest > TO_BOUNDARY or self._may_land(model, step, ways > TO_BOUNDARY):
+        shares_of_room = step.d / (np.where(step.d > 0, box.ub, box.lb) - model.x)
+        furthest = float(np.fmax.reduce(shares_of_room))
+        if not furthest > TO_BOUNDARY or self._may_land(model, step, shares_of_room > TO_BOUNDARY):
             return 1.0
         return TO_BOUNDARY / furthest
 
@@ -50,7 +50,7 @@ class Approach:
         return TO_BOUNDARY / float(np.max(d[is_far] / (ahead - x)[is_far], initial=TO_BOUNDARY))
 
     def _may_land(self, model: Model, step: Step, arriving: Array) -> bool:
-        if self._blinded and not self._is_settled(model, step):
+        if self._landing_rejected and not self._is_near_minimum(model, step):
             return False
         error, weigh = self._curvature * step.length**2, model.jacobian.weigh
         if error > LINEAR * norm(step.image):
@@ -59,21 +59,21 @@ class Approach:
         effect = weigh(step.d * arriving)
         return error <= effect or effect <= CLOSE * weigh((step.x - self.x0) * arriving)
 
-    def _is_settled(self, model: Model, step: Step) -> bool:
-        return step.predicted <= SETTLED * 0.5 * norm(model.residual) ** 2
+    def _is_near_minimum(self, model: Model, step: Step) -> bool:
+        return step.predicted <= NEAR_MINIMUM * 0.5 * norm(model.residual) ** 2
 
     def learn(self, step: Step, error: float) -> None:
         """Note the norm of the model's error over a step."""
         self._curvature = error / step.length**2 if step.length**2 else math.inf
 
-    def objects_to_blindness(self, model: Model, step: Step) -> bool:
+    def rejects_landing(self, model: Model, step: Step) -> bool:
         """Whether to take back a step after which F no longer feels some variable.
 
         An amplitude on its bound hides the phase that could have made it useful. So a landing that
         does this must wait until the other variables have settled.
         """
         lands = self.bounds is not None and self.bounds.lands(step.x, step.d)
-        if not lands or self._is_settled(model, step):
+        if not lands or self._is_near_minimum(model, step):
             return False
-        self._blinded = True
+        self._landing_rejected = True
         return True

@@ -7,7 +7,7 @@ from .damping import FIRST_RADIUS
 from .default import DefaultMethod
 from .run import Outcome, Run
 
-CAUTION = 0.01  # the second attempt's first radius, beside that of the first
+SECOND_RADIUS = 0.01  # the second attempt's first radius, beside that of the first
 
 
 class Attempts:
@@ -23,7 +23,7 @@ class Attempts:
         if linear is None:
             return first
         run.progress.incumbent = first.point
-        second = DefaultMethod(run, self.start, linear, CAUTION * FIRST_RADIUS).solve()
+        second = DefaultMethod(run, self.start, linear, SECOND_RADIUS * FIRST_RADIUS).solve()
         cheaper = second.point.cost < first.point.cost
         if second.stop.status == -2:
             return second if cheaper else first._replace(stop=second.stop)

@@ -15,17 +15,17 @@ from .._linalg.batched import backward, cholesky, diagonal, forward, multiply, t
 from .._problem.arguments import Tolerances
 from .._problem.batched import BatchProblem, difference_offsets
 from .._qp.batched import Face, Programs, constrained_values, minimize
-from .approach import SETTLED, TO_BOUNDARY
+from .approach import NEAR_MINIMUM, TO_BOUNDARY
 from .damping import FIRST_RADIUS, GOOD, GROWTH, POOR, SHRINK
 from .default import ACCEPTABLE
-from .scaling import FADED, RESTRAINT
+from .scaling import FADED, LARGEST_RAISE
 
 MOST_TRIALS = 100  # a fit that needs more is better served by the default method's safeguards
 RADIUS_ITERATIONS = 4
 LEAST_DAMPING = 1e-10  # for a singular model
 HELD_BACK = 3  # steps in a row that stop short of a bound, after which it counts as active
 LINEAR = 1e-2  # and so it does after one whose gain ratio is this close to 1
-MISLED = 0.5  # a last gain ratio this far from 1 casts doubt on a given Jacobian
+SUSPICIOUS_RATIO = 0.5  # a last gain ratio this far from 1 casts doubt on a given Jacobian
 
 
 class Results(NamedTuple):
@@ -89,8 +89,8 @@ class BatchedMethod:
             if (ended := np.flatnonzero(status)).size:
                 parts = status[ended], d[:, ended], sides[:, ended]
                 self._finish(fits.some(ended), *parts, nfev, results)
-            hopeful = np.isfinite(fits.cost + total(fits.norms)) & (fits.radius > 0)
-            going = np.flatnonzero((status == 0) & hopeful)
+            can_go_on = np.isfinite(fits.cost + total(fits.norms)) & (fits.radius > 0)
+            going = np.flatnonzero((status == 0) & can_go_on)
             if not going.size:
                 break
             if going.size < status.size:
@@ -144,11 +144,11 @@ class BatchedMethod:
             d = d * share
             predicted, sides = _predicted(fits, d), sides * ((share == 1) | (sides == fits.sides))
             x = _snap(fits.x + d, sides, lb, ub)
-        length, lost = np.sqrt(total((scale * d) ** 2)), ~(predicted > 0)
-        x[:, lost] = fits.x[:, lost]  # the model never gets NaN
+        length, failed = np.sqrt(total((scale * d) ** 2)), ~(predicted > 0)
+        x[:, failed] = fits.x[:, failed]  # the model never gets NaN
 
         offsets = difference_offsets(x, fits.sizes, fits.norms, lb, ub)
-        limit = np.where(lost, -np.inf, fits.cost - ACCEPTABLE * predicted)
+        limit = np.where(failed, -np.inf, fits.cost - ACCEPTABLE * predicted)
         cost, linear = self.problem.evaluate(fits.index, x, offsets, limit, np.sqrt(2 * predicted))
         norms = np.sqrt(diagonal(linear.gram))
         faded = (norms < FADED * np.sqrt(cost / fits.cost) * fits.norms) & (abs(d) >= abs(fits.x))
@@ -156,7 +156,7 @@ class BatchedMethod:
         ratio = (fits.cost - cost) / predicted
         ratio = np.where(accepted | (ratio <= ACCEPTABLE), ratio, -np.inf)
         _resize(fits, d, length, predicted, ratio)
-        fits.radius[lost | (length <= self.tolerances.xtol**1.5 * total(scale * abs(x)))] = 0.0
+        fits.radius[failed | (length <= self.tolerances.xtol**1.5 * total(scale * abs(x)))] = 0.0
 
         new = {"x": x, "cost": cost, "sides": sides, "ratio": ratio, **linear._asdict()}
         new.update(largest=np.maximum(fits.largest, norms), sizes=np.maximum(fits.sizes, abs(x)))
@@ -170,12 +170,12 @@ class BatchedMethod:
     def _approach(self, fits: _Fits, d: Array, predicted: Array) -> Array:
         """The share of each step to take. It stops short of a bound not known to be active."""
         n = len(d)
-        way = np.fmax.reduce(d / (np.where(d > 0, fits.high[:n], fits.low[:n]) - fits.x), axis=0)
+        share_of_room = np.fmax.reduce(d / (np.where(d > 0, fits.high[:n], fits.low[:n]) - fits.x), axis=0)
         linear = (fits.held_back > 0) & (abs(fits.ratio - 1) < LINEAR)
-        lands = linear | (fits.held_back >= HELD_BACK) | (predicted <= SETTLED * fits.cost)
-        near = way > TO_BOUNDARY
+        lands = linear | (fits.held_back >= HELD_BACK) | (predicted <= NEAR_MINIMUM * fits.cost)
+        near = share_of_room > TO_BOUNDARY
         fits.held_back = np.where(near, fits.held_back + 1, 0)
-        return np.where(near & ~lands, TO_BOUNDARY / np.minimum(way, 1.0), 1.0)
+        return np.where(near & ~lands, TO_BOUNDARY / np.minimum(share_of_room, 1.0), 1.0)
 
     def _finish(
         self, fits: _Fits, status: Array, d: Array, sides: Array, nfev: int, results: Results
@@ -190,7 +190,7 @@ class BatchedMethod:
         state = fits.x, fits.cost, fits.norms, diagonal(inverse), fits.error
         passed = is_regular(self.tolerances, *state)
         if self.problem.curves.has_jacobian:
-            passed &= (abs(fits.ratio - 1) < MISLED) | (status == 3)
+            passed &= (abs(fits.ratio - 1) < SUSPICIOUS_RATIO) | (status == 3)
         if self.problem.loss:
             inverse = Face(self._stiffened(fits, fits.exact), self.rows, sides).inverse()
             passed &= is_regular(self.tolerances, *state[:3], diagonal(inverse), fits.error)
@@ -216,7 +216,7 @@ def _scale(fits: _Fits) -> Array:
     """D, by the rule of `Scaling`."""
     scale = np.where(fits.largest > 0, fits.largest, 1.0)
     largest_term = np.maximum((fits.largest * fits.sizes).max(axis=0), np.sqrt(2 * fits.cost))
-    return np.where(fits.sizes, np.minimum(largest_term / fits.sizes, RESTRAINT * scale), scale)
+    return np.where(fits.sizes, np.minimum(largest_term / fits.sizes, LARGEST_RAISE * scale), scale)
 
 
 def _damped(fits: _Fits, scale: Array, rows: Array, sides: Array) -> Array:

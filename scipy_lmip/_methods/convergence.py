@@ -12,7 +12,7 @@ from .trial import Trial
 FASTEST_RATE = 1e-3  # predicted decreases are not assumed to fall faster than this in a step
 SLOW_STEPS = 6  # steps in a row that achieve next to nothing, after which the judge is asked
 FEW_SLOW_STEPS = 2
-CRAWL = 1e-3  # damped steps that gain less than this share of the cost may be zigzagging on a kink
+SLOW_GAIN = 1e-3  # damped steps that gain less than this share of the cost may be zigzagging on a kink
 SHORT_STEP = 1e-4  # relative to F's terms; over such a step a smooth F is linear
 SUSPICIOUS = 0.02  # so this relative error of the model casts doubt on the Jacobian
 
@@ -44,7 +44,7 @@ class Convergence:
         """The Jacobian has been refined. If the next step fails, the last proposal stands."""
         self.suspects_jacobian, self._retrying = False, True
 
-    def is_pointless(self, step: Step, model: Model, cost: float) -> bool:
+    def promises_too_little(self, step: Step, model: Model, cost: float) -> bool:
         """Whether a step promises too little to be tried."""
         cost = abs(cost)
         if self.promises_nothing(step.predicted, cost, step.length, model.jacobian.weigh(model.x)):
@@ -86,7 +86,7 @@ class Convergence:
             and norm(accepted.error) > 1e3 * EPS * terms
         )
         little = (
-            max(self.ftol, CRAWL) if step.mu > TINY and not self._is_large else self.ftol
+            max(self.ftol, SLOW_GAIN) if step.mu > TINY and not self._is_large else self.ftol
         ) * cost
         self._slow = self._slow + 1 if gained <= little else 0
         converged = self.has_converged(step.predicted, cost, step.length, terms)

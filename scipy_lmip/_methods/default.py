@@ -57,12 +57,12 @@ class DefaultMethod:
         return self.solve()
 
     def _follow_short_path(self) -> Stop | None:
-        leg = short_path.follow(self.run, self.convergence, self.point, self.linear)
+        end = short_path.follow(self.run, self.convergence, self.point, self.linear)
         self._is_ordinary = False
-        if leg.point is not self.point:
-            self.point, self.linear, self.had_full_rank = leg.point, leg.linear, True
+        if end.point is not self.point:
+            self.point, self.linear, self.had_full_rank = end.point, end.linear, True
             self.convergence.suspects_jacobian = False
-        return leg.stop or (self._ask_judge() if leg.converged else None)
+        return end.stop or (self._ask_judge() if end.converged else None)
 
     def _iterate(self) -> Stop | None:
         """Compute a step, try it, and accept or reject it."""
@@ -75,7 +75,7 @@ class DefaultMethod:
         step = self._compute_step(newton)
         if self._enough and step.mu <= TINY and step.predicted <= self._enough * abs(point.cost):
             return UNJUDGED
-        if convergence.is_pointless(step, model, point.cost):
+        if convergence.promises_too_little(step, model, point.cost):
             return self._ask_judge()
         if stop := self.run.out_of_evaluations():
             return stop
@@ -154,7 +154,7 @@ class DefaultMethod:
         if not faded.size:
             return False
         far = abs(trial.step.d[faded]) >= abs(self.point.x[faded])
-        return self.approach.objects_to_blindness(self.model, trial.step) or bool(far.any())
+        return self.approach.rejects_landing(self.model, trial.step) or bool(far.any())
 
     def _move_to(self, point: Point, linear: Linearization) -> None:
         self.point, self.linear = point, linear

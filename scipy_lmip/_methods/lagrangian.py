@@ -29,7 +29,7 @@ NEARLY_FEASIBLE = 1e-7  # from this relative error on, Newton's method finishes 
 POLISHED = 1e-13  # the error that it aims at
 POLISHES = 3
 POLISH_WEIGHT = 1e4  # factor on the weights that makes a step meet the linearised constraints
-PRESSURE = 100.0  # on the active constraints of C, beside the pull of that step
+GRADIENT_SHARE = 100.0  # on the active constraints of C, beside the pull of that step
 
 
 class LagrangianMethod:
@@ -135,8 +135,8 @@ class LagrangianMethod:
         region, x, (_, own, multipliers) = self.run.region, point.x, self.now
         scale, normals = region.scale_of(own.jacobian), self.constraints.jacobian(x)
         slope = (own.jacobian.tdot(own.residual) + normals.T @ multipliers) / scale
-        way = gaps / positive(row_norms(scaled(normals, columns=np.ones(x.size) / scale)))
-        share = min(1.0, PRESSURE * norm(way) / (norm(slope) or 1.0))
+        distances = gaps / positive(row_norms(scaled(normals, columns=np.ones(x.size) / scale)))
+        share = min(1.0, GRADIENT_SHARE * norm(distances) / (norm(slope) or 1.0))
         weights = POLISH_WEIGHT * self.penalized.weights
         blocks = [own.jacobian.matrix, weigh_rows(normals, weights * rows)]
         jacobian = self.run.problem.algebra.wrap(stack_rows(blocks))

@@ -45,8 +45,8 @@ class NonlinearMethod:
         (point, linear, self.multipliers), run = self.now, self.run
         if stop.status > 0 and point.x is not self._shown:
             stop = run.progress.advance(point, run.problem.nfev) or stop
-        last_will_do = is_met(point.x) and (not best or point.cost <= best.cost)
-        if stop.status <= 0 and best and not last_will_do and is_met(best.x):
+        last_is_best = is_met(point.x) and (not best or point.cost <= best.cost)
+        if stop.status <= 0 and best and not last_is_best and is_met(best.x):
             self.multipliers = np.zeros(self.constraints.count)
             return Outcome(best, run.problem.linearize(best), stop)
         return Outcome(point, linear, stop)

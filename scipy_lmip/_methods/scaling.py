@@ -8,7 +8,7 @@ from .._linalg.model import DECOMPOSABLE
 from .._oracles.region import Region
 
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
-RESTRAINT = 100.0  # the most that a magnitude may raise a scale, for a start near 0 says nothing
+LARGEST_RAISE = 100.0  # the most that a magnitude may raise a scale, for a start near 0 says nothing
 FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
 
 
@@ -48,5 +48,5 @@ class Scaling:
         """
         size = self._size = np.maximum(self._size, abs(x))
         largest_term = max(norm(residual), *(scale * size).tolist())
-        raised = np.fmin(largest_term / size, RESTRAINT * scale)
+        raised = np.fmin(largest_term / size, LARGEST_RAISE * scale)
         return raised if all_nonzero(size) else np.where(size, raised, scale)

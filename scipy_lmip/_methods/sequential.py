@@ -27,14 +27,14 @@ SHORT = 0.1  # before a smaller share of a step is taken, more damping is tried
 SHORTEST = 1e-3
 GROWTH = 10.0  # a step may be this many times as long as the last, or as long as a first step
 RELAXATION = 0.2  # factor on the damping after a whole step
-FAINT = 1e-2  # damping below this may be too little to matter, beside columns of unit length
+SLIGHT_DAMPING = 1e-2  # damping below this may be too little to matter, beside columns of unit length
 HARMLESS = 0.1  # damping with less than this share of a whole step's curvature is dropped
 # The multipliers are only as good as the gradient. So each variable's part of a last step may
 # promise only this share of what a whole step may without constraints.
 FINER = 1e-6
 STALLED = 2  # steps without progress that end a run whose cost has converged
 POLISHED = 1e-11  # the relative violation that is aimed at
-HEARINGS = 6  # times that the judge is asked
+MOST_VERDICTS = 6  # times that the judge is asked
 PATIENCE = 20  # iterations that may pass without halving the error or taking a tenth off the cost
 # Multipliers that grow by this factor in so many iterations in a row are on their way to infinity,
 # as they are where gradients vanish or become dependent.
@@ -49,7 +49,7 @@ class Iterate(NamedTuple):
     multipliers: Array
 
 
-class Watch:
+class StallTest:
     """Tells a run that crawls, or that heads for a degenerate point."""
 
     def __init__(self) -> None:
@@ -60,7 +60,7 @@ class Watch:
     def is_degenerate(self) -> bool:
         return self._rises >= DIVERGENCE[1]
 
-    def is_hopeless(self, error: float, cost: float, multipliers: Array) -> bool:
+    def should_give_up(self, error: float, cost: float, multipliers: Array) -> bool:
         """`error` measures the violation and the step together, in the units of the cost."""
         size, self.idle = norm(multipliers), self.idle + 1
         self._rises, self._size = (self._rises + 1) * (size > DIVERGENCE[0] * self._size), size
@@ -78,23 +78,23 @@ class SequentialMethod:
         self.run, self.problem, self.constraints, self.steps = run, run.problem, constraints, steps
         self.now, self.mu = start, 0.0
         self.balance, self.curvature = Balance(run), Curvature(constraints, start.point.x.size)
-        self.search, self.watch = LineSearch(run, constraints, steps), Watch()
+        self.search, self.stall_test = LineSearch(run, constraints, steps), StallTest()
         self.approach = Approach(run.region.bounds, start.point.x)
         self.convergence = Convergence(run, start.point.cost)
         self._is_suspect = False  # whether the constraints' Jacobian may be wrong
-        self._hearings, self._largest_cost, self._radius = 0, 0.0, 0.0
+        self._verdicts_asked, self._largest_cost, self._radius = 0, 0.0, 0.0
 
     def solve(self) -> Stop | None:
         """The end of the solve, or None if the method gave up."""
-        going: Stop | bool = self._move_to(self.now.point, self.now.linear)
-        while going is True:
-            going = self._iterate()
-        return going or None
+        outcome: Stop | bool = self._move_to(self.now.point, self.now.linear)
+        while outcome is True:
+            outcome = self._iterate()
+        return outcome or None
 
     @property
     def is_sound(self) -> bool:
         """Whether the last point is feasible and regular, even if the method gave up there."""
-        return self.constraints.is_met(self.now.point.x) and not self.watch.is_degenerate
+        return self.constraints.is_met(self.now.point.x) and not self.stall_test.is_degenerate
 
     def _iterate(self) -> Stop | bool:
         """Take one step. False to give up."""
@@ -108,10 +108,10 @@ class SequentialMethod:
             return False
         self.now = self.now._replace(multipliers=move.multipliers)
         error = self._promise(move) + self.search.infeasibility**2
-        is_hopeless = self.watch.is_hopeless(error, point.cost, move.multipliers)
+        should_give_up = self.stall_test.should_give_up(error, point.cost, move.multipliers)
         if self._has_converged(move):
             return self._ask_judge()
-        if is_hopeless:
+        if should_give_up:
             return False
         move, sample = self._find_point(move)
         if sample is None:
@@ -163,18 +163,18 @@ class SequentialMethod:
         """Whether the constraints hold and the step promises nothing, or neither improves."""
         constraints, point = self.constraints, self.now.point
         gaps = constraints.gaps(self.search.base.values, np.sign(move.multipliers))
-        if self.watch.idle >= STALLED and constraints.is_met(point.x):
+        if self.stall_test.idle >= STALLED and constraints.is_met(point.x):
             return self._is_close(move) or self._is_negligible(move)
         return bool((abs(gaps) <= POLISHED * constraints.terms).all()) and self._is_negligible(move)
 
     def _is_close(self, move: Move) -> bool:
         return self._promise(move) <= self.convergence.ftol * abs(self.now.point.cost)
 
-    def _sharpen(self, point: Point) -> bool:
+    def _refine_differences(self, point: Point) -> bool:
         """Turn to central differences, for forward ones give the multipliers too few digits."""
-        changed = self.problem.function.sharpen(point.x, point.residual)
-        if changed := self.constraints.sharpen(point.x) or changed:
-            self.watch = Watch()
+        changed = self.problem.function.refine_differences(point.x, point.residual)
+        if changed := self.constraints.refine_differences(point.x) or changed:
+            self.stall_test = StallTest()
         return changed
 
     def _find_point(self, move: Move) -> tuple[Move, Sample | None]:
@@ -207,7 +207,7 @@ class SequentialMethod:
         """A step of at most half the length, or None if it is the constraints that make it long."""
         before, mu, length = self.mu, self._damping_for(move, share), self.model.length
         # A step along which J is singular shows no curvature to go by.
-        for trial in (mu, mu**0.25) if mu < FAINT else (mu,):
+        for trial in (mu, mu**0.25) if mu < SLIGHT_DAMPING else (mu,):
             self.mu = trial
             damped = self._compute_move()
             if damped and length(damped.d) < length(move.d) / 2:
@@ -230,7 +230,7 @@ class SequentialMethod:
         if 1e3 * EPS * terms < length < SHORT_STEP * terms:
             self._is_suspect |= norm(base.weights * error) > SUSPICIOUS * length
         if self._is_close(move):
-            self._sharpen(point)
+            self._refine_differences(point)
         if loss:
             loss.learn(point.residual - base.point.residual)
         if not self._move_to(point, self.problem.linearize(point)):
@@ -242,14 +242,14 @@ class SequentialMethod:
     def _ask_judge(self) -> Stop | bool:
         """Stop at the judge's verdict, or resume from its point."""
         run, point = self.run, self.now.point
-        self._hearings += 1
-        if self._hearings > HEARINGS or not self.constraints.is_met(point.x):
+        self._verdicts_asked += 1
+        if self._verdicts_asked > MOST_VERDICTS or not self.constraints.is_met(point.x):
             return False
         case = self.constraints, *self.now, self.balance.weights, self._is_suspect
-        found = point if self._sharpen(point) else constrained_verdict(run.judge, *case)
+        found = point if self._refine_differences(point) else constrained_verdict(run.judge, *case)
         if not isinstance(found, Point):
             return found or False
-        self.mu, self.watch = 0.0, Watch()
+        self.mu, self.stall_test = 0.0, StallTest()
         if not self._move_to(found, self.problem.linearize(found)):
             return False
         return found is point or run.progress.advance(found, self.problem.nfev) or True

@@ -19,13 +19,13 @@ from .approach import TO_BOUNDARY
 from .convergence import Convergence
 from .damping import FIRST_RADIUS, POOR
 from .run import Run
-from .scaling import FADED, FEW, RESTRAINT
+from .scaling import FADED, FEW, LARGEST_RAISE
 from .secant import LARGE_RESIDUAL, MISPREDICTED
 
 INDEPENDENT = 1e-8  # least share of a column's squared norm that the earlier columns do not explain
 
 
-class Leg(NamedTuple):
+class PathEnd(NamedTuple):
     """Where the short path ended. Unless it `converged` or must `stop`, care is needed there."""
 
     point: Point
@@ -48,7 +48,7 @@ def is_small_fit(run: Run, linear: Linearization) -> bool:
     )
 
 
-def follow(run: Run, convergence: Convergence, point: Point, linear: Linearization) -> Leg:
+def follow(run: Run, convergence: Convergence, point: Point, linear: Linearization) -> PathEnd:
     """Take Gauss-Newton steps from a point until they converge, or one of them needs care."""
     problem, function, progress = run.problem, run.problem.function, run.progress
     start, box, matrix = point, run.region.box, linear.matrix
@@ -98,7 +98,7 @@ def follow(run: Run, convergence: Convergence, point: Point, linear: Linearizati
         converged = convergence.has_converged(predicted, cost, length, terms)
     if point is not start:
         linear = problem.weigh(point, matrix) or linear
-    return Leg(point, linear, converged, stop)
+    return PathEnd(point, linear, converged, stop)
 
 
 def _is_within_radius(
@@ -107,7 +107,7 @@ def _is_within_radius(
     """Whether a run that started here would take the step undamped."""
     largest = max(2 * cost, *[square * x * x for x, square in zip(xs, squares)])
     length = sum(
-        move * move * (min(largest / (x * x), RESTRAINT**2 * square) if x * x else square)
+        move * move * (min(largest / (x * x), LARGEST_RAISE**2 * square) if x * x else square)
         for x, move, square in zip(xs, moves, squares)
     )
     return length <= FIRST_RADIUS**2 * max(terms * terms, 2 * cost)

@@ -69,7 +69,7 @@ class Trials:
         """The cheaper of a trial and the move d, brought back into C."""
         region, model, step = self.run.region, self.model, trial.step
         x = region.nearest(model.x + d, region.metric(model.scale))
-        other = Step.to(x, model, step.mu, step.settled)
+        other = Step.to(x, model, step.mu, step.converged)
         if self.run.problem.exhausted or self.approach.share(model, other) < 1:
             return trial
         other_trial = self._evaluate(other, predicted)
@@ -81,7 +81,7 @@ class Trials:
         if share == 1:
             return self._evaluate(step, predicted)
         x = self.run.region.between(self.point.x, step.x, share)
-        short = Step.to(x, self.model, step.mu, step.settled)
+        short = Step.to(x, self.model, step.mu, step.converged)
         kept = min(1.0, short.predicted / (step.predicted or TINY))
         trial = self._evaluate(short, kept * predicted)
         if (

@@ -13,7 +13,7 @@ from ..sets._derivatives import Tabulated
 
 GRADIENT_STEPS = 300  # cost about one Newton solve, whose derivatives are by differences
 PROBES = 3  # random points whose projections are compared before a run starts
-BLUR = 1e-4  # relative error of a projector that is not yet taken for a dent in its set
+PROJECTOR_ERROR = 1e-4  # relative error of a projector that is not yet taken for a dent in its set
 
 
 class UserMethod:
@@ -67,7 +67,7 @@ class ProjectorOracle(Oracle):
             beyond = max(inner(outward, chord), -inner(normal, chord))
             if beyond > 0:
                 lengths = norm(chord) + norm(normal) + norm(outward)
-                self.is_convex = beyond <= BLUR * lengths * (max(size, extent) + BLUR * lengths)
+                self.is_convex = beyond <= PROJECTOR_ERROR * lengths * (max(size, extent) + PROJECTOR_ERROR * lengths)
         self._last = point, normal, size
 
     def examine(self, x: Array) -> None:

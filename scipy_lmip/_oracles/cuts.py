@@ -60,8 +60,8 @@ def separate(
         columns.append(places[where])
         normals.append(normal / length)
         # Rounding tilts the normal. Two opposite cuts on a flat set would then leave only a wedge.
-        way = abs(z[where] - around[where]) + LEEWAY * abs(p) if around is not None else depth
-        tilt = (16 * EPS * (abs(p) + abs(normal)) * way)[normal != 0].sum()
+        distance = abs(z[where] - around[where]) + LEEWAY * abs(p) if around is not None else depth
+        tilt = (16 * EPS * (abs(p) + abs(normal)) * distance)[normal != 0].sum()
         limits.append((normal.dot(p) + oracle.gap + tilt) / length)
         depths.append(distance)
     if z.size <= DENSE_VARIABLES or not normals:
@@ -105,13 +105,13 @@ def restore_by_cuts(
     """
     polyhedron, counts = base, []
     sides = np.zeros(base.low.size, dtype=np.int8)
-    best, least, mark, idle = None, TOLERANCE, np.inf, 0
+    best, least, last_halved, idle = None, TOLERANCE, np.inf, 0
     for _ in range(RESTORING_ROUNDS):
         cuts = separate(z, pieces, 0.0, size)
         depth = cuts.depths.max(initial=0.0)
         if depth <= least:
             best, least = z, depth
-        mark, idle = (depth, 0) if depth <= mark / 2 else (mark, idle + 1)
+        last_halved, idle = (depth, 0) if depth <= last_halved / 2 else (last_halved, idle + 1)
         if depth <= AIM or (best is not None and idle >= PATIENCE):
             break
         counts.append(cuts.limits.size)

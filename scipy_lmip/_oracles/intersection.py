@@ -17,7 +17,7 @@ from .polyhedral import EMPTY, PolyhedronOracle
 TIGHT, CLOSE = 2e-13, 1e-11
 NEAR_ZERO = 1e-3  # share of the whole point below which a block or a variable counts as near zero
 ALTERNATIONS = 1000
-LEVER = 0.1  # multipliers are read from the projection of a point this far out, relatively
+MULTIPLIER_DISTANCE = 0.1  # multipliers are read from the projection of a point this far out, relatively
 
 
 class Intersection(Oracle):
@@ -124,14 +124,14 @@ class Intersection(Oracle):
         nearest = self._nearest(y, start, eps)
         restored = self.restore(nearest.x)
         self._inside = self._inside if restored is None else restored
-        self.gap = eps if nearest.settled else 0.0  # asking again would not help
+        self.gap = eps if nearest.converged else 0.0  # asking again would not help
         return self._inside
 
     def multipliers(self, x: Array, outward: Array, sides: Array) -> Array:
         """The share of each constraint of the polyhedron in an outward normal at x."""
         multipliers, lifted = np.zeros(sides.size), self.newton.lifted
         if sides.any() and outward.any():
-            length = LEVER * (norm(x) or 1.0) / norm(outward)
+            length = MULTIPLIER_DISTANCE * (norm(x) or 1.0) / norm(outward)
             nearest = self._nearest(self.layout.symmetrize(x + length * outward), x, 0.0)
             multipliers = (
                 lifted.multipliers(nearest.x, nearest.normal, nearest.multipliers) / length

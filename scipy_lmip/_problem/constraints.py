@@ -62,10 +62,10 @@ class Constraints:
             self._jacobian = x, blocks[0] if len(blocks) == 1 else stack_rows(blocks)
         return self._jacobian[1]
 
-    def sharpen(self, x: Array) -> bool:
+    def refine_differences(self, x: Array) -> bool:
         """Make later Jacobians more accurate, if that is possible."""
         pairs = zip(self.functions, self._split(self.values(x)))
-        changed = [function.sharpen(x, value) for function, value in pairs]
+        changed = [function.refine_differences(x, value) for function, value in pairs]
         if any(changed):
             self._jacobian = None, None
         return any(changed)

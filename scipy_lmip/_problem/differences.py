@@ -59,7 +59,7 @@ class Differences:
         if self._are_few:
             self._zeros = [0.0] * pattern.n
             self._uppers = domain.ub.tolist() if domain else [np.inf] * pattern.n
-        self.can_sharpen = scheme != "cs"
+        self.can_refine_differences = scheme != "cs"
         self._floor: Array | None = None  # least useful step of each column, if any is weak
         self._size: Any = 0.0  # largest magnitudes, by which tied probes are sized
         self._steps = np.zeros(0)  # of the last Jacobian
@@ -79,11 +79,11 @@ class Differences:
         error = EPS if self.scheme == "cs" else self.precision / self.relative
         return error if self._floor is None else TOO_SMALL * error
 
-    def sharpen(self, x: Array, f: Array) -> bool:
+    def refine_differences(self, x: Array, f: Array) -> bool:
         """Switch to central differences that allow for the noise. False if they are in use."""
-        if not self.can_sharpen:
+        if not self.can_refine_differences:
             return False
-        self.can_sharpen, self.scheme = False, "3-point"
+        self.can_refine_differences, self.scheme = False, "3-point"
         self.assume(self.precision)
         self._measure_noise(x, f)
         return True

@@ -36,8 +36,8 @@ class Extended(ABC):
         return all(function.differences for function in self.functions)
 
     @property
-    def can_sharpen(self) -> bool:
-        return any(function.can_sharpen for function in self.functions)
+    def can_refine_differences(self) -> bool:
+        return any(function.can_refine_differences for function in self.functions)
 
     def extend(self, x: Array, own: Array) -> Array:
         """All residuals at x, given the user's own."""
@@ -65,8 +65,8 @@ class Extended(ABC):
     def curvature(self, x: Array) -> Array | None:
         return None
 
-    def sharpen(self, x: Array, f: Array) -> bool:
-        changed = self.residuals.sharpen(x, self.own_part(f))
+    def refine_differences(self, x: Array, f: Array) -> bool:
+        changed = self.residuals.refine_differences(x, self.own_part(f))
         if changed:
             self._known = None, None
         return changed

@@ -185,8 +185,8 @@ class UserFunction:
         return value[rows]
 
     @property
-    def can_sharpen(self) -> bool:
-        return self.differences is not None and self.differences.can_sharpen
+    def can_refine_differences(self) -> bool:
+        return self.differences is not None and self.differences.can_refine_differences
 
     def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
         """False if the Jacobian `matrix` comes from differences across a jump."""
@@ -195,11 +195,11 @@ class UserFunction:
         reduced = matrix if self._coordinates is None else matrix @ self._coordinates
         return self.differences.is_continuous(self._reduced(x), f, reduced)
 
-    def sharpen(self, x: Array, f: Array) -> bool:
+    def refine_differences(self, x: Array, f: Array) -> bool:
         """Make later Jacobians more accurate, if that is possible."""
         if self.differences is None:
             return False
-        return self.differences.sharpen(self._reduced(x), f)
+        return self.differences.refine_differences(self._reduced(x), f)
 
     def curvature(self, x: Array) -> Array | None:
         """Σ Fᵢ ∇²Fᵢ, where it can be had without calling `fun`. Here it cannot."""

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._common import EPS, Array, Matrix, unmasked
 from .call import Call, Context
-from .operator import GuardedOperator, Habits
+from .operator import GuardedOperator, ArrayUse
 
 
 class GivenJacobian:
@@ -18,7 +18,7 @@ class GivenJacobian:
         self.call, self.context, self.name = call, context, name
         self.error = EPS  # the relative error to expect of the entries
         self.sparse_type: Any = None  # the class in which the user gives a sparse Jacobian
-        self._habits, self._product_habits = Habits(), (Habits(), Habits())
+        self._array_use, self._product_array_use = ArrayUse(), (ArrayUse(), ArrayUse())
         self._last_x: Array | None = None
 
     def __call__(self, x: Array, m: int, rows: Array | None) -> Matrix:
@@ -34,7 +34,7 @@ class GivenJacobian:
             matrix = sparse.csr_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
         else:
-            matrix = matrix.astype(dtype, copy=self._habits.may_reuse(matrix))
+            matrix = matrix.astype(dtype, copy=self._array_use.may_reuse(matrix))
         return matrix if rows is None else matrix[rows]
 
     def _checked(self, x: Array, m: int) -> Matrix:
@@ -63,7 +63,7 @@ class GivenJacobian:
                 operator = self._checked(x, m)
             return operator
 
-        return GuardedOperator(current, rows, self.context.caller.errors, self._product_habits)
+        return GuardedOperator(current, rows, self.context.caller.errors, self._product_array_use)
 
 
 def as_matrix(value: Any) -> Matrix:

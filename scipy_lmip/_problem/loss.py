@@ -11,7 +11,7 @@ Derivatives = tuple[Array, Array, Array]
 LEAST_CURVATURE = 1e-2  # an outlier keeps at least this share of its reweighted curvature
 STIFFENING, RELAXING = 10.0, 0.3  # factors on that share
 REACH = 3.0  # a residual may move this many times as far as it last did
-SHORTEST_WAY = 1e-6  # relative; over less, rounding spoils the mean curvature
+SHORTEST_DISTANCE = 1e-6  # relative; over less, rounding spoils the mean curvature
 
 
 def _soft_l1(z: Array) -> Derivatives:
@@ -82,11 +82,11 @@ class Loss:
         curvature, least = slope + 2 * bend * z, np.array(EPS)
         if not exact:
             size = abs(residual[: z.size])
-            way = np.minimum(
-                np.maximum(self._reach if reach is None else reach, SHORTEST_WAY * size), size
+            distance = np.minimum(
+                np.maximum(self._reach if reach is None else reach, SHORTEST_DISTANCE * size), size
             )
-            pull = self._derivatives(size - way)[1][1] * (size - way)
-            curvature = np.fmax(curvature, (slope * size - pull) / way)
+            pull = self._derivatives(size - distance)[1][1] * (size - distance)
+            curvature = np.fmax(curvature, (slope * size - pull) / distance)
             least = np.maximum(self._least_curvature * abs(slope), EPS**2)
         weights, weighted = np.ones(residual.size), residual.copy()
         weights[: z.size] = np.sqrt(np.fmax(curvature, least))

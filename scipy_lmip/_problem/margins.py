@@ -24,15 +24,15 @@ class Margins:
         if not on_bound.nonzero()[0].size:
             return None
         if origin is not None:
-            way = origin - x
+            inwards = origin - x
         elif self.given.has_rows:  # no direction is known to keep them
             return None
         else:
-            way = np.minimum(np.where(x, abs(x), 1.0), ub - lb) * np.where(x == lb, 1, -1)
-        moved = on_bound & (way != 0)
+            inwards = np.minimum(np.where(x, abs(x), 1.0), ub - lb) * np.where(x == lb, 1, -1)
+        moved = on_bound & (inwards != 0)
         if not moved.any():
             return None
-        return np.where(moved, np.nextafter(x + MARGIN * way, x + way), x)
+        return np.where(moved, np.nextafter(x + MARGIN * inwards, x + inwards), x)
 
     def retreat(self, x: Array, inside: Array) -> None:
         """From now on, stop at `inside` instead of x."""

@@ -13,12 +13,12 @@ TRIALS = 2  # products that must leave a large argument alone before it is hande
 WORTH_SHARING = 100_000  # entries of an array from which copying it takes noticeable time
 
 
-class Habits:
+class ArrayUse:
     """What a callable does with arrays, so that large ones are copied only if they must be."""
 
     def __init__(self) -> None:
         self._output: weakref.ref[Array] | None = None
-        self._spared_inputs = 0
+        self._unchanged_inputs = 0
 
     def may_reuse(self, output: Array) -> bool:
         """Whether it may overwrite this output later. Not if it let go of an earlier one."""
@@ -33,12 +33,12 @@ class Habits:
 
     def apply(self, product: Callable[[Array], Array], v: Array) -> Array:
         """The product as an array of our own, with v left as it was."""
-        trusted = self._spared_inputs >= TRIALS and v.size > WORTH_SHARING
+        trusted = self._unchanged_inputs >= TRIALS and v.size > WORTH_SHARING
         given = v.ravel() if trusted else v.flatten()
         image = product(given)
         if not trusted and v.size > WORTH_SHARING:
-            spared = np.array_equal(given, v.ravel()) and self._spared_inputs >= 0
-            self._spared_inputs = self._spared_inputs + 1 if spared else -1
+            unchanged = np.array_equal(given, v.ravel()) and self._unchanged_inputs >= 0
+            self._unchanged_inputs = self._unchanged_inputs + 1 if unchanged else -1
         copy = self.may_reuse(image) or np.may_share_memory(image, v)
         return image.astype(np.result_type(image, float), copy=copy)
 
@@ -54,17 +54,17 @@ class GuardedOperator(LinearOperator):
         current: Callable[[], LinearOperator],
         rows: Array | None,
         errors: dict[str, Any],
-        habits: tuple[Habits, Habits],
+        array_use: tuple[ArrayUse, ArrayUse],
     ) -> None:
         self.current, self.rows, self.errors = current, rows, errors
-        self._habits = habits  # of the two products
+        self._array_use = array_use  # of the two products
         given = current()
         m = given.shape[0] if rows is None else rows.size
         super().__init__(np.result_type(given.dtype, float), (m, given.shape[1]))
 
     def _matvec(self, d: Array) -> Array:
         with np.errstate(**self.errors):
-            image = self._habits[0].apply(self.current().matvec, d)
+            image = self._array_use[0].apply(self.current().matvec, d)
         return image if self.rows is None else image[self.rows]
 
     def _rmatvec(self, r: Array) -> Array:
@@ -73,7 +73,7 @@ class GuardedOperator(LinearOperator):
             whole = np.zeros(given.shape[0], r.dtype)
             whole[self.rows] = r.ravel()
         with np.errstate(**self.errors):
-            return self._habits[1].apply(given.rmatvec, whole)
+            return self._array_use[1].apply(given.rmatvec, whole)
 
 
 def as_given(matrix: Any) -> Any:

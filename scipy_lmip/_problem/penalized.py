@@ -67,9 +67,9 @@ class Penalized(Extended):
         product = self.constraints.hessian(x, self.multipliers(x), differences)
         return self.context.layout.symmetric_matrix(product)
 
-    def sharpen(self, x: Array, f: Array) -> bool:
-        changed = super().sharpen(x, f)
-        return self.constraints.sharpen(x) or changed
+    def refine_differences(self, x: Array, f: Array) -> bool:
+        changed = super().refine_differences(x, f)
+        return self.constraints.refine_differences(x) or changed
 
 
 class _Sharing(Problem):

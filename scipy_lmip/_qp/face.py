@@ -21,7 +21,7 @@ NEAR_ZERO = 1e-2  # share of the typical variable below which one counts as near
 PENALTY = (1e5, 1e9)
 HEAVIEST = 1e12  # for chains so long that they need more, and where the weight costs no accuracy
 MULTIPLIER_UPDATES = 30
-SETTLED = 1e-4  # they end once the rows hold and the last moved the step by less than this share
+LAST_UPDATE = 1e-4  # they end once the rows hold and the last moved the step by less than this share
 ROWS_FLOOR = 1e-10  # damping that keeps a face's matrix nonsingular under that weight
 
 Estimate = tuple[Array, Array]  # a step, and the multiplier of each constraint
@@ -135,10 +135,10 @@ class Face:
             gaps, slope = rows @ d - targets, model.slope(d, mu)
             forces += -excess if self._saddle else gaps
             sizes.append(norm(self._scale * move))
-            settled = sizes[-1] <= SETTLED * model.length(d)
-            if (settled and (abs(gaps) <= allowed).all()) or sizes[-1] >= 0.8 * sizes[-3]:
+            converged = sizes[-1] <= LAST_UPDATE * model.length(d)
+            if (converged and (abs(gaps) <= allowed).all()) or sizes[-1] >= 0.8 * sizes[-3]:
                 break
-            if rough and (settled or count or fit):
+            if rough and (converged or count or fit):
                 rough = False
                 yield d, self._multipliers(slope, forces)
         yield d, self._multipliers(slope, forces)

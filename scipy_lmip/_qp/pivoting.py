@@ -17,7 +17,7 @@ from .polyhedron import FEASIBILITY, ROUNDING, Solution
 ROUNDS = 40
 PATIENCE = 2  # rounds allowed that fail to make enough progress
 PROGRESS = 0.8  # enough progress: the number of changes falls to this share of its least so far
-STRAGGLERS = 1e-4  # so few changes, as a share of all constraints, always count as progress
+FEW_CHANGES = 1e-4  # so few changes, as a share of all constraints, always count as progress
 SLOPE_NOISE = 1e-14  # a scaled multiplier below this share of the residual has no sign
 ROWS_NOISE = 1e-9  # the same where heavily weighted rows add their rounding
 
@@ -33,7 +33,7 @@ def pivot(
     """Minimise the model, starting from the face `sides`.
 
     A feasible point that has `share` of the decrease in sight is good enough. The result is not
-    `settled` if the rounds ran out, and None if no point met the rows within `tolerance`.
+    `converged` if the rounds ran out, and None if no point met the rows within `tolerance`.
     """
     model, polyhedron = faces.model, faces.polyhedron
     x, n, has_rows = model.x, polyhedron.n, polyhedron.has_rows
@@ -69,11 +69,11 @@ def pivot(
                 return solution
             gained = model.decrease(point - x, mu)
             if gained > most:
-                best, most = solution._replace(settled=False), gained
+                best, most = solution._replace(converged=False), gained
             on_face = model.decrease(d, mu) if entering.any() else gained
             if share < 1 and gained >= share * (on_face + norm(pull[leaving]) ** 2) > 0:
                 return solution
-        patience -= changes > max(PROGRESS * fewest, STRAGGLERS * sides.size)
+        patience -= changes > max(PROGRESS * fewest, FEW_CHANGES * sides.size)
         fewest = min(fewest, changes)
         if patience < 0 or not changes:
             break

@@ -57,7 +57,7 @@ def minimize_model(
     best, faces = None, Faces(model, polyhedron)
     if model.jacobian.is_matrix_free and not polyhedron.has_rows:
         iterated = projected_cg(model, mu, polyhedron, share)
-        if iterated.settled or model.jacobian.is_matrix_free:
+        if iterated.converged or model.jacobian.is_matrix_free:
             return iterated
         guess = iterated.sides
     if (
@@ -68,12 +68,12 @@ def minimize_model(
         return best
     if not (small and polyhedron.has_rows):
         best = pivot(faces, mu, guess, share)
-        if best and (best.settled or not model.jacobian.accurate):
+        if best and (best.converged or not model.jacobian.accurate):
             return best
     if small:
         for extra in EXTRA_DAMPING:
             if solution := dense_solver(model, mu + extra, polyhedron).solve(polyhedron, guess):
-                return solution._replace(settled=extra < EXTRA_DAMPING[-1])
+                return solution._replace(converged=extra < EXTRA_DAMPING[-1])
     elif not polyhedron.has_rows and (blocks := minimize_blocks(model, mu, polyhedron, guess)):
         return blocks
     return by_interior_point(faces, mu, share) or best
@@ -97,7 +97,7 @@ def project(
     start = polyhedron.clip(y)
     faces = Faces(Model(start, scale * (start - y), identity, scale), polyhedron)
     best = pivot(faces, 0.0, guess, 1.0)
-    return best if best and best.settled else by_interior_point(faces, 0.0, 1.0, eps) or best
+    return best if best and best.converged else by_interior_point(faces, 0.0, 1.0, eps) or best
 
 
 def by_interior_point(faces: Faces, mu: float, share: float, eps: float = 0.0) -> Solution | None:
@@ -110,8 +110,8 @@ def by_interior_point(faces: Faces, mu: float, share: float, eps: float = 0.0) -
         point = polyhedron.clip(x + iterate.d)
         gained = model.decrease(iterate.d, mu)
         if polyhedron.contains(point, FEASIBILITY, reference_size(model, iterate.d)):
-            settled = iterate.gap <= max(max(1 - share, gaps[0]) * gained, noise, eps)
-            best = Solution(point, iterate.sides, iterate.multipliers, settled)
+            converged = iterate.gap <= max(max(1 - share, gaps[0]) * gained, noise, eps)
+            best = Solution(point, iterate.sides, iterate.multipliers, converged)
             if iterate.gap <= eps / 2 and iterate.infeasibility <= FEASIBILITY:
                 return best
         if iterate.gap <= max(gaps[0] * abs(gained), noise) and iterate.infeasibility <= gaps[0]:
@@ -119,7 +119,7 @@ def by_interior_point(faces: Faces, mu: float, share: float, eps: float = 0.0) -
                 # On a degenerate face pivoting cannot find its multipliers; the gap vouches for it.
                 offered = gained + iterate.gap
                 wanted = min(share, 1 - CROSSOVER_GAPS[-1]) * offered - 2 * noise
-                if exact.settled:
+                if exact.converged:
                     return exact
                 if model.decrease(exact.x - x, mu) >= wanted:
                     return Solution(exact.x, iterate.sides, iterate.multipliers)

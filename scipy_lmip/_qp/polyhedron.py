@@ -20,13 +20,13 @@ class Solution(NamedTuple):
     """A point of a polyhedron, with one entry of `sides` and `multipliers` for each constraint.
 
     Bounds come first, then rows. A side is -1 (at the lower limit), 1 (upper) or 0 (neither).
-    `settled` says that the point is as good as was asked for.
+    `converged` says that the point is as good as was asked for.
     """
 
     x: Array
     sides: Array
     multipliers: Array
-    settled: bool = True
+    converged: bool = True
 
 
 @dataclass

@@ -69,20 +69,20 @@ class _Descent:
         """Conjugate gradients. They stop early only once they have left the box."""
         inverse = self.inverse * ~self.at_bound()
         d, residual, best = np.zeros(inverse.size), -self.slope, 0.0
-        way = inverse * residual
-        size = inner(residual, way)
+        direction = inverse * residual
+        size = inner(residual, direction)
         while size > enough and self.may_go_on:
-            image = self.hessian(way)
-            if not (curvature := inner(way, image)) > 0:
+            image = self.hessian(direction)
+            if not (curvature := inner(direction, image)) > 0:
                 break
-            d += way * (size / curvature)
+            d += direction * (size / curvature)
             residual = residual - image * (size / curvature)
             gain, before = 0.5 * size * size / curvature, size
             best = max(best, gain)
             if gain <= CG_PROGRESS * best and not self.box.contains(self.x + d):
                 break
             size = inner(residual, inverse * residual)
-            way = inverse * residual + (size / before) * way
+            direction = inverse * residual + (size / before) * direction
         self.search(d)
 
     def stationarity(self) -> float:
@@ -96,12 +96,12 @@ def projected_cg(model: Model, mu: float, box: Polyhedron, share: float) -> Solu
     descent = _Descent(model, mu, box)
     noise = (16 * EPS * norm(model.residual)) ** 2
     enough = max(max((1 - share) ** 2, LEAST_FORCING) ** 2 * descent.stationarity(), noise)
-    while not (settled := descent.stationarity() <= enough) and descent.may_go_on:
+    while not (converged := descent.stationarity() <= enough) and descent.may_go_on:
         before = descent.gained
         descent.choose_face()
         descent.explore_face(enough / 2)
-        if settled := descent.gained <= before * (1 + EPS):
+        if converged := descent.gained <= before * (1 + EPS):
             break
     held = descent.held()
     sides = (held * np.where(descent.slope > 0, -1, 1)).astype(np.int8)
-    return Solution(descent.x, sides, -descent.slope * held, settled)
+    return Solution(descent.x, sides, -descent.slope * held, converged)

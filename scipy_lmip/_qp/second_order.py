@@ -38,23 +38,23 @@ def newton_on_face(
     # Start from the part of that step which only meets the constraints: the rest may be far off.
     d = plain - solve(model.gradient)[0]
     is_slight = model.length(d) ** 2 <= FORCING * model.length(plain) ** 2
-    pull, way, size, gained = 0 * d if is_slight else product(d), 0 * d, 1.0, 0.0
+    bend_gradient, direction, size, gained = 0 * d if is_slight else product(d), 0 * d, 1.0, 0.0
     for count in range(ITERATIONS + 1):
-        slope, before = model.slope(d, mu) + pull, size
+        slope, before = model.slope(d, mu) + bend_gradient, size
         descent, multipliers = solve(slope)
         size = inner(descent, model.jacobian.normal_dot(descent))
         size += solve_mu * model.length(descent) ** 2
         if not size > FORCING * gained or count == ITERATIONS:
             break
-        way = descent + (size / before) * way
-        image, usual = product(way), inner(way, model.jacobian.normal_dot(way))
-        curvature = usual + inner(way, image) + mu * model.length(way) ** 2
+        direction = descent + (size / before) * direction
+        image, usual = product(direction), inner(direction, model.jacobian.normal_dot(direction))
+        curvature = usual + inner(direction, image) + mu * model.length(direction) ** 2
         if not curvature > 0:
             if not count:
                 return None
             break
         length = size / max(curvature, FLATTEST * usual)
-        d, pull, gained = d + length * way, pull + length * image, gained + length * size
+        d, bend_gradient, gained = d + length * direction, bend_gradient + length * image, gained + length * size
         if curvature < FLATTEST * usual:
             break
-    return NewtonStep(d, multipliers, inner(d, pull))
+    return NewtonStep(d, multipliers, inner(d, bend_gradient))

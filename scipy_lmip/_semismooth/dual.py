@@ -20,8 +20,8 @@ from .system import NewtonSystem
 
 # Where a projection is constant the dual is flat, so its Newton steps are damped in their turn: by
 # the relative error times a factor that rises after short steps and falls after whole ones.
-FIRST_CAUTION, CAUTION_RANGE = 0.03, (1e-3, 1e3)
-RELIEF = 0.05
+FIRST_DAMPING_FACTOR, DAMPING_FACTOR_RANGE = 0.03, (1e-3, 1e3)
+DAMPING_DECREASE = 0.05
 RESIDUALS_SHARE = 0.03  # of that damping goes to the residuals, which have curvature of their own
 LEAST_DAMPING = 1e-11  # allows for equalities that are dependent
 
@@ -43,7 +43,7 @@ class Dual:
         self.curvature = np.concatenate([quadratic.curvature, slacks])
         self.convexity = float((quadratic.curvature / quadratic.scale**2).min())
         self.is_residual = 1.0 * (np.arange(self.offset.size) < self.m)
-        self._caution = FIRST_CAUTION
+        self._damping_factor = FIRST_DAMPING_FACTOR
 
     def length(self, u: Array) -> float:
         return norm(self.metric * u)
@@ -93,7 +93,7 @@ class Dual:
 
     def _direction(self, values: Array, parts: list[Derivative]) -> Array:
         error = sum(self.errors(values)) / (self.length(self.u) + self.reach or 1.0)
-        damping = max(self._caution * min(error, 1.0), LEAST_DAMPING) / self.stiffness
+        damping = max(self._damping_factor * min(error, 1.0), LEAST_DAMPING) / self.stiffness
         diagonal = np.concatenate(
             [np.full(self.m, 1 + RESIDUALS_SHARE * damping), damping * self.lengths**2]
         )
@@ -110,10 +110,10 @@ class Dual:
         fall = split.sum_rows((values - self.is_residual * self.y) * delta)
         if not fall.max() > 0:
             return False
-        way, curvature = self.steps * back, split.sum_rows(self.is_residual * delta**2)
+        direction, curvature = self.steps * back, split.sum_rows(self.is_residual * delta**2)
 
         def probe(t: Array) -> tuple[Array, Callable[[Array], Array]]:
-            self._move_to(w - way * split.for_variables(t))
+            self._move_to(w - direction * split.for_variables(t))
             change = self.u - u
 
             def has_fallen(wanted: Array) -> Array:
@@ -127,6 +127,6 @@ class Dual:
         t = step_lengths(probe, fall)
         self.y = self.y + delta * split.for_rows(t)
         reached = float(t[0] if t.size == 1 else np.median(t))
-        caution = self._caution * (RELIEF if reached == 1 else min((reached + TINY) ** -0.7, 100.0))
-        self._caution = min(max(caution, CAUTION_RANGE[0]), CAUTION_RANGE[1])
+        damping_factor = self._damping_factor * (DAMPING_DECREASE if reached == 1 else min((reached + TINY) ** -0.7, 100.0))
+        self._damping_factor = min(max(damping_factor, DAMPING_FACTOR_RANGE[0]), DAMPING_FACTOR_RANGE[1])
         return True

@@ -14,7 +14,7 @@ NEWTON_STEPS = 500
 RELATIVE_ERROR = 0.8  # a subproblem is solved once its duality gap is this share of its own term
 EQUALITY_WEIGHT = 10.0  # of the squared errors in the equalities, in that gap
 GROWTH = {0: 30.0, 2: 5.0, 6: 2.5}  # of σ, after a subproblem that took at most so many steps
-HOPELESS = 25  # after so many, it is begun again with a tenth of its σ
+RESTART_AFTER = 25  # after so many, it is begun again with a tenth of its σ
 LARGEST_SIGMA = 1e12
 FARTHEST = 1e5  # a projection from this many times the point's size away keeps eleven digits
 FIRST_MOVE = 0.3  # a warm start's σ is lowered until its move is at most this share of the point
@@ -38,7 +38,7 @@ class Goal(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """x lies in the first layer of sets. It is near the others if it is `settled`."""
+    """x lies in the first layer of sets. It is near the others if it is `converged`."""
 
     x: Array
     outward: Array  # minus the quadratic's gradient
@@ -46,7 +46,7 @@ class Minimum(NamedTuple):
     normal: Array  # of the product of sets
     sigma: float
     gain: float  # the decrease, allowing for any error in the equalities
-    settled: bool
+    converged: bool
 
 
 class NewtonSolver:
@@ -74,7 +74,7 @@ class NewtonSolver:
         search = _ProximalPoint(Dual(self.lifted, quadratic, self._system), start)
         search.warm_start(list(self._known.values()))
         minimum = search.run(goal)
-        if minimum.settled:
+        if minimum.converged:
             self._known[purpose] = minimum
         return minimum
 
@@ -129,12 +129,12 @@ class _ProximalPoint:
             now = self._measure(values)
             if not math.isfinite(now.bound + now.infeasible):
                 return self._minimum(self.centre, 0.0, False)
-            allowed, ample = goal.share * max(now.gain, 0.0), now.gain >= goal.enough
-            settled = (ample or now.bound <= allowed + goal.bounded) and self._is_near(now)
-            polishes += settled
+            allowed, is_enough = goal.share * max(now.gain, 0.0), now.gain >= goal.enough
+            converged = (is_enough or now.bound <= allowed + goal.bounded) and self._is_near(now)
+            polishes += converged
             # Further digits are taken for as long as each subproblem costs only its first step.
             wanted = goal.finest if not count else allowed + goal.estimated
-            if settled and (ample or now.estimate <= wanted or polishes > POLISHES):
+            if converged and (is_enough or now.estimate <= wanted or polishes > POLISHES):
                 stalled = before / 2 < now.infeasible <= 1e3 * now.rounding
                 if stalled or now.infeasible <= max(AIM * now.size, now.rounding / 8):
                     break
@@ -146,14 +146,14 @@ class _ProximalPoint:
                     break  # nothing can change any more
                 count = 0
                 continue
-            elif count >= HOPELESS and self.sigma > 1 and not self.is_direct:
+            elif count >= RESTART_AFTER and self.sigma > 1 and not self.is_direct:
                 self.sigma, count = self.sigma / 10, 0
                 self._begin()
                 continue
             if goal.is_outdated() or not dual.advance(values):
                 break
             count += 1
-        return self._minimum(dual.u, now.gain, settled)
+        return self._minimum(dual.u, now.gain, converged)
 
     def _begin(self) -> None:
         self.dual.begin(self.centre, self.sigma, self.y, self.normal)
@@ -195,7 +195,7 @@ class _ProximalPoint:
         self.centre, self.y, self.normal = dual.u, dual.y, dual.normal
         self._begin()
 
-    def _minimum(self, u: Array, gain: float, settled: bool) -> Minimum:
+    def _minimum(self, u: Array, gain: float, converged: bool) -> Minimum:
         dual = self.dual
         x, outward = u[: dual.lifted.n], dual.outward(u, dual.y)
-        return Minimum(x, outward, dual.y[dual.m :], dual.normal, self.sigma, gain, settled)
+        return Minimum(x, outward, dual.y[dual.m :], dual.normal, self.sigma, gain, converged)

@@ -24,14 +24,14 @@ class Step(NamedTuple):
     length: float  # ‖D d‖
     predicted: float  # decrease of the undamped model
     mu: float
-    settled: bool  # False if the solver gave up before it met the accuracy
+    converged: bool  # False if the solver gave up before it met the accuracy
 
     @classmethod
-    def to(cls, x: Array, model: Model, mu: float, settled: bool) -> "Step":
+    def to(cls, x: Array, model: Model, mu: float, converged: bool) -> "Step":
         d = x - model.x
         image = model.jacobian.dot(d)
         predicted = -inner(model.residual, image) - 0.5 * inner(image, image)
-        return cls(x, d, image, model.length(d), predicted, mu, settled)
+        return cls(x, d, image, model.length(d), predicted, mu, converged)
 
 
 class Steps:

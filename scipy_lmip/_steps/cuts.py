@@ -41,9 +41,9 @@ class CutRefiner:
         if self.turn == "if uneven" and not self._is_badly_scaled(search.model):
             return False
         for extra in EXTRA_DAMPING[:2]:
-            settled = self._cut(search, search.mu + extra)
-            if settled is not None:
-                return settled
+            converged = self._cut(search, search.mu + extra)
+            if converged is not None:
+                return converged
             self._keep(self.base, np.empty(0, dtype=bool), self._sides[: self.base.low.size])
         return False
 
@@ -60,14 +60,14 @@ class CutRefiner:
         noise = 16 * EPS * abs(model.gradient).dot(abs(model.x))
         guess: Array | None = self._sides
         gaps: list[float] = []
-        last, due, settled = None, 0.0, False
+        last, due, converged = None, 0.0, False
         for count in range(ROUNDS * (10 + self.base.n)):
             solution = solver.solve(polyhedron, guess)
             if solution is None:
                 return None
             z, sides, guess = layout.symmetrize(solution.x), solution.sides, None
             search.offered = min(search.offered, model.decrease(z - model.x, mu) - noise)
-            if settled := search.done:
+            if converged := search.done:
                 break
             eps = (search.accuracy.theta * norm(z - model.x)) ** 2
             cuts = separate(z, self.region.singles, eps, around=model.x)
@@ -80,8 +80,8 @@ class CutRefiner:
             if point is not None:
                 search.consider(point)
             inside = stuck and point is not None and cuts.depths.max(initial=0.0) <= TOLERANCE
-            settled = search.done or inside
-            if settled or stuck:
+            converged = search.done or inside
+            if converged or stuck:
                 break
             gaps.append(search.offered - search.gained)
             if self.turn != "last" and count >= ROUNDS and gaps[-1] > PROGRESS * gaps[-ROUNDS]:
@@ -89,7 +89,7 @@ class CutRefiner:
             polyhedron, last = add_cuts(polyhedron, cuts.rows, cuts.limits, layout), z
             lasting = np.r_[lasting, cuts.depths < FAR]
         self._keep(polyhedron, lasting, sides)
-        return settled
+        return converged
 
     def _keep(self, polyhedron: Polyhedron, lasting: Array, sides: Array) -> None:
         first = self.base.low.size

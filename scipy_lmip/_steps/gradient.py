@@ -96,11 +96,11 @@ class GradientRefiner:
             first = first or weighted / length
             converged = weighted / length <= max(theta, LEAST_FORCING) * first
             # The gain grows no faster than the square of the count.
-            in_sight = search.gained * (self.iterations / count) ** 2
-            futile = self.is_last and count >= FEWEST and in_sight <= search.accuracy.negligible
+            most_gain = search.gained * (self.iterations / count) ** 2
+            cannot_gain = self.is_last and count >= FEWEST and most_gain <= search.accuracy.negligible
             if moved <= resolution * size:
                 return True
-            if search.done or (converged and search.gained > 0) or futile:
+            if search.done or (converged and search.gained > 0) or cannot_gain:
                 self._motion = motion
                 return True
             ahead = None

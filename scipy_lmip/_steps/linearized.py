@@ -85,7 +85,7 @@ class PolyhedralLinearized:
             return None
         guess = -faces.polyhedron.equal.astype(np.int8) if self._sides is None else self._sides
         solution = self._minimize(mu, guess)
-        if solution is None or not solution.settled:
+        if solution is None or not solution.converged:
             return None
         d = solution.x - faces.model.x
         if self._tolerance > FEASIBILITY and not self.base.contains(
@@ -114,7 +114,7 @@ class PolyhedralLinearized:
 
     def _pivot(self, mu: float, guess: Array, rounds: int = ROUNDS) -> Solution | None:
         found = pivot(self._faces, mu, guess, 1.0, rounds, self._tolerance)
-        return found if found and found.settled else None
+        return found if found and found.converged else None
 
     def _face(self) -> Face | NullSpaceFace:
         """The one that the last solve ended on."""

@@ -40,7 +40,7 @@ class SetsLinearized:
         rounding = (100 * EPS * (norm(model.residual) + model.length(model.x))) ** 2
         goal = Goal(LEFT, 1e-10 * norm(model.residual) ** 2 + rounding, rounding, rounding)
         found = self._solver.minimize(quadratic, model.x, goal, "step")
-        x = region.oracle.restore(found.x) if found.settled else None
+        x = region.oracle.restore(found.x) if found.converged else None
         if x is None:
             return None
         multipliers = lifted.multipliers(found.x, found.normal, found.multipliers)[self.first :]

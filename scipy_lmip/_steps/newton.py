@@ -48,4 +48,4 @@ class NewtonRefiner:
         # Restoring may have lost what the solver had gained.
         floor += CLOSE * inner(abs(model.gradient), abs(model.x))
         kept = search.gained >= min((1 - 2 * goal.share) * minimum.gain - floor, goal.enough)
-        return (minimum.settled and kept) or search.done
+        return (minimum.converged and kept) or search.done

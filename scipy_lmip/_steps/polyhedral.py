@@ -9,7 +9,7 @@ from .._qp.polyhedral import minimize_model
 from .._qp.polyhedron import FEASIBILITY
 from .base import Accuracy, Step, Steps
 
-FAINTEST = 1e-6  # beside the largest scale; up to this ratio the solvers keep the rows
+LEAST_SCALE = 1e-6  # beside the largest scale; up to this ratio the solvers keep the rows
 
 
 class PolyhedralSteps(Steps):
@@ -31,29 +31,29 @@ class PolyhedralSteps(Steps):
         self.region.subproblems += 1
         share = 1 - accuracy.theta**2
         solution = minimize_model(model, mu, self.polyhedron, self._guess(model), share)
-        if solution and self._is_spoilt(solution.x, model):
+        if solution and self._violates_rows(solution.x, model):
             solution = minimize_model(
-                self._evened(model), mu, self.polyhedron, self._guess(model), share
+                self._with_limited_scale(model), mu, self.polyhedron, self._guess(model), share
             )
-        if solution is None or self._is_spoilt(solution.x, model):
+        if solution is None or self._violates_rows(solution.x, model):
             return Step.to(model.x, model, mu, False)
         self._sides = solution.sides
-        return Step.to(solution.x, model, mu, solution.settled)
+        return Step.to(solution.x, model, mu, solution.converged)
 
-    def _is_spoilt(self, x: Array, model: Model) -> bool:
+    def _violates_rows(self, x: Array, model: Model) -> bool:
         """A variable that F hardly feels has a huge size, which loosens the rows that hold it."""
         polyhedron, scale = self.polyhedron, model.scale
-        if not (polyhedron.has_rows and np.min(scale) < FAINTEST * np.max(scale)):
+        if not (polyhedron.has_rows and np.min(scale) < LEAST_SCALE * np.max(scale)):
             return False
         units = polyhedron.balance
         reach = norm(model.residual) / np.max(scale / units)  # near zero, x has no size of its own
         size = (norm(units * (abs(x) + abs(model.x))) + reach) / units
         return not polyhedron.contains(x, FEASIBILITY, size)
 
-    def _evened(self, model: Model) -> Model:
+    def _with_limited_scale(self, model: Model) -> Model:
         """The model with no scale that is faint, in the units that the rows suggest."""
         units = self.polyhedron.balance
-        scale = np.maximum(model.scale, FAINTEST * np.max(model.scale / units) * units)
+        scale = np.maximum(model.scale, LEAST_SCALE * np.max(model.scale / units) * units)
         return Model(model.x, model.residual, model.jacobian, scale)
 
     def _guess(self, model: Model) -> Array:

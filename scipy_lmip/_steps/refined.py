@@ -40,14 +40,14 @@ class RefinedSteps(Steps):
 
     def solve(self, model: Model, mu: float, accuracy: Accuracy) -> Step:
         search = Search(model, mu, accuracy, 0.5 * norm(model.residual) ** 2, model.x)
-        settled = False
+        converged = False
         for refiner in self.refiners:
             if not self.region.is_convex:
                 break
-            if settled := refiner.refine(search):
+            if converged := refiner.refine(search):
                 self.refiners.sort(key=lambda other: other is not refiner)
                 break
         if not self.region.is_convex:  # a bound from cuts is then no bound
             search.offered = 0.5 * norm(model.residual) ** 2
-            settled = self._without_convexity.refine(search)
-        return Step.to(search.best, model, mu, settled)
+            converged = self._without_convexity.refine(search)
+        return Step.to(search.best, model, mu, converged)

@@ -30,7 +30,7 @@ KRYLOV_SHARE = 4  # as is a Krylov space, or a set of probes, above order / KRYL
 KRYLOV_STEPS = 40
 GRADIENT_STEPS = 30  # cost about one Newton solve; more as rank-p projections get cheaper
 GUARD = 4  # extra random vectors, which find what the warm start misses
-SETTLED = 0.05  # the next eigenvalue counts as found when its error is this share of its margin
+RITZ_ERROR = 0.05  # the next eigenvalue counts as found when its error is this share of its margin
 PROBES = 32  # the fewest with which a flat bulk of eigenvalues is looked for
 ROUNDING = 1e-13  # relative size of what rounding leaves in a spectrum
 TILE = 256  # order of the blocks in which a large matrix is compared with its transpose
@@ -86,16 +86,16 @@ class SpectralOracle(Oracle):
                 kept, rounding = self._clamp(values[:p]), ROUNDING * abs(values).max()
                 # A cone is unbounded, so its gap is either zero or infinite.
                 allowed = rounding if self.size is None else max(eps, rounding * self.size)
-                least, most, settled = self._gaps(pairs, values[:p] - kept, kept, allowed)
+                least, most, converged = self._gaps(pairs, values[:p] - kept, kept, allowed)
                 if self.size is None:  # no trace condition holds its vectors to account
-                    settled = (
-                        settled and pairs.errors[:p][kept > 0].max(initial=0.0) <= 10 * allowed
+                    converged = (
+                        converged and pairs.errors[:p][kept > 0].max(initial=0.0) <= 10 * allowed
                     )
-                if most <= allowed and settled:
+                if most <= allowed and converged:
                     self.gap = max(most, 0.0) if self.size is not None else 0.0
                     self._krylov.record(True)
                     return self._assemble(matrix, pairs.vectors[:, :p], values[:p], kept)
-                if least > allowed and pairs.errors[:p].max() <= abs(pairs.values).max() * SETTLED:
+                if least > allowed and pairs.errors[:p].max() <= abs(pairs.values).max() * RITZ_ERROR:
                     self.rank *= 2
                     return None
         self._krylov.record(False)
@@ -113,8 +113,8 @@ class SpectralOracle(Oracle):
         top = 0.5 * (inside + high) + np.hypot(0.5 * (inside - high), coupling)
         least, most = size * (self._spectrum(np.array([max(inside, outside), top])) - paired)
         margin = self._operator_values(np.array(paired + allowed / size)) - outside
-        settled = pairs.errors[p] <= max(SETTLED * margin, ROUNDING * abs(pairs.values).max())
-        return least, most, bool(settled)
+        converged = pairs.errors[p] <= max(RITZ_ERROR * margin, ROUNDING * abs(pairs.values).max())
+        return least, most, bool(converged)
 
     def _structured(self, matrix: Array) -> Array | None:
         """The exact projection, if the matrix has a structure that makes it cheap."""

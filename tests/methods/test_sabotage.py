@@ -18,7 +18,7 @@ def zero_step(solve):
 
 def loose_projection(solve):
     def lying(self, model, mu, accuracy):
-        return solve(self, model, mu, accuracy._replace(theta=0.999))._replace(settled=True)
+        return solve(self, model, mu, accuracy._replace(theta=0.999))._replace(converged=True)
 
     return lying
 
