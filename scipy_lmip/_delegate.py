@@ -37,7 +37,8 @@ def merge_bounds(method: str, bounds: Any, items: list[Any], shape: tuple[int, .
 
 def call_scipy(arguments: dict[str, Any], items: list[Any]) -> OptimizeResult:
     """SciPy's result, with those of our fields that can be told from it."""
-    method, shape = arguments["method"], np.shape(arguments["x0"]) or (1,)
+    method = arguments["method"]
+    shape = np.shape(arguments["x0"]) or (1,)
     arguments["bounds"] = merge_bounds(method, arguments["bounds"], items, shape)
     # Leave out what was not given: older releases have other defaults, and fewer arguments.
     optional = ("x_scale", "tr_options", "kwargs", "callback", "workers")

@@ -11,6 +11,7 @@ from ._delegate import call_scipy
 from ._memo import remember
 from ._oracles.translate import as_items
 from ._problem import arguments as check
+from ._problem.bounds import NO_BOUNDS
 from ._solve import Arguments, solve
 
 
@@ -18,7 +19,7 @@ def least_squares_constrained(
     fun: Callable[..., Any],
     x0: ArrayLike,
     jac: str | Callable[..., Any] = "2-point",
-    bounds: Any = check.NO_BOUNDS,
+    bounds: Any = NO_BOUNDS,
     method: str = "lmm-ip",
     ftol: float | None = 1e-8,
     xtol: float | None = 1e-8,

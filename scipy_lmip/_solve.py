@@ -13,6 +13,7 @@ from ._methods.printed import GlobalMethod, LocalMethod
 from ._methods.run import Progress, Run
 from ._oracles.translate import find_layout, translate
 from ._problem import arguments as check
+from ._problem.bounds import check_bounds, warn_if_outside
 from ._problem.call import Call, Caller, Context
 from ._problem.constraints import Constraints
 from ._problem.function import UndefinedStart, UserFunction
@@ -32,7 +33,7 @@ NONLINEAR_BUDGET = 5  # the default `max_nfev` is this many times larger with no
 
 
 class Arguments(NamedTuple):
-    """Those of `scipy.optimize.least_squares`, as the user gave them."""
+    """The arguments of `scipy.optimize.least_squares`, as the user gave them."""
 
     fun: Any
     x0: Any
@@ -67,7 +68,8 @@ class Task(NamedTuple):
 
 
 def solve(call: Arguments, items: list[Any], options: Any) -> OptimizeResult:
-    caller, options = Caller(), check.check_options(call.method, options)
+    caller = Caller()
+    options = check.check_options(call.method, options)
     with np.errstate(all="ignore"), check.dense_limit(options), Workers(call.workers) as workers:
         task = build_task(call, items, options, caller, workers)
         result = run_task(task, call.method)
@@ -80,8 +82,9 @@ def build_task(
     """Check every argument, and project x0 onto C. `fun` is not called yet."""
     errors, start = caller.errors, check.check_start(call.x0)
     layout = find_layout(start, items)
-    start, limits = layout.flatten(start), check.check_bounds(call.bounds, layout)
-    check.warn_if_outside(start, limits)
+    start = layout.flatten(start)
+    limits = check_bounds(call.bounds, layout)
+    warn_if_outside(start, limits)
     region = translate(limits, items, layout, errors)
     tolerances = {"ftol": call.ftol, "xtol": call.xtol, "gtol": call.gtol}
     settings = check.check_settings(
@@ -108,7 +111,8 @@ def build_task(
 def run_task(task: Task, method: str) -> OptimizeResult:
     run, function, nonlinear, start = task
     point, linear = _first_point(run, start)
-    constraints, constrained = Constraints(nonlinear, point.x) if nonlinear else None, None
+    constraints = Constraints(nonlinear, point.x) if nonlinear else None
+    constrained = None
     if constraints and constraints.count:
         constrained = NonlinearMethod(run, constraints, point, linear)
     solver = constrained or METHODS[method](run, point, linear)

@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from .._common import show
 from .._oracles.translate import as_items, translate
 from .._problem import arguments as check
+from .._problem.bounds import NO_BOUNDS
 from .._problem.layout import Layout
 from .._problem.loss import check_loss
 from .._problem.workers import Workers
@@ -36,7 +37,7 @@ def curve_fit_batch(
     p0: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
-    bounds: Any = check.NO_BOUNDS,
+    bounds: Any = NO_BOUNDS,
     jac: Any = None,
     *,
     constraints: Any = (),
@@ -109,7 +110,8 @@ def curve_fit_batch(
     method = check.check_method(keywords.pop("method", None) or "lmm-ip")
     if method not in check.OUR_METHODS:
         raise ValueError(f"`method` must be one of {check.OUR_METHODS} in a batch, got {method!r}.")
-    items, transposed = as_items(constraints), bool(keywords.pop("col_deriv", False))
+    items = as_items(constraints)
+    transposed = bool(keywords.pop("col_deriv", False))
     given = solver_keywords(keywords)
     single = CurveProblem(f, jac, data.n, None, items, method, given, absolute_sigma, transposed)
     model = BatchModel(f, jac, data.xdata, data.m, data.n)

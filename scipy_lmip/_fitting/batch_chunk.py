@@ -18,7 +18,7 @@ from .batch_model import BatchModel
 from .data import clean_data
 from .model import CurveModel
 from .single import CurveProblem
-from .start import QUIET, CORRELATED_SHARE
+from .start import CORRELATED_SHARE, QUIET
 
 INVALID = -1  # the status of a fit whose data, start or bounds are unusable, as in SciPy
 
@@ -80,6 +80,7 @@ class Job(NamedTuple):
     def _solve_together(
         self, chunk: Chunk, fits: Array, plan: Vectorization, results: dict[str, Array]
     ) -> None:
+        """Solve the `fits` by the batched method, and record in `results` those that succeed."""
         y, absent, sigma, x0, lb, ub = chunk if fits.size == len(chunk.y) else chunk.some(fits)
         n, shared = x0.shape[1], plan.polyhedron
         weights = None if sigma is None else 1 / sigma
@@ -92,7 +93,8 @@ class Job(NamedTuple):
         low, high = (
             np.repeat(side[:, None], fits.size, axis=1) for side in (shared.low, shared.high)
         )
-        low[:n], high[:n] = np.maximum(low[:n], lb.T), np.minimum(high[:n], ub.T)
+        low[:n] = np.maximum(low[:n], lb.T)
+        high[:n] = np.minimum(high[:n], ub.T)
         problem = BatchProblem(self.model, y, weights, whitening, plan.loss)
         method = BatchedMethod(problem, shared.dense_rows, plan.tolerances, plan.max_nfev)
         found = method.solve(self._feasible(x0.T, low, high, shared.dense_rows), low, high)
@@ -103,7 +105,9 @@ class Job(NamedTuple):
             squares = np.ones(y.shape) if weights is None else weights**2
             mean = (squares * y).sum(axis=1, keepdims=True) / squares.sum(axis=1, keepdims=True)
             good &= 2 * found.cost <= CORRELATED_SHARE * (squares * (y - mean) ** 2).sum(axis=1)
-        cov = found.inverse * (1.0 if self.single.absolute_sigma else 2 * found.cost / degrees_of_freedom)
+        cov = found.inverse * (
+            1.0 if self.single.absolute_sigma else 2 * found.cost / degrees_of_freedom
+        )
         values = {**found._asdict(), "x": found.x.T, "cov": np.moveaxis(cov, -1, 0)}
         for name, array in results.items():
             array[fits[good]] = values[name][good]
@@ -127,7 +131,8 @@ class Job(NamedTuple):
 
     def solve_singly(self, chunk: Chunk, i: int, guarded: bool = True) -> dict[str, Any]:
         """What `curve_fit` gives for one fit; nothing if it cannot start or the model raises."""
-        single, absent = self.single, False if chunk.absent is None else chunk.absent[i]
+        single = self.single
+        absent = False if chunk.absent is None else chunk.absent[i]
         sigma = self.correlated if chunk.sigma is None else chunk.sigma[i]
         data = clean_data(
             self.model.values.xdata, np.ma.array(chunk.y[i], mask=absent), sigma, False, None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, masked_array, real_array
-from .._problem.arguments import bound_pair, check_bounds
+from .._problem.bounds import bound_pair, check_bounds
 from .._problem.layout import Layout
 from .batch_chunk import Chunk
 from .data import check_nan_policy
@@ -38,7 +38,8 @@ class BatchData:
         self.shape = self._y.shape[:-1]
         named = [("sigma", self._sigma, m), ("p0", self._p0, n)]
         for name, array, width in [*named, ("bounds", self._lb, n), ("bounds", self._ub, n)]:
-            wanted, given = (*self.shape, width), () if array is None else array.shape
+            wanted = (*self.shape, width)
+            given = () if array is None else array.shape
             try:
                 whole = np.broadcast_shapes(wanted, given)
             except ValueError:

@@ -51,7 +51,8 @@ class Vectorized:
         return value[:, None] if self.shape[1:] == (1,) and value.ndim == 1 else value
 
     def _at_once(self, x: Array, axes: tuple[int, ...]) -> Array:
-        value, shape = self._call(x[:, :, None].copy()), (x.shape[1], *self.shape)
+        value = self._call(x[:, :, None].copy())
+        shape = (x.shape[1], *self.shape)
         value = value.transpose(axes) if value.ndim == len(axes) else value
         # A copy, for the function may reuse its buffer
         return np.array(value if value.shape == shape else np.broadcast_to(value, shape), float)

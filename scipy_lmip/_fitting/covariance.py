@@ -81,7 +81,8 @@ def covariance(result: OptimizeResult, absolute_sigma: bool = False) -> Array:
     if not absolute_sigma and len(jacobian) > rank:
         part *= 2 * result.cost / (len(jacobian) - rank)
     elif not absolute_sigma and rank:
-        unknown, reason = unknown | (part.diagonal() > 0), "no degrees of freedom are left"
+        unknown = unknown | (part.diagonal() > 0)
+        reason = "no degrees of freedom are left"
     varies = unknown | (part.diagonal() > 0)
     part[np.outer(unknown, varies) | np.outer(varies, unknown)] = np.inf
     if unknown.any():
@@ -99,7 +100,9 @@ def _of_regular_fit(result: Any, absolute_sigma: bool) -> Array | None:
     """The covariance by Cholesky, if nothing is active and J is small and well conditioned."""
     try:
         jacobian, normals, mask = result["jac"], result["active_normals"], result["active_mask"]
-        (m, n), cost, error = jacobian.shape, result["cost"], result["jac_error"]
+        m, n = jacobian.shape
+        cost = result["cost"]
+        error = result["jac_error"]
     except (AttributeError, IndexError, KeyError, TypeError):
         return None
     dense = type(jacobian) is np.ndarray and type(normals) is np.ndarray
@@ -113,11 +116,8 @@ def _of_regular_fit(result: Any, absolute_sigma: bool) -> Array | None:
     inverse = blas.dgemm(1.0 if absolute_sigma else 2 * cost / (m - n), root, root, trans_b=True)
     # With unit columns, the trace of the inverse is at least its largest eigenvalue.
     trace = blas.ddot(gram.diagonal(), blas.dsyrk(1.0, root).diagonal())
-    return (
-        None
-        if failed or not trace < min(WELL_CONDITIONED, (UNRESOLVED * error) ** -2)
-        else inverse.T
-    )
+    is_regular = not failed and trace < min(WELL_CONDITIONED, (UNRESOLVED * error) ** -2)
+    return inverse.T if is_regular else None
 
 
 def _read(result: OptimizeResult) -> tuple[Array, Array, Array]:
@@ -180,7 +180,8 @@ def _resolve(jacobian: Array, normals: Array, least: float) -> tuple[Array, Arra
     if not basis.size:
         return basis, np.zeros(n, dtype=bool)
     values, right = _singular((jacobian / scale) @ basis)
-    rank, directions = np.count_nonzero(values > least), basis @ right.T
+    rank = np.count_nonzero(values > least)
+    directions = basis @ right.T
     unknown = row_norms(directions[:, rank:]) > INVOLVED * row_norms(basis)
     return directions[:, :rank] / scale[:, None], unknown
 

@@ -13,12 +13,8 @@ from .._common import real_array, warn
 from .._delegate import from_users_line, merge_bounds
 from .._judge.verdicts import EDGE
 from .._oracles.translate import as_items
-from .._problem.arguments import (
-    NO_BOUNDS,
-    SCIPY_METHODS,
-    check_bounds,
-    check_method,
-)
+from .._problem.arguments import SCIPY_METHODS, check_method
+from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.layout import Layout
 from .data import clean_data
 from .model import CurveModel
@@ -115,7 +111,8 @@ def curve_fit(
     """
     if method is None and "factor" in kwargs:  # a setting of MINPACK's that has no counterpart
         method = "lm"
-    method, items = check_method(method or "lmm-ip"), as_items(constraints)
+    method = check_method(method or "lmm-ip")
+    items = as_items(constraints)
     n = count_parameters(f) if p0 is None else np.size(p0)
     if method in SCIPY_METHODS:
         bounds = merge_bounds(method, bounds, items, (n,))
@@ -131,7 +128,8 @@ def curve_fit(
 
     limits = check_bounds(bounds, Layout((n,)))
     data = clean_data(xdata, ydata, sigma, check_finite, nan_policy)
-    transposed, keywords = bool(kwargs.pop("col_deriv", False)), solver_keywords(kwargs)
+    transposed = bool(kwargs.pop("col_deriv", False))
+    keywords = solver_keywords(kwargs)
     problem = CurveProblem(f, jac, n, limits, items, method, keywords, absolute_sigma, transposed)
     model = CurveModel(f, jac, data, transposed)
     if problem.is_underdetermined(data):

@@ -68,7 +68,8 @@ def _leave_out(data: Data, x: Any, gaps: list[Any], shorten: bool) -> Data:
     (xdata, y, sigma, _), (x_gaps, y_gaps, sigma_gaps) = data, gaps
     if y.ndim != 1:
         raise ValueError(f"`ydata` must be 1-D to have entries left out, got shape {y.shape}.")
-    m, kept = y.size, np.ones(y.size, dtype=bool) if y_gaps is None else ~y_gaps
+    m = y.size
+    kept = np.ones(y.size, dtype=bool) if y_gaps is None else ~y_gaps
     shape = () if x is None else x.shape
     axis = -1 if shape[-1:] == (m,) else 0 if shape[:1] == (m,) else None
     if x_gaps is not None:

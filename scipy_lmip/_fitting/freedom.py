@@ -26,7 +26,10 @@ class Freedom(NamedTuple):
     scale: Array
 
     def deviation(self, gradient: Array) -> float:
-        """That of a quantity. One that the equalities fix, or that is unknown, gets a rough one."""
+        """The standard deviation of a quantity with this gradient.
+
+        One that the equalities fix, or whose variance is unknown, gets a rough estimate.
+        """
         rough = norm(gradient / self.scale)
         if self.covariance is None:
             return rough
@@ -36,7 +39,8 @@ class Freedom(NamedTuple):
 
 def find_freedom(task: Task, fit: Fit, jacobian: Jacobian) -> Freedom:
     region, (m, n) = task.run.region, jacobian.matrix.shape
-    normals, scale = _equalities(task, fit.x), np.ones(n) * region.scale_of(jacobian)
+    normals = _equalities(task, fit.x)
+    scale = np.ones(n) * region.scale_of(jacobian)
     if n > LARGEST or max(m, normals.shape[0]) * n > most_entries(ENTRIES):
         return Freedom(m - (region.layout.coordinates().shape[1] - normals.shape[0]), None, scale)
     at, error = (fit.x, fit.residual), task.function.error

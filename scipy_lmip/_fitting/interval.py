@@ -29,6 +29,8 @@ SETTINGS: dict[str, Any] = {
 
 
 class Interval(NamedTuple):
+    """The lowest and the highest value that the data allow."""
+
     low: Any
     high: Any
 
@@ -104,6 +106,7 @@ def confidence_interval(
 
 
 def _check_result(result: Any) -> Memo:
+    """The problem that a result remembers. Raises if the result cannot have intervals."""
     if not isinstance(result, OptimizeResult):
         raise TypeError(
             "`result` must be a result of `least_squares_constrained`, or infodict['result'] of "
@@ -134,7 +137,9 @@ def _rebuild(memo: Memo, workers: Workers) -> tuple[Task, Fit]:
         call = call._replace(tr_solver=None, tr_options=None)
     options = {k: v for k, v in memo.options.items() if k == "max_dense_bytes"}
     task = build_task(call, memo.items, options, Caller(), workers)
-    x, old, new = task.run.region.layout.flatten(memo.x), memo.polyhedron, task.run.region.outer
+    x = task.run.region.layout.flatten(memo.x)
+    old = memo.polyhedron
+    new = task.run.region.outer
     point = task.run.problem.evaluate(x)
     linear = task.run.problem.linearize(point) if point.cost < np.inf else None
     is_same = linear is not None and point.residual.shape == memo.residual.shape

@@ -90,6 +90,7 @@ class CurveModel:
         return other
 
     def jacobian(self, parameters: Array) -> Any:
+        """The user's `jac`, with the rows and the weights of the residuals."""
         matrix = self.jac(self.xdata.copy() if self._is_array else self.xdata, *parameters)
         if not (isinstance(matrix, LinearOperator) or sparse.issparse(matrix)):
             matrix = unmasked(matrix)

@@ -30,6 +30,8 @@ class ProfilePoint(NamedTuple):
 
 
 class End(NamedTuple):
+    """One end of an interval, by its distance from the fitted value."""
+
     distance: float
     is_sure: bool = True  # False if a solve that decides it did not succeed
 
@@ -39,7 +41,12 @@ Visit = Callable[[ProfilePoint, float, float], ProfilePoint]
 
 
 def find_end(visit: Visit, origin: ProfilePoint, guess: float, size: float, room: float) -> End:
-    """`guess` is the distance by the covariance, `size` the quantity's, and `room` its bound's."""
+    """Search outwards from the fit, until the height is 1 or a constraint is met.
+
+    `guess` is the distance by the covariance, `size` is the magnitude of the quantity, and `room`
+    is the distance to its bound. Once a point beyond the end is known, `inner` and `outer` bracket
+    the end, and a Newton step that leaves the bracket is replaced by bisection.
+    """
     inner, outer, last = origin, None, origin
     aim, slope = guess, 1 / guess
     for _ in range(SOLVES):
@@ -47,7 +54,8 @@ def find_end(visit: Visit, origin: ProfilePoint, guess: float, size: float, room
             return End(room)
         # The pull must overcome the profile's own force, so its target lies beyond the aim.
         weight = STIFFNESS * max(slope, 1 / aim)
-        before, last = last, visit(inner, weight, aim + slope / weight**2)
+        before = last
+        last = visit(inner, weight, aim + slope / weight**2)
         asked, moved = aim - inner.distance, last.distance - inner.distance
         is_stuck = last.height < 1 and moved < STUCK * asked
         if last.height > 1:
@@ -97,5 +105,5 @@ def _slope(point: ProfilePoint, aim: float, step: float) -> float:
 
 
 def _middle(near: float, far: float) -> float:
-    """Geometric where the ends are far apart."""
+    """A point between two distances: their mean, or their geometric mean if far apart."""
     return (near + far) / 2 if far < 10 * near else math.sqrt(max(near, far / 100) * far)

@@ -30,12 +30,13 @@ class CheaperPointError(RuntimeError):
 
 
 class Profiles:
-    """`degrees` are those of freedom."""
+    """Traces the profile of each quantity. `degrees` is the fit's degrees of freedom."""
 
     def __init__(self, task: Task, fit: Fit, of: Callable[..., Any] | None) -> None:
         self.task, self.fit, self.region = task, fit, task.run.region
         jacobian = task.run.problem.algebra.wrap(fit.matrix, task.function.error)
-        self._freedom, self._terms = find_freedom(task, fit, jacobian), jacobian.weigh(fit.x)
+        self._freedom = find_freedom(task, fit, jacobian)
+        self._terms = jacobian.weigh(fit.x)
         self.degrees, context, box = self._freedom.degrees, task.function.context, self.region.outer
         self.quantities = (
             Entries(context, box.lb, box.ub)
@@ -64,7 +65,8 @@ class Profiles:
 
     def intervals(self, rise: float) -> tuple[Any, Any]:
         """The lowest and highest values, if the sum of squares may gain rise²."""
-        self._rise, quantities = max(rise, RESOLUTION * (self._terms or 1.0)), self.quantities
+        self._rise = max(rise, RESOLUTION * (self._terms or 1.0))
+        quantities = self.quantities
         values = quantities.values(self.fit.x).tolist()
         ends = np.reshape([self._ends(k, value) for k, value in enumerate(values)], (-1, 2))
         if self._doubtful:
@@ -75,8 +77,10 @@ class Profiles:
         return quantities.shaped(ends[:, 0].copy()), quantities.shaped(ends[:, 1].copy())
 
     def _ends(self, k: int, value: float) -> tuple[float, float]:
+        """Both ends of the interval of quantity k, whose fitted value is `value`."""
         quantities = self.quantities
-        gradient, sizes = quantities.gradient(self.fit.x, k), abs(self.fit.x)
+        gradient = quantities.gradient(self.fit.x, k)
+        sizes = abs(self.fit.x)
         guess = self._rise * self._freedom.deviation(gradient)
         if self._terms > NEAR_ZERO * self._rise:  # then x has a size
             terms = inner(abs(gradient), np.maximum(sizes, NEAR_ZERO * sizes.max()))
@@ -91,13 +95,18 @@ class Profiles:
         )
 
     def _end(self, k: int, value: float, guess: float, sign: int, bound: float) -> float:
+        """The lower end if `sign` is -1, and the upper end if it is 1."""
+
         def visit(first: Fit, start: ProfilePoint, weight: float, target: float) -> ProfilePoint:
             pull = Pull(self.quantities, k, weight * self._rise, value + sign * target)
             fit = solve_pulled(self.task, pull, start.fit if start.height else first)
             distance = sign * (float(self.quantities.values(fit.x)[k]) - value)
-            return ProfilePoint(distance, self._height(fit), 2 * weight**2 * (target - distance), fit)
+            return ProfilePoint(
+                distance, self._height(fit), 2 * weight**2 * (target - distance), fit
+            )
 
-        room, origin = sign * (bound - value), ProfilePoint(0.0, 0.0, 0.0, self.fit)
+        room = sign * (bound - value)
+        origin = ProfilePoint(0.0, 0.0, 0.0, self.fit)
         sizes = guess, max(abs(value), guess), room
         end = find_end(partial(visit, self.fit), origin, *sizes)
         # At the top of a quantity no pull moves it either, though there may be a way down.
@@ -108,6 +117,7 @@ class Profiles:
         return bound if end.distance >= room else value + sign * end.distance
 
     def _height(self, fit: Fit) -> float:
+        """The height of a point of a profile. Raises if the point is cheaper than the fit."""
         least, excess = self.fit.squares, fit.squares - self.fit.squares
         noise = 100 * EPS * self._terms * math.sqrt(least) + CONVERGED * least
         if -excess > CHEAPER * self._rise**2 + noise:

@@ -84,7 +84,8 @@ def solve_pulled(task: Task, pull: Pull, start: Fit) -> Fit:
         outcome = NonlinearMethod(run, constraints, point, linear, is_warm=True).solve()
     else:
         outcome = Attempts(run, point, linear).solve()
-    (x, residual, _), success = outcome.point, outcome.stop.status > 0
+    x, residual, _ = outcome.point
+    success = outcome.stop.status > 0
     if constraints.count and not constraints.is_met(x):
         return start._replace(success=False)
     return Fit(x, residual[:-1], pulled.own_jacobian(x, residual), success)

@@ -39,7 +39,8 @@ class Derived:
     def __init__(self, of: Callable[..., Any], context: Context, x: Array, probe: Array) -> None:
         if not callable(of):
             raise TypeError(f"`of` must be a function of x or None, got {show(of)}.")
-        self._of, self._shape = of, np.shape(of(context.layout.view(x.copy())))
+        self._of = of
+        self._shape = np.shape(of(context.layout.view(x.copy())))
         self._function = UserFunction(Call(self._flat, context.layout), context, ("of", "of"), True)
         self._function.set_jacobian("3-point")
         self._last = x, self._function.value(x)

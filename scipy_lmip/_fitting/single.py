@@ -10,7 +10,8 @@ from scipy.optimize import OptimizeResult
 from .._common import EPS, Array, all_finite, real_array, warn
 from .._least_squares import least_squares_constrained
 from .._oracles.translate import translate
-from .._problem.arguments import DEFAULT_THETA, NO_BOUNDS, check_options, dense_limit
+from .._problem.arguments import DEFAULT_THETA, check_options, dense_limit
+from .._problem.bounds import NO_BOUNDS
 from .._problem.function import UndefinedStart
 from .._problem.layout import Layout
 from .covariance import covariance

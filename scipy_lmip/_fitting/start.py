@@ -19,7 +19,8 @@ CANDIDATES = 40  # in each round, for each parameter
 SOLVED = 3  # of these, so many are solved from
 CLEARLY_LOWER = 0.99  # the answer changes only for a cost below this share of the present one
 DOUBTFUL_SHARE = 0.5  # a fit that leaves this share of the data's variation is in doubt
-CORRELATED_SHARE = 0.05  # and so is one that leaves this share, if neighbouring residuals go together
+# So is one that leaves this share, if neighbouring residuals go together.
+CORRELATED_SHARE = 0.05
 CORRELATED = 0.5
 LINEAR = 1e-5  # relative error within which a model counts as linear, and its minimum as global
 
@@ -42,7 +43,9 @@ def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult
     if not result.success:
         return False
     left = norm(result.fun) ** 2 / (norm(model.without_level(model.data)) ** 2 or math.inf)
-    doubtful = left > DOUBTFUL_SHARE or (left > CORRELATED_SHARE and _are_correlated(model, result.fun))
+    doubtful = left > DOUBTFUL_SHARE or (
+        left > CORRELATED_SHARE and _are_correlated(model, result.fun)
+    )
     if not (doubtful or is_degenerate(result.message)):
         return True
     if start is None or np.array_equal(start, result.x):
@@ -69,7 +72,10 @@ class StartSearch:
         limits: tuple[Array, Array] | None,
         project: Callable[[Array], Array],
     ) -> None:
-        self.model, self.solve, self.start, self.project = model.guarded(), solve, start, project
+        self.model = model.guarded()
+        self.solve = solve
+        self.start = start
+        self.project = project
         self.limits = limits or (np.full(start.size, -np.inf), np.full(start.size, np.inf))
         self.random = np.random.default_rng(0)
 
@@ -115,7 +121,9 @@ class StartSearch:
 
     def _values(self, j: int, count: int) -> Array:
         """Values for one parameter, in each of the roles that parameters play."""
-        random, size, (lb, ub) = self.random, 4 * count, (side[j] for side in self.limits)
+        random = self.random
+        size = 4 * count
+        lb, ub = (side[j] for side in self.limits)
 
         def decades(low: float, high: float) -> Array:
             return 10 ** random.uniform(low, high, size)

@@ -5,7 +5,7 @@ import numpy as np
 from .._common import Array
 from .._linalg.batched import total
 from .._problem.arguments import Tolerances
-from .judge import TRUSTED_ERROR, LONG_PROBE, ROUNDING
+from .judge import LONG_PROBE, ROUNDING, TRUSTED_ERROR
 from .offer import WEAK
 
 
@@ -30,4 +30,8 @@ def is_regular(
     least = total(variances * norms**2) ** -0.5
     size, terms = np.sqrt(2 * cost), np.sqrt(total((norms * x) ** 2))
     root = size <= max(tolerances.xtol**1.5, ROUNDING) * terms
-    return (least > WEAK) & (error < TRUSTED_ERROR * least) & (root | (error * terms <= LONG_PROBE * size))
+    return (
+        (least > WEAK)
+        & (error < TRUSTED_ERROR * least)
+        & (root | (error * terms <= LONG_PROBE * size))
+    )

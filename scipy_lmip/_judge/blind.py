@@ -13,10 +13,10 @@ from .rays import NEAR, STRIDE, Rays
 from .valleys import descend
 from .verdicts import Stop
 
-INSENSITIVE = 1e-2  # a variable is faint if doubling it changes F by less than this share, by the model
+INSENSITIVE = 1e-2  # doubling such a variable changes F by less than this share, by the model
 ZERO = 1e-6  # a variable this far below the largest may simply have come out as zero
-SINGLY = 4  # up to so many faint variables are tried one at a time
-LARGEST = 1e6  # beyond this many unknowns, faint variables are taken on trust
+SINGLY = 4  # up to so many insensitive variables are tried one at a time
+LARGEST = 1e6  # beyond this many unknowns, insensitive variables are taken on trust
 OUTWARDS, INWARDS = (1e-2, 0.1, 1.0, 10.0), (-1e-2, -0.1, -0.5, -0.9)  # shares of a variable
 INWARD_STRIDES = 12  # tenfold, in search of where an asymptote begins to bend
 WEAK_DIRECTIONS = 2  # each is a random mix of all, so few are needed
@@ -25,16 +25,21 @@ RETURN_DAMPING = 1e-2  # keeps a step from undoing a move along a weak direction
 
 
 def is_insensitive(model: Model) -> Array:
+    """Which variables could be doubled with hardly any change in F, by the model."""
     return model.jacobian.norms * abs(model.x) <= INSENSITIVE * norm(model.residual)
 
 
 def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
     """For each direction in turn, what it shows about the point."""
-    model, x, random = rays.model, rays.point.x, np.random.default_rng(0)
+    model = rays.model
+    x = rays.point.x
+    random = np.random.default_rng(0)
     largest = abs(x).max()
     sound = model.jacobian.norms * largest > INSENSITIVE * norm(model.residual)
     insensitive = np.flatnonzero(is_insensitive(model) & ~(sound & (abs(x) <= ZERO * largest)))
-    insensitive = insensitive if offer.free is None else np.intersect1d(insensitive, offer.free, True)
+    insensitive = (
+        insensitive if offer.free is None else np.intersect1d(insensitive, offer.free, True)
+    )
     if insensitive.size and x.size <= LARGEST:
         yield from _along_insensitive(rays, insensitive, random)
     if offer.spectrum and not offer.spectrum.least_singular_value > WEAK:
@@ -47,8 +52,10 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
             yield verdicts.SINGULAR
 
 
-def _along_insensitive(rays: Rays, insensitive: Array, random: np.random.Generator) -> Iterator[Stop]:
-    """Scale the faint variables up and down: a few singly, and then all together."""
+def _along_insensitive(
+    rays: Rays, insensitive: Array, random: np.random.Generator
+) -> Iterator[Stop]:
+    """Scale the insensitive variables up and down: a few singly, and then all together."""
     mixes = list(np.eye(insensitive.size)) if insensitive.size <= SINGLY else []
     if insensitive.size > 1:
         together = random.uniform(0.5, 1.0, insensitive.size)
@@ -98,7 +105,8 @@ def _explore(rays: Rays, direction: Array, lengths: Iterable[float]) -> float:
 def _is_on_asymptote(rays: Rays) -> bool:
     """Whether a flat F rises gently further in. A peak that misses the data comes in abruptly."""
     for stride in range(2, INWARD_STRIDES):
-        best, sample = rays.best, rays.sample_far(rays.feasible(rays.point.x / STRIDE**stride))
+        best = rays.best
+        sample = rays.sample_far(rays.feasible(rays.point.x / STRIDE**stride))
         rays.best = best  # such a point is not nearby
         if sample is None or sample.gain:
             return sample is not None and 0 < -sample.gain < rays.measurable

@@ -23,7 +23,8 @@ ROUNDING = 4 * EPS  # of a residual, relative to its terms
 # The offer is off by the square of the Jacobian's error over its least singular value. Up to this
 # ratio of the two, that stays below a millionth of the cost.
 TRUSTED_ERROR = 1e-3
-ASSUMED_SINGULAR_VALUE = 1e-3  # the least singular value that is assumed of a Jacobian too large to decompose
+# The least singular value that is assumed of a Jacobian too large to decompose.
+ASSUMED_SINGULAR_VALUE = 1e-3
 # A difference probe that changes F by more than this share of itself may have gone beyond where
 # F is linear, as it does when a variable has a large offset.
 LONG_PROBE = 1e-2
@@ -39,15 +40,18 @@ class Judge:
         """The end of the run, or a point to resume from.
 
         That point is cheaper, or else it is `point` itself, whose differences have been refined.
-        A caller that has cause to `suspect` the Jacobian gets a stricter hearing, never a milder.
+        A caller that has cause to `suspect` the Jacobian gets a stricter test, never a milder one.
         """
         if stop := self.by_residuals(point):
             return stop
-        evidence, function = _ModelEvidence(self, point, linear), self.problem.function
+        evidence = _ModelEvidence(self, point, linear)
+        function = self.problem.function
         stop = evidence.root() or (None if suspect else evidence.stationary())
         if stop and evidence.slopes_are_continuous():
             return stop
-        search = Search(self.problem, self.region, point, linear, evidence.model, evidence.measurable())
+        search = Search(
+            self.problem, self.region, point, linear, evidence.model, evidence.measurable()
+        )
         try:
             if function.can_refine_differences:
                 return search.try_step(evidence.offer()) or self._refine_differences(point)
@@ -84,7 +88,9 @@ class _ModelEvidence:
     def __init__(self, judge: Judge, point: Point, linear: Linearization) -> None:
         self.function, self.region = judge.problem.function, judge.region
         self.ftol, self.xtol, self.gtol, _ = judge.tolerances
-        self.point, self.linear, self.cost = point, linear, abs(point.cost)
+        self.point = point
+        self.linear = linear
+        self.cost = abs(point.cost)
         self.jacobian = linear.jacobian.unrestricted
         self.size, self.terms = norm(linear.residual), self.jacobian.weigh(point.x)
         self._model: Model | None = None
@@ -180,7 +186,9 @@ class _ModelEvidence:
         if not function.can_refine_differences:
             return True
         error = function.error
-        return error * self.terms <= LONG_PROBE * self.size and error < TRUSTED_ERROR * (least or ASSUMED_SINGULAR_VALUE)
+        return error * self.terms <= LONG_PROBE * self.size and error < TRUSTED_ERROR * (
+            least or ASSUMED_SINGULAR_VALUE
+        )
 
     def _is_short(self, d: Array) -> bool:
         """Whether a step changes no variable by more than its share `xtol`.

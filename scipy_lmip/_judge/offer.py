@@ -173,7 +173,8 @@ def gradient_step(region: Region, model: Model, measurable: float) -> Step:
     for count in range(GRADIENT_STEPS):
         point = region.nearest(best - length * slope / metric**2, metric)
         move = point - best
-        fall, curvature = -inner(slope, move), norm(jacobian.dot(move)) ** 2
+        fall = -inner(slope, move)
+        curvature = norm(jacobian.dot(move)) ** 2
         if fall > 0.5 * curvature:
             best, gained = point, gained + fall - 0.5 * curvature
             slope = model.slope(best - model.x, 0.0)

@@ -127,7 +127,8 @@ class Rays:
         """Newton's method only creeps towards a multiple root, or one at zero or infinity."""
         x = self.point.x
         if 2 * last.gain > self.point.cost:
-            weigh, shrinking = self.model.jacobian.weigh, step.d * x < -SHRINKING * x * x
+            weigh = self.model.jacobian.weigh
+            shrinking = step.d * x < -SHRINKING * x * x
             if shrinking.any():
                 self.sample_far(self.feasible(np.where(shrinking, 0.0, step.x)))
             if (
@@ -146,7 +147,8 @@ class Rays:
 
     def walk(self, step: Step) -> Finding:
         """Sample a step that did not work, from the shortest length that could gain measurably."""
-        x, slope = self.point.x, step.predicted + 0.5 * norm(step.image) ** 2
+        x = self.point.x
+        slope = step.predicted + 0.5 * norm(step.image) ** 2
         strides = math.ceil(math.log10(slope / self.measurable))
         last, cause = None, verdicts.NOISE
         for share in STRIDE ** np.arange(-max(strides, 2), 0.0):

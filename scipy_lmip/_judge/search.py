@@ -78,7 +78,7 @@ class Search:
         model, rays = self.model, self.rays
         insensitive = is_insensitive(model)
         yield self._along_model(model, offer)
-        # A faint variable is asked to move far beyond the model's reach, and spoils the step.
+        # An insensitive variable is asked to move beyond the model's reach, and spoils the step.
         if offer.gain > rays.measurable and insensitive.any() and not insensitive.all():
             held = self._changed(weigh_columns(model.jacobian.matrix, ~insensitive))
             yield self._along_model(held, self._offer(held))
@@ -163,7 +163,8 @@ class Search:
         if not linear:
             return None
         change = linear.matrix.T @ (self.rays.weights * self.model.residual) - self.model.gradient
-        curvature, slope = inner(change, step.d), -inner(self.model.gradient, step.d)
+        curvature = inner(change, step.d)
+        slope = -inner(self.model.gradient, step.d)
         if not curvature > 0:
             return None
         return change * (slope / curvature * math.sqrt(STRIDE / self.rays.measurable))

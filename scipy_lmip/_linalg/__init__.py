@@ -11,10 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._common import EPS, Array, Matrix
 from .._memory import most_entries
+from .compact import CompactJacobian
 from .dense import DenseJacobian
 from .iterative import LsmrJacobian, OperatorJacobian
 from .jacobian import Jacobian
-from .sparse import CompactJacobian, SparseJacobian
+from .sparse import SparseJacobian
 from .sparse_normal import Strategy
 from .table import tabulate
 
@@ -67,6 +68,7 @@ class LinearAlgebra:
         return None if table is None else self._by_kind(table)
 
     def _by_kind(self, matrix: Matrix) -> Jacobian:
+        """Choose the solver by the matrix's storage, size and share of nonzeros."""
         if isinstance(matrix, np.ndarray):
             return self._dense(matrix)
         m, n = matrix.shape

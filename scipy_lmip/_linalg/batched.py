@@ -47,7 +47,8 @@ def cholesky(matrices: Array, free: Array | None = None) -> Array:
 
 def forward(factors: Array, right: Array) -> Array:
     """L⁻¹ times (n, b) vectors, or (n, k, b) matrices."""
-    factors, x = factors if right.ndim == 2 else factors[:, :, None], right.copy()
+    factors = factors if right.ndim == 2 else factors[:, :, None]
+    x = right.copy()
     for j in range(len(x)):
         x[j] /= factors[j, j]
         x[j + 1 :] -= factors[j + 1 :, j] * x[j]
@@ -56,7 +57,8 @@ def forward(factors: Array, right: Array) -> Array:
 
 def backward(factors: Array, right: Array) -> Array:
     """L⁻ᵀ times the same."""
-    factors, x = factors if right.ndim == 2 else factors[:, :, None], right.copy()
+    factors = factors if right.ndim == 2 else factors[:, :, None]
+    x = right.copy()
     for j in reversed(range(len(x))):
         x[j] /= factors[j, j]
         x[:j] -= factors[j, :j] * x[j]

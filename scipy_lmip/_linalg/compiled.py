@@ -13,6 +13,7 @@ TIMES = (0.5, 10.0)  # for a flop and for an entry of the factor, in the units o
 
 
 def is_installed() -> bool:
+    """Whether the extra `fast` can be used."""
     try:
         import qdldl  # noqa: F401
     except ImportError:

@@ -17,7 +17,8 @@ from .._common import (
 )
 from .._memory import check_dense_size
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
-from .sparse_normal import NormalMatrix, Strategy, split_long_rows
+from .long_rows import split_long_rows
+from .sparse_normal import NormalMatrix, Strategy
 
 THREADED = 48  # above this order LAPACK may use threads, so it is called through NumPy
 CHOLESKY_RCOND = 1e-11  # the normal equations still give five digits, ample for one step
@@ -65,11 +66,13 @@ class DenseJacobian(Jacobian):
         if self.gram is None:
             return DenseJacobian(self.matrix.take(chosen, axis=1))
         part = object.__new__(DenseJacobian)
-        part.matrix, part.norms = self.matrix.take(chosen, axis=1), self.norms[chosen]
+        part.matrix = self.matrix.take(chosen, axis=1)
+        part.norms = self.norms[chosen]
         part.gram, part._unused = self._gram_of(chosen), None
         return part
 
     def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+        """Factor the n x n normal matrix, or the m x m one if J is wide."""
         m = self.matrix.shape[0]
         norms = self.norms if free is None else self.norms[free]
         n = norms.size

@@ -42,13 +42,16 @@ class Elimination(NamedTuple):
 
 def eliminate_groups(pattern: Matrix, groups: Array) -> Elimination:
     """Order a symmetric CSR pattern by minimum degree, by factoring the graph of its groups."""
-    sizes, leads = np.bincount(groups), np.unique(groups, return_index=True)[1]
+    sizes = np.bincount(groups)
+    leads = np.unique(groups, return_index=True)[1]
     graph = pattern[leads][:, leads]
     graph = sparse.csc_matrix((-np.ones(graph.nnz), graph.indices, graph.indptr), graph.shape)
     graph = sparse.csc_matrix(graph + sparse.diags_array(np.diff(graph.indptr) + 1.0))
     factors = lu_factors(graph, "MMD_AT_PLUS_A")
     assert factors is not None  # the diagonal dominates
-    widths, lower, count = sizes[np.argsort(factors.perm_c)], factors.L, sizes.size
+    widths = sizes[np.argsort(factors.perm_c)]
+    lower = factors.L
+    count = sizes.size
     rows, firsts = lower.indices, lower.indptr[:-1]
     heights = np.add.reduceat(widths[rows], firsts) - widths
     is_diagonal = rows == np.arange(count).repeat(np.diff(lower.indptr))
@@ -86,7 +89,9 @@ def find_supernodes(elimination: Elimination, most_work: float) -> Supernodes | 
         joint_width, joint_work = width[child] + width[parent], useful[child] + useful[parent]
         if _dense_work(joint_width, height[parent]) - joint_work < overhead:
             members[child] += members[parent]
-            members[parent], width[parent], useful[parent] = members[child], joint_width, joint_work
+            members[parent] = members[child]
+            width[parent] = joint_width
+            useful[parent] = joint_work
         else:
             tops.append(child)
     tops.append(widths.size - 1)

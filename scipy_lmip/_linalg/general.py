@@ -30,7 +30,8 @@ class FixedPattern:
         # Transposing leaves each column sorted.
         arranged = sparse.csr_array(places, pattern.shape)[self.order].tocsc()[:, self.order]
         self._indices, self._indptr = arranged.indices, arranged.indptr
-        self._pattern, self._sources = pattern, arranged.data.astype(int) - 1
+        self._pattern = pattern
+        self._sources = arranged.data.astype(int) - 1
         self._columns = np.repeat(np.arange(self.order.size), np.diff(arranged.indptr))
         self._diagonal = np.flatnonzero(self._indices == self._columns)
         self._compiled = compiled.Factorizer(arranged) if is_compiled else None
@@ -41,7 +42,8 @@ class FixedPattern:
 
     def solver(self, data: Array, diagonal: Array, free: Array | None) -> Solve | None:
         """For the arranged `data` on the indices `free`, with this diagonal. None if singular."""
-        n, places = self.order.size, self._place if free is None else self._place[free]
+        n = self.order.size
+        places = self._place if free is None else self._place[free]
         is_free, entries = np.zeros(n, dtype=bool), np.ones(n)
         is_free[places], entries[places] = True, diagonal
         data = (

@@ -33,12 +33,16 @@ def within_pattern(pattern: Matrix, matrix: Matrix) -> Array:
 
 
 class GramPlan(NamedTuple):
+    """Where the runs of a Jacobian are, and where their products go in JᵀJ."""
+
     runs: list[tuple[Array | None, tuple[int, int]]]  # entries of J, and each run's shape
     places: Array  # of the products' entries in the pattern
     pattern: Matrix  # with sorted rows and a full diagonal
 
     def gram(self, matrix: Matrix) -> Matrix:
-        pattern, data, start = self.pattern, np.zeros(self.pattern.nnz), 0
+        pattern = self.pattern
+        data = np.zeros(self.pattern.nnz)
+        start = 0
         for entries, (height, width) in self.runs:
             blocks = matrix.data if entries is None else matrix.data[entries]
             blocks = blocks.reshape(-1, height, width)
@@ -51,7 +55,7 @@ class GramPlan(NamedTuple):
 
 
 def plan_gram(indices: Array, indptr: Array, n: int) -> GramPlan | None:
-    """None if the runs are too short, or of too many shapes."""
+    """Find the runs in a CSR pattern. None if they are too short, or of too many shapes."""
     lengths = np.diff(indptr)
     if not lengths.size or not lengths.all():
         return None
@@ -61,7 +65,8 @@ def plan_gram(indices: Array, indptr: Array, n: int) -> GramPlan | None:
     marks = np.random.default_rng(0).random(n)
     signatures = np.add.reduceat(marks[indices], indptr[:-1])
     starts = np.flatnonzero(np.diff(signatures, prepend=-1.0) != 0)
-    heights, widths = np.diff(starts, append=lengths.size), lengths[starts]
+    heights = np.diff(starts, append=lengths.size)
+    widths = lengths[starts]
     shapes, kinds = np.unique(heights * (n + 1) + widths, return_inverse=True)
     entries = np.square(widths, dtype=float).sum()
     if 2 * starts.size > lengths.size or shapes.size > SHAPES or entries > most_entries(PRODUCTS):

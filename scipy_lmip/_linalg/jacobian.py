@@ -36,7 +36,7 @@ class Jacobian(ABC):
     norms: Array  # of the columns
     gram: Array | None = None  # JᵀJ, if it is kept as an array
     accurate = True  # False when the last iterative solve missed its tolerance
-    direct = True  # False when solves are iterative, so that each of them is dear
+    direct = True  # False when solves are iterative, so that each of them is expensive
 
     def dot(self, d: Array) -> Array:
         """J d."""
@@ -93,8 +93,8 @@ class Jacobian(ABC):
     def holds_on(self, earlier: "Jacobian", columns: Array) -> Array:
         """Whether each of these columns has an entry that is still about as large as it was.
 
-        Only a sparse Jacobian says so: its rows are of different kinds, and one kind can hold a
-        variable while another lets go of it.
+        Only a sparse Jacobian answers yes. Its rows are of different kinds, and one kind may still
+        depend on a variable when another no longer does.
         """
         return np.zeros(columns.size, dtype=bool)
 

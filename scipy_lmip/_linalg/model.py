@@ -200,10 +200,12 @@ def decompose(model: Model, columns: Array | None, resolution: float) -> Spectra
     """The model on some of its variables, if it is dense and small enough to be decomposed."""
     if columns is None and isinstance(model, SpectralModel):
         return model
-    x, jacobian = model.x if columns is None else model.x[columns], model.jacobian
+    x = model.x if columns is None else model.x[columns]
+    jacobian = model.jacobian
     if not (isinstance(jacobian, DenseJacobian) and 0 < x.size <= DECOMPOSABLE):
         return None
     scale = model.scale
     if columns is not None:
-        jacobian, scale = jacobian.columns(columns), np.broadcast_to(scale, model.x.size)[columns]
+        jacobian = jacobian.columns(columns)
+        scale = np.broadcast_to(scale, model.x.size)[columns]
     return SpectralModel(x, model.residual, jacobian, scale, max(resolution, 4 * EPS))

@@ -92,7 +92,8 @@ class Ordering:
             return
         self.banded, self.narrow, self.work = False, False, least
         if supernodes:
-            self.general, self.fill = Supernodal(pattern, supernodes), supernodes.fill
+            self.general = Supernodal(pattern, supernodes)
+            self.fill = supernodes.fill
         else:
             self.general = FixedPattern(pattern, found.order, is_compiled=work < by_superlu)
             self.fill = 2 * found.fill

@@ -15,10 +15,11 @@ from .._common import Array, Matrix, scaled
 from .elimination import eliminate_groups
 from .general import FixedPattern
 from .gram import gram_pattern, within_pattern
+from .long_rows import long_rows
 from .ordering import Ordering
 from .pattern import Pattern
 from .sparse_cholesky import SparseCholesky
-from .sparse_normal import is_affordable, long_rows
+from .sparse_normal import is_affordable
 
 # From (b, g), the u and v with (JᵀJ + damping) u + Rᵀv = b and R u - v = g, for weighted rows R
 SaddleSolve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -28,8 +29,11 @@ class Saddle:
     """The analysis of one pattern of J above its rows. It serves every face and damping."""
 
     def __init__(self, stacked: Matrix, m: int) -> None:
-        self.pattern, self.m, self.n = Pattern(stacked), m, stacked.shape[1]
-        self._lengths, self._long = np.diff(stacked.indptr), long_rows(stacked)
+        self.pattern = Pattern(stacked)
+        self.m = m
+        self.n = stacked.shape[1]
+        self._lengths = np.diff(stacked.indptr)
+        self._long = long_rows(stacked)
         ones = self.pattern.ones()
         self._gram = gram_pattern(ones[np.flatnonzero(~self._long)] if self._long.any() else ones)
         ordering = Ordering(self._gram)
@@ -41,6 +45,7 @@ class Saddle:
             self._analyse(ones[np.flatnonzero(self._is_own)], ordering)
 
     def _analyse(self, rows: Matrix, ordering: Ordering) -> None:
+        """Fix the system's pattern and its order of elimination."""
         gram, count = self._gram.copy(), rows.shape[0]
         # Each entry of the system is labelled with its place in the data that `factor` gathers.
         gram.data, rows.data = 1.0 + np.arange(gram.nnz), 1.0 + gram.nnz + np.arange(rows.nnz)

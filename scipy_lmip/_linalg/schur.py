@@ -28,6 +28,8 @@ SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to the diagonal, i
 
 
 class Chunk(NamedTuple):
+    """A run of blocks that are eliminated together, and the columns of C that they touch."""
+
     blocks: slice
     entries: slice  # of C
     columns: Array
@@ -50,25 +52,33 @@ class SchurPlan(NamedTuple):
 
 
 def plan_schur(indices: Array, indptr: Array, groups: Array, counts: Array) -> SchurPlan | None:
-    """None if few variables can be eliminated. `counts` are the lengths of the columns."""
+    """Find the blocks of a CSR pattern. None if few variables can be eliminated.
+
+    `groups` numbers the variables that have the same column pattern, and `counts` are the lengths
+    of the columns.
+    """
     n, lengths = groups.size, np.diff(indptr)
     block_of = _independent_blocks(indices, indptr, groups, counts)
     kept = np.flatnonzero(block_of < 0)
     if not 0 < kept.size <= KEPT_SHARE * n or kept.size**2 > most_entries(KEPT_ENTRIES):
         return None
-    rows, count = np.repeat(np.arange(lengths.size), lengths), block_of.max() + 1
+    rows = np.repeat(np.arange(lengths.size), lengths)
+    count = block_of.max() + 1
     is_own = block_of[indices] >= 0
     of_row = np.full(lengths.size, count)
     of_row[rows[is_own]] = block_of[indices[is_own]]
     columns = np.searchsorted(kept, indices[~is_own])
 
     # Number the blocks so that those with like neighbours are together, and sort the rows likewise.
-    first, last, owners = np.full(count + 1, n), np.zeros(count + 1, int), of_row[rows[~is_own]]
+    first = np.full(count + 1, n)
+    last = np.zeros(count + 1, int)
+    owners = of_row[rows[~is_own]]
     np.minimum.at(first, owners, columns)
     np.maximum.at(last, owners, columns)
     band = max(1, kept.size // 16)
     number = np.append(np.argsort(np.lexsort((first[:-1], last[:-1] // band))), count)
-    block_of, of_row = np.where(block_of < 0, -1, number[block_of]), number[of_row]
+    block_of = np.where(block_of < 0, -1, number[block_of])
+    of_row = number[of_row]
     row_order = np.argsort(of_row, kind="stable")
     rows, of_row = np.argsort(row_order)[rows], of_row[row_order]
 
@@ -109,7 +119,9 @@ def _chunks(
     blocks: Array, columns: Array, shape: tuple[int, ...], kept: int
 ) -> tuple[list[Chunk], Array]:
     """Runs of blocks, and the place of each entry of C in the first row of its block's W."""
-    (size, count), chunks, places = shape, [], np.zeros(blocks.size, dtype=int)
+    size, count = shape
+    chunks = []
+    places = np.zeros(blocks.size, dtype=int)
     for start in range(0, count, step := max(1, CHUNK // size)):
         stop = min(start + step, count)
         entries = slice(*np.searchsorted(blocks, [start, stop]))
@@ -150,7 +162,8 @@ class Schur:
         is_free, added = np.zeros(self.n + 1, dtype=bool), np.zeros(self.n + 1)
         is_free[chosen], added[chosen] = True, damping
         root = self._inverse_roots(added[plan.members], is_free[plan.members])
-        inverse, moving = np.einsum("kib,kjb->ijb", root, root), np.flatnonzero(is_free[plan.kept])
+        inverse = np.einsum("kib,kjb->ijb", root, root)
+        moving = np.flatnonzero(is_free[plan.kept])
         complement = self._complement(root)
         complement = complement if free is None else complement[np.ix_(moving, moving)]
         np.einsum("ii->i", complement)[:] += added[plan.kept[moving]]
@@ -195,7 +208,10 @@ class Schur:
 
 
 def _dense_solver(matrix: Array, sizes: Array) -> Solve:
-    """`sizes` are the diagonal before the elimination, to which its rounding is proportional."""
+    """Solve by Cholesky, with a shift if rounding has made the matrix indefinite.
+
+    `sizes` are the diagonal before the elimination, to which that rounding is proportional.
+    """
     entries = np.einsum("ii->i", matrix)
     for shift in SHIFTS if sizes.size else ():
         entries += shift * sizes

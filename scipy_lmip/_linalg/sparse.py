@@ -75,7 +75,10 @@ class SparseJacobian(Jacobian):
         return self._augmented(damping, free)
 
     def _solver(self, damping: Array, free: Array | None) -> Solve:
-        """The judge mostly asks for the factorisation that the last step was made with."""
+        """Factor the normal matrix, unless the last factorisation was of the same one.
+
+        The judge mostly asks for the factorisation that the last step was made with.
+        """
         face = np.array(-1) if free is None else free
         if not (self._last and all(map(np.array_equal, self._last[:2], (damping, face)))):
             self._last = None  # free the old factor first
@@ -126,12 +129,14 @@ class SparseJacobian(Jacobian):
             curvature = inner(image, image) + inner(direction, damping * direction)
             if not (size > 0 and curvature > 0):
                 break
-            d, missed = d + (size / curvature) * direction, missed - (size / curvature) * image
+            d = d + (size / curvature) * direction
+            missed = missed - (size / curvature) * image
             if size**2 / curvature < FLOOR_SHARE * inner(r - missed, r + missed):
                 break
         return d
 
     def _wide(self, damping: Array, free: Array | None) -> Factor:
+        """Factor the m x m system, which is the smaller one when J has more columns than rows."""
         columns = self._columns(free)
         weighted = scaled(columns, columns=damping**-0.5).T.tocsr()
         size = np.bincount(weighted.indices, weighted.data**2, weighted.shape[1])
@@ -151,6 +156,7 @@ class SparseJacobian(Jacobian):
         return Factor(factor.solve, fit)
 
     def _augmented(self, damping: Scale, free: Array | None) -> Factor:
+        """Factor the system [I J; Jᵀ -damping], which does not square J's condition number."""
         size = positive(self.norms if free is None else self.norms[free])
         columns = scaled(self._columns(free), columns=1 / size)
         m, n = columns.shape
@@ -164,70 +170,3 @@ class SparseJacobian(Jacobian):
             lambda b: lu.solve(np.r_[np.zeros(m), -b / (size * AUGMENTED_WEIGHT)])[m:] / size,
             lambda r: lu.solve(np.r_[r, np.zeros(n)])[m:] / size,
         )
-
-
-class CompactJacobian(Jacobian):
-    """A sparse J whose columns are mostly empty, as when a few entries of a matrix are observed.
-
-    Work is done on the occupied columns alone.
-    """
-
-    def __init__(self, matrix: Matrix, strategy: Strategy) -> None:
-        self.matrix = matrix
-        self.support, indices = np.unique(matrix.indices, return_inverse=True)
-        shape = (matrix.shape[0], max(self.support.size, 1))
-        if not self.support.size:
-            self.support = np.zeros(1, dtype=int)
-        self.occupied = SparseJacobian(
-            sparse.csr_array((matrix.data, indices, matrix.indptr), shape=shape), strategy
-        )
-        self.norms = self._spread(self.occupied.norms)
-
-    def _spread(self, values: Array) -> Array:
-        full = np.zeros(self.matrix.shape[1])
-        full[self.support] = values
-        return full
-
-    def _restrict(self, values: Scale) -> Scale:
-        return values[self.support] if np.ndim(values) else values
-
-    def tdot(self, r: Array) -> Array:
-        return self._spread(self.occupied.tdot(r))
-
-    def descend(self, x: Array, r: Array, lengths: Scale) -> None:
-        x[self.support] -= self._restrict(lengths) * self.occupied.tdot(r)
-
-    def largest_slope(self, gradient: Array) -> float:
-        return self.occupied.largest_slope(gradient[self.support])
-
-    @property
-    def is_full(self) -> bool:
-        return False
-
-    @property
-    def is_finite(self) -> bool:
-        return self.occupied.is_finite
-
-    def weigh(self, x: Array) -> float:
-        return self.occupied.weigh(x[self.support])
-
-    def largest_norm(self) -> float:
-        return self.occupied.largest_norm()
-
-    def dense(self) -> Array:
-        return self.matrix.toarray()
-
-    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
-        if free is not None or rows is not None:
-            return SparseJacobian(self.matrix, self.occupied.strategy).factor(damping, free, rows)
-        part = self.occupied.factor(self._restrict(damping))
-
-        def solve(b: Array) -> Array:
-            d = b / np.maximum(damping, VANISHING)
-            d[self.support] = part.solve(b[self.support])
-            return d
-
-        def fit(r: Array) -> Array:
-            return self._spread(part.fit(r) if part.fit else part.solve(self.occupied.tdot(r)))
-
-        return Factor(solve, fit)

@@ -40,7 +40,8 @@ class SparseCholesky:
             position[free] = np.arange(free.size)
             chosen = order[position[order] >= 0]
             within = position[chosen]
-        solve, back = self._factor(damping[within], chosen), np.argsort(within)
+        solve = self._factor(damping[within], chosen)
+        back = np.argsort(within)
         return lambda b: solve(b[within])[back]
 
     def _factor(self, damping: Array, chosen: Array | None) -> Solve:

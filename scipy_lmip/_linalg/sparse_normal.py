@@ -10,6 +10,7 @@ from .._common import EPS, Array, Matrix, scaled, to_dense
 from .._memory import check_dense_size, most_entries
 from .conjugate_gradients import conjugate_gradients
 from .jacobian import Solve
+from .long_rows import split_long_rows
 from .pattern import Pattern
 from .schur import Schur
 from .sparse_cholesky import SparseCholesky
@@ -19,7 +20,6 @@ CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from w
 CG_WORTH_TRYING = 40  # a factorisation cheaper than this many iterations is taken at once
 FEW_ROWS = 50  # so many long or constraint rows are put in a border around an elimination
 SHORT_ROW = 4  # with rows up to this length, iterating on AᵀA is faster than on A
-LONG_ROW = 100  # rows up to this length never count as dense
 BORDER_LIMIT = 2e8  # entries of the dense rows that may be held as an array
 CLEAR_SAVING = 4  # Woodbury's formula is less stable, so it must be this many times cheaper
 
@@ -51,7 +51,7 @@ class NormalMatrix:
 
     @cached_property
     def gram(self) -> Matrix:
-        """Of the short rows."""
+        """The Gram matrix of the short rows."""
         plan = self._pattern.gram_plan
         return plan.gram(self.short) if plan else self.short.T.tocsr() @ self.short
 
@@ -163,7 +163,8 @@ class NormalMatrix:
         return int(min(count, np.sqrt(merged_work / n), most_entries(BORDER_LIMIT) / n))
 
     def _with_rows_apart(self, damping: Array, free: Array | None, rows: Matrix) -> Solve:
-        chosen, whole = slice(None) if free is None else free, np.zeros(self.short.shape[1])
+        chosen = slice(None) if free is None else free
+        whole = np.zeros(self.short.shape[1])
 
         def product(v: Array) -> Array:
             whole[chosen] = v
@@ -172,11 +173,12 @@ class NormalMatrix:
         return woodbury(self._cholesky.factor(damping, free), product, to_dense(rows))
 
     def _without_gram(self, damping: Array, free: Array | None) -> Solve:
-        """Where iterating has worked before, forming and ordering AᵀA is time lost."""
+        """Iterate with products by A itself, where iterating has worked and AᵀA is large."""
         columns = self.short if free is None else self.short[:, free]
         diagonal = np.bincount(columns.indices, columns.data**2, columns.shape[1]) + damping
         unit, strategy = diagonal**-0.5, self.strategy
-        columns, damped = scaled(columns, columns=unit), damping / diagonal
+        columns = scaled(columns, columns=unit)
+        damped = damping / diagonal
         transposed = columns.T
 
         def solve(b: Array) -> Array:
@@ -189,7 +191,8 @@ class NormalMatrix:
                 )
                 if strategy.accurate:
                     return unit * x
-                strategy.budget, strategy.direct = 0, is_affordable(self._cholesky)
+                strategy.budget = 0
+                strategy.direct = is_affordable(self._cholesky)
             return _choose(self._cholesky, damping, free, strategy)(b)
 
         return solve
@@ -255,18 +258,3 @@ def _choose(
         return factored[0](b)
 
     return solve
-
-
-def long_rows(matrix: Matrix) -> Array:
-    """Which rows' outer products would each hold more entries than ten matrices."""
-    n = matrix.shape[1]
-    long = np.diff(matrix.indptr) > max(LONG_ROW, np.sqrt(10 * n))
-    return long & (np.count_nonzero(long) <= n)  # otherwise AᵀA is the smaller of the two
-
-
-def split_long_rows(matrix: Matrix) -> tuple[Matrix, Matrix]:
-    matrix = matrix.tocsr()
-    long = long_rows(matrix)
-    if not long.any():
-        return matrix, sparse.csr_array((0, matrix.shape[1]))
-    return matrix[np.flatnonzero(~long)], matrix[np.flatnonzero(long)]

@@ -25,7 +25,9 @@ class Supernodal:
 
     def __init__(self, pattern: Matrix, supernodes: Supernodes) -> None:
         order, self._starts = supernodes.order, supernodes.starts
-        self._pattern, self._place, widths = pattern, np.argsort(order), np.diff(self._starts)
+        self._pattern = pattern
+        self._place = np.argsort(order)
+        widths = np.diff(self._starts)
         owners = self._owners = np.arange(widths.size).repeat(widths)
         self._sources, rows, columns = _lower_triangle(pattern, order)
         self._ends = order[rows], order[columns]
@@ -47,9 +49,11 @@ class Supernodal:
         `rows` are those of the matrix's entries, and `cuts` part them by supernode. To its own
         rows a supernode adds those of its children, whose first row is one of its columns.
         """
-        starts, count = self._starts.tolist(), np.arange(self._place.size)
+        starts = self._starts.tolist()
+        count = np.arange(self._place.size)
         ranks, rank_of = np.empty_like(rows), np.empty_like(count)
-        found, inherited = [], [[rows[first:last]] for first, last in pairwise(cuts)]
+        found = []
+        inherited = [[rows[first:last]] for first, last in pairwise(cuts)]
         for node, (start, end) in enumerate(pairwise(starts)):
             reached = np.concatenate(inherited[node])
             reached = reached[reached >= end]
@@ -76,7 +80,8 @@ class Supernodal:
                 continue
             parent = self._owners[rows[0]]
             count = rows.searchsorted(starts[parent + 1])
-            own, ranks = rows[:count], below[parent].searchsorted(rows[count:])
+            own = rows[:count]
+            ranks = below[parent].searchsorted(rows[count:])
             table = np.empty((rows.size, rows.size), dtype=int)  # indexed by column, then row
             np.add(self._upper[own, None], own - starts[parent], out=table[:count, :count])
             np.add(self._lower[own, None], ranks, out=table[:count, count:])
@@ -102,7 +107,8 @@ class Supernodal:
             values[self._places] = data * (is_free[self._ends[0]] & is_free[self._ends[1]])
             values[self._diagonal] = 1.0
             values[self._diagonal[free]] = diagonal
-        blocks, places = self._factor(values), self._place if free is None else self._place[free]
+        blocks = self._factor(values)
+        places = self._place if free is None else self._place[free]
         return None if blocks is None else partial(_solve, blocks, n, places)
 
     def _factor(self, values: Array) -> list[Block] | None:
@@ -132,17 +138,16 @@ def _lower_triangle(pattern: Matrix, order: Array) -> tuple[Array, Array, Array]
     lengths = np.diff(pattern.indptr)[order]
     shifts = pattern.indptr[order] - (np.cumsum(lengths) - lengths)
     sources = shifts.repeat(lengths) + np.arange(pattern.nnz)
-    rows, columns = (
-        np.argsort(order)[pattern.indices[sources]],
-        np.arange(order.size).repeat(lengths),
-    )
+    rows = np.argsort(order)[pattern.indices[sources]]
+    columns = np.arange(order.size).repeat(lengths)
     kept = np.flatnonzero(rows > columns)
     return sources[kept], rows[kept], columns[kept]
 
 
 def _solve(blocks: list[Block], n: int, places: Array, b: Array) -> Array:
     """Substitute forwards and backwards. `b` is a vector, or has one in each column."""
-    x, substitute = np.zeros((n, *b.shape[1:])), _for_vector if b.ndim == 1 else _for_columns
+    x = np.zeros((n, *b.shape[1:]))
+    substitute = _for_vector if b.ndim == 1 else _for_columns
     x[places] = b
     for start, end, rows, square, lower in blocks:
         substitute(square, own := x[start:end], 0)

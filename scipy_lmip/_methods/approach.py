@@ -52,7 +52,8 @@ class Approach:
     def _may_land(self, model: Model, step: Step, arriving: Array) -> bool:
         if self._landing_rejected and not self._is_near_minimum(model, step):
             return False
-        error, weigh = self._curvature * step.length**2, model.jacobian.weigh
+        error = self._curvature * step.length**2
+        weigh = model.jacobian.weigh
         if error > LINEAR * norm(step.image):
             return False
         # A linear F says nothing about variables whose own effect is below the model's error.

@@ -20,15 +20,18 @@ class Balance:
 
     def __init__(self, run: Run) -> None:
         given = run.settings.x_scale
-        self.region, self._given = run.region, 1 / given if isinstance(given, np.ndarray) else None
+        self.region = run.region
+        self._given = 1 / given if isinstance(given, np.ndarray) else None
         self._felt: Array = np.zeros(run.region.layout.size)
         self._size = self._felt
         self._units: Array | None = None
 
     def update(self, x: Array, jacobian: Jacobian, rows: Matrix) -> None:
+        """Equilibrate the rows and the columns in turn, for the Jacobians at x."""
         felt = self._felt = np.maximum(self._felt, jacobian.norms)
         squares, is_felt = squared(rows), felt > 0
-        columns, typical = squares.T, np.exp(np.log(felt[is_felt]).mean()) if felt.any() else 1.0
+        columns = squares.T
+        typical = np.exp(np.log(felt[is_felt]).mean()) if felt.any() else 1.0
         units = np.full(felt.size, typical) if self._units is None else self._units
         for _ in range(FIRST_PASSES if self._units is None and not is_felt.all() else 1):
             lengths = positive(squares @ np.where(is_felt, felt, units) ** -2.0)

@@ -79,6 +79,7 @@ class BatchedMethod:
         self.max_nfev = int(min(max_nfev, MOST_TRIALS))
 
     def solve(self, x: Array, low: Array, high: Array) -> Results:
+        """Iterate from the (n, b) starts x. `low` and `high` limit x, and then rows @ x."""
         (n, count), fits = x.shape, self._start(x, low, high)
         self.is_bounded = bool(np.isfinite(low).any() or np.isfinite(high).any())
         counts = (np.zeros(count, dtype=int) for _ in range(4))
@@ -94,7 +95,10 @@ class BatchedMethod:
             if not going.size:
                 break
             if going.size < status.size:
-                fits, d, sides, offer = fits.some(going), d[:, going], sides[:, going], offer[going]
+                fits = fits.some(going)
+                d = d[:, going]
+                sides = sides[:, going]
+                offer = offer[going]
             self._iterate(fits, d, sides, offer)
         return results
 
@@ -105,7 +109,8 @@ class BatchedMethod:
         cost, linear = self.problem.evaluate(index, x, offsets, unlimited, unlimited)
         norms = np.sqrt(diagonal(linear.gram))
         radius = FIRST_RADIUS * np.sqrt(np.maximum(total((norms * x) ** 2), 2 * cost))
-        sides, zeros = -(low == high).astype(np.int8), np.zeros(count, dtype=int)
+        sides = -(low == high).astype(np.int8)
+        zeros = np.zeros(count, dtype=int)
         state = norms, abs(x), radius, zeros, np.ones(count), zeros.copy()
         return _Fits(index, low, high, sides, x.copy(), cost, *linear, *state)
 
@@ -118,7 +123,8 @@ class BatchedMethod:
             d, sides = minimize(programs, fits.sides)
         else:
             factor = cholesky(hessian)
-            d, sides = -backward(factor, forward(factor, fits.gradient)), fits.sides
+            d = -backward(factor, forward(factor, fits.gradient))
+            sides = fits.sides
         return d, sides, _predicted(fits, d)
 
     def _stiffened(self, fits: _Fits, hessian: Array) -> Array:
@@ -142,9 +148,11 @@ class BatchedMethod:
         if self.is_bounded:
             share = self._approach(fits, d, predicted)
             d = d * share
-            predicted, sides = _predicted(fits, d), sides * ((share == 1) | (sides == fits.sides))
+            predicted = _predicted(fits, d)
+            sides = sides * ((share == 1) | (sides == fits.sides))
             x = _snap(fits.x + d, sides, lb, ub)
-        length, failed = np.sqrt(total((scale * d) ** 2)), ~(predicted > 0)
+        length = np.sqrt(total((scale * d) ** 2))
+        failed = ~(predicted > 0)
         x[:, failed] = fits.x[:, failed]  # the model never gets NaN
 
         offsets = difference_offsets(x, fits.sizes, fits.norms, lb, ub)
@@ -170,7 +178,9 @@ class BatchedMethod:
     def _approach(self, fits: _Fits, d: Array, predicted: Array) -> Array:
         """The share of each step to take. It stops short of a bound not known to be active."""
         n = len(d)
-        share_of_room = np.fmax.reduce(d / (np.where(d > 0, fits.high[:n], fits.low[:n]) - fits.x), axis=0)
+        share_of_room = np.fmax.reduce(
+            d / (np.where(d > 0, fits.high[:n], fits.low[:n]) - fits.x), axis=0
+        )
         linear = (fits.held_back > 0) & (abs(fits.ratio - 1) < LINEAR)
         lands = linear | (fits.held_back >= HELD_BACK) | (predicted <= NEAR_MINIMUM * fits.cost)
         near = share_of_room > TO_BOUNDARY
@@ -197,8 +207,10 @@ class BatchedMethod:
         cost = self.problem.costs(at, x)
         lower = cost <= fits.cost
         passed &= lower | ((x == fits.x) | (sides[:n] == 0)).all(axis=0)  # else it is off its face
-        results.x[:, at], results.cost[at] = np.where(lower, x, fits.x), np.fmin(cost, fits.cost)
-        results.inverse[..., at], results.status[at] = inverse, status * passed
+        results.x[:, at] = np.where(lower, x, fits.x)
+        results.cost[at] = np.fmin(cost, fits.cost)
+        results.inverse[..., at] = inverse
+        results.status[at] = status * passed
         results.rank[at] = rank
         results.nit[at], results.nfev[at] = fits.nit + lower, nfev + 1
 

@@ -12,7 +12,8 @@ from .trial import Trial
 FASTEST_RATE = 1e-3  # predicted decreases are not assumed to fall faster than this in a step
 SLOW_STEPS = 6  # steps in a row that achieve next to nothing, after which the judge is asked
 FEW_SLOW_STEPS = 2
-SLOW_GAIN = 1e-3  # damped steps that gain less than this share of the cost may be zigzagging on a kink
+# Damped steps that gain less than this share of the cost may be zigzagging on a kink.
+SLOW_GAIN = 1e-3
 SHORT_STEP = 1e-4  # relative to F's terms; over such a step a smooth F is linear
 SUSPICIOUS = 0.02  # so this relative error of the model casts doubt on the Jacobian
 
@@ -27,9 +28,10 @@ class Convergence:
         # approach to the minimum is followed further.
         self.fine = max(self.ftol**1.5, self.gtol**2, 4 * EPS)
         self._finest_step = max(self.xtol**1.5, EPS)
-        # With many unknowns a kink cannot be judged, and both steps and verdicts are dear.
+        # With many unknowns a kink cannot be judged, and both steps and verdicts are costly.
         self._is_large = run.region.layout.size > DECOMPOSABLE
-        self._patience, self._slow = FEW_SLOW_STEPS if self._is_large else SLOW_STEPS, 0
+        self._patience = FEW_SLOW_STEPS if self._is_large else SLOW_STEPS
+        self._slow = 0
         self.resume(cost)
         self._just_resumed = self._retrying = False
 

@@ -22,7 +22,10 @@ SKEW = 1e-3  # an update at a smaller cosine than this with its step would be hu
 
 
 class Curvature:
-    """`stiffness` is the damping that stands for a positive S, where S itself cannot be used."""
+    """Estimates S, and decides when it matters.
+
+    `stiffness` is the damping that stands for a positive S, where S itself cannot be used.
+    """
 
     def __init__(self, constraints: Constraints, n: int) -> None:
         self.constraints, self.stiffness = constraints, 0.0
@@ -32,7 +35,8 @@ class Curvature:
 
     def observe(self, model: Model, d: Array, error: Array, multipliers: Array) -> None:
         """Learn from the error of the linearised constraints over an accepted step."""
-        plain, bend = norm(model.jacobian.dot(d)) ** 2, 2 * inner(multipliers, error)
+        plain = norm(model.jacobian.dot(d)) ** 2
+        bend = 2 * inner(multipliers, error)
         matters = abs(bend) > MATTERS * plain
         self._rows_matter = matters or self._is_cheap
         seen = bend / model.length(d) ** 2 if matters and d.any() else 0.0

@@ -40,7 +40,7 @@ class TrustRegion:
             share = 0.5 * slope / (slope - ratio * step.predicted) if slope > 0 else 0.0
             self.radius = min(max(share, SHRINK[0]), SHRINK[1]) * min(step.length, self.radius)
         elif ratio > GOOD:
-            # The error grows with the length. Where steps are dear, go as far as it allows.
+            # The error grows with the length. Where steps are costly, go as far as it allows.
             reach = 0.0 if self.steps.cheap else LINEAR / max(error, LINEAR / FASTEST_GROWTH)
             self.radius = max(self.radius, max(GROWTH, reach) * step.length)
 
@@ -50,6 +50,11 @@ class TrustRegion:
         return self.steps.cheap and m * n <= CHEAP_SIZE
 
     def step(self, model: Model, accuracy: Accuracy) -> Step:
+        """A step about as long as the radius, or the undamped one if that is shorter.
+
+        The search for mu extrapolates until it has one step that is too long and one that is too
+        short, and then interpolates between them.
+        """
         radius = self.radius = max(self.radius, TINY)
         steps = self.steps
         self._cheap = self.is_cheap(model)

@@ -167,7 +167,8 @@ class DefaultMethod:
         """Go on from a point, forgetting what earlier steps taught."""
         if not self._is_set_up:
             self.steps = choose_steps(self.run.region, linear.jacobian)
-            self.approach, self._is_set_up = Approach(self.run.region.bounds, self.x0), True
+            self.approach = Approach(self.run.region.bounds, self.x0)
+            self._is_set_up = True
         self.scaling = Scaling(self.run.settings.x_scale, self.run.region)
         self._move_to(point, linear)
         size = max(linear.jacobian.weigh(point.x), norm(linear.residual))

@@ -33,7 +33,7 @@ GRADIENT_SHARE = 100.0  # on the active constraints of C, beside the pull of tha
 
 
 class LagrangianMethod:
-    """`now` is where the last round ended."""
+    """Takes one round at a time. `now` is where the last round ended."""
 
     def __init__(self, run: Run, constraints: Constraints, start: Iterate) -> None:
         self.run, self.constraints, self.now = run, constraints, start
@@ -77,7 +77,8 @@ class LagrangianMethod:
         inner, ftol = penalized.problem, settings.tolerances.ftol
         inner.max_nfev = run.problem.max_nfev
         if self._is_loose:
-            ftol, inner.max_nfev = max(ftol, LOOSE), min(inner.max_nfev, inner.nfev + ROUND_BUDGET)
+            ftol = max(ftol, LOOSE)
+            inner.max_nfev = min(inner.max_nfev, inner.nfev + ROUND_BUDGET)
         settings = replace(settings, tolerances=settings.tolerances._replace(ftol=ftol, fatol=None))
         start, linear = penalized.start(self.now.point, self.now.linear.matrix)
         if linear is None:
@@ -112,7 +113,9 @@ class LagrangianMethod:
         The penalised cost cannot do this: it changes by the violation squared, which is rounding.
         """
         constraints, inner = self.constraints, self.penalized.problem
-        point, sizes, sides = self.now.point, constraints.sizes, np.sign(self.now.multipliers)
+        point = self.now.point
+        sizes = constraints.sizes
+        sides = np.sign(self.now.multipliers)
         for _ in range(POLISHES):
             gaps = constraints.gaps(constraints.values(point.x), sides)
             if abs(gaps / sizes).max() <= POLISHED or inner.exhausted:
@@ -133,7 +136,8 @@ class LagrangianMethod:
         A small share of the Lagrangian's gradient keeps the active constraints of C active.
         """
         region, x, (_, own, multipliers) = self.run.region, point.x, self.now
-        scale, normals = region.scale_of(own.jacobian), self.constraints.jacobian(x)
+        scale = region.scale_of(own.jacobian)
+        normals = self.constraints.jacobian(x)
         slope = (own.jacobian.tdot(own.residual) + normals.T @ multipliers) / scale
         distances = gaps / positive(row_norms(scaled(normals, columns=np.ones(x.size) / scale)))
         share = min(1.0, GRADIENT_SHARE * norm(distances) / (norm(slope) or 1.0))

@@ -17,6 +17,8 @@ LARGE_RESIDUAL = 0.05  # and less than this share of the cost
 
 
 class _Pair(NamedTuple):
+    """One update of L-BFGS. `curvature` is the product of the move and the gradient's change."""
+
     move: Array
     gradient_change: Array
     step_change: Array

@@ -45,7 +45,8 @@ class Sample(NamedTuple):
         return self.values - base.values - base.matrix @ (self.point.x - base.point.x)
 
     def residual_error(self, base: Base) -> Array:
-        change, weights = self.point.residual - base.point.residual, base.linear.weights
+        change = self.point.residual - base.point.residual
+        weights = base.linear.weights
         image = base.model.jacobian.dot(self.point.x - base.point.x)
         return (change if weights is None else weights * change) - image
 
@@ -90,8 +91,11 @@ class LineSearch:
 
         If no t from `share` down to `least` gives one, None and the t that would come next.
         """
-        slope, self._prices, model = self.slope(move), self._prices_for(move), self.base.model
-        merits, correction = [self._merit(*past) for past in self._recent], None
+        slope = self.slope(move)
+        self._prices = self._prices_for(move)
+        model = self.base.model
+        merits = [self._merit(*past) for past in self._recent]
+        correction = None
         terms = abs(merits[-1]) + norm(model.residual) * model.jacobian.weigh(model.x)
         ceiling = max(merits) + 10 * EPS * (terms + inner(self._prices, self.constraints.sizes))
         while share >= least and not self.run.problem.exhausted:

@@ -52,7 +52,7 @@ class NonlinearMethod:
         return Outcome(point, linear, stop)
 
     def _return_to_best(self, stop: Stop) -> Stop:
-        """A run may leave a feasible point for a dearer minimum. Then run again from that point."""
+        """If the run ended above a feasible point that it had passed, run again from there."""
         first, best, problem = self.now, self._best, self.run.problem
         if stop.status <= 0 or best is None or problem.exhausted:
             return stop
@@ -70,8 +70,13 @@ class NonlinearMethod:
         return stop
 
     def _alternate(self, is_soft: bool) -> Stop:
-        """Whenever the fast method gives up, the slow one takes a turn, and ever longer ones."""
-        lagrangian, backoff, steps = None, Backoff(), self._choose_steps()
+        """Run constrained Gauss-Newton, with rounds of the Lagrangian whenever it gives up.
+
+        After each failure the Lagrangian gets more rounds. If `is_soft`, it also takes the first.
+        """
+        lagrangian = None
+        backoff = Backoff()
+        steps = self._choose_steps()
         for _ in range(ROUNDS):
             method = None
             if steps and not is_soft and backoff.allows():
@@ -90,7 +95,10 @@ class NonlinearMethod:
         return verdicts.not_met(self.constraints.violations(self.now.point.x).max())
 
     def _choose_steps(self) -> LinearizedSteps | None:
-        """None for an operator, a user's set or a large one, which rows would make far dearer."""
+        """The solver for linearised constraints, or None if only the Lagrangian suits the problem.
+
+        That is so for an operator, a user's set, and a curved set among many unknowns.
+        """
         region = self.run.region
         if not self.now.linear.jacobian.direct:
             return None
@@ -103,7 +111,8 @@ class NonlinearMethod:
         """The user's view of an iterate, which is kept if it is the best feasible one."""
         if point.residual.size > self._m:
             point = self.run.problem.price(point.x, point.residual[: self._m])
-        is_cheaper, self._shown = self._best is None or point.cost < self._best.cost, point.x
+        is_cheaper = self._best is None or point.cost < self._best.cost
+        self._shown = point.x
         if is_cheaper and self.constraints.is_met(point.x):
             self._best = point
         return point

@@ -37,11 +37,16 @@ class Penalty:
         return abs(self.penalized.excess(x) - self.penalized.shifts) / self.constraints.sizes
 
     def update(self, x: Array, slow: Array) -> bool:
-        """Take the new multipliers, and weight the `slow` rows more. False if that is hopeless."""
-        before, self._violations = self._violations, self.constraints.violations(x)
+        """Take the new multipliers, and weight the `slow` rows more.
+
+        False if a row is still violated under the heaviest weight.
+        """
+        before = self._violations
+        self._violations = self.constraints.violations(x)
         if np.any(slow & (self._boost > HEAVIEST) & (self._violations > 0.5 * before)):
             return False
-        penalized, multipliers = self.penalized, self.penalized.multipliers(x)
+        penalized = self.penalized
+        multipliers = self.penalized.multipliers(x)
         self._boost[slow] *= GROWTH
         penalized.weights = self._weights(x)
         penalized.shifts = multipliers / penalized.weights**2

@@ -63,6 +63,7 @@ class LocalMethod:
         return build_model(self.point.x, self.linear.residual, jacobian, scale)
 
     def _iterate(self, k: int) -> Stop | None:
+        """Take iteration k, and stop if the judge says so."""
         start = self.point
         point = self._next_point(self._model(), k)
         if isinstance(point, Stop):
@@ -87,7 +88,8 @@ class LocalMethod:
         if self._idle >= IDLE or _is_near(start.x, point.x, UNMOVED):
             found = judge.verdict(point, self.linear, suspect=True)
             if found is point:  # with better differences the method may move again
-                self.linear, self._idle = self.run.problem.linearize(point) or self.linear, 0
+                self.linear = self.run.problem.linearize(point) or self.linear
+                self._idle = 0
                 return None
             return found if isinstance(found, Stop) else FIXED_POINT
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol).

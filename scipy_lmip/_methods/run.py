@@ -54,7 +54,8 @@ class Progress:
         if self.own_point:
             point = self.own_point(point)
         if self.verbose == 2 and self.last:
-            fall, moved = self.last.cost - point.cost, norm(point.x - self.last.x)
+            fall = self.last.cost - point.cost
+            moved = norm(point.x - self.last.x)
             print(f"{self.nit:10}{nfev:12}{point.cost:14.4e}{fall:16.2e}{moved:12.2e}")
             self.last = point
         if self.callback:

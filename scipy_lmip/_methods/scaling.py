@@ -8,7 +8,8 @@ from .._linalg.model import DECOMPOSABLE
 from .._oracles.region import Region
 
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
-LARGEST_RAISE = 100.0  # the most that a magnitude may raise a scale, for a start near 0 says nothing
+# The most that a magnitude may raise a scale, for a start near 0 says nothing.
+LARGEST_RAISE = 100.0
 FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
 
 

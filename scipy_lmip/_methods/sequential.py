@@ -27,7 +27,7 @@ SHORT = 0.1  # before a smaller share of a step is taken, more damping is tried
 SHORTEST = 1e-3
 GROWTH = 10.0  # a step may be this many times as long as the last, or as long as a first step
 RELAXATION = 0.2  # factor on the damping after a whole step
-SLIGHT_DAMPING = 1e-2  # damping below this may be too little to matter, beside columns of unit length
+SLIGHT_DAMPING = 1e-2  # less than this may not shorten a step, beside columns of unit length
 HARMLESS = 0.1  # damping with less than this share of a whole step's curvature is dropped
 # The multipliers are only as good as the gradient. So each variable's part of a last step may
 # promise only this share of what a whole step may without constraints.
@@ -50,7 +50,7 @@ class Iterate(NamedTuple):
 
 
 class StallTest:
-    """Tells a run that crawls, or that heads for a degenerate point."""
+    """Detects a run that makes no progress, or that heads for a degenerate point."""
 
     def __init__(self) -> None:
         self._error = self._cost = self._size = math.inf
@@ -61,11 +61,17 @@ class StallTest:
         return self._rises >= DIVERGENCE[1]
 
     def should_give_up(self, error: float, cost: float, multipliers: Array) -> bool:
-        """`error` measures the violation and the step together, in the units of the cost."""
+        """Record an iteration, and say whether the run has stalled or its multipliers diverge.
+
+        `error` measures the violation and the step together, in the units of the cost.
+        """
         size, self.idle = norm(multipliers), self.idle + 1
-        self._rises, self._size = (self._rises + 1) * (size > DIVERGENCE[0] * self._size), size
+        self._rises = (self._rises + 1) * (size > DIVERGENCE[0] * self._size)
+        self._size = size
         if error < self._error / 2 or (cost < 0.9 * self._cost and error < 2 * cost):
-            self.idle, self._error, self._cost = 0, min(error, self._error), cost
+            self.idle = 0
+            self._error = min(error, self._error)
+            self._cost = cost
         return self.is_degenerate or self.idle > PATIENCE
 
 
@@ -77,8 +83,10 @@ class SequentialMethod:
     ) -> None:
         self.run, self.problem, self.constraints, self.steps = run, run.problem, constraints, steps
         self.now, self.mu = start, 0.0
-        self.balance, self.curvature = Balance(run), Curvature(constraints, start.point.x.size)
-        self.search, self.stall_test = LineSearch(run, constraints, steps), StallTest()
+        self.balance = Balance(run)
+        self.curvature = Curvature(constraints, start.point.x.size)
+        self.search = LineSearch(run, constraints, steps)
+        self.stall_test = StallTest()
         self.approach = Approach(run.region.bounds, start.point.x)
         self.convergence = Convergence(run, start.point.cost)
         self._is_suspect = False  # whether the constraints' Jacobian may be wrong
@@ -153,7 +161,9 @@ class SequentialMethod:
         return norm(model.jacobian.dot(move.d)) ** 2 + self.mu * model.length(move.d) ** 2 + rest
 
     def _is_negligible(self, move: Move) -> bool:
-        model, convergence, cost = self.model, self.convergence, abs(self.now.point.cost)
+        model = self.model
+        convergence = self.convergence
+        cost = abs(self.now.point.cost)
         lengths = model.length(move.d), model.length(model.x)
         vanished = cost <= convergence.xtol**2 * self._largest_cost
         promise = self._promise(move) / min(1.0, FINER * model.x.size)
@@ -205,7 +215,9 @@ class SequentialMethod:
 
     def _damp(self, move: Move, share: float) -> Move | None:
         """A step of at most half the length, or None if it is the constraints that make it long."""
-        before, mu, length = self.mu, self._damping_for(move, share), self.model.length
+        before = self.mu
+        mu = self._damping_for(move, share)
+        length = self.model.length
         # A step along which J is singular shows no curvature to go by.
         for trial in (mu, mu**0.25) if mu < SLIGHT_DAMPING else (mu,):
             self.mu = trial
@@ -221,8 +233,10 @@ class SequentialMethod:
         return self.mu + (1 / share - 1) * curvature if share else math.inf
 
     def _accept(self, move: Move, sample: Sample) -> Stop | bool:
+        """Move to the sample, and learn from what the linear functions missed on the way."""
         point, base, loss = sample.point, self.search.base, self.problem.loss
-        d, self.now = point.x - base.point.x, self.now._replace(multipliers=move.multipliers)
+        d = point.x - base.point.x
+        self.now = self.now._replace(multipliers=move.multipliers)
         length, terms = base.model.length(d), base.model.length(point.x)
         error, self._radius = sample.row_error(base), GROWTH * length
         self.curvature.observe(base.model, d, error, move.multipliers)

@@ -26,7 +26,7 @@ INDEPENDENT = 1e-8  # least share of a column's squared norm that the earlier co
 
 
 class PathEnd(NamedTuple):
-    """Where the short path ended. Unless it `converged` or must `stop`, care is needed there."""
+    """Where the short path ended. Unless it `converged` or must `stop`, the full method goes on."""
 
     point: Point
     linear: Linearization
@@ -69,7 +69,9 @@ def follow(run: Run, convergence: Convergence, point: Point, linear: Linearizati
             failed = failed or not pivot * pivot > INDEPENDENT * square
         if failed or not terms + length < math.inf:
             break
-        predicted, terms, length = 0.5 * ddot(gradient, back), terms**0.5, length**0.5
+        predicted = 0.5 * ddot(gradient, back)
+        terms = terms**0.5
+        length = length**0.5
         if converged := convergence.promises_nothing(predicted, cost, length, terms):
             break
         if far and not _is_within_radius(xs, backs, squares, cost, terms):

@@ -59,7 +59,8 @@ class Trials:
             second = self._correct(step, trial.error, max(WORTH_CORRECTING, trial.ratio + POOR))
             if second is None or self.run.problem.exhausted:
                 break
-            before, latest = trial, self._towards_bounds(second, step.predicted)
+            before = trial
+            latest = self._towards_bounds(second, step.predicted)
             trial = latest if latest.ratio > before.ratio else before
             if 1 - latest.ratio > (POOR if count else 1.0) * (1 - before.ratio):
                 break  # the corrections do not converge

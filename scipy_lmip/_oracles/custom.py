@@ -67,12 +67,15 @@ class ProjectorOracle(Oracle):
             beyond = max(inner(outward, chord), -inner(normal, chord))
             if beyond > 0:
                 lengths = norm(chord) + norm(normal) + norm(outward)
-                self.is_convex = beyond <= PROJECTOR_ERROR * lengths * (max(size, extent) + PROJECTOR_ERROR * lengths)
+                self.is_convex = beyond <= PROJECTOR_ERROR * lengths * (
+                    max(size, extent) + PROJECTOR_ERROR * lengths
+                )
         self._last = point, normal, size
 
     def examine(self, x: Array) -> None:
         """Look for a dent before anything relies on there being none."""
-        random, size = np.random.default_rng(0), (norm(x) or 1.0) / np.sqrt(x.size)
+        random = np.random.default_rng(0)
+        size = (norm(x) or 1.0) / np.sqrt(x.size)
         symmetrize = self._method.layout.symmetrize
         before = self.project(x)
         for _ in range(PROBES):
@@ -112,7 +115,8 @@ class HullOracle(Oracle):
     def _project(self, y: Array, eps: float) -> Array:
         if self.hull is None:
             first = self.linear_minimizer(-y if y.any() else np.ones(y.size))
-            self.hull, self.extent = Hull(self.linear_minimizer, first), norm(first)
+            self.hull = Hull(self.linear_minimizer, first)
+            self.extent = norm(first)
         p, self.gap = self.hull.minimize(IDENTITY, y, np.zeros(y.size), lambda _, gap: gap <= eps)
         return p
 

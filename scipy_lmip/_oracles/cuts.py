@@ -60,8 +60,8 @@ def separate(
         columns.append(places[where])
         normals.append(normal / length)
         # Rounding tilts the normal. Two opposite cuts on a flat set would then leave only a wedge.
-        distance = abs(z[where] - around[where]) + LEEWAY * abs(p) if around is not None else depth
-        tilt = (16 * EPS * (abs(p) + abs(normal)) * distance)[normal != 0].sum()
+        span = abs(z[where] - around[where]) + LEEWAY * abs(p) if around is not None else depth
+        tilt = (16 * EPS * (abs(p) + abs(normal)) * span)[normal != 0].sum()
         limits.append((normal.dot(p) + oracle.gap + tilt) / length)
         depths.append(distance)
     if z.size <= DENSE_VARIABLES or not normals:

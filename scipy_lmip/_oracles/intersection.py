@@ -17,7 +17,8 @@ from .polyhedral import EMPTY, PolyhedronOracle
 TIGHT, CLOSE = 2e-13, 1e-11
 NEAR_ZERO = 1e-3  # share of the whole point below which a block or a variable counts as near zero
 ALTERNATIONS = 1000
-MULTIPLIER_DISTANCE = 0.1  # multipliers are read from the projection of a point this far out, relatively
+# Multipliers are read from the projection of a point this far out, relatively.
+MULTIPLIER_DISTANCE = 0.1
 
 
 class Intersection(Oracle):
@@ -34,6 +35,7 @@ class Intersection(Oracle):
         self._inside: Array | None = None
 
     def enter(self, x0: Array, theta: float) -> Array:
+        """The first point. Newton's method projects x0, and slower means are the reserve."""
         start = self.layout.symmetrize(x0)
         if self._contains(start):
             self._inside = x0 if np.array_equal(start, x0) else start
@@ -90,7 +92,8 @@ class Intersection(Oracle):
 
     def restore_slowly(self, z: Array) -> Array | None:
         """A feasible point about as close to z as any, without any derivative."""
-        start, size = self.linear.nearest(self.layout.symmetrize(z), 1.0), NEAR_ZERO * norm(z)
+        start = self.linear.nearest(self.layout.symmetrize(z), 1.0)
+        size = NEAR_ZERO * norm(z)
         found = None
         if self._has_convex_pieces():
             found = restore_by_cuts(start, size, self.linear.polyhedron, self._singles, self.layout)

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._common import Array, Matrix, UserCall, show
 from .._memory import most_entries
-from .._problem.arguments import check_bounds
+from .._problem.bounds import check_bounds
 from .._problem.layout import Layout
 from .._qp.polyhedral import DENSE_ENTRIES, DENSE_VARIABLES
 from .._qp.polyhedron import Polyhedron
@@ -115,7 +115,8 @@ class _Parts:
     def add(self, item: Any, name: str, indices: Array | None, position: int | None) -> None:
         """Read an item that applies to the entries `indices`, or to all."""
         if isinstance(item, Block):
-            inner, items = self._select(item.indices, indices, name), as_items(item.item)
+            inner = self._select(item.indices, indices, name)
+            items = as_items(item.item)
             for each in items:
                 self.add(each, f"{name}.item", inner, position if len(items) == 1 else None)
         elif isinstance(item, Bounds):
@@ -131,6 +132,7 @@ class _Parts:
             self._add_set(item, name, indices)
 
     def _select(self, chosen: Any, within: Array | None, name: str) -> Array:
+        """The flat positions that a `Block`'s indices name, within those of an enclosing one."""
         source = self.places if within is None else within
         plain = type(chosen) is range and source.ndim == 1 and chosen.step > 0
         if plain and 0 <= chosen.start < chosen.stop <= source.size:  # as thousands of blocks come
@@ -179,6 +181,7 @@ class _Parts:
     def _add_rows(
         self, item: LinearConstraint, name: str, indices: Array | None, position: int | None
     ) -> None:
+        """Check a `LinearConstraint`, and spread its columns over all variables."""
         rows = sparse.csr_array(item.A, copy=True) if sparse.issparse(item.A) else np.array(item.A)
         n = self._part_layout(indices).entries
         if rows.ndim != 2 or rows.shape[1] != n:
@@ -221,6 +224,7 @@ class _Parts:
         self.sets.append(Placed(self._flat(indices), item, layout))
 
     def _user_oracle(self, item: Any, name: str, layout: Layout) -> Oracle:
+        """The oracle for a user's set, by the best method that it offers."""
         if isinstance(item, type) or not _is_user_set(item):
             hint = " Call the class to make a set." if isinstance(item, type) else ""
             raise TypeError(
@@ -241,6 +245,7 @@ class _Parts:
         return ProjectorOracle(exact or UserMethod(UserCall(item, self.errors), layout, name))
 
     def finish(self) -> Region:
+        """Join the bounds, rows and sets into one region, with an oracle for the whole."""
         region = self.region
         if self.limits:
             region.bounds = region.domain = self._box(*self.limits)

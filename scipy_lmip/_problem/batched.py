@@ -55,7 +55,8 @@ class BatchProblem(NamedTuple):
         `offsets` are the difference steps, and `moved` is the norm of the last change in F.
         """
         (n, count), m = x.shape, self.data.shape[1]
-        costs, products = np.empty(count), np.zeros((count, n + 1, n + 1))
+        costs = np.empty(count)
+        products = np.zeros((count, n + 1, n + 1))
         exact = np.zeros((count, n, n)) if self.loss else products[:, :n, :n]
         for block in self._blocks(fits):
             values, residuals, costs[block] = self._at(fits[block], x[:, block])
@@ -120,11 +121,15 @@ class BatchProblem(NamedTuple):
     def _in_own_units(
         self, products: Array, exact: Array, x: Array, offsets: Array, costs: Array
     ) -> Linearized:
+        """Divide the products of differences by their steps, and put the fits on the last axis."""
         n = len(x)
         products, exact = (np.ascontiguousarray(np.moveaxis(p, 0, -1)) for p in (products, exact))
-        gram, gradient, error = products[:n, :n], products[n, :n], np.full(costs.size, EPS)
+        gram = products[:n, :n]
+        gradient = products[n, :n]
+        error = np.full(costs.size, EPS)
         if not self.curves.has_jacobian:
-            changes, factors = np.sqrt(diagonal(gram)), np.where(offsets, 1 / offsets, 0.0)
+            changes = np.sqrt(diagonal(gram))
+            factors = np.where(offsets, 1 / offsets, 0.0)
             terms = np.maximum(abs(changes * factors * x).max(axis=0), np.sqrt(2 * costs))
             # As in a single fit, a probe counts as sound unless it is far too short.
             least = np.where(offsets, changes, np.inf).min(axis=0)

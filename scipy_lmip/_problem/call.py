@@ -35,7 +35,8 @@ class Caller:
         """Call our own function. Meanwhile, a user's division by zero that would warn raises."""
         errors, run = self.errors, self.run
         if errors["divide"] == "warn":
-            self.errors, self.run = {**errors, "divide": "raise"}, self._under_errors
+            self.errors = {**errors, "divide": "raise"}
+            self.run = self._under_errors
         try:
             return function(*arguments)
         finally:

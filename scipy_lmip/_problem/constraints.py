@@ -33,7 +33,8 @@ class Constraints:
         self.functions = [part.function for part in self.parts]
         limits = [_limits(part, value) for part, value in zip(self.parts, values)]
         self.lower, self.upper = (np.concatenate([[], *(p[k] for p in limits)]) for k in (0, 1))
-        self.count, self._ends = self.lower.size, np.cumsum([value.size for value in values])[:-1]
+        self.count = self.lower.size
+        self._ends = np.cumsum([value.size for value in values])[:-1]
         self._values = x0, np.concatenate([[], *values])
         self._blocks: list[Matrix] = []
         self._jacobian: tuple[Array | None, Matrix] = None, None
@@ -90,7 +91,10 @@ class Constraints:
         return abs(self.gaps(self.values(x)))
 
     def measure(self, x: Array, scale: Array | None = None) -> None:
-        """With a `scale`, a variable near zero is also sized by the others."""
+        """Update `terms` and `sizes` for the point x.
+
+        With a `scale`, a variable near zero is also sized by the others.
+        """
         typical = 0.0 if scale is None else norm(scale * x) / np.sqrt(x.size) / scale
         reach = abs(x) + TRAVEL * (abs(x - self._x0) + np.minimum(typical, abs(x).max()))
         sizes = abs(self.jacobian(x)) @ reach + abs(self.values(x))
@@ -105,7 +109,10 @@ class Constraints:
 
     def sides(self, x: Array) -> Array:
         """Which limit each row is at: -1, 0 or 1."""
-        lower, upper, values, near = self.lower, self.upper, self.values(x), ACTIVE * self.sizes
+        lower = self.lower
+        upper = self.upper
+        values = self.values(x)
+        near = ACTIVE * self.sizes
         return np.where((values - lower <= near) | (lower == upper), -1, upper - values <= near)
 
 
@@ -121,11 +128,14 @@ def _jacobian(part: Nonlinear, x: Array, value: Array) -> Matrix:
 
 def _differenced_product(part: Nonlinear, x: Array, weights: Array, jacobian: Matrix) -> Product:
     """The product is zero along a direction in which there is no room either way."""
-    function, gradient, magnitudes = part.function, jacobian.T @ weights, abs(jacobian)
+    function = part.function
+    gradient = jacobian.T @ weights
+    magnitudes = abs(jacobian)
     # A variable near zero may move as far as changes the constraint like the others do.
     slopes = magnitudes.T @ abs(weights)
     sizes = np.fmax(abs(x), np.fmin(0.1 * (slopes * abs(x)).max() / slopes, abs(x).max()))
-    sizes, relative = np.where(sizes > 0, sizes, 1.0), function.error ** (1 / 3)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    relative = function.error ** (1 / 3)
 
     def product(v: Array) -> Array:
         step = relative / abs(v / sizes).max()
@@ -148,6 +158,7 @@ def _gradient(part: Nonlinear, y: Array, weights: Array) -> Array | None:
 
 
 def _limits(constraint: Nonlinear, value: Array) -> tuple[Array, Array]:
+    """A constraint's lower and upper limits, checked and with one entry for each value."""
     name = constraint.name
     if not np.isfinite(value).all():
         raise ValueError(f"`{name}.fun` must be finite at `x0`, got {show(value)}.")

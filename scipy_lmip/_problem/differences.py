@@ -33,6 +33,8 @@ Room = tuple[Array, Array]  # how far each variable may move down, and up
 
 
 class Probes(NamedTuple):
+    """The outcome of probing each column once, or twice for central differences."""
+
     offsets: Array  # signed steps; of two, the one that failed if any did
     slopes: Array
     bend: Array | None  # how much the two slopes of each column differ
@@ -98,6 +100,12 @@ class Differences:
         return True
 
     def jacobian(self, x: Array, f: Array) -> Matrix:
+        """The Jacobian at x, where the value is f.
+
+        Each column is probed with the step that served last time. Only if some probe changed F too
+        little or too much are the steps adapted. Variables that rows with `keep_feasible=True` tie
+        together are probed last, along feasible directions.
+        """
         probes = None
         if self._are_few and self.scheme == "2-point" and (found := self._forward(x, f)):
             slopes, is_sound = found
@@ -144,7 +152,11 @@ class Differences:
         """The slopes, on plain floats, and whether they are sound. None unless all steps fit."""
         if not self._steps.size:
             check_dense_size((f.size, x.size), "The difference Jacobian", ADVICE)
-        relative, floor, values, points, offsets = self.relative, self._floor, x.tolist(), [], []
+        relative = self.relative
+        floor = self._floor
+        values = x.tolist()
+        points = []
+        offsets = []
         floors = self._zeros if floor is None else floor.tolist()
         for j, value in enumerate(values):
             step = relative * abs(value)
@@ -203,9 +215,11 @@ class Differences:
         pattern, magnitude = self.pattern, abs(x)
         redo = np.zeros(x.size, dtype=bool)
         redo[columns] = True
-        adjustable, plain = redo & ~self._is_given(magnitude), self._plain_steps(magnitude)
+        adjustable = redo & ~self._is_given(magnitude)
+        plain = self._plain_steps(magnitude)
         ceiling = np.maximum(LARGEST * np.maximum(magnitude, 1.0), steps)
-        values, taken = np.zeros_like(probes.slopes), np.full(x.size, np.inf)
+        values = np.zeros_like(probes.slopes)
+        taken = np.full(x.size, np.inf)
         better = steps
         for attempt in range(ATTEMPTS):
             if attempt:
@@ -287,7 +301,8 @@ class Differences:
 
     def _measure_noise(self, x: Array, f: Array) -> None:
         if self.diff_step is None:  # otherwise the user has said how coarse the function is
-            self._noise, self._fresh_noise = measure_noise(self.evaluate, self.domain, x, f), True
+            self._noise = measure_noise(self.evaluate, self.domain, x, f)
+            self._fresh_noise = True
 
     def _adopt_noise(self, terms: float) -> bool:
         """Adopt the measured noise if it is above the assumed precision, and say so.

@@ -84,7 +84,8 @@ def tied_columns(
         lengths = np.linalg.norm(moves * balance, axis=1, keepdims=True)
         fitted = np.linalg.lstsq(moves * balance / lengths, changes / lengths, rcond=None)[0]
         slopes = fitted * balance[:, None]
-        change, expected = np.linalg.norm(changes, axis=1).max(), share.max() * norm(f)
+        change = np.linalg.norm(changes, axis=1).max()
+        expected = share.max() * norm(f)
         if change < VISIBLE * expected:
             steps *= min(expected / max(change, EPS * norm(f)), 1e4)
         elif not size[columns].any() and change * VISIBLE > expected > 0:
@@ -105,7 +106,8 @@ def _spanning_moves(domain: Polyhedron, x: Array, columns: Array, steps: Array) 
     """
     n, k = x.size, columns.size
     values = domain.values(x)
-    low, high = np.minimum(domain.low - values, 0.0), np.maximum(domain.high - values, 0.0)
+    low = np.minimum(domain.low - values, 0.0)
+    high = np.maximum(domain.high - values, 0.0)
     low[domain.equal] = high[domain.equal] = 0.0
     rows = scaled(domain.sparse_rows[:, columns], columns=steps)
     near = np.flatnonzero(np.minimum(-low, high)[n:] < np.sqrt(k) * (abs(rows) @ np.ones(k)))

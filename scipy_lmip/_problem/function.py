@@ -66,7 +66,8 @@ class UserFunction:
             raise ValueError(f"{self.names[1]}='cs' needs a real `x0`; use '3-point' instead.")
         structure = None if sparsity is None else self._structure(sparsity)
         steps = None if diff_step is None else _relative_steps(diff_step, layout)
-        n, self._probe_type = layout.size, COMPLEX if jac == "cs" else FLOAT
+        n = layout.size
+        self._probe_type = COMPLEX if jac == "cs" else FLOAT
         if layout.has_symmetry:  # probe one entry of each symmetric pair, and move both
             self._coordinates = basis = layout.coordinates()
             self._independent = own = basis.tocsc().indices[basis.tocsc().indptr[:-1]]

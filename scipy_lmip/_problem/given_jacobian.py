@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._common import EPS, Array, Matrix, unmasked
 from .call import Call, Context
-from .operator import GuardedOperator, ArrayUse
+from .operator import ArrayUse, GuardedOperator
 
 
 class GivenJacobian:
@@ -18,7 +18,8 @@ class GivenJacobian:
         self.call, self.context, self.name = call, context, name
         self.error = EPS  # the relative error to expect of the entries
         self.sparse_type: Any = None  # the class in which the user gives a sparse Jacobian
-        self._array_use, self._product_array_use = ArrayUse(), (ArrayUse(), ArrayUse())
+        self._array_use = ArrayUse()
+        self._product_array_use = (ArrayUse(), ArrayUse())
         self._last_x: Array | None = None
 
     def __call__(self, x: Array, m: int, rows: Array | None) -> Matrix:
@@ -38,6 +39,7 @@ class GivenJacobian:
         return matrix if rows is None else matrix[rows]
 
     def _checked(self, x: Array, m: int) -> Matrix:
+        """Call `jac`, and check the shape and the type of its answer."""
         layout, name = self.context.layout, self.name
         self._last_x, matrix = x, self.context.caller.run(self.call.bare, x.copy())
         if matrix is None:

@@ -11,12 +11,7 @@ from .patterns import Evaluate
 
 POINTS = 6
 ORDER = 4  # differences of this order cancel the smooth part
-SPACINGS = (
-    1e-12,
-    1e-9,
-    1e-6,
-    1e-4,
-)  # relative; the next is tried while rounding hides the movement
+SPACINGS = (1e-12, 1e-9, 1e-6, 1e-4)  # relative; the next is tried while rounding hides the move
 SINGLE_SPACING = 1e-5  # a variable that is rounded to single precision moves at this one
 SMALL = 0.1  # roughness beyond this share of the movement may be the shape of the function
 
@@ -38,7 +33,8 @@ def measure_noise(evaluate: Evaluate, domain: Polyhedron | None, x: Array, f: Ar
     for spacing in SPACINGS:
         if (table := tabulate(spacing)) is None:
             return noise
-        noise, changed = _roughness(table, ORDER), np.diff(table, axis=0) != 0
+        noise = _roughness(table, ORDER)
+        changed = np.diff(table, axis=0) != 0
         if changed.any() and changed[:, changed.any(axis=0)].mean() > 0.5:
             break
     # The precise variables alone make F move, so rounding of the others shows only further out.

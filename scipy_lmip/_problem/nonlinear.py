@@ -22,9 +22,7 @@ class Nonlinear(NamedTuple):
     lower: Array
     upper: Array
     name: str
-    hessian: (
-        Callable[[Array, Array], Product] | None
-    )  # of the values, weighted by its second argument
+    hessian: Callable[[Array, Array], Product] | None  # from x and a weight for each value
 
 
 class _OnBlock:
@@ -67,11 +65,14 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
             raise ValueError(
                 f"`{name}` must have 'type' ('eq' or 'ineq') and 'fun', got {show(item)}."
             )
-        fun, jac, args = item["fun"], item.get("jac") or "2-point", item.get("args", ())
+        fun = item["fun"]
+        jac = item.get("jac") or "2-point"
+        args = item.get("args", ())
         lower, upper = 0.0, 0.0 if kind == "eq" else np.inf
     n = context.layout.entries
     if indices is not None and callable(fun):
-        fun, jac = _OnBlock(fun, indices), _OnBlock(jac, indices, n) if callable(jac) else jac
+        fun = _OnBlock(fun, indices)
+        jac = _OnBlock(jac, indices, n) if callable(jac) else jac
         selection = sparse.eye_array(n, format="csr")[indices.ravel()]
         sparsity = None if sparsity is None else sparse.csr_array(as_matrix(sparsity)) @ selection
         if step is not None and np.ndim(step):

@@ -65,6 +65,7 @@ class Workers:
         return values
 
     def _on_own_pool(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        """Map over a pool of processes, which is started at the first call."""
         if self._pool is None:
             try:
                 pickle.dumps(function)

@@ -76,7 +76,9 @@ def minimize(programs: Programs, sides: Array) -> tuple[Array, Array]:
     """The solutions and their faces, from d = 0 on the faces `sides`. An unsolved one is NaN."""
     n, count = programs.gradient.shape
     solutions, faces = np.full((n, count), np.nan), sides.copy()
-    places, d, sides = np.arange(count), np.zeros((n, count)), sides.copy()
+    places = np.arange(count)
+    d = np.zeros((n, count))
+    sides = sides.copy()
     for _ in range(3 * len(sides) + 3):
         d, changed = _advance(programs, d, sides)
         done = np.flatnonzero(~changed)
@@ -84,7 +86,10 @@ def minimize(programs: Programs, sides: Array) -> tuple[Array, Array]:
         left = np.flatnonzero(changed)
         if not left.size:
             break
-        programs, places, d, sides = programs.some(left), places[left], d[:, left], sides[:, left]
+        programs = programs.some(left)
+        places = places[left]
+        d = d[:, left]
+        sides = sides[:, left]
     return solutions, faces
 
 
@@ -109,7 +114,8 @@ def _advance(programs: Programs, d: Array, sides: Array) -> tuple[Array, Array]:
         return d, blocked
 
     # A constraint is let go if its multiplier has the wrong sign. Unit columns put them on a par.
-    norms, slope = np.sqrt(diagonal(hessian)), gradient + multiply(hessian, d)
+    norms = np.sqrt(diagonal(hessian))
+    slope = gradient + multiply(hessian, d)
     norms = np.where(norms > 0, norms, 1.0)
     forces = -(slope + total(rows[:, :, None] * multipliers[:, None])) / norms
     lengths = total(abs(rows.T[:, :, None]) / norms[:, None])

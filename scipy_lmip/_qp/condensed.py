@@ -34,7 +34,8 @@ def condensed_face(faces: Faces, mu: float) -> Array | None:
     limited = np.flatnonzero((np.isfinite(polyhedron.low) | np.isfinite(polyhedron.high)) & ~equal)
     rows = polyhedron.values(basis)[limited]
     rows[abs(rows).max(axis=1) <= ROUNDED * faces.lengths[limited]] = 0.0
-    zero, free = np.zeros(basis.shape[1]), np.full(basis.shape[1], np.inf)
+    zero = np.zeros(basis.shape[1])
+    free = np.full(basis.shape[1], np.inf)
     low, high = (polyhedron.low - values)[limited], (polyhedron.high - values)[limited]
     images = model.jacobian.matrix @ basis
     triangle = qr_triangle(np.vstack([images, np.diag(zero + max(mu**0.5, FLOOR))]))

@@ -63,7 +63,8 @@ class Hull:
             missed = residual + matrix.dot(z - x)
             gradient = matrix.tdot(missed)
             vertex = self.linear_minimizer(gradient)
-            gap, value = inner(gradient, z - vertex), 0.5 * inner(missed, missed)
+            gap = inner(gradient, z - vertex)
+            value = 0.5 * inner(missed, missed)
             rounding = 4 * EPS * inner(abs(gradient), abs(z) + abs(vertex))
             idle = idle + 1 if value >= least else 0
             if gap <= rounding or value <= zero or enough(value, gap) or idle > PATIENCE:
@@ -79,9 +80,8 @@ class Hull:
         """After a projection: orthonormal columns that span the directions within the hull."""
         basis = self._basis[:, : self._slots.size]
         top = basis[0] / norm(basis[0])
-        top[0] += np.copysign(
-            1.0, top[0]
-        )  # Householder's reflection puts the first row in a column
+        # A Householder reflection gathers the constant first row into one column.
+        top[0] += np.copysign(1.0, top[0])
         return basis[1:, 1:] - np.outer(basis[1:] @ top, top[1:] / abs(top[0]))
 
     def _point(self) -> Array:
@@ -114,15 +114,20 @@ class Hull:
         shape = (k + 1, max(points.shape[1], len(basis)))
         check_dense_size(shape, "The vertices in use", "Give the set a `project` method")
         room = max(k + 1, int(min(SPARE * k + 8, most_entries(np.inf) // shape[1])))
-        self._points, self._slots = np.zeros((room, points.shape[1])), np.arange(k)
-        self._basis, self._upper = np.zeros((len(basis), room), order="F"), np.eye(room, order="F")
+        self._points = np.zeros((room, points.shape[1]))
+        self._slots = np.arange(k)
+        self._basis = np.zeros((len(basis), room), order="F")
+        self._upper = np.eye(room, order="F")
         self._points[:k], self._basis[:, :k], self._upper[:k, :k] = points, basis, upper
 
     def _add(self, point: Array, weight: float) -> bool:
+        """Append a point to the factorisation. False if it is in the others' affine hull."""
         k = self._slots.size
         if k == len(self._points):
             self._reserve(self._points[self._slots], self._basis, self._upper)
-        column, basis, inside = self._column(point), self._basis[:, :k], np.zeros(k)
+        column = self._column(point)
+        basis = self._basis[:, :k]
+        inside = np.zeros(k)
         size = height = norm(column)
         for _ in range(2):
             part = column @ basis

@@ -149,7 +149,8 @@ class DualActiveSet:
             self.basis, self.upper = qr_delete(
                 self.basis, self.upper, position, which="col", check_finite=False
             )
-        self.basis, self.upper = self.basis[:, :k], np.asfortranarray(self.upper[:k, :k])
+        self.basis = self.basis[:, :k]
+        self.upper = np.asfortranarray(self.upper[:k, :k])
         kept = np.arange(k + 1) != position
         self.active, self.factors = self.active[kept], self.factors[kept]
         self.weights = self.weights[kept]

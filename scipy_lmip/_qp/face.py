@@ -21,7 +21,8 @@ NEAR_ZERO = 1e-2  # share of the typical variable below which one counts as near
 PENALTY = (1e5, 1e9)
 HEAVIEST = 1e12  # for chains so long that they need more, and where the weight costs no accuracy
 MULTIPLIER_UPDATES = 30
-LAST_UPDATE = 1e-4  # they end once the rows hold and the last moved the step by less than this share
+# Those updates end once the rows hold and the last moved the step by less than this share.
+LAST_UPDATE = 1e-4
 ROWS_FLOOR = 1e-10  # damping that keeps a face's matrix nonsingular under that weight
 
 Estimate = tuple[Array, Array]  # a step, and the multiplier of each constraint
@@ -70,7 +71,7 @@ class Faces:
 
 
 class Face:
-    """Where the constraints that are `held` are equalities."""
+    """The model, factored on the face where the constraints that are `held` are equalities."""
 
     def __init__(self, faces: Faces, mu: float, held: Array) -> None:
         self.model, self.polyhedron, self.mu, self.held = faces.model, faces.polyhedron, mu, held
@@ -117,10 +118,13 @@ class Face:
         n, moving = self.polyhedron.n, self._moving
         model = model if gradient is None else model.with_gradient(gradient)
         targets = self._weights * limits[n + self.active]
-        d, forces = limits[:n] * self.held[:n], np.zeros(self.active.size)
-        gaps, slope = rows @ d - targets, model.slope(d, mu) if d.any() else model.gradient
+        d = limits[:n] * self.held[:n]
+        forces = np.zeros(self.active.size)
+        gaps = rows @ d - targets
+        slope = model.slope(d, mu) if d.any() else model.gradient
         fit = self.free.size and not self._saddle and gradient is None and self._factor.fit
-        pinned_residual, pinned_gaps = fit and model.residual + model.jacobian.dot(d), gaps
+        pinned_residual = fit and model.residual + model.jacobian.dot(d)
+        pinned_gaps = gaps
         allowed = self.polyhedron.sizes(reference_size(model, d))[n + self.active]
         allowed *= ROUNDING * self._weights
         sizes, rough = [np.inf, np.inf], True

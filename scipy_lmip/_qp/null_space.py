@@ -20,7 +20,8 @@ class NullSpaceFace:
         left, values, right = np.linalg.svd(rows / self._lengths[:, None])
         rank = np.count_nonzero(values > DEPENDENT)
         self._inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
-        self._jacobian, self._mu = model.jacobian.dense()[:, self._free] / self._scale, mu
+        self._jacobian = model.jacobian.dense()[:, self._free] / self._scale
+        self._mu = mu
         self._root = basis = right[rank:]  # its rows are conjugate, and of unit curvature
         if len(basis):
             floor = np.eye(len(basis)) * max(mu, RANK_FLOOR) ** 0.5

@@ -134,7 +134,8 @@ class Polyhedron:
 
     def sides_at(self, x: Array, tolerance: float, size: Scale = 0.0) -> Array:
         """Which constraints are active at x. An equality counts as at its lower limit."""
-        values, allowed = self.values(x), tolerance * self.sizes(abs(x) + size)
+        values = self.values(x)
+        allowed = tolerance * self.sizes(abs(x) + size)
         lower = (values - self.low <= allowed) | self.equal
         return np.where(lower, -1, self.high - values <= allowed).astype(np.int8)
 
@@ -143,7 +144,9 @@ class Polyhedron:
         """A scale of the variables under which the entries of the rows are of like size."""
         entries = sparse.coo_array(self.rows)
         present = entries.data != 0
-        i, j, logs = entries.row[present], entries.col[present], np.log(abs(entries.data[present]))
+        i = entries.row[present]
+        j = entries.col[present]
+        logs = np.log(abs(entries.data[present]))
         k, n = self.rows.shape
         per_row, per_column = positive(np.bincount(i, None, k)), positive(np.bincount(j, None, n))
         columns = np.zeros(n)

@@ -21,7 +21,9 @@ class _Descent:
     """The point, with the model's slope there. Directions are preconditioned by the diagonal."""
 
     def __init__(self, model: Model, mu: float, box: Polyhedron) -> None:
-        self.model, self.box, self.damping = model, box, mu * model.scale**2
+        self.model = model
+        self.box = box
+        self.damping = mu * model.scale**2
         self.inverse = 1 / (positive(model.jacobian.norms) ** 2 + self.damping)
         self.x, self.slope = model.x, model.gradient
         self.gained, self.products = 0.0, 0
@@ -49,7 +51,9 @@ class _Descent:
             promised, change = -inner(self.slope, move), self.hessian(move)
             gain = promised - 0.5 * inner(move, change)
             if gain >= SUFFICIENT * promised >= 0:
-                self.x, self.slope, self.gained = x, self.slope + change, self.gained + gain
+                self.x = x
+                self.slope = self.slope + change
+                self.gained = self.gained + gain
                 return gain
             d = 0.3 * d
         return 0.0
@@ -57,7 +61,8 @@ class _Descent:
     def choose_face(self) -> None:
         best = 0.0
         while self.may_go_on:
-            before, d = self.at_bound(), np.where(self.held(), 0.0, -self.inverse * self.slope)
+            before = self.at_bound()
+            d = np.where(self.held(), 0.0, -self.inverse * self.slope)
             if not (curvature := inner(d, self.hessian(d))) > 0:
                 return
             gain = self.search(d * (-inner(self.slope, d) / curvature))

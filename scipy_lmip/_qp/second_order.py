@@ -17,6 +17,8 @@ FLATTEST = 0.03  # of the Gauss-Newton curvature; a step along a flatter directi
 
 
 class NewtonStep(NamedTuple):
+    """A step on the face, with the multipliers of the face's rows."""
+
     d: Array
     multipliers: Array
     bend: float  # dᵀS d
@@ -38,7 +40,10 @@ def newton_on_face(
     # Start from the part of that step which only meets the constraints: the rest may be far off.
     d = plain - solve(model.gradient)[0]
     is_slight = model.length(d) ** 2 <= FORCING * model.length(plain) ** 2
-    bend_gradient, direction, size, gained = 0 * d if is_slight else product(d), 0 * d, 1.0, 0.0
+    bend_gradient = 0 * d if is_slight else product(d)
+    direction = 0 * d
+    size = 1.0
+    gained = 0.0
     for count in range(ITERATIONS + 1):
         slope, before = model.slope(d, mu) + bend_gradient, size
         descent, multipliers = solve(slope)
@@ -47,14 +52,19 @@ def newton_on_face(
         if not size > FORCING * gained or count == ITERATIONS:
             break
         direction = descent + (size / before) * direction
-        image, usual = product(direction), inner(direction, model.jacobian.normal_dot(direction))
+        image = product(direction)
+        usual = inner(direction, model.jacobian.normal_dot(direction))
         curvature = usual + inner(direction, image) + mu * model.length(direction) ** 2
         if not curvature > 0:
             if not count:
                 return None
             break
         length = size / max(curvature, FLATTEST * usual)
-        d, bend_gradient, gained = d + length * direction, bend_gradient + length * image, gained + length * size
+        d, bend_gradient, gained = (
+            d + length * direction,
+            bend_gradient + length * image,
+            gained + length * size,
+        )
         if curvature < FLATTEST * usual:
             break
     return NewtonStep(d, multipliers, inner(d, bend_gradient))

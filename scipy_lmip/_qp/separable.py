@@ -36,7 +36,8 @@ def minimize_blocks(
         return None
     hessian = _gather(gram, variables, variables)
     diagonal(hessian)[:] += np.broadcast_to(mu * model.scale**2, n)[variables]
-    places, values = np.concatenate([variables, n + own_rows]), polyhedron.values(model.x)
+    places = np.concatenate([variables, n + own_rows])
+    values = polyhedron.values(model.x)
     low, high = ((side - values)[places] for side in (polyhedron.low, polyhedron.high))
     # The method starts at x, so only constraints that are active there can be in its first face.
     start = polyhedron.sides_at(model.x, FEASIBILITY)
@@ -68,7 +69,8 @@ def _gather(matrix: Matrix, rows: Array, columns: Array) -> Array:
     """The blocks of a sparse matrix, with the last axis running over them."""
     row_place, column_place = (np.argsort(places.ravel()) for places in (rows, columns))
     count, entries = columns.shape[1], matrix.tocoo()
-    (i, block), j = np.divmod(row_place[entries.row], count), column_place[entries.col] // count
+    i, block = np.divmod(row_place[entries.row], count)
+    j = column_place[entries.col] // count
     blocks = np.zeros((len(rows), len(columns), count))
     nonzero = entries.data != 0
     np.add.at(blocks, (i[nonzero], j[nonzero], block[nonzero]), entries.data[nonzero])

@@ -81,7 +81,8 @@ class Dual:
         w = self.origin + self.steps * pull
         if normal is not None:
             self._move_to(centre + self.steps * normal)
-            parts, free = [derivative() for derivative in self._derivatives], self.u == self.w
+            parts = [derivative() for derivative in self._derivatives]
+            free = self.u == self.w
             expected = self.u + self.lifted.differentiate(free, parts, w - self.w)
             delta = self._direction(self.values_at(expected), parts)
             self.y, w = y + delta, w - self.steps * self.rows.tdot(delta)
@@ -110,7 +111,8 @@ class Dual:
         fall = split.sum_rows((values - self.is_residual * self.y) * delta)
         if not fall.max() > 0:
             return False
-        direction, curvature = self.steps * back, split.sum_rows(self.is_residual * delta**2)
+        direction = self.steps * back
+        curvature = split.sum_rows(self.is_residual * delta**2)
 
         def probe(t: Array) -> tuple[Array, Callable[[Array], Array]]:
             self._move_to(w - direction * split.for_variables(t))
@@ -127,6 +129,7 @@ class Dual:
         t = step_lengths(probe, fall)
         self.y = self.y + delta * split.for_rows(t)
         reached = float(t[0] if t.size == 1 else np.median(t))
-        damping_factor = self._damping_factor * (DAMPING_DECREASE if reached == 1 else min((reached + TINY) ** -0.7, 100.0))
-        self._damping_factor = min(max(damping_factor, DAMPING_FACTOR_RANGE[0]), DAMPING_FACTOR_RANGE[1])
+        factor = DAMPING_DECREASE if reached == 1 else min((reached + TINY) ** -0.7, 100.0)
+        least, most = DAMPING_FACTOR_RANGE
+        self._damping_factor = min(max(self._damping_factor * factor, least), most)
         return True

@@ -19,7 +19,7 @@ SMALL = 40_000  # up to this many entries dense algebra beats the overhead of sp
 
 
 class Lifted:
-    """The equalities are rows @ x = (targets, slacks): first those without a slack."""
+    """The product of sets, and the equalities rows @ x = (targets, slacks) that cut it."""
 
     def __init__(self, polyhedron: Polyhedron, layers: Sequence[Sequence[Piece]]) -> None:
         n = self.n = polyhedron.n
@@ -38,10 +38,12 @@ class Lifted:
         for position, (where, oracle) in enumerate(self.pieces):
             bounds = polyhedron.lb[where], polyhedron.ub[where]
             if limited[where].any() and (bounded := oracle.within(*bounds)):
-                self.pieces[position], limited[where] = Piece(where, bounded), False
+                self.pieces[position] = Piece(where, bounded)
+                limited[where] = False
         equal = np.flatnonzero(limited & polyhedron.equal)
         ranged = np.flatnonzero(limited & ~polyhedron.equal)
-        self.targets, self.ranged = polyhedron.low[equal], slice(n, n + ranged.size)
+        self.targets = polyhedron.low[equal]
+        self.ranged = slice(n, n + ranged.size)
         self.linear = np.concatenate([equal, ranged])  # constraints of the polyhedron, in order
         self.size, chosen = self.ranged.stop, [self.linear]
         for where, oracle in (piece for layer in layers[1:] for piece in layer):
@@ -62,7 +64,7 @@ class Lifted:
         return np.concatenate([x, values[k:]]), missed
 
     def multipliers(self, x: Array, normal: Array, of_equalities: Array) -> Array:
-        """Those of the polyhedron's constraints, given the product's outward normal at x."""
+        """The polyhedron's multipliers, given the product's outward normal at x."""
         multipliers = np.zeros(self.polyhedron.low.size)
         multipliers[self.loose] = normal[self.loose]
         multipliers[self.linear] = of_equalities[: self.linear.size]

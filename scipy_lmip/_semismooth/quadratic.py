@@ -52,9 +52,13 @@ class Quadratic(NamedTuple):
         curvature = lifted.level(diagonal, np.min)
         rest = np.where(diagonal > (1 + DIAGONAL) * curvature, diagonal - curvature, 0.0)
         if squares is None and isinstance(jacobian, DenseJacobian) and jacobian.gram is not None:
-            rows, residual, rest = [jacobian.triangle(rest)], np.zeros(n), np.zeros(n)
+            rows = [jacobian.triangle(rest)]
+            residual = np.zeros(n)
+            rest = np.zeros(n)
         elif squares is None:
-            rows, residual, gradient = [_counted(jacobian)], model.residual, np.zeros(n)
+            rows = [_counted(jacobian)]
+            residual = model.residual
+            gradient = np.zeros(n)
         if (kept := np.flatnonzero(rest)).size:
             entries = np.sqrt(rest[kept]), kept, np.arange(kept.size + 1)
             rows.append(sparse.csr_array(entries, shape=(kept.size, n)))

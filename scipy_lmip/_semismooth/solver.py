@@ -24,9 +24,10 @@ POLISHES = 6  # steps that are spent on the estimate, once the bound is met
 
 
 class Goal(NamedTuple):
-    """The decrease that may be left is `share` of that so far, plus a floor.
+    """When to stop: once the decrease that is left is `share` of that so far, plus a floor.
 
-    The bound on it is pessimistic, so it has the higher floor. A plain estimate has the lower.
+    What is left is known in two ways. A bound is safe but pessimistic, and has the floor `bounded`.
+    An estimate is closer, and has the lower floor `estimated`.
     """
 
     share: float = 0.0
@@ -80,7 +81,7 @@ class NewtonSolver:
 
 
 class _Progress(NamedTuple):
-    """At the present u. Lengths are in the metric."""
+    """How far the present u is from the solution. Lengths are in the metric."""
 
     miss: float  # of y from the residuals
     infeasible: float
@@ -122,6 +123,7 @@ class _ProximalPoint:
                 self.sigma = max(cold, min(minimum.sigma, FIRST_MOVE * size / (mismatch or TINY)))
 
     def run(self, goal: Goal) -> Minimum:
+        """Take Newton steps on the dual, and move the centre whenever a subproblem is solved."""
         dual, count, polishes, before = self.dual, 0, 0, math.inf
         self._begin()
         for _ in range(NEWTON_STEPS):
@@ -129,7 +131,8 @@ class _ProximalPoint:
             now = self._measure(values)
             if not math.isfinite(now.bound + now.infeasible):
                 return self._minimum(self.centre, 0.0, False)
-            allowed, is_enough = goal.share * max(now.gain, 0.0), now.gain >= goal.enough
+            allowed = goal.share * max(now.gain, 0.0)
+            is_enough = now.gain >= goal.enough
             converged = (is_enough or now.bound <= allowed + goal.bounded) and self._is_near(now)
             polishes += converged
             # Further digits are taken for as long as each subproblem costs only its first step.
@@ -159,13 +162,15 @@ class _ProximalPoint:
         self.dual.begin(self.centre, self.sigma, self.y, self.normal)
 
     def _measure(self, values: Array) -> _Progress:
-        """u is the exact minimiser once the gradient is changed by e = (u - centre) / σ.
+        """The errors at the present u, and a bound on the decrease that is left.
 
-        So the paper's eps is the most that e can gain over the set, within the point's own size.
+        u is the exact minimiser once the gradient is changed by e = (u - centre) / σ. So the
+        paper's eps is the most that e can gain over the set, within the point's own size.
         """
         dual, m = self.dual, self.dual.m
         (miss, infeasible), d = dual.errors(values), dual.u - dual.origin
-        size, rounding = dual.length(dual.u), 8 * EPS * dual.length(dual.w)
+        size = dual.length(dual.u)
+        rounding = 8 * EPS * dual.length(dual.w)
         move = dual.length(dual.u - self.centre)
         gain = -inner(d, dual.gradient + 0.5 * dual.curvature * d) - inner(dual.y[m:], values[m:])
         gain += 0.5 * inner(dual.offset[:m] - values[:m], dual.offset[:m] + values[:m])

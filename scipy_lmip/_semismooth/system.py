@@ -41,6 +41,7 @@ class NewtonSystem:
         self._backoff, self._spent = Backoff(), 0
 
     def solve(self, rows: Rows, terms: Terms, b: Array) -> Array:
+        """Solve the system that the `terms` describe."""
         matrix = _Matrix(rows, *terms)
         is_sparse = not (rows.is_dense or rows.is_operator) and all(p.is_sparse for p in terms[3])
         budget = SPARSE_BUDGET if is_sparse else matrix.dense_work() / matrix.product_work()
@@ -109,6 +110,7 @@ class _Matrix:
         return forming + count * width * (least + 100) + least**3 / 2
 
     def dense_solver(self) -> Solve:
+        """Form A as an array, and factor the smaller of its two Gram matrices."""
         rows, lifted, blocks = self.rows, self.lifted, []
         for position, (part, piece) in enumerate(zip(self.parts, lifted.pieces)):
             if position < lifted.own_pieces:
@@ -133,7 +135,7 @@ class _Matrix:
         return lambda b: unit * (unit * b - root.dot(inner((unit * b).dot(root))))
 
     def sparse_solver(self) -> Solve | None:
-        """None if a factorisation would fill in."""
+        """Factor the sparser of A's two Gram matrices. None if that would fill in."""
         rows, lifted = self.rows, self.lifted
         blocks: list[Matrix] = []
         for position, (part, (where, _)) in enumerate(zip(self.parts, lifted.pieces)):

@@ -28,10 +28,12 @@ def _refiners(region: Region, small: bool) -> list[Refiner]:
 
     On a small problem cuts are the reserve. They go first where it is badly scaled.
     """
-    oracle, sets = region.oracle, [piece.oracle for piece in region.pieces]
+    oracle = region.oracle
+    sets = [piece.oracle for piece in region.pieces]
     if isinstance(oracle, HullOracle):
         return [ConditionalRefiner(oracle), *([CutRefiner(region, "last")] if small else [])]
-    overlap, newton = isinstance(oracle, Intersection), NewtonRefiner(region)
+    overlap = isinstance(oracle, Intersection)
+    newton = NewtonRefiner(region)
     if not (overlap or all(each.is_exact for each in sets)):  # these let a projection stop early
         gradient = GradientRefiner(region)
         chain: list[Refiner] = [CutRefiner(region, "first"), gradient, CutRefiner(region, "last")]

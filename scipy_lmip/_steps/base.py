@@ -74,5 +74,7 @@ class Search:
 
 
 class Refiner(Protocol):
+    """A way to improve a feasible point of the damped subproblem."""
+
     def refine(self, search: Search) -> bool:
         """Improve the search's best point. True if it is now as accurate as was asked."""

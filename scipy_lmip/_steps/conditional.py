@@ -17,9 +17,11 @@ class ConditionalRefiner:
         model, hull = search.model, self.oracle.hull
         assert hull is not None
         m, root = model.residual.size, np.sqrt(search.mu) * model.scale
-        start, share = 0.5 * model.residual.dot(model.residual), search.accuracy.theta**2
+        start = 0.5 * model.residual.dot(model.residual)
+        share = search.accuracy.theta**2
 
-        matrix, residual = LinearMap(model.jacobian.dot, model.jacobian.tdot), model.residual
+        matrix = LinearMap(model.jacobian.dot, model.jacobian.tdot)
+        residual = model.residual
         if search.mu:
             residual = np.concatenate([residual, np.zeros(model.x.size)])
             matrix = LinearMap(

@@ -65,7 +65,9 @@ class CutRefiner:
             solution = solver.solve(polyhedron, guess)
             if solution is None:
                 return None
-            z, sides, guess = layout.symmetrize(solution.x), solution.sides, None
+            z = layout.symmetrize(solution.x)
+            sides = solution.sides
+            guess = None
             search.offered = min(search.offered, model.decrease(z - model.x, mu) - noise)
             if converged := search.done:
                 break
@@ -76,7 +78,8 @@ class CutRefiner:
             if isinstance(oracle, Intersection):
                 point = None
                 if stuck or count >= due:
-                    point, due = oracle.restore_slowly(z), RESTORE_EVERY * (count + 1)
+                    point = oracle.restore_slowly(z)
+                    due = RESTORE_EVERY * (count + 1)
             if point is not None:
                 search.consider(point)
             inside = stuck and point is not None and cuts.depths.max(initial=0.0) <= TOLERANCE
@@ -86,7 +89,8 @@ class CutRefiner:
             gaps.append(search.offered - search.gained)
             if self.turn != "last" and count >= ROUNDS and gaps[-1] > PROGRESS * gaps[-ROUNDS]:
                 break
-            polyhedron, last = add_cuts(polyhedron, cuts.rows, cuts.limits, layout), z
+            polyhedron = add_cuts(polyhedron, cuts.rows, cuts.limits, layout)
+            last = z
             lasting = np.r_[lasting, cuts.depths < FAR]
         self._keep(polyhedron, lasting, sides)
         return converged

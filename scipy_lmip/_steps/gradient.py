@@ -97,7 +97,9 @@ class GradientRefiner:
             converged = weighted / length <= max(theta, LEAST_FORCING) * first
             # The gain grows no faster than the square of the count.
             most_gain = search.gained * (self.iterations / count) ** 2
-            cannot_gain = self.is_last and count >= FEWEST and most_gain <= search.accuracy.negligible
+            cannot_gain = (
+                self.is_last and count >= FEWEST and most_gain <= search.accuracy.negligible
+            )
             if moved <= resolution * size:
                 return True
             if search.done or (converged and search.gained > 0) or cannot_gain:

@@ -41,6 +41,8 @@ class Rows(NamedTuple):
 
 
 class LinearizedSteps(Protocol):
+    """What constrained Gauss-Newton needs from a solver of its subproblems."""
+
     def set_up(self, model: Model, rows: Rows) -> None:
         """Pose the subproblems of a new point."""
 
@@ -55,7 +57,7 @@ class LinearizedSteps(Protocol):
 
 
 class PolyhedralLinearized:
-    """Each solve starts from the face that the last one ended on."""
+    """The steps where C is a polyhedron. Each starts from the face that the last one ended on."""
 
     def __init__(self, base: Polyhedron) -> None:
         self.base, self.first = base, base.low.size  # the place of the first linearised row
@@ -92,10 +94,12 @@ class PolyhedralLinearized:
             solution.x, FEASIBILITY, reference_size(faces.model, d)
         ):
             return None
-        self._sides, self._multipliers = solution.sides, solution.multipliers[self.base.n :]
+        self._sides = solution.sides
+        self._multipliers = solution.multipliers[self.base.n :]
         return Move(solution.x, d, solution.multipliers[self.first :])
 
     def _minimize(self, mu: float, guess: Array) -> Solution | None:
+        """Try the solvers that suit the program's size and form, from the fastest on."""
         faces = self._faces
         model, polyhedron = faces.model, faces.polyhedron
         if self._is_small:
@@ -117,7 +121,7 @@ class PolyhedralLinearized:
         return found if found and found.converged else None
 
     def _face(self) -> Face | NullSpaceFace:
-        """The one that the last solve ended on."""
+        """The face that the last solve ended on."""
         assert self._sides is not None
         if self._is_small:
             return NullSpaceFace(self._faces, self._mu, self._sides != 0)
@@ -164,7 +168,8 @@ class PolyhedralLinearized:
 
 def _are_sparse(matrices: list[Matrix]) -> bool:
     """Whether sparse algebra pays. A sparse matrix that would not fit as an array always does."""
-    n, height = matrices[0].shape[1], sum(matrix.shape[0] for matrix in matrices)
+    n = matrices[0].shape[1]
+    height = sum(matrix.shape[0] for matrix in matrices)
     if n <= DENSE_SIZE:
         return False
     entries = sum(m.nnz if sparse.issparse(m) else np.count_nonzero(m) for m in matrices)

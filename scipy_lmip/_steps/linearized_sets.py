@@ -19,7 +19,7 @@ SINGULAR = 1e-10  # eigenvalues of the scaled Hessian are raised to this share o
 
 
 class SetsLinearized:
-    """By the semismooth Newton method. Each solve starts from the multipliers of the last."""
+    """The steps by the semismooth Newton method. Each starts from the last one's multipliers."""
 
     def __init__(self, region: Region) -> None:
         self.region, self.first = region, region.outer.low.size
@@ -50,9 +50,10 @@ class SetsLinearized:
         return polyhedron.sides_at(x, 1e-9, 1e-3 * norm(x))[self.first :] != 0
 
     def with_curvature(self, move: Move, mu: float, product: Product) -> Move:
-        """The Hessian is made convex, first by curvature across the rows that are active."""
+        """The step with the term S. Curvature across the active rows helps to make it convex."""
         model, n = self.model, self.model.x.size
-        scale, term = model.scale, self.region.layout.symmetric_matrix(product)
+        scale = model.scale
+        term = self.region.layout.symmetric_matrix(product)
         jacobian = model.jacobian.dense() / scale
         hessian = jacobian.T @ jacobian + term / scale / scale[:, None] + mu * np.eye(n)
         rows = to_dense(self.rows.matrix[np.flatnonzero(move.multipliers)]) / scale

@@ -35,7 +35,8 @@ class NewtonRefiner:
             model, search.mu, solver.lifted, region.layout, region.scale_of(model.jacobian)
         )
         # A step that was too long for the trust region may be just what is wanted later.
-        start, purpose = search.best, "damped step" if search.mu else "step"
+        start = search.best
+        purpose = "damped step" if search.mu else "step"
         if (last := solver.last("step")) is not None:
             start = last if model.decrease(last - model.x, search.mu) > search.gained else start
         minimum = solver.minimize(quadratic, start, goal, purpose)

@@ -41,7 +41,10 @@ class PolyhedralSteps(Steps):
         return Step.to(solution.x, model, mu, solution.converged)
 
     def _violates_rows(self, x: Array, model: Model) -> bool:
-        """A variable that F hardly feels has a huge size, which loosens the rows that hold it."""
+        """Whether x misses a row because of a variable with a tiny scale.
+
+        The solvers measure a row's tolerance in the model's scale, and such a variable inflates it.
+        """
         polyhedron, scale = self.polyhedron, model.scale
         if not (polyhedron.has_rows and np.min(scale) < LEAST_SCALE * np.max(scale)):
             return False
@@ -51,7 +54,7 @@ class PolyhedralSteps(Steps):
         return not polyhedron.contains(x, FEASIBILITY, size)
 
     def _with_limited_scale(self, model: Model) -> Model:
-        """The model with no scale that is faint, in the units that the rows suggest."""
+        """The model with its tiny scales raised, in the units that the rows suggest."""
         units = self.polyhedron.balance
         scale = np.maximum(model.scale, LEAST_SCALE * np.max(model.scale / units) * units)
         return Model(model.x, model.residual, model.jacobian, scale)

@@ -26,7 +26,7 @@ class Oracle(ABC):
     blocks = 1  # equal, independent parts of the vector, one after another
     extent = 0.0  # the size of the numbers that its points are made from, if larger than they
     is_convex = True  # as far as is known
-    is_exact = True  # False if an exact projection is an iteration, and dear
+    is_exact = True  # False if an exact projection is an expensive iteration
     is_known = True  # False for a user's set, of which only the answers are known
     _linearized_at: Array | None = None
     gradient_steps = 0  # that are worth trying on a large set, before Newton's method

@@ -24,7 +24,7 @@ def hermitian_part(matrices: Array) -> Array:
 
 
 def eigenpairs(matrices: Array) -> tuple[Array, Array]:
-    """Of Hermitian matrices, by a slower and surer driver if the fast one fails."""
+    """The eigenpairs of Hermitian matrices, by a slower and surer driver if the fast one fails."""
     try:
         return np.linalg.eigh(matrices)
     except LinAlgError:
@@ -49,7 +49,7 @@ def _flat(matrices: Array) -> Array:
 
 
 def _divided_differences(shifted: Array, columns: int) -> Array:
-    """Of max(·, 0), between all values and the last few."""
+    """The divided differences of max(·, 0), between all values and the last `columns`."""
     kept, size = np.maximum(shifted, 0.0), abs(shifted)
     spans = size[:, :, None] + size[:, None, -columns:]
     return (kept[:, :, None] + kept[:, None, -columns:]) / np.where(spans > 0, spans, 1.0)
@@ -92,12 +92,16 @@ class MatrixStack(Oracle):
 
 
 class Semidefinite(MatrixStack):
+    """Positive semidefinite matrices, of given traces or of any."""
+
     _unfolded: tuple[Matrix, Matrix] = None, None
 
     def unfolded(self, rows: Matrix) -> Matrix:
         """Sparse rows as symmetric matrices: the first row of each, then the second, and so on."""
         if self._unfolded[0] is not rows:
-            entries, count, order = rows.tocoo(), rows.shape[0], self.shape[0]
+            entries = rows.tocoo()
+            count = rows.shape[0]
+            order = self.shape[0]
             i, j = np.divmod(entries.col, order)
             where = np.r_[i * count + entries.row, j * count + entries.row], np.r_[j, i]
             halves = np.tile(0.5 * entries.data, 2)
@@ -160,6 +164,8 @@ class _SemidefiniteDerivative(Derivative):
 
 
 class NuclearBalls(MatrixStack):
+    """Matrices whose singular values sum to at most a radius."""
+
     def tall(self, matrices: Array) -> Array:
         return matrices if self.shape[0] >= self.shape[1] else adjoint(matrices)
 
@@ -189,7 +195,8 @@ class _NuclearDerivative(Derivative):
             (kept[:, :, None] + kept[:, None]) / np.where(sums > 0, sums, 1.0),
             (kept / np.where(values > 0, values, 1.0))[:, None],
         )
-        self.count, self.size = stack.blocks, left[0].size * (2 if stack.dtype is complex else 1)
+        self.count = stack.blocks
+        self.size = left[0].size * (2 if stack.dtype is complex else 1)
         self.width = self.count * self.size
         self.work = self.width * (8.0 * values.shape[1] + 150)
 

@@ -57,7 +57,10 @@ class SpectralOracle(Oracle):
         return self._stack.linearize(y)
 
     def _project(self, y: Array, eps: float) -> Array:
-        matrix, projected, self.gap = y.view(self.dtype).reshape(self.shape), None, 0.0
+        """Try the rank-p projection, then a cheap exact one, and last a full decomposition."""
+        matrix = y.view(self.dtype).reshape(self.shape)
+        projected = None
+        self.gap = 0.0
         large, shortcut = self.order > SMALL, True
         iterate = large and self._krylov.allows()
         while projected is None and iterate and self.rank * RANK_SHARE <= self.order:
@@ -83,7 +86,8 @@ class SpectralOracle(Oracle):
             for pairs in refine_eigenpairs(self._operator(matrix), start, budget):
                 self._vectors = pairs.vectors
                 values = self._spectrum(pairs.values)
-                kept, rounding = self._clamp(values[:p]), ROUNDING * abs(values).max()
+                kept = self._clamp(values[:p])
+                rounding = ROUNDING * abs(values).max()
                 # A cone is unbounded, so its gap is either zero or infinite.
                 allowed = rounding if self.size is None else max(eps, rounding * self.size)
                 least, most, converged = self._gaps(pairs, values[:p] - kept, kept, allowed)
@@ -95,7 +99,10 @@ class SpectralOracle(Oracle):
                     self.gap = max(most, 0.0) if self.size is not None else 0.0
                     self._krylov.record(True)
                     return self._assemble(matrix, pairs.vectors[:, :p], values[:p], kept)
-                if least > allowed and pairs.errors[:p].max() <= abs(pairs.values).max() * RITZ_ERROR:
+                if (
+                    least > allowed
+                    and pairs.errors[:p].max() <= abs(pairs.values).max() * RITZ_ERROR
+                ):
                     self.rank *= 2
                     return None
         self._krylov.record(False)
@@ -109,7 +116,8 @@ class SpectralOracle(Oracle):
         paired = float(removed @ kept) / size if self.size else 0.0
         inside, outside = float(self._operator_values(removed).max()), float(pairs.values[p])
         # The top eigenvalue of a 2 x 2 block matrix with these bounds on its blocks
-        high, coupling = outside + pairs.errors[p], float(np.linalg.norm(pairs.errors[:p]))
+        high = outside + pairs.errors[p]
+        coupling = float(np.linalg.norm(pairs.errors[:p]))
         top = 0.5 * (inside + high) + np.hypot(0.5 * (inside - high), coupling)
         least, most = size * (self._spectrum(np.array([max(inside, outside), top])) - paired)
         margin = self._operator_values(np.array(paired + allowed / size)) - outside
@@ -153,7 +161,9 @@ class EigenvalueOracle(SpectralOracle):
 
     def __init__(self, shape: tuple[int, int], is_complex: bool, size: float | None) -> None:
         super().__init__(shape, is_complex, size)
-        self._bulk, self._needed, self._probes = Backoff(), PROBES, np.empty((self.order, 0))
+        self._bulk = Backoff()
+        self._needed = PROBES
+        self._probes = np.empty((self.order, 0))
 
     def enter(self, x0: Array, theta: float) -> Array:
         matrix = x0.view(self.dtype).reshape(self.shape)
@@ -173,7 +183,8 @@ class EigenvalueOracle(SpectralOracle):
 
     def _assemble(self, matrix: Array, vectors: Array, values: Array, kept: Array) -> Array:
         used = kept != 0
-        left, right = vectors[:, used] * np.sqrt(abs(kept[used])), np.sign(kept[used])
+        left = vectors[:, used] * np.sqrt(abs(kept[used]))
+        right = np.sign(kept[used])
         if self.dtype is complex:
             product = (left * right) @ left.conj().T
             return 0.5 * (product + product.conj().T)
@@ -190,7 +201,8 @@ class EigenvalueOracle(SpectralOracle):
         """
         if not self._bulk.allows():
             return None
-        count, found = min(self._needed, self.order // KRYLOV_SHARE), None
+        count = min(self._needed, self.order // KRYLOV_SHARE)
+        found = None
         while found is None and count * KRYLOV_SHARE <= self.order:
             if self._probes.shape[1] < count:
                 self._probes = np.linalg.qr(self._random.standard_normal((self.order, count)))[0]

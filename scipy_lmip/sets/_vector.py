@@ -23,6 +23,8 @@ def check_size(value: Any, name: str) -> float:
 
 
 class _VectorSet(BuiltinSet):
+    """A built-in set of vectors, with the public `project`."""
+
     def project(self, y: ArrayLike) -> Array:
         """The point of the set nearest to `y`, in the shape of `y`."""
         array = real_array(y, "y")
@@ -68,6 +70,8 @@ class Simplex(_VectorSet):
 
 @dataclass(frozen=True, eq=False)
 class _Centred(_VectorSet):
+    """A ball in some norm."""
+
     center: Any = 0.0
     radius: float = 1.0
 

@@ -55,7 +55,8 @@ class VectorStack(Oracle):
     def normals(self, x: Array) -> Matrix:
         normal, on_boundary, pinned = self._face(x.reshape(self.blocks, -1))
         places = np.arange(x.size).reshape(normal.shape)
-        chosen, held = on_boundary.ravel(), places[np.broadcast_to(pinned, normal.shape)]
+        chosen = on_boundary.ravel()
+        held = places[np.broadcast_to(pinned, normal.shape)]
         lengths = np.repeat([normal.shape[1], 1], [np.count_nonzero(chosen), held.size])
         entries = (
             np.concatenate([normal[chosen].ravel(), np.ones(held.size)]),
@@ -76,7 +77,7 @@ class VectorStack(Oracle):
 
 
 class Simplices(VectorStack):
-    """`radius` holds the totals."""
+    """Simplices. `radius` holds their totals."""
 
     def _nearest(self, y: Array) -> Array:
         return project_simplex(y, self.radius)
@@ -90,6 +91,8 @@ class Simplices(VectorStack):
 
 
 class Balls(VectorStack):
+    """Euclidean balls."""
+
     def _nearest(self, y: Array) -> Array:
         offset = y - self.center
         distance = _lengths(offset)
@@ -111,6 +114,8 @@ class Balls(VectorStack):
 
 
 class L1Balls(VectorStack):
+    """Balls in the 1-norm."""
+
     def within(self, lb: Array, ub: Array) -> Bounded:
         return BoundedL1Balls(self, lb, ub)
 
@@ -150,7 +155,8 @@ class BoundedL1Balls(Bounded):
 
     def _shrunk(self, y: Array) -> tuple[Array, Array]:
         """The blocks before clipping, and each one's level."""
-        offset, least = y.reshape(self.blocks, -1) - self.center, self._least
+        offset = y.reshape(self.blocks, -1) - self.center
+        least = self._least
         most = np.maximum(np.where(offset < 0, self.center - self.lb, self.ub - self.center), least)
         # As the level falls, an entry starts to grow at one knot and stops at another.
         knots = np.maximum(np.hstack([abs(offset) - least, abs(offset) - most, 0 * self.radius]), 0)
@@ -158,7 +164,8 @@ class BoundedL1Balls(Bounded):
         knots = np.take_along_axis(knots, order, axis=1)
         growing = np.where(order < offset.shape[1], 1, -1).cumsum(axis=1)[:, :-1]
         sums = least.sum(axis=1, keepdims=True) - (growing * np.diff(knots)).cumsum(axis=1)
-        rows, first = np.arange(self.blocks), (sums > self.radius).argmax(axis=1)
+        rows = np.arange(self.blocks)
+        first = (sums > self.radius).argmax(axis=1)
         excess = sums[rows, first] - self.radius[:, 0]
         level = knots[rows, first + 1] + excess / np.maximum(growing[rows, first], 1)
         level = np.where(excess > 0, level, 0.0)[:, None]
@@ -178,11 +185,14 @@ class BoundedL1Balls(Bounded):
     def clipped(self, y: Array) -> Array:
         shrunk, level = self._shrunk(y)
         point = shrunk.clip(self.lb, self.ub)
-        normal, signs = y.reshape(point.shape) - point, np.sign(point - self.center)
+        normal = y.reshape(point.shape) - point
+        signs = np.sign(point - self.center)
         return (normal - np.where(signs, level * signs, normal.clip(-level, level))).ravel()
 
 
 class Cones(VectorStack):
+    """Second-order cones."""
+
     @staticmethod
     def _share(y: Array) -> tuple[Array, Array]:
         """The factor by which the projection shrinks y[1:], and the norm of that part."""
