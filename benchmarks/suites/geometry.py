@@ -10,13 +10,14 @@ from .. import geometry_peers, peers
 from ..problems import geometry
 from ..report import Table, geometric_mean, progress, timed
 
+ROUNDS = 5  # the solvers take turns, so that a slow spell of the machine meets them all
 cpu_timed = partial(timed, budget=8, repeats=3, clock=time.process_time)
 
 
-def _ours(problem, compiled=False):
+def _ours(problem, compiled=False, repeats=3):
     """The time of the whole call, and the result."""
     with mock.patch.dict(sys.modules, {} if compiled else {"qdldl": None}):
-        return cpu_timed(partial(peers.ours, problem))
+        return cpu_timed(partial(peers.ours, problem), repeats=repeats)
 
 
 def _outcome(problem, result):
@@ -30,8 +31,12 @@ def _graphs():
     for name, best in progress(geometry.GRAPHS.items(), lambda item: item[0]):
         graph = geometry.read_graph(name)
         problem = geometry.pose_graph(graph, name, best)
-        theirs = cpu_timed(geometry_peers.gtsam(graph))[0]
-        (plain, result), (fast, _) = _ours(problem), _ours(problem, compiled=True)
+        peer, times = geometry_peers.gtsam(graph), []
+        for _ in range(ROUNDS):
+            plain, result = _ours(problem, repeats=1)
+            fast = _ours(problem, compiled=True, repeats=1)[0]
+            times.append((cpu_timed(peer, repeats=1)[0], plain, fast))
+        theirs, plain, fast = map(min, zip(*times))
         rows.append([name, *_outcome(problem, result), theirs, plain / theirs, fast / theirs])
     means = (geometric_mean(row[k] for row in rows) for k in (4, 5))
     header = ["file", "our cost / best - 1", "success", "GTSAM, s", "our time / its", "with `fast`"]

@@ -81,14 +81,18 @@ class DenseJacobian(Jacobian):
             deficient = self.deficient and rows is None
             return Factor(solve, self._least_norm(damping, free) if deficient else None)
         damping = np.maximum(damping, VANISHING * positive(norms) ** 2)
-        columns = self.matrix if free is None else self.matrix.take(free, axis=1)
         if rows is not None and rows.shape[0] > max(m, THREADED):
-            normal = NormalMatrix(rows, Strategy(direct=True), columns)
-            return Factor(normal.solver(damping))
+            columns = self.matrix if free is None else self.matrix.take(free, axis=1)
+            return Factor(NormalMatrix(rows, Strategy(direct=True), columns).solver(damping))
         root = np.sqrt(damping)
+        weighted = np.empty((m + (0 if rows is None else rows.shape[0]), n))  # the only large copy
+        if free is None:
+            np.divide(self.matrix, root, out=weighted[:m])
+        else:
+            self.matrix.take(free, axis=1, out=weighted[:m], mode="clip")  # "raise" would buffer
+            weighted[:m] /= root
         if rows is not None:
-            columns = np.vstack([columns, rows.toarray()])
-        weighted = np.divide(columns, root, out=None if columns is self.matrix else columns)
+            weighted[m:] = rows.toarray() / root
         transposed = DenseJacobian(weighted.T)
         inner = partial(solve_triangles, transposed.triangle(1.0))
         factor = wide_factor(
