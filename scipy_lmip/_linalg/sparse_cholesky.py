@@ -57,7 +57,7 @@ class SparseCholesky:
 
     @cached_property
     def last_solution(self) -> Array:
-        """Of an iterative solve. It starts the next, which is mostly on a similar face."""
+        """The last iterative solution. It starts the next solve, which is on a similar face."""
         return np.zeros(self.matrix.shape[0])
 
     @cached_property
