@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy
 from scipy import optimize
 
 
@@ -137,9 +138,13 @@ def lasso(matrix, data, radius, free):
 
 
 def nnls(matrix, data, total, weight):
+    """Non-negative least squares, with a row of this `weight` that fixes the sum."""
     n = matrix.shape[1]
-    rows = np.vstack([matrix.toarray(), np.full(n, weight)])
-    return optimize.nnls(rows, np.r_[data, weight * total], maxiter=50 * n)[0]
+    rows, data = np.vstack([matrix.toarray(), np.full(n, weight)]), np.r_[data, weight * total]
+    if weight and np.lib.NumpyVersion(scipy.__version__) < "1.15.0":
+        # There `nnls` solves the normal equations, and can cycle in the heavy row's rounding.
+        return optimize.lsq_linear(rows, data, (0, np.inf), "bvls", tol=1e-14).x
+    return optimize.nnls(rows, data, maxiter=50 * n)[0]
 
 
 def pixels(spectra, data):
