@@ -195,7 +195,8 @@ class Schur:
         return forward(factors, np.eye(len(free))[:, :, None] * free)
 
     def _complement(self, root: Array) -> Array:
-        plan, complement = self.plan, self.rest_gram.copy()
+        """CᵀC - Wᵀ (BᵀB)⁻¹ W, chunk by chunk. `root` holds the inverse roots of the blocks."""
+        plan, complement = self.plan, self.rest_gram.copy(order="C")
         whitened = np.einsum("ijr,jr->ir", root.take(plan.block_of_row, 2, mode="clip"), self.own)
         for blocks, entries, columns in plan.chunks:
             terms = whitened.take(plan.entry_rows[entries], axis=1) * self.rest.data[entries]
@@ -203,7 +204,9 @@ class Schur:
             if length:
                 parts = [np.bincount(plan.entry_places[entries], part, length) for part in terms]
                 coupling = np.concatenate(parts).reshape(-1, columns.size)
-                complement[columns[:, None], columns] -= coupling.T.dot(coupling)
+                # On flat indices `at` is several times as fast as indexing by rows and columns.
+                places = (plan.kept.size * columns[:, None] + columns).ravel()
+                np.subtract.at(complement.ravel(), places, coupling.T.dot(coupling).ravel())
         return complement
 
 

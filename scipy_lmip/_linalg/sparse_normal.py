@@ -94,6 +94,9 @@ class NormalMatrix:
 
     @property
     def _has_cheap_gram(self) -> bool:
+        """Whether AᵀA is quick to form, and then faster to iterate on than A and its transpose."""
+        if plan := self._pattern.gram_plan:
+            return plan.pattern.nnz < 2 * self.short.nnz
         return self._gram_work <= SHORT_ROW * self.short.nnz
 
     def is_affordable(self, gram_work: float) -> bool:

@@ -11,12 +11,13 @@ from scipy.optimize import LinearConstraint, least_squares
 
 from benchmarks import peers
 from benchmarks.problems import geometry, workloads
-from scipy_lmip._linalg.conjugate_gradients import conjugate_gradients
+from scipy_lmip._linalg.conjugate_gradients import FORCING, conjugate_gradients
 from scipy_lmip._linalg.elimination import eliminate_groups, find_supernodes
 from scipy_lmip._linalg.gram import gram_pattern
 from scipy_lmip._linalg.pattern import Pattern
 from scipy_lmip._linalg.schur import Schur
 from scipy_lmip._linalg.sparse_cholesky import SparseCholesky
+from scipy_lmip._linalg.sparse_normal import NormalMatrix, Strategy
 from scipy_lmip._linalg.supernodal import Supernodal
 
 from ..helpers import solve
@@ -159,6 +160,19 @@ def test_a_grid_in_space_leaves_its_band_after_one_factorisation():
         x = cholesky.factor(np.ones(b.size))(b)
         assert cholesky.ordering.banded == is_banded
         assert_allclose(gram @ x + x, b, atol=1e-9)
+
+
+@pytest.mark.parametrize(("height", "forms_gram"), [(6, True), (2, False)])
+def test_iterates_on_the_gram_matrix_only_if_that_is_smaller(height, forms_gram):
+    rng = np.random.default_rng(0)
+    matrix = sparse.csr_array(sparse.kron(grid(rng, 10, 3), np.ones((height, 6)), "csr"))
+    matrix.data = rng.standard_normal(matrix.nnz)
+    strategy, b = Strategy(budget=200), rng.standard_normal(matrix.shape[1])
+    normal = NormalMatrix(matrix, strategy)
+    x = normal.solver(np.full(b.size, 10.0))(b)
+    assert strategy.budget and ("gram" in vars(normal)) == forms_gram
+    missed = matrix.T @ (matrix @ x) + 10 * x - b
+    assert np.linalg.norm(missed) <= 2 * FORCING * np.linalg.norm(b)  # it holds in scaled variables
 
 
 def test_a_misleading_guess_does_not_spoil_conjugate_gradients():
