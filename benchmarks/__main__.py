@@ -26,6 +26,7 @@ from .suites import (
 
 SUITES = {
     "everyday": everyday.everyday_suite,
+    "rough": everyday.rough_suite,
     "single-speed": everyday.single_speed_suite,
     "batch": batch.batch_suite,
     "batch-growth": batch.growth_suite,

@@ -4,7 +4,9 @@ from ._fitting.batch import curve_fit_batch
 from ._fitting.covariance import covariance
 from ._fitting.curve_fit import curve_fit
 from ._fitting.interval import confidence_interval
+from ._fitting.leastsq import leastsq
 from ._least_squares import least_squares_constrained
+from ._patch import patch_scipy
 from .sets import (
     Ball,
     Block,
@@ -37,4 +39,6 @@ __all__ = [
     "curve_fit",
     "curve_fit_batch",
     "least_squares_constrained",
+    "leastsq",
+    "patch_scipy",
 ]

@@ -21,6 +21,7 @@ Product: TypeAlias = Callable[[Array], Array]  # that of some matrix with a vect
 EPS = float(np.finfo(float).eps)
 FLOAT = np.dtype(float)
 TINY = float(np.finfo(float).tiny)
+CORRELATED = 0.5  # of neighbouring residuals; ten values of noise rarely reach it
 
 
 def inner(u: Array, v: Array) -> float:
@@ -37,6 +38,12 @@ def inner(u: Array, v: Array) -> float:
 def norm(v: Array) -> float:
     """The 2-norm of a real vector, at a third of the overhead of `np.linalg.norm`."""
     return math.sqrt(ddot(v, v) if 0 < v.size <= 1000 else inner(v, v))
+
+
+def is_systematic(residuals: Array) -> Any:
+    """Whether neighbours along the last axis go together, as they do not in a fit to the noise."""
+    together = np.einsum("...i,...i", residuals[..., 1:], residuals[..., :-1])
+    return together > CORRELATED * np.einsum("...i,...i", residuals, residuals)
 
 
 def users_frame() -> tuple[Any, int]:
@@ -62,11 +69,34 @@ def is_vector(value: object) -> bool:
     return type(value) is np.ndarray and value.ndim == 1 and value.dtype is FLOAT
 
 
+def mask_of(value: Any) -> Array | None:
+    """The mask of an array-like, such as NumPy's or astropy's, if it hides any entry."""
+    mask = None if type(value) is np.ndarray else getattr(value, "mask", None)
+    # For pandas that name is a method, and for xarray it may be a coordinate.
+    if not isinstance(mask, np.ndarray | np.bool_ | bool) or np.asarray(mask).dtype.names:
+        return None
+    return np.broadcast_to(np.asarray(mask, bool), np.shape(value)) if np.any(mask) else None
+
+
+def split_mask(value: Any) -> tuple[Array, Array | None]:
+    """A value as a plain array, which may share memory, and its mask if any entry is masked."""
+    if type(value) is np.ndarray:
+        return value, None
+    if isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int, np.float64}:
+        parts = list(map(split_mask, value))
+        if any(mask is not None for _, mask in parts):
+            masks = [np.zeros(part.shape, bool) if mask is None else mask for part, mask in parts]
+            return np.stack([part for part, _ in parts]), np.stack(masks)
+        return np.asarray([part for part, _ in parts]), None
+    array = np.asanyarray(value)  # a netCDF variable or a Dask array shows its mask only now
+    mask = mask_of(array)
+    return np.asarray(array), mask_of(value) if mask is None else mask
+
+
 def unmasked(value: Any) -> Array:
     """A value as an array, with NaN for any masked entry. It may share memory."""
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return np.where(value.mask, np.nan, value.data)
-    return np.asarray(value)
+    array, mask = split_mask(value)
+    return array if mask is None else np.where(mask, np.nan, array)
 
 
 def masked_array(value: Any, name: str) -> tuple[Array, Array | None]:
@@ -77,11 +107,7 @@ def masked_array(value: Any, name: str) -> tuple[Array, Array | None]:
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return np.array(value, dtype=float, order="C"), None
     try:
-        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
-            value = np.ma.stack(value)
-        masked = np.ma.isMaskedArray(value) and np.ma.is_masked(value)
-        mask = np.ma.getmaskarray(value) if masked else None
-        given = np.asarray(value)
+        given, mask = split_mask(value)
         if value is not None and given.dtype.kind != "c":
             missing = np.isnat(given) if given.dtype.kind in "mM" else False
             missing = missing if mask is None else missing | mask

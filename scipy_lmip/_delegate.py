@@ -6,9 +6,12 @@ from types import FunctionType
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult, least_squares
+from scipy.optimize import Bounds, OptimizeResult, curve_fit, least_squares, leastsq
 
 from ._common import show, users_frame
+
+# SciPy's own three, which `patch_scipy` leaves in place here
+SCIPYS = {"least_squares": least_squares, "leastsq": leastsq, "curve_fit": curve_fit}
 
 
 def from_users_line(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:

@@ -105,6 +105,8 @@ def least_squares_constrained(
             0 asks for exact ones. The default is 0.1 for 'lmm-ip' and 0 for the printed methods.
         max_dense_bytes
             A larger dense array is refused with a `MemoryError`. The default is 16 GiB.
+        first_radius
+            'lmm-ip': the first trust radius, as a multiple of the usual one. The default is 1.
         mu
             Printed methods: the damping ``mu(k, norm_of_residuals)``, by default the squared norm.
         memory, eta1, eta2, eta3, gamma, beta

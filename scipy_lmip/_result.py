@@ -12,12 +12,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from ._activity import Activity
 from ._common import Array
+from ._judge import verdicts
 from ._methods.nonlinear import NonlinearMethod
 from ._methods.run import Outcome, Run
 from ._oracles.region import Region
 from ._problem.function import UserFunction
 from ._problem.operator import as_given
-from ._problem.problem import weigh_rows
+from ._problem.problem import Point, weigh_rows
 
 OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to this share
 
@@ -90,6 +91,28 @@ def build_result(
     result.optimality = _optimality(region, x, gradient)
     result.nproj = region.nproj
     return result
+
+
+def result_without_variables(run: Run, point: Point) -> OptimizeResult:
+    """The result where the caller has fixed every parameter, as maps of the cost do."""
+    stop = verdicts.NO_VARIABLES
+    return OptimizeResult(
+        x=point.x,
+        cost=point.cost,
+        fun=point.residual,
+        jac=np.empty((point.residual.size, 0)),
+        grad=np.empty(0),
+        nfev=1,
+        njev=0,
+        nit=0,
+        nproj=0,
+        status=stop.status,
+        message=stop.message,
+        success=True,
+        jac_error=0.0,
+        optimality=0.0,
+        **Activity(run.region, point.x).fields(),
+    )
 
 
 def _optimality(region: Region, x: Array, gradient: Array) -> float:

@@ -6,11 +6,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ._common import Array, show
+from ._judge.verdicts import WRONG_JACOBIAN
 from ._memo import remember
 from ._methods.attempts import Attempts
+from ._methods.default import DefaultMethod
 from ._methods.nonlinear import NonlinearMethod
 from ._methods.printed import GlobalMethod, LocalMethod
-from ._methods.run import Progress, Run
+from ._methods.run import Outcome, Progress, Run
 from ._oracles.translate import find_layout, translate
 from ._problem import arguments as check
 from ._problem.bounds import check_bounds, warn_if_outside
@@ -22,7 +24,7 @@ from ._problem.margins import Margins
 from ._problem.nonlinear import Nonlinear, check_nonlinear
 from ._problem.problem import Linearization, Point, Problem
 from ._problem.workers import Workers
-from ._result import build_result
+from ._result import build_result, result_without_variables
 
 METHODS: dict[str, type[Attempts | LocalMethod]] = {
     "lmm-ip": Attempts,
@@ -81,6 +83,8 @@ def build_task(
 ) -> Task:
     """Check every argument, and project x0 onto C. `fun` is not called yet."""
     errors, start = caller.errors, check.check_start(call.x0)
+    if items and not start.size:
+        raise ValueError("`x0` must have at least one element for `constraints`, got none.")
     layout = find_layout(start, items)
     start = layout.flatten(start)
     limits = check_bounds(call.bounds, layout)
@@ -110,6 +114,8 @@ def build_task(
 
 def run_task(task: Task, method: str) -> OptimizeResult:
     run, function, nonlinear, start = task
+    if not start.size:
+        return result_without_variables(run, _first_value(run, start))
     point, linear = _first_point(run, start)
     constraints = Constraints(nonlinear, point.x) if nonlinear else None
     constrained = None
@@ -117,20 +123,44 @@ def run_task(task: Task, method: str) -> OptimizeResult:
         constrained = NonlinearMethod(run, constraints, point, linear)
     solver = constrained or METHODS[method](run, point, linear)
     del linear  # a Jacobian may be large
-    result = build_result(run, function, solver.solve(), constrained)
+    outcome = solver.solve()
+    if outcome.stop is WRONG_JACOBIAN and isinstance(solver, Attempts):
+        outcome = _finish_by_differences(task, outcome)
+    result = build_result(run, function, outcome, constrained)
     run.progress.end(result)
     return result
 
 
-def _first_point(run: Run, x: Array) -> tuple[Point, Linearization]:
-    """Evaluate and linearise at the start."""
-    problem = run.problem
-    point = problem.evaluate(x)
+def _finish_by_differences(task: Task, end: Outcome) -> Outcome:
+    """The best point to be had with a wrong `jac`. The verdict stands, for the user must know.
+
+    Packages that clip a parameter inside the model, and not in its derivative, end so.
+    """
+    run, point, problem = task.run, end.point, task.run.problem
+    if point.x.size > problem.max_nfev - problem.nfev or not (run.region.is_free or run.region.box):
+        return end  # one Jacobian would exceed the budget, or its probes would leave the set
+    if end.linear is None or not isinstance(end.linear.matrix, np.ndarray):
+        return end
+    task.function.distrust_jacobian()
+    with task.function.context.caller.exploring():
+        linear = problem.linearize(point)
+        other = linear and DefaultMethod(run, point, linear).solve()
+    return end if not other else other if other.stop.status == -2 else other._replace(stop=end.stop)
+
+
+def _first_value(run: Run, x: Array) -> Point:
+    point = run.problem.evaluate(x)
     if point.cost == np.inf:
         raise UndefinedStart(
             "Residuals are not finite in the initial point, or their squares overflow: `fun` "
             f"returned {show(point.residual)} at `x0`={show(x)}."
         )
+    return point
+
+
+def _first_point(run: Run, x: Array) -> tuple[Point, Linearization]:
+    """Evaluate and linearise at the start."""
+    problem, point = run.problem, _first_value(run, x)
     matrix = problem.jacobian(point)
     check.match_solver(problem.algebra, run.settings, matrix)
     linear = problem.linearize(point, matrix)

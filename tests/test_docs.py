@@ -47,3 +47,10 @@ def test_examples(script, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", scipy_lmip.__all__)
 def test_public_names_have_examples(name):
     assert "Examples\n--------" in inspect.getdoc(getattr(scipy_lmip, name))
+
+
+def test_other_packages_run_on_our_solver():
+    names = runpy.run_path(str(ROOT / "docs/examples/other_packages.py"))
+    assert "`ftol`" in names["fit"].lmdif_message and names["fitter"].fit_info.nit
+    assert names["center"].value == pytest.approx(8, abs=0.05)
+    assert names["spot"].parameters == pytest.approx([10, 10.4, 9.7, 3, 1.5, 0.6], abs=0.1)

@@ -1,4 +1,4 @@
-"""SciPy's own tests of `least_squares` and `curve_fit`, with our functions in their place."""
+"""SciPy's own tests of its three fitters, with our functions in their place."""
 
 import importlib
 import types
@@ -34,9 +34,9 @@ EXCEPTIONS = {
 def with_our_functions(monkeypatch, request):
     monkeypatch.setattr(theirs, "least_squares", scipy_lmip.least_squares_constrained)
     monkeypatch.setattr(minpack, "curve_fit", scipy_lmip.curve_fit)
-    optimize = types.SimpleNamespace(
-        **{**vars(minpack.optimize), "curve_fit": scipy_lmip.curve_fit}
-    )
+    monkeypatch.setattr(minpack, "leastsq", scipy_lmip.leastsq)
+    ours = {"curve_fit": scipy_lmip.curve_fit, "leastsq": scipy_lmip.leastsq}
+    optimize = types.SimpleNamespace(**{**vars(minpack.optimize), **ours})
     monkeypatch.setattr(minpack, "optimize", optimize)
     name = ".".join(filter(None, [request.cls and request.cls.__name__, request.node.originalname]))
     if name in EXCEPTIONS:
@@ -44,7 +44,7 @@ def with_our_functions(monkeypatch, request):
 
 
 globals().update({k: v for k, v in vars(theirs).items() if k.startswith(("test_", "Test"))})
-TestCurveFit = minpack.TestCurveFit
+TestCurveFit, TestLeastSq = minpack.TestCurveFit, minpack.TestLeastSq
 
 
 class TestOurs(theirs.BaseMixin, theirs.BoundsMixin, theirs.SparseMixin, theirs.LossFunctionMixin):

@@ -23,11 +23,14 @@ SWITCHES = {  # a name in the package, and the value that switches its heuristic
     "secant term": ("_methods.secant.Secant.update", lambda *_: None),
     "plateau test": ("_methods.default.FADED", 0.0),
     "relative scale": ("_methods.scaling.FEW", 0),
+    "scale by the rows touched": ("_methods.scaling._locality", lambda _: 1.0),
+    "proof before a leap": ("_methods.reach.Reach.unproved", lambda *_: []),
+    "second look at a fluke": ("_methods.default.UNRELATED", math.inf),
     "early verdict on slow progress": ("_methods.convergence.SLOW_GAIN", 0.0),
     "leaps along valleys": ("_judge.valleys.LEAPS", 0),
     "Newton weights of a loss": ("_problem.loss.Loss.learn", lambda *_: None),
-    "longer steps for weak columns": ("_problem.differences.WEAKEST", 0.0),
-    "shorter steps where bent": ("_problem.differences.BENT", math.inf),
+    "longer steps for weak columns": ("_problem.step_search.WEAKEST", 0.0),
+    "shorter steps where bent": ("_problem.step_search.BENT", math.inf),
     "measured noise": ("_problem.differences.measure_noise", lambda *_: 0.0),
 }
 

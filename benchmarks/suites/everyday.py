@@ -1,5 +1,7 @@
 """Everyday curve fits, beside SciPy's `curve_fit`."""
 
+import math
+import statistics
 import warnings
 from collections import Counter
 from functools import partial
@@ -8,7 +10,7 @@ import scipy.optimize
 
 import scipy_lmip
 
-from ..problems import everyday
+from ..problems import everyday, rough, starts
 from ..report import Table, geometric_mean, progress, timed
 
 OUTCOMES = ["right", "other", "false", "raised"]
@@ -24,15 +26,41 @@ def compare(fits):
 
 
 def everyday_suite(seed=0):
-    """Textbook models from near, rough and no starts. Give a seed for other data."""
-    rows, groups = [], {"tuned on": everyday.MODELS, "not tuned on": everyday.OTHER_MODELS}
-    for name, models in progress(groups.items(), lambda item: item[0]):
-        fits = list(everyday.fits(models, int(seed)))
+    """Textbook models from many kinds of start. Give a seed for other data."""
+    seed, rows = int(seed), []
+    groups = {
+        "tuned on": everyday.fits(everyday.MODELS, seed),
+        "not tuned on": everyday.fits(everyday.OTHER_MODELS, seed),
+        "typed starts": starts.typed(everyday.MODELS, seed),
+        "typed starts, not tuned on": starts.typed(everyday.OTHER_MODELS, seed),
+        "symmetric starts": starts.symmetric(seed),
+    }
+    for name, group in progress(groups.items(), lambda item: item[0]):
+        fits = list(group)
         ours, theirs, lost, calls = compare(fits)
         rows.append([name, "lmm-ip", len(fits), *map(ours.__getitem__, OUTCOMES), len(lost), calls])
         rows.append([name, "SciPy", len(fits), *map(theirs.__getitem__, OUTCOMES), "", 1])
     header = ["models", "solver", "fits", *OUTCOMES, "lost to SciPy", "model calls / SciPy's"]
     yield Table("Everyday fits", header, rows)
+
+
+def _over_true_cost(fit, curve_fit):
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return fit.cost(curve_fit(**fit.call)[0]) / fit.cost(fit.truth)
+    except RuntimeError:
+        return math.inf
+
+
+def rough_suite(seed=0):
+    """Integrators, tables and indices. Give a seed for other data."""
+    rows, fits = [], list(rough.rough(int(seed)))
+    for name in progress(rough.ROUGH):
+        own = [fit for fit in fits if fit.name.startswith(name)]
+        for module in (scipy_lmip, scipy.optimize):
+            ratios = [_over_true_cost(fit, module.curve_fit) for fit in own]
+            rows.append([name, module.__name__, statistics.median(ratios), max(ratios)])
+    yield Table("Rough models: cost over the truth's", ["model", "solver", "median", "worst"], rows)
 
 
 def _times(fit):

@@ -20,7 +20,8 @@ from .._qp.polyhedron import Polyhedron
 from .batch_chunk import INVALID, Chunk, Job, Vectorization, empty_results
 from .batch_data import BatchData
 from .batch_model import BatchModel
-from .single import CurveProblem, solver_keywords
+from .minpack import solver_keywords
+from .single import CurveProblem
 
 CHUNK_FITS = 16_384  # enough for the few slow fits of a chunk not to matter
 CHUNK_NUMBERS = 2**22  # and fewer if their data or matrices would hold more numbers than this

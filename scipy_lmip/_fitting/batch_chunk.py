@@ -14,11 +14,12 @@ from .._problem.layout import Layout
 from .._problem.loss import Loss
 from .._qp.batched import constrained_values
 from .._qp.polyhedron import FEASIBILITY, Polyhedron
+from .._quiet import Quiet
 from .batch_model import BatchModel
 from .data import clean_data
 from .model import CurveModel
 from .single import CurveProblem
-from .start import CORRELATED_SHARE, QUIET
+from .start import CORRELATED_SHARE
 
 INVALID = -1  # the status of a fit whose data, start or bounds are unusable, as in SciPy
 
@@ -66,7 +67,7 @@ class Job(NamedTuple):
 
     def solve(self, chunk: Chunk) -> dict[str, Array]:
         results, usable = empty_results(*chunk.x0.shape), chunk.usable()
-        with np.errstate(all="ignore"), QUIET:
+        with np.errstate(all="ignore"), Quiet():
             together = usable.copy()
             if self.correlated is not None and chunk.absent is not None:
                 together &= ~chunk.absent.any(axis=1)

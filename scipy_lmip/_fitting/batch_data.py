@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, masked_array, real_array
+from .._common import Array, masked_array, real_array, split_mask
 from .._problem.bounds import bound_pair, check_bounds
 from .._problem.layout import Layout
 from .batch_chunk import Chunk
@@ -101,7 +101,7 @@ class BatchData:
 
 def _lazy(value: Any, name: str) -> Array:
     """A value as an array, not copied if it is one: it may be huge, or a memory map."""
-    if hasattr(value, "__array__") and np.asanyarray(value).dtype.kind in "biuf":
-        return value if np.ma.isMaskedArray(value) else np.asarray(value)
-    array, mask = masked_array(value, name)
+    array, mask = split_mask(value) if hasattr(value, "__array__") else masked_array(value, name)
+    if array.dtype.kind not in "biuf":
+        array, mask = masked_array(array if mask is None else np.ma.array(array, mask=mask), name)
     return array if mask is None else np.ma.array(array, mask=mask)

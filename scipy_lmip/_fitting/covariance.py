@@ -106,7 +106,7 @@ def _of_regular_fit(result: Any, absolute_sigma: bool) -> Array | None:
     except (AttributeError, IndexError, KeyError, TypeError):
         return None
     dense = type(jacobian) is np.ndarray and type(normals) is np.ndarray
-    if not (dense and result["success"] and n < m and n <= THREADED):
+    if not (dense and result["success"] and 0 < n < m and n <= THREADED):
         return None
     if normals.size or mask.nonzero()[0].size:
         return None

@@ -4,21 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 from numpy.typing import ArrayLike
-from scipy.linalg import qr
 from scipy.optimize import OptimizeResult
 
 from .._common import real_array, warn
-from .._delegate import from_users_line, merge_bounds
-from .._judge.verdicts import EDGE
+from .._delegate import SCIPYS, from_users_line, merge_bounds
+from .._judge import verdicts
 from .._oracles.translate import as_items
 from .._problem.arguments import SCIPY_METHODS, check_method
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.layout import Layout
 from .data import clean_data
+from .minpack import information, message_of, solver_keywords
 from .model import CurveModel
-from .single import CurveProblem, count_parameters, solver_keywords
+from .single import CurveProblem, count_parameters
 
 
 def curve_fit(
@@ -71,7 +70,7 @@ def curve_fit(
         As in `least_squares_constrained`, on the vector of parameters.
     **kwargs
         Passed to `least_squares_constrained`. MINPACK's `maxfev`, `epsfcn`, `diag` and `col_deriv`
-        are translated.
+        are translated, and so is `factor` if `method` is given.
 
     Returns
     -------
@@ -91,8 +90,14 @@ def curve_fit(
     Raises
     ------
     RuntimeError
-        If the fit does not succeed. One that is only stopped by the edge of the model's domain is
-        returned, with a warning.
+        If the fit runs out of evaluations, is stopped, cannot meet its constraints, or cannot leave
+        its start.
+
+    Warns
+    -----
+    `scipy.optimize.OptimizeWarning`
+        If the fit ends where no minimum could be confirmed, as at a jump or at the edge of the
+        model's domain. SciPy returns such fits too.
 
     See Also
     --------
@@ -109,7 +114,7 @@ def curve_fit(
     >>> popt.round(6)
     array([0.5, 1.5])
     """
-    if method is None and "factor" in kwargs:  # a setting of MINPACK's that has no counterpart
+    if method is None and "factor" in kwargs:  # someone who tunes MINPACK wants MINPACK
         method = "lm"
     method = check_method(method or "lmm-ip")
     items = as_items(constraints)
@@ -118,7 +123,7 @@ def curve_fit(
         bounds = merge_bounds(method, bounds, items, (n,))
         given = xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, method, jac
         return from_users_line(
-            scipy.optimize.curve_fit,
+            SCIPYS["curve_fit"],
             f,
             *given,
             full_output=full_output,
@@ -138,32 +143,20 @@ def curve_fit(
             f"{data.y.size}; without bounds or constraints they cannot be determined."
         )
     result = problem.fit(model, None if p0 is None else real_array(p0, "p0").ravel())
-    if result.message == EDGE.message:  # SciPy returns such a fit, and callers rely on it
-        warn(f"The fit ends at the edge of the model's domain. {result.message}")
-    elif not result.success:
-        raise RuntimeError(
-            f"Optimal parameters not found: {_reason(result, keywords.get('max_nfev'))}"
-        )
+    if not result.success:
+        _report_failure(result, message_of(result, keywords.get("max_nfev")))
     pcov = problem.covariance(result)
     if not full_output:
         return result.x, pcov
     ier = min(result.status, 4) if result.success else 2
-    return result.x, pcov, _information(result), result.message, ier
+    return result.x, pcov, information(result), result.message, ier
 
 
-def _reason(result: OptimizeResult, max_nfev: float | None) -> str:
-    """The message of a failure. Callers match MINPACK's words for an exhausted budget."""
-    if "max_nfev" not in result.message:
-        return result.message
-    limit = max_nfev or result.nfev
-    return f"Number of calls to function has reached maxfev = {limit:.0f}. {result.message}"
-
-
-def _information(result: OptimizeResult) -> dict[str, Any]:
-    information = {"nfev": result.nfev, "fvec": result.fun, "result": result}
-    if isinstance(result.jac, np.ndarray):
-        left, triangle, order = qr(result.jac, mode="economic", pivoting=True)
-        factors = np.zeros(result.jac.shape)
-        factors[: len(triangle)] = triangle
-        information.update(fjac=factors.T, ipvt=order, qtf=left.T @ result.fun)
-    return information
+def _report_failure(result: OptimizeResult, message: str) -> None:
+    """Warn of a fit that SciPy would return, for callers rely on that. Otherwise raise."""
+    if result.message == verdicts.EDGE.message:
+        warn(f"The fit ends at the edge of the model's domain. {message}")
+    elif verdicts.leaves_a_fit(result.message, has_moved=result.nit > 0):
+        warn(f"The fit may not be at a minimum. {message}")
+    else:
+        raise RuntimeError(f"Optimal parameters not found: {message}")

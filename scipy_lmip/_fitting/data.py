@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Array, all_finite, masked_array, show
+from .._common import Array, all_finite, mask_of, masked_array, show
+from .._quiet import Quiet
 
 
 class Data(NamedTuple):
@@ -36,12 +37,12 @@ def clean_data(
     x, x_gaps = None, None
     if isinstance(xdata, list | tuple | np.ndarray):
         xdata, x_gaps = x, _ = masked_array(xdata, "xdata")
-    elif nan_policy and hasattr(xdata, "__array__"):
-        x, x_gaps = masked_array(xdata, "xdata")
+    elif hasattr(xdata, "__array__"):
+        x, x_gaps = _look_into(xdata, nan_policy)
     sigma, sigma_gaps = (None, None) if sigma is None else masked_array(sigma, "sigma")
     finite = nan_policy is None if check_finite is None else check_finite
     _check_values(y, y_gaps, "ydata", finite, nan_policy)
-    if x is not None:
+    if x is not None and (nan_policy or x is xdata):
         _check_values(x, x_gaps, "xdata", finite, nan_policy)
     if nan_policy == "omit":  # masked entries are NaN by now
         y_gaps, x_gaps = np.isnan(y), None if x is None else np.isnan(x)
@@ -51,6 +52,17 @@ def clean_data(
     if all(g is None for g in gaps):
         return Data(xdata, y, sigma)
     return _leave_out(Data(xdata, y, sigma), x, gaps, shorten=nan_policy == "omit")
+
+
+def _look_into(xdata: Any, nan_policy: str | None) -> tuple[Any, Array | None]:
+    """The numbers and the mask of a container that the model gets as it is, if it has numbers."""
+    try:
+        with Quiet():  # a container with units warns that they are dropped
+            return masked_array(xdata, "xdata")
+    except Exception:
+        if nan_policy or mask_of(xdata) is not None:
+            raise
+        return None, None
 
 
 def _check_values(
@@ -88,5 +100,17 @@ def _leave_out(data: Data, x: Any, gaps: list[Any], shorten: bool) -> Data:
     if not kept.any():
         raise ValueError("`ydata` must hold at least one observation, but all are masked or NaN.")
     if axis is not None and (shorten or x_gaps is not None):
-        return Data(np.compress(kept, x, axis), y[kept], sigma)
+        return Data(_shortened(xdata, x, kept, axis), y[kept], sigma)
     return Data(xdata, y[kept], sigma, kept)
+
+
+def _shortened(xdata: Any, x: Array, kept: Array, axis: int) -> Any:
+    """The `kept` observations of `xdata`, in its own type if that can be indexed."""
+    plain = np.compress(kept, x, axis)
+    if xdata is x:
+        return plain
+    try:
+        own = getattr(xdata, "iloc", xdata)[(slice(None),) * (axis % x.ndim) + (kept,)]
+    except (TypeError, IndexError, KeyError, ValueError):
+        return plain
+    return own if np.shape(own) == plain.shape else plain

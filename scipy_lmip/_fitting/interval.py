@@ -102,7 +102,8 @@ def confidence_interval(
         task, fit = _rebuild(memo, workers)
         profiles = Profiles(task, fit, of)
         rise = _allowed_rise(float(level), absolute_sigma, fit, profiles.degrees)
-        return Interval(*profiles.intervals(rise))
+        with task.function.context.caller.exploring():
+            return Interval(*profiles.intervals(rise))
 
 
 def _check_result(result: Any) -> Memo:

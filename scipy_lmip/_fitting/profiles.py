@@ -56,11 +56,8 @@ class Profiles:
     @cached_property
     def _fit_at_probe(self) -> Fit | None:
         problem = self.task.run.problem
-        try:
-            point = problem.evaluate(self._probe, self.fit.x)
-            linear = problem.linearize(point) if point.cost < np.inf else None
-        except (ArithmeticError, ValueError):
-            return None
+        point = problem.evaluate(self._probe, self.fit.x)
+        linear = problem.linearize(point) if point.cost < np.inf else None
         return linear and Fit(point.x, point.residual, linear.matrix)
 
     def intervals(self, rise: float) -> tuple[Any, Any]:

@@ -15,9 +15,8 @@ from .._methods.run import Outcome, Progress, Run
 from .._problem.constraints import Constraints
 from .._problem.extended import Extended
 from .._problem.function import UserFunction
-from .._problem.problem import UNDEFINED, Problem
+from .._problem.problem import Problem
 from .._solve import Task
-from .model import CurveModel
 from .quantities import Derived, Entries
 
 
@@ -59,13 +58,6 @@ class Pulled(Extended):
 
     def added_jacobian(self, x: Array) -> Matrix:
         return self.pull.weight * self.pull.quantities.gradient(x, self.pull.k)[None]
-
-    def value(self, x: Array) -> Array:
-        """Far from the fit a model may overflow or leave its domain, which is no error."""
-        try:
-            return super().value(x)
-        except (ArithmeticError, ValueError, CurveModel.Failed):
-            return UNDEFINED
 
 
 def solve_pulled(task: Task, pull: Pull, start: Fit) -> Fit:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._common import EPS, Array, all_finite, real_array, warn
+from .._common import Array, all_finite, warn
 from .._least_squares import least_squares_constrained
 from .._oracles.translate import translate
 from .._problem.arguments import DEFAULT_THETA, check_options, dense_limit
@@ -88,25 +88,3 @@ def count_parameters(f: Callable[..., Any]) -> int:
     if count < 1:
         raise ValueError("The signature of `f` names no parameters after `xdata`; give `p0`.")
     return count
-
-
-def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """The keywords, with MINPACK's translated."""
-    if not kwargs:
-        return kwargs
-    if "args" in kwargs:
-        raise ValueError("`args` is not supported: `f` takes `xdata` and the parameters only.")
-    translations: dict[str, tuple[str, Callable[[Any], Any]]] = {
-        "maxfev": ("max_nfev", lambda count: count or None),
-        "epsfcn": ("diff_step", lambda noise: np.sqrt(noise) if noise and noise > EPS else None),
-        "diag": ("x_scale", lambda diag: None if diag is None else 1 / real_array(diag, "diag")),
-    }
-    for old, (new, convert) in translations.items():
-        if old in kwargs:
-            if new in kwargs:
-                raise TypeError(f"Give `{old}` or `{new}`, not both.")
-            kwargs[new] = convert(kwargs.pop(old))
-    for name in ("ftol", "xtol", "gtol"):  # MINPACK switches a test off by 0
-        if kwargs.get(name) == 0:
-            kwargs[name] = None
-    return kwargs

@@ -1,17 +1,15 @@
 """The search for a start, when `p0` is None and the default one does not give a convincing fit."""
 
 import math
-import threading
-import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._common import Array, norm
+from .._common import Array, is_systematic, norm
 from .._judge.verdicts import is_degenerate
 from .._problem.function import UndefinedStart
+from .._quiet import Quiet
 from .model import CurveModel
 
 ROUNDS = 4
@@ -21,7 +19,6 @@ CLEARLY_LOWER = 0.99  # the answer changes only for a cost below this share of t
 DOUBTFUL_SHARE = 0.5  # a fit that leaves this share of the data's variation is in doubt
 # So is one that leaves this share, if neighbouring residuals go together.
 CORRELATED_SHARE = 0.05
-CORRELATED = 0.5
 LINEAR = 1e-5  # relative error within which a model counts as linear, and its minimum as global
 
 Solve = Callable[[CurveModel, Array, float | None], OptimizeResult]
@@ -57,8 +54,7 @@ def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult
 def _are_correlated(model: CurveModel, residuals: Array) -> bool:
     if np.shape(model.predictors) != (1, residuals.size):
         return False
-    ordered = residuals[np.argsort(model.predictors[0])]
-    return bool(ordered[1:].dot(ordered[:-1]) > CORRELATED * ordered.dot(ordered))
+    return bool(is_systematic(residuals[np.argsort(model.predictors[0])]))
 
 
 class StartSearch:
@@ -78,12 +74,13 @@ class StartSearch:
         self.project = project
         self.limits = limits or (np.full(start.size, -np.inf), np.full(start.size, np.inf))
         self.random = np.random.default_rng(0)
+        self._quiet = Quiet()
 
     def run(self, first: OptimizeResult | None, max_nfev: float | None) -> OptimizeResult | None:
         """The best fit, which may be `first`, with its counts raised to those of the search."""
         best, budget = first, max_nfev or math.inf
         counts = {name: first[name] if first else 0 for name in ("nfev", "njev", "nit")}
-        with QUIET, np.errstate(all="ignore"):
+        with self._quiet, np.errstate(all="ignore"):
             for _ in range(ROUNDS):
                 count = int(min(CANDIDATES * self.start.size, (budget - counts["nfev"]) / 2))
                 counts["nfev"] += count
@@ -157,14 +154,14 @@ class StartSearch:
         model, scores = self.model, []
         signal = model.without_level(model.data)
         for candidate in candidates:
-            warnings_before = len(QUIET.caught)
+            warnings_before = self._quiet.count
             try:
                 candidate[:] = self.project(candidate)
                 with np.errstate(all="raise", under="ignore"):
                     residuals = np.ravel(model.residuals(candidate))
             except (CurveModel.Failed, FloatingPointError):
                 residuals = np.array([np.nan])
-            if len(QUIET.caught) > warnings_before or not np.isfinite(residuals).all():
+            if self._quiet.count > warnings_before or not np.isfinite(residuals).all():
                 scores.append((np.inf, np.inf))
                 continue
             curve = model.without_level(residuals + model.data)
@@ -181,29 +178,3 @@ def _is_better(found: OptimizeResult, best: OptimizeResult | None) -> bool:
     if not found.success or best is None:
         return bool(found.success)
     return bool(found.cost < best.cost * (CLEARLY_LOWER if best.success else 1 / CLEARLY_LOWER))
-
-
-class _Quiet:
-    """Catches warnings. Filters are global, so searches in several threads share one catch."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self.caught: list[Any] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._catcher = warnings.catch_warnings(record=True)
-                self.caught = self._catcher.__enter__()
-                warnings.simplefilter("always")
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._catcher.__exit__(None, None, None)
-                self.caught = []
-
-
-QUIET = _Quiet()

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._common import Array, norm
+from .._common import Array, inner, norm
 from .._linalg.model import Model
 from . import verdicts
 from .offer import WEAK, Offer
-from .rays import NEAR, STRIDE, Rays
+from .rays import NEAR, STRIDE, Rays, Sample
 from .valleys import descend
 from .verdicts import Stop
 
@@ -19,8 +19,10 @@ SINGLY = 4  # up to so many insensitive variables are tried one at a time
 LARGEST = 1e6  # beyond this many unknowns, insensitive variables are taken on trust
 OUTWARDS, INWARDS = (1e-2, 0.1, 1.0, 10.0), (-1e-2, -0.1, -0.5, -0.9)  # shares of a variable
 INWARD_STRIDES = 12  # tenfold, in search of where an asymptote begins to bend
+SURE_BISECTIONS, RIM_BISECTIONS = 2, 6  # the rest are made only while F turns towards the data
 WEAK_DIRECTIONS = 2  # each is a random mix of all, so few are needed
 WEAK_LENGTHS = np.array([1e-3, 3e-2, 1.0])  # shares of F's terms
+LEVEL = 1e-11  # a smaller change of F, beside its terms, shows a direction without any effect
 RETURN_DAMPING = 1e-2  # keeps a step from undoing a move along a weak direction
 
 
@@ -55,12 +57,14 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
 def _along_insensitive(
     rays: Rays, insensitive: Array, random: np.random.Generator
 ) -> Iterator[Stop]:
-    """Scale the insensitive variables up and down: a few singly, and then all together."""
+    """Scale the insensitive variables up and down: all together, and then a few singly."""
     mixes = list(np.eye(insensitive.size)) if insensitive.size <= SINGLY else []
     if insensitive.size > 1:
         together = random.uniform(0.5, 1.0, insensitive.size)
-        mixes += [together, together * (-1) ** np.arange(insensitive.size)]
-    for mix in mixes:
+        mixes = [together, together * (-1) ** np.arange(insensitive.size), *mixes]
+    for count, mix in enumerate(mixes):
+        if count == 2 and not rays.responded:  # F ignores them all, in either direction
+            break
         outwards, inwards = _scale(rays, insensitive, mix)
         if max(outwards, inwards) < -rays.measurable:
             yield verdicts.SMOOTH
@@ -74,10 +78,16 @@ def _scale(rays: Rays, insensitive: Array, mix: Array) -> tuple[float, float]:
     """The gains far outwards and far inwards, when each variable changes by its share in `mix`."""
     values, gains = rays.point.x[insensitive], (-math.inf, -math.inf)
 
+    # Differences have already found F flat over the shorter lengths.
+    is_flat = not rays.model.jacobian.norms[insensitive].any()
+    is_probed = is_flat and rays.problem.function.probes_far
+    lengths = (OUTWARDS[2:], INWARDS[1::2]) if is_probed else (OUTWARDS, INWARDS)
+
     def explore(sizes: Array) -> tuple[float, float]:
         direction = np.zeros(rays.point.x.size)
         direction[insensitive] = mix * sizes
-        return _explore(rays, direction, OUTWARDS), _explore(rays, direction, INWARDS)
+        outwards, inwards = (_explore(rays, direction, some, is_flat) for some in lengths)
+        return outwards, inwards
 
     if values.any():
         gains = explore(values)
@@ -88,9 +98,11 @@ def _scale(rays: Rays, insensitive: Array, mix: Array) -> tuple[float, float]:
     return explore(np.copysign(np.maximum(abs(values), 1.0), values))
 
 
-def _explore(rays: Rays, direction: Array, lengths: Iterable[float]) -> float:
+def _explore(
+    rays: Rays, direction: Array, lengths: Iterable[float], is_flat: bool = False
+) -> float:
     """Sample a direction until the cost rises. Returns the last gain, or -inf without room."""
-    x, gain = rays.point.x, -math.inf
+    x, gain, flat = rays.point.x, -math.inf, 0.0 if is_flat else None
     for length in lengths:
         y = rays.feasible(x + length * direction)
         if not norm(y - x) > NEAR * abs(length) * norm(direction):
@@ -98,8 +110,26 @@ def _explore(rays: Rays, direction: Array, lengths: Iterable[float]) -> float:
         sample = rays.sample_far(y)
         gain = -math.inf if sample is None else sample.gain
         if gain < -rays.measurable:
+            if sample and flat is not None:
+                _find_rim(rays, rays.feasible(x + flat * direction), sample)
             break
+        flat = length if is_flat and not gain else None
     return gain
+
+
+def _find_rim(rays: Rays, flat: Array, beyond: Sample) -> None:
+    """Bisect for the rim of a plateau. The cost may dip there before it rises."""
+    for count in range(RIM_BISECTIONS):
+        may_dip = inner(rays.model.residual, beyond.change) < 0
+        if rays.found_cheaper or (count >= SURE_BISECTIONS and not may_dip):
+            return
+        sample = rays.sample_far(rays.region.between(flat, beyond.point.x, 0.5))
+        if sample is None or sample.gain == beyond.gain:  # a jump has no dip
+            return
+        if sample.gain < -rays.measurable:
+            beyond = sample
+        else:
+            flat = sample.point.x
 
 
 def _is_on_asymptote(rays: Rays) -> bool:
@@ -119,7 +149,9 @@ def _along_weak(rays: Rays, direction: Array) -> None:
     A symmetric start, such as equal rates in a sum of exponentials, leads to one.
     """
     x = rays.point.x
-    for sign in (1, -1):
+    aside = rays.sample_far(rays.feasible(x + WEAK_LENGTHS[1] * direction))
+    is_level = aside is not None and norm(aside.change) <= LEVEL * rays.terms
+    for sign in () if is_level else (1, -1):
         _explore(rays, direction, sign * WEAK_LENGTHS)
         # An amplitude that makes up for an exponent has to change by a factor.
         move = sign * WEAK_LENGTHS[1] * direction
@@ -130,4 +162,4 @@ def _along_weak(rays: Rays, direction: Array) -> None:
                 break
     # The way down may also mix the weak direction with strong ones, which a step from there finds.
     if not rays.found_cheaper:
-        descend(rays, rays.sample_far(rays.feasible(x + move)), RETURN_DAMPING, rays.point.cost)
+        descend(rays, aside, RETURN_DAMPING, rays.point.cost)

@@ -80,9 +80,10 @@ def _examine(
     model = own_model(region, start.x, stacked.residual, stacked.jacobian, penalized.error)
     rays = Rays(penalized.problem, region, start, stacked, model, least)
     try:
-        if suspect and not penalized.differences and contradicts_jacobian(rays):
-            return WRONG_JACOBIAN
-        down = down_from_saddle(penalized, rays)
+        with penalized.context.caller.exploring():
+            if suspect and not penalized.differences and contradicts_jacobian(rays):
+                return WRONG_JACOBIAN
+            down = down_from_saddle(penalized, rays)
     except OutOfEvaluations:
         return out_of_evaluations(penalized.problem.max_nfev)
     return down and penalized.own_point(down)

@@ -17,6 +17,7 @@ from . import verdicts
 from .offer import WEAK, Offer, find_offer, free_offer, largest_cosine, own_model
 from .rays import OutOfEvaluations
 from .search import Search
+from .terms import Terms, measure_terms
 from .verdicts import Stop
 
 ROUNDING = 4 * EPS  # of a residual, relative to its terms
@@ -28,6 +29,8 @@ ASSUMED_SINGULAR_VALUE = 1e-3
 # A difference probe that changes F by more than this share of itself may have gone beyond where
 # F is linear, as it does when a variable has a large offset.
 LONG_PROBE = 1e-2
+CRAWL = 1e-3  # a step that gains less than this share of the cost may be held up by errors of J
+INFLATED = 1e4  # terms this far above F may decide a verdict, so they are checked
 
 
 class Judge:
@@ -44,17 +47,19 @@ class Judge:
         """
         if stop := self.by_residuals(point):
             return stop
+        with self.problem.function.context.caller.exploring():
+            return self._examine(point, linear, suspect)
+
+    def _examine(self, point: Point, linear: Linearization, suspect: bool) -> Stop | Point:
         evidence = _ModelEvidence(self, point, linear)
-        function = self.problem.function
-        stop = evidence.root() or (None if suspect else evidence.stationary())
-        if stop and evidence.slopes_are_continuous():
+        if stop := evidence.success(suspect):
             return stop
         search = Search(
             self.problem, self.region, point, linear, evidence.model, evidence.measurable()
         )
         try:
-            if function.can_refine_differences:
-                return search.try_step(evidence.offer()) or self._refine_differences(point)
+            if self.problem.function.can_refine_differences and not evidence.is_sharp(suspect):
+                return self._step_or_refine(search.try_step(evidence.offer()) or point, point)
             if not evidence.slopes_are_continuous():
                 return verdicts.WALL
             if suspect and (stop := evidence.stationary()):
@@ -64,15 +69,16 @@ class Judge:
             best = search.rays.best
             return verdicts.out_of_evaluations(self.problem.max_nfev) if best is point else best
 
-    def _refine_differences(self, point: Point) -> Point:
-        self.problem.function.refine_differences(point.x, point.residual)
-        return point
+    def _step_or_refine(self, found: Point, point: Point) -> Point:
+        """Refine the differences, unless they have just led to a clearly cheaper point."""
+        if not point.cost - found.cost > CRAWL * abs(point.cost):
+            self.problem.function.refine_differences(found.x, found.residual)
+        return found
 
     def by_model(self, point: Point, linear: Linearization) -> Stop | None:
         """Success, if the linear model alone can vouch for it."""
-        evidence = _ModelEvidence(self, point, linear)
-        stop = self.by_residuals(point) or evidence.root() or evidence.stationary()
-        return stop if stop and evidence.slopes_are_continuous() else None
+        with self.problem.function.context.caller.exploring():
+            return self.by_residuals(point) or _ModelEvidence(self, point, linear).success(False)
 
     def by_residuals(self, point: Point) -> Stop | None:
         """Success, if the residuals are small enough by themselves."""
@@ -86,13 +92,15 @@ class _ModelEvidence:
     """What the linear model says about one point. Each part is worked out when first needed."""
 
     def __init__(self, judge: Judge, point: Point, linear: Linearization) -> None:
-        self.function, self.region = judge.problem.function, judge.region
+        self.problem, self.region = judge.problem, judge.region
+        self.function = judge.problem.function
         self.ftol, self.xtol, self.gtol, _ = judge.tolerances
         self.point = point
         self.linear = linear
         self.cost = abs(point.cost)
         self.jacobian = linear.jacobian.unrestricted
         self.size, self.terms = norm(linear.residual), self.jacobian.weigh(point.x)
+        self._measured: Terms | None = None
         self._model: Model | None = None
         self._offer: Offer | None = None
         self._row_terms: Array | None = None
@@ -114,22 +122,51 @@ class _ModelEvidence:
         """The size of the terms of each residual, to which its rounding is proportional."""
         if self._row_terms is None:
             self._row_terms = self.jacobian.row_terms(self.region.sizes(self.point.x))
-        return self._row_terms
+        real = self._measured.real if self._measured else 1
+        return self._row_terms if real == 1 else real * self._row_terms
+
+    def success(self, suspect: bool) -> Stop | None:
+        """The test that the point meets, if the model can vouch for it."""
+        stop = self.root() or (None if suspect else self.stationary())
+        rests_on_terms = stop and (stop.status == 3 or stop is verdicts.NOISE)
+        if rests_on_terms and self.measured().real < 1:
+            stop = self.root() or (None if suspect else self.stationary())
+        return stop if stop and self.slopes_are_continuous() else None
+
+    def measured(self) -> Terms:
+        """The terms as `fun` shows them. It is asked once, and only if they are large."""
+        if self._measured is None:
+            self._measured = Terms()
+            if self.terms > INFLATED * self.size and not self.problem.exhausted:
+                self._measured = measure_terms(self.problem, self.region, self.point, self.linear)
+        return self._measured
+
+    def is_sharp(self, suspect: bool) -> bool:
+        """Whether better differences would change nothing: all that F feels has converged."""
+        offer = self.offer()
+        if suspect or not offer.step.converged or offer.gain > self.measurable():
+            return False
+        if offer.spectrum is None:
+            return offer.blind and not self.jacobian.largest_norm()
+        return self._is_believed(offer.spectrum.least_singular_value)
 
     def rounding(self) -> float:
-        """The change in the cost that rounding can fake."""
+        """The change in the cost that rounding, or the jumps of a rough F, can fake."""
         residual = abs(self.linear.residual)
         faked = inner(residual, np.minimum(residual, ROUNDING * self.row_terms()))
+        jump = self.function.roughness  # it points anywhere, so only a part is along F
+        faked += jump * (self.size / math.sqrt(residual.size) + jump / 2)
         return faked + ROUNDING * self.cost
 
     def measurable(self) -> float:
         """The least decrease that counts."""
+        self.measured()
         return max(max(self.ftol, self.gtol**2) * self.cost, self.rounding())
 
     def root(self) -> Stop | None:
         """Residuals that are zero beside their terms cannot be made smaller."""
         # A step that meets xtol leaves far less than xtol, for Newton's method is quadratic.
-        tolerance = max(self.xtol**1.5, ROUNDING)
+        tolerance = max(min(self.xtol, EPS**0.5) ** 1.5, ROUNDING)
         if self.size > tolerance * self.terms * math.sqrt(self.point.x.size):
             return None
         if self._is_zero(ROUNDING):
@@ -183,12 +220,17 @@ class _ModelEvidence:
         function = self.function
         if least is not None and not least > WEAK:
             return False
+        if function.stairs is not None:
+            return False
         if not function.can_refine_differences:
             return True
-        error = function.error
-        return error * self.terms <= LONG_PROBE * self.size and error < TRUSTED_ERROR * (
-            least or ASSUMED_SINGULAR_VALUE
-        )
+        if not function.error < TRUSTED_ERROR * (least or ASSUMED_SINGULAR_VALUE):
+            return False
+        long = LONG_PROBE * self.size / function.error  # the probes of larger terms are long
+        if self.terms <= long:
+            return True
+        terms = self.jacobian.norms * abs(self.point.x)
+        return self.measured().error <= LONG_PROBE * terms[terms > long].min(initial=self.terms)
 
     def _is_short(self, d: Array) -> bool:
         """Whether a step changes no variable by more than its share `xtol`.
@@ -203,8 +245,11 @@ class _ModelEvidence:
         effect = jacobian.row_terms(beyond) / positive(self.row_terms())
         return bool(np.max(effect) <= xtol**1.5)
 
+    def _follows_slopes(self) -> bool:
+        return self.measured().error < LONG_PROBE * self.terms
+
     def slopes_are_continuous(self) -> bool:
         """False if a difference probe crossed a jump, which makes F look tiny beside its terms."""
-        if self.function.error * self.terms < self.size:
+        if self.function.error * self.terms < self.size or self._follows_slopes():
             return True
         return self.function.is_continuous(self.point.x, self.point.residual, self.linear.matrix)

@@ -22,6 +22,7 @@ STRIDE = 10.0
 LEVEL, CURVED, SUDDEN = STRIDE**0.5, STRIDE**1.5, STRIDE**3  # growths that separate the causes
 KEPT_PROMISE = 0.25  # share of the predicted decrease that makes shorter lengths pointless
 EXTENSIONS = (2.0, 4.0, 16.0, 256.0, 65536.0)  # lengths beyond the step, while the cost falls
+PARTS = (0.1, 0.5, 0.9, 0.99)  # and short of it, while the cost falls as the model says
 FAST = 1e-3  # a step that leaves this share of the cost is not creeping
 NEAR = 1e-2  # trouble within this relative move of each variable is "just ahead"
 JUMP = 1e-2  # a sudden change above this share of F's terms is no rounding or noise
@@ -74,16 +75,13 @@ class Rays:
         return self.point.cost - self.best.cost > self.measurable
 
     def sample_far(self, y: Array) -> Sample | None:
-        """Sample a feasible point far away, where the model may well be undefined."""
+        """Sample a feasible point far away, which lies on a bound only if the way there pays."""
         x, box = self.point.x, self.region.bounds
-        try:
-            if box and box.lands(y, y - x):
-                short = self.sample(self.region.between(x, y, SHORT_OF_BOUND))
-                if short is None or not self._is_promising(short):
-                    return short
-            return self.sample(y)
-        except (ArithmeticError, ValueError, Warning):
-            return None
+        if box and box.lands(y, y - x):
+            short = self.sample(self.region.between(x, y, SHORT_OF_BOUND))
+            if short is None or not self._is_promising(short):
+                return short
+        return self.sample(y)
 
     def _is_promising(self, short: Sample) -> bool:
         """Whether the way to a bound descends as the model says, or else to a root."""
@@ -122,6 +120,15 @@ class Rays:
             return False
         self._extend(step, whole)
         return self.found_cheaper
+
+    def take_part(self, step: Step) -> bool:
+        """Go most of the way if a tenth of it works, for the step may just overshoot a cusp."""
+        best = self.best
+        for share in PARTS:
+            part = self.sample_far(self.region.between(self.point.x, step.x, share))
+            if part is None or part.gain < share * step.predicted:
+                break
+        return self.best is not best and self.found_cheaper and share > PARTS[0]
 
     def _extend(self, step: Step, last: Sample) -> None:
         """Newton's method only creeps towards a multiple root, or one at zero or infinity."""

@@ -43,18 +43,20 @@ class Search:
         self.problem, self.region = problem, region
         self.point, self.model = point, model
         self.rays = Rays(problem, region, point, linear, model, measurable)
-        self._checked = False
+        self._checked, self._stairs = False, problem.function.stairs
 
     def run(self, offer: Offer) -> Stop | Point:
         """A cheaper point, or the verdict."""
-        causes = []
+        causes, measurable = [], self.rays.measurable
         for cause in self._causes(offer):
             if cause is verdicts.WRONG_JACOBIAN:
                 return cause
             if self.rays.found_cheaper:
                 return self.rays.best
             causes.append(cause)
-        return min(causes, key=verdicts.PRECEDENCE.index)
+        verdict, best = min(causes, key=verdicts.PRECEDENCE.index), self.rays.best
+        # Rays that have failed to explain the point may also have mistaken a gain for noise.
+        return best if verdict.status < 0 and self.point.cost - best.cost > measurable else verdict
 
     def try_step(self, offer: Offer) -> Point | None:
         """A cheaper point, if the model's own step leads to one."""
@@ -76,12 +78,11 @@ class Search:
     def _causes(self, offer: Offer) -> Iterator[Stop]:
         """For each kind of ray in turn, why it offers nothing, unless it found a cheaper point."""
         model, rays = self.model, self.rays
-        insensitive = is_insensitive(model)
+        if self._stairs is not None:  # a short step has no effect through these
+            yield from self._holding(self._stairs, offer)
         yield self._along_model(model, offer)
         # An insensitive variable is asked to move beyond the model's reach, and spoils the step.
-        if offer.gain > rays.measurable and insensitive.any() and not insensitive.all():
-            held = self._changed(weigh_columns(model.jacobian.matrix, ~insensitive))
-            yield self._along_model(held, self._offer(held))
+        yield from self._holding(is_insensitive(model), offer)
         if offer.gain > rays.measurable:
             yield self._along(gradient_step(self.region, model, rays.measurable)).cause
         negligible = NEGLIGIBLE * rays.measurable
@@ -89,6 +90,12 @@ class Search:
             yield verdicts.UNSOLVED
         yield self.check_jacobian() or verdicts.SMOOTH
         yield from along_blind_directions(rays, offer)
+
+    def _holding(self, variables: Array, offer: Offer) -> Iterator[Stop]:
+        """The model's step with some of the variables held."""
+        if offer.gain > self.rays.measurable and variables.any() and not variables.all():
+            held = self._changed(weigh_columns(self.model.jacobian.matrix, ~variables))
+            yield self._along_model(held, self._offer(held))
 
     def _along_model(self, model: Model, offer: Offer) -> Stop:
         """The undamped step, and while that fails, the step conjugate to all that have failed.
@@ -135,7 +142,9 @@ class Search:
         if not self._is_worth_trying(step) or rays.take(step):
             return Finding(verdicts.SMOOTH)
         wrong = self.check_jacobian()
-        return Finding(wrong) if wrong else rays.walk(step)
+        if wrong or rays.take_part(step):
+            return Finding(wrong or verdicts.SMOOTH)
+        return rays.walk(step)
 
     def _changed(self, matrix: Matrix) -> Model:
         """The model with another Jacobian. Rows that were added have no residual."""

@@ -58,6 +58,7 @@ def not_met(violation: float) -> Stop:
 
 
 EXACT_ROOT = Stop(1, "`gtol` is met: the residuals are zero.")
+NO_VARIABLES = Stop(1, "`gtol` is met: there is no variable to fit.")
 ROUNDED_ROOT = Stop(3, "`xtol` is met: the residuals are zero, beside the size of their terms.")
 
 _NOTHING_CHEAPER = "`ftol` is met as far as can be told: no point nearby is measurably cheaper."
@@ -99,6 +100,11 @@ UNSOLVED = Stop(
     "solved. It is probably very ill-conditioned; rescale the variables or the constraints, and "
     "check that each custom projector is the Euclidean projection onto its set.",
 )
+UNFINISHED = Stop(
+    0,
+    "The maximum number of function evaluations is exceeded, after the run had once come to rest. "
+    "Little may be left to gain. Raise max_nfev, or restart from the returned point.",
+)
 # Of the causes that the rays from one point show, the first in this list is the verdict.
 PRECEDENCE = [
     WRONG_JACOBIAN,
@@ -114,6 +120,13 @@ PRECEDENCE = [
     NOISE,
     SMOOTH,
 ]
+
+
+def leaves_a_fit(message: str, has_moved: bool) -> bool:
+    """Whether the failure with this message ended at a point that is still worth having."""
+    if message in (WRONG_JACOBIAN.message, NO_RESPONSE.message):
+        return has_moved
+    return message in [stop.message for stop in (EDGE, WALL, MANY_KINKS, UNSOLVED, UNFINISHED)]
 
 
 def is_degenerate(message: str) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 
 from .._common import Array, Matrix, Scale, all_nonzero, norm, positive
 
@@ -70,6 +71,13 @@ class Jacobian(ABC):
     def weigh(self, x: Array) -> float:
         """The size of the terms of J x."""
         return norm(self.norms * x)
+
+    def column_counts(self) -> Array | None:
+        """The number of rows that each column touches, if the entries are to be had."""
+        matrix = self.matrix
+        if isinstance(matrix, np.ndarray):
+            return None if matrix.all() else np.count_nonzero(matrix, axis=0)
+        return np.bincount(matrix.indices, minlength=matrix.shape[1]) if issparse(matrix) else None
 
     def row_terms(self, sizes: Array) -> Array:
         """The size of the terms in each row of J x, given the size of each variable."""

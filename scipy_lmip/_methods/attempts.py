@@ -1,42 +1,87 @@
-"""The default method, with a second and more cautious attempt after a doubtful end."""
+"""The default method, which runs again after a doubtful end or above a point that it has seen."""
 
+from .._common import EPS, is_systematic
 from .._judge import verdicts
 from .._linalg.model import DECOMPOSABLE
 from .._problem.problem import Linearization, Point
-from .damping import FIRST_RADIUS
 from .default import DefaultMethod
 from .run import Outcome, Run
 
 SECOND_RADIUS = 0.01  # the second attempt's first radius, beside that of the first
+SECOND_BUDGET = 4  # and its evaluations, for as long as it has found nothing cheaper
+ROOT = (100 * EPS) ** 2  # a difference below this share of the first cost is rounding
+CHEAPER = 1e-7  # two runs into one minimum differ by less than this share of the cost
 
 
 class Attempts:
-    """Both attempts leave from the user's start, and share `max_nfev` and `maxiter`."""
+    """All runs share `max_nfev` and `maxiter`, and the cheapest point of any is the outcome."""
 
     def __init__(self, run: Run, start: Point, linear: Linearization) -> None:
         self.run, self.start = run, start
-        self.method = DefaultMethod(run, start, linear)
+        self.method = DefaultMethod(run, start, linear, run.settings.first_radius)
 
     def solve(self) -> Outcome:
-        run, first = self.run, self.method.solve()
-        linear = run.problem.linearize(self.start) if self._is_doubtful(first) else None
-        if linear is None:
-            return first
-        run.progress.incumbent = first.point
-        second = DefaultMethod(run, self.start, linear, SECOND_RADIUS * FIRST_RADIUS).solve()
-        cheaper = second.point.cost < first.point.cost
-        if second.stop.status == -2:
-            return second if cheaper else first._replace(stop=second.stop)
-        return second if cheaper and (second.stop.status > 0 or first.stop.status < 0) else first
+        run, end = self.run, self.method.solve()
+        # The user has a fit by now, which nothing that follows may take away.
+        with run.problem.function.context.caller.exploring():
+            if self._is_doubtful(end):
+                end = self._second_attempt(end)
+            while self._is_cheaper(run.cheapest, end.point):
+                if (resumed := self._resume(end)) is end:
+                    break
+                end = resumed
+        return end
 
     def _is_doubtful(self, end: Outcome) -> bool:
-        """Whether another path might end better. An always singular Jacobian is no cause."""
+        """Whether another path might end visibly cheaper."""
         if end.point is self.start or self.run.problem.exhausted:
             return False
         if end.stop.status == -3:
             return end.stop is not verdicts.WRONG_JACOBIAN
         if end.point.x.size > DECOMPOSABLE:  # among so many, some variable is always degenerate
             return False
-        if end.stop is verdicts.KINK:  # kinks trap a run as dead columns do
-            return True
-        return verdicts.is_degenerate(end.stop.message) and self.method.had_full_rank
+        # Kinks trap a run as dead columns do. An always singular Jacobian is no trap.
+        is_trapped = end.stop is verdicts.KINK or (
+            verdicts.is_degenerate(end.stop.message) and self.method.had_full_rank
+        )
+        has_vanished = end.point.cost <= self.run.settings.tolerances.xtol**2 * self.start.cost
+        return is_trapped and not has_vanished and is_systematic(end.point.residual)
+
+    def _second_attempt(self, first: Outcome) -> Outcome:
+        """Leave from the start again, with shorter steps."""
+        run = self.run
+        if (linear := run.problem.linearize(self.start)) is None:
+            return first
+        run.progress.incumbent = first.point
+        method = DefaultMethod(run, self.start, linear, SECOND_RADIUS * run.settings.first_radius)
+        budget = (1 + SECOND_BUDGET) * run.problem.nfev
+        second = method.compete(first.point.cost - self._margin(first.point), budget)
+        return self._better(first, second)
+
+    def _resume(self, end: Outcome) -> Outcome:
+        """Go on from the cheapest trial point, which a safeguard had turned down."""
+        run, point = self.run, self.run.cheapest
+        assert point is not None
+        if (linear := run.problem.linearize(point)) is None:
+            return end
+        if end.stop.status in (0, -2):
+            return Outcome(point, linear, end.stop)
+        run.progress.incumbent = None
+        stop = run.progress.advance(point, run.problem.nfev)
+        other = Outcome(point, linear, stop) if stop else DefaultMethod(run, point, linear).solve()
+        return self._better(end, other)
+
+    def _better(self, first: Outcome, second: Outcome) -> Outcome:
+        if not self._is_cheaper(second.point, first.point):
+            return first._replace(stop=second.stop) if second.stop.status == -2 else first
+        if second.stop.status == 0 and self.run.problem.exhausted and first.stop.status:
+            return second._replace(stop=verdicts.UNFINISHED)
+        return second
+
+    def _is_cheaper(self, point: Point | None, other: Point) -> bool:
+        return point is not None and point.cost < other.cost - self._margin(other)
+
+    def _margin(self, point: Point) -> float:
+        """Near a root, costs differ by rounding alone."""
+        share = max(CHEAPER, self.run.settings.tolerances.ftol)
+        return max(share * abs(point.cost), ROOT * self.start.cost)

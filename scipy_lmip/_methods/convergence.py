@@ -12,6 +12,8 @@ from .trial import Trial
 FASTEST_RATE = 1e-3  # predicted decreases are not assumed to fall faster than this in a step
 SLOW_STEPS = 6  # steps in a row that achieve next to nothing, after which the judge is asked
 FEW_SLOW_STEPS = 2
+ROUGH_STEPS = 3  # and short ones in a row over which F is not linear
+STAYS = 0.75  # an error that keeps this share over half the step belongs to a jump
 # Damped steps that gain less than this share of the cost may be zigzagging on a kink.
 SLOW_GAIN = 1e-3
 SHORT_STEP = 1e-4  # relative to F's terms; over such a step a smooth F is linear
@@ -32,12 +34,17 @@ class Convergence:
         self._is_large = run.region.layout.size > DECOMPOSABLE
         self._patience = FEW_SLOW_STEPS if self._is_large else SLOW_STEPS
         self._slow = 0
+        self._rough: list[tuple[float, float]] = []  # lengths and errors of short steps that failed
+        self.jump = 0.0  # the size of one that they have met
+        self._rough_patience = ROUGH_STEPS
         self.resume(cost)
         self._just_resumed = self._retrying = False
 
     def resume(self, cost: float) -> None:
         """The judge has found a cheaper point. After a false alarm, wait longer for the next."""
         self._patience *= 2 if self._slow >= self._patience and not self._is_large else 1
+        self._rough_patience *= 2 if len(self._rough) >= self._rough_patience else 1
+        self._rough.clear()
         self._negligible_cost = self.xtol**2 * cost
         self.suspects_jacobian, self._just_resumed = False, True
         self._predicted, self._slow = 0.0, 0
@@ -60,7 +67,10 @@ class Convergence:
 
     def promises_nothing(self, predicted: float, cost: float, length: float, terms: float) -> bool:
         """The same, given the step's length beside the size of F's `terms`."""
-        return not predicted > self.fine * cost or length <= self._finest_step * terms
+        rounding = EPS * terms * (2 * cost) ** 0.5  # no trial could confirm a smaller gain
+        return (
+            not predicted > max(self.fine * cost, rounding) or length <= self._finest_step * terms
+        )
 
     def has_converged(self, predicted: float, cost: float, length: float, terms: float) -> bool:
         """Whether the next step will promise nothing, after this undamped one was accepted."""
@@ -75,7 +85,20 @@ class Convergence:
         # Along the edge of the domain only the judge can find the way.
         at_edge = self._just_resumed and rejected.point.cost == math.inf
         retrying, self._retrying = self._retrying, False
-        return retrying or at_edge or step.length <= self.xtol * model.jacobian.weigh(model.x)
+        terms = model.jacobian.weigh(model.x)
+        if retrying or at_edge or step.length <= self.xtol * terms:
+            return True
+        # No shorter step mends a kink, noise or a wrong Jacobian.
+        error = norm(rejected.error) if rejected.point.cost < math.inf else 0.0
+        is_short = step.length < 10 * SHORT_STEP * (terms + norm(model.residual))
+        if not (is_short and error > max(SUSPICIOUS * step.length, 1e3 * EPS * terms)):
+            self._rough.clear()
+            return False
+        # Across a kink the error shrinks with the step. Across a jump it stays.
+        if any(length > 2 * step.length and error > STAYS * other for length, other in self._rough):
+            self.jump = error
+        self._rough.append((step.length, error))
+        return len(self._rough) >= self._rough_patience
 
     def has_ended(self, step: Step, accepted: Trial, model: Model, cost: float) -> bool:
         """Whether the run has converged or only crawls, after a step from the model's point."""

@@ -18,12 +18,16 @@ from .approach import Approach
 from .convergence import Convergence
 from .damping import FIRST_RADIUS, GOOD, POOR, TrustRegion
 from .limited_secant import LimitedSecant
+from .reach import PROOF, Reach, sizes_of
 from .run import Outcome, Run
 from .scaling import FADED, Scaling
 from .secant import SECANT_SIZE, NewtonModel, Secant
 from .trial import Trial, Trials
 
+UNRELATED = 0.5  # relative error of the linear F beyond which a poor step was no step of the model
 ACCEPTABLE = 1e-4  # least gain ratio of an accepted step
+CRAWL = 1e-2  # a run that gains less in half of its budget has all but ended
+NOISY = 0.3  # a jump beyond this share of F is part of its shape
 RESUMED_RADIUS = 10.0  # in units of the judge's move
 UNJUDGED = Stop(0, "The descent has slowed down.")
 
@@ -31,30 +35,45 @@ UNJUDGED = Stop(0, "The descent has slowed down.")
 class DefaultMethod:
     """One run from a feasible, linearised start."""
 
-    def __init__(
-        self, run: Run, start: Point, linear: Linearization, radius: float = FIRST_RADIUS
-    ) -> None:
+    def __init__(self, run: Run, start: Point, linear: Linearization, radius: float = 1.0) -> None:
+        """`radius` is the first one, as a multiple of the usual."""
         self.run, self.problem = run, run.problem
         self.point, self.linear, self.x0 = start, linear, start.x
         self.convergence = Convergence(run, start.cost)
         self.had_full_rank = False
-        self._first_radius, self._enough = radius, 0.0
+        self._has_rested = False  # whether a solver without a judge would have stopped by now
+        self._halfway = start.cost  # the cost when half of the evaluations were spent
+        self._first_radius, self._enough = radius * FIRST_RADIUS, 0.0
+        self._rival: tuple[float, float] | None = None
         self._is_small = short_path.is_small_fit(run, linear)
-        self._is_ordinary = self._is_small and radius == FIRST_RADIUS  # as far as is known
+        self._is_ordinary = self._is_small and radius == 1  # as far as is known
         self._is_set_up = False  # the usual fit never needs the trust region and its helpers
 
     def solve(self) -> Outcome:
         stop = None
         while stop is None:
+            if 2 * self.problem.nfev <= self.problem.max_nfev:
+                self._halfway = self.point.cost
             stop = self.run.stop_at(self.point) or (
                 self._follow_short_path() if self._is_ordinary else self._iterate()
             )
+        crawls = self._has_rested and self._halfway - self.point.cost < CRAWL * abs(self._halfway)
+        if stop.status == 0 and self.problem.exhausted and crawls:
+            stop = verdicts.UNFINISHED
         return Outcome(self.point, self.linear, stop)
 
     def descend(self, share: float) -> Outcome:
         """Run only until an undamped step promises less than this share of the cost."""
         self._enough, self._is_small, self._is_ordinary = share, False, False
         return self.solve()
+
+    def compete(self, cost: float, nfev: float) -> Outcome:
+        """Run, but give up on converging or at `nfev` evaluations unless it is below `cost`."""
+        self._rival = cost, nfev
+        return self.solve()
+
+    def _is_behind(self) -> bool:
+        return self._rival is not None and self.point.cost >= self._rival[0]
 
     def _follow_short_path(self) -> Stop | None:
         end = short_path.follow(self.run, self.convergence, self.point, self.linear)
@@ -73,6 +92,10 @@ class DefaultMethod:
         point, model, convergence = self.point, self.model, self.convergence
         newton = self.secant.model(model)
         step = self._compute_step(newton)
+        if self._holds_back(step):
+            return None
+        if self._rival and self._is_behind() and self.problem.nfev >= self._rival[1]:
+            return UNJUDGED
         if self._enough and step.mu <= TINY and step.predicted <= self._enough * abs(point.cost):
             return UNJUDGED
         if convergence.promises_too_little(step, model, point.cost):
@@ -88,14 +111,21 @@ class DefaultMethod:
         if stiffened and trial.ratio <= ACCEPTABLE:
             self._move_to(point, self.problem.weigh(point, self.linear.matrix) or self.linear)
             return None
+        if self._is_a_fluke(trial):
+            self.trust.update(step, trial.ratio)
+            step = self._compute_step(newton)
+            trial = min(trials.attempt(step), trial, key=lambda t: t.point.cost)
         accepted = trial.ratio > ACCEPTABLE and self._accept(trial)
+        if not accepted and trial.point.cost < point.cost:
+            self.run.pass_over(trial.point)
         if accepted and (stop := self.run.progress.advance(self.point, self.problem.nfev)):
             return stop
         ratio = trial.ratio if accepted or trial.ratio <= ACCEPTABLE else -math.inf
         if not (stiffened and accepted):
             self.trust.update(step, ratio, trial.relative_error)
         if not accepted:
-            return self._ask_judge() if convergence.is_stalled(step, trial, model) else None
+            is_stalled = convergence.is_stalled(step, trial, model)
+            return self._ask_judge() if not self._steps_over_jumps() and is_stalled else None
         if convergence.has_ended(step, trial, model, point.cost):
             return self._ask_judge()
         plain = not (step.mu or self.secant.matrix is not None or convergence.suspects_jacobian)
@@ -112,6 +142,35 @@ class DefaultMethod:
         if fatol and not self.problem.loss:
             enough = self.point.cost - 0.5 * (0.9 * fatol) ** 2
         return self.trust.step(self.model, Accuracy(theta, enough, negligible))
+
+    def _is_a_fluke(self, trial: Trial) -> bool:
+        """Whether a step gained a little although F did nothing like what the model said.
+
+        It may have left the start's basin, so a shorter step gets its chance first.
+        """
+        is_poor = ACCEPTABLE < trial.ratio < POOR and not self.problem.exhausted
+        return is_poor and trial.relative_error > UNRELATED
+
+    def _steps_over_jumps(self) -> bool:
+        """Whether F has proved rough, as an integrator is, so that longer differences take over."""
+        jump, self.convergence.jump = self.convergence.jump, 0.0
+        if not (0 < jump < NOISY * norm(self.linear.residual)) or self.linear.weights is not None:
+            return False
+        if not self.problem.function.allow_for(jump, self.linear.jacobian.weigh(self.point.x)):
+            return False
+        self._start_at(self.point, self.problem.linearize(self.point) or self.linear, FIRST_RADIUS)
+        self.convergence.resume(self.point.cost)
+        return True
+
+    def _holds_back(self, step: Step) -> bool:
+        """Whether the step would send a variable too far. Its scale is then raised."""
+        if not self.scaling.follows_columns:
+            return False
+        wild = self.reach.unproved((self.point, self.linear), self.model, step.d)
+        if wild:
+            self.scaling.hold_back(wild, PROOF * self.trust.radius / sizes_of(self.point.x[wild]))
+            self._move_to(self.point, self.linear)
+        return bool(wild) and not self.problem.exhausted
 
     def _adjust_loss(self, step: Step, trial: Trial) -> bool:
         """Whether a poor step was the fault of the loss's weights, which are then made stiffer.
@@ -168,10 +227,11 @@ class DefaultMethod:
         if not self._is_set_up:
             self.steps = choose_steps(self.run.region, linear.jacobian)
             self.approach = Approach(self.run.region.bounds, self.x0)
+            self.reach = Reach(self.run)
             self._is_set_up = True
         self.scaling = Scaling(self.run.settings.x_scale, self.run.region)
         self._move_to(point, linear)
-        size = max(linear.jacobian.weigh(point.x), norm(linear.residual))
+        size = max(linear.jacobian.weigh(self.scaling.locality * point.x), norm(linear.residual))
         if not self.scaling.follows_columns:
             size = max(size, self.model.length(point.x))
         self.trust = TrustRegion(self.steps, radius * size)
@@ -182,7 +242,9 @@ class DefaultMethod:
 
     def _ask_judge(self) -> Stop | None:
         """Stop at the judge's verdict, or resume from its point."""
-        start = self.point
+        if self._is_behind():
+            return UNJUDGED
+        start, self._has_rested = self.point, True
         found = self.run.judge.verdict(start, self.linear, self.convergence.suspects_jacobian)
         if isinstance(found, Stop):
             return found

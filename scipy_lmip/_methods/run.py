@@ -95,6 +95,12 @@ class Run:
         self.problem, self.region = problem, region
         self.settings, self.progress = settings, progress
         self.judge = Judge(problem, region, settings.tolerances)
+        self.cheapest: Point | None = None  # of the trials whose steps were not taken
+
+    def pass_over(self, point: Point) -> None:
+        """Note a trial point that the iteration does not move to."""
+        if self.cheapest is None or point.cost < self.cheapest.cost:
+            self.cheapest = point
 
     def stop_at(self, point: Point) -> Stop | None:
         """The ends that need no step: small residuals, or the last iteration."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._common import Array, Scale, all_nonzero, norm
+from .._judge.offer import free_offer
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import DECOMPOSABLE
 from .._oracles.region import Region
@@ -10,6 +11,7 @@ from .._oracles.region import Region
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
 # The most that a magnitude may raise a scale, for a start near 0 says nothing.
 LARGEST_RAISE = 100.0
+FADING = 0.8  # the locality goes to this power at each step, for only early steps choose the basin
 FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
 
 
@@ -26,6 +28,15 @@ class Scaling:
         self._memory = 1.0 if layout.size <= DECOMPOSABLE else 0.0
         self._largest: Scale = 0.0
         self._size: Scale = 0.0
+        self.locality: Scale = 1.0
+        self._is_first = True
+        self._least: Array | None = None
+
+    def hold_back(self, variables: list[int], least: Array) -> None:
+        """From now on, the scale of these variables is at least `least`."""
+        if self._least is None:
+            self._least = np.zeros(self.region.layout.size)
+        self._least[variables] = least
 
     def update(self, jacobian: Jacobian, at: tuple[Array, Array] | None = None) -> Scale:
         """The scale for a new Jacobian, `at` a point x with residual F."""
@@ -38,16 +49,42 @@ class Scaling:
         scale = self._largest = np.maximum(self._memory * self._largest, jacobian.norms)
         if not jacobian.is_full:
             scale = self.region.fill_scale(scale)
+        if self._is_first:
+            self.locality, self._is_first = _locality(jacobian), False
+        else:
+            self.locality = self.locality**FADING
+        scale = scale * self.locality
         if at and self._relative:
-            scale = self._even_relative_changes(scale, *at)
+            scale = self._even_relative_changes(jacobian, scale, *at)
+        if self._least is not None:
+            scale = np.maximum(scale, self._least)
         return self.region.layout.even_out(scale)
 
-    def _even_relative_changes(self, scale: Array, x: Array, residual: Array) -> Array:
+    def _even_relative_changes(
+        self, jacobian: Jacobian, scale: Array, x: Array, residual: Array
+    ) -> Array:
         """Raise D until equal relative changes are equally long.
 
-        Column norms alone let a weakly felt parameter travel many times its own size.
+        Column norms alone let a weakly felt parameter travel many times its own size. Where
+        even the undamped step stays near, that danger is gone, and D is raised ever less: it would
+        make the strongest variable the cheapest to move, and drive it into any cusp.
         """
         size = self._size = np.maximum(self._size, abs(x))
         largest_term = max(norm(residual), *(scale * size).tolist())
-        raised = np.fmin(largest_term / size, LARGEST_RAISE * scale)
+        offer = free_offer(jacobian, residual)
+        travel = float((abs(offer.d) / size).max()) if offer else 1.0
+        most = max(LARGEST_RAISE * travel**2, 1.0) if travel < 1 else LARGEST_RAISE
+        raised = np.fmin(largest_term / size, most * scale)
         return raised if all_nonzero(size) else np.where(size, raised, scale)
+
+
+def _locality(jacobian: Jacobian) -> Scale:
+    """The factor that makes each column's norm its mean over the rows that it touches.
+
+    F bends according to the change in each residual. By the plain norm, a variable that serves one
+    residual could change it far more than a shared one may, and would take over that one's work.
+    """
+    counts = jacobian.column_counts()
+    if counts is None:
+        return 1.0
+    return np.sqrt(counts.max() / np.where(counts, counts, counts.max())) if counts.any() else 1.0

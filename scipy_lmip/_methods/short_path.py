@@ -6,6 +6,7 @@ tests run on plain floats, for at this size a NumPy call costs more than a loop.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from scipy.linalg.lapack import dposv
 
 from .._common import Array
 from .._judge import Stop
+from .._problem.call import or_none
 from .._problem.problem import Linearization, Point
 from .approach import TO_BOUNDARY
 from .convergence import Convergence
 from .damping import FIRST_RADIUS, POOR
+from .reach import LEAP
 from .run import Run
 from .scaling import FADED, FEW, LARGEST_RAISE
 from .secant import LARGE_RESIDUAL, MISPREDICTED
@@ -53,6 +56,9 @@ def follow(run: Run, convergence: Convergence, point: Point, linear: Linearizati
     problem, function, progress = run.problem, run.problem.function, run.progress
     start, box, matrix = point, run.region.box, linear.matrix
     limits = box and list(zip(box.lb.tolist(), box.ub.tolist()))
+    value_at, jacobian_at = function.value, function.jacobian
+    if function.context.caller.is_exploring:
+        value_at, jacobian_at = partial(or_none, value_at), partial(or_none, jacobian_at)
     gram, converged, stop = matrix.T.dot(matrix), False, None
     while not (converged or stop) and problem.nfev + 1 < problem.max_nfev:
         x, residual, cost = point
@@ -66,6 +72,7 @@ def follow(run: Run, convergence: Convergence, point: Point, linear: Linearizati
             terms += square * value
             length += square * move
             far = far or move * len(xs) > value
+            failed = failed or move > LEAP**2 * max(value, 1.0)
             failed = failed or not pivot * pivot > INDEPENDENT * square
         if failed or not terms + length < math.inf:
             break
@@ -81,13 +88,14 @@ def follow(run: Run, convergence: Convergence, point: Point, linear: Linearizati
 
         x = x - back
         problem.nfev += 1
-        residual = function.value(x)
+        if (residual := value_at(x)) is None:
+            break
         trial = Point(x, residual, 0.5 * ddot(residual, residual))
         ratio = (cost - trial.cost) / predicted
         if not ratio > POOR:
             break
         problem.njev += 1
-        new_matrix = function.jacobian(x, residual)
+        new_matrix = jacobian_at(x, residual)
         if type(new_matrix) is not np.ndarray:
             break
         gram = new_matrix.T.dot(new_matrix)

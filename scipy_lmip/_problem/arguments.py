@@ -21,7 +21,7 @@ DEFAULT_THETA = 0.1  # a step then has 1 - theta² = 99 % of the decrease on off
 _COMMON = ("fatol", "maxiter", "theta", "max_dense_bytes")
 _SEARCH = ("memory", "eta1", "eta2", "eta3", "gamma", "beta")
 KNOWN_OPTIONS = {
-    "lmm-ip": _COMMON,
+    "lmm-ip": (*_COMMON, "first_radius"),
     "lmm-ip-local": (*_COMMON, "mu"),
     "g-lmm-ip": (*_COMMON, "mu", *_SEARCH),
 }
@@ -33,7 +33,7 @@ _FRACTION: _Rule = ("a number in (0, 1)", lambda v: 0 < v < 1)
 _THETA: _Rule = ("a number in [0, 1)", lambda v: 0 <= v < 1)
 _RULES = {
     **dict.fromkeys(("fatol", "eta1", "eta2"), _NOT_NEGATIVE),
-    **dict.fromkeys(("max_dense_bytes", "eta3"), _POSITIVE),
+    **dict.fromkeys(("max_dense_bytes", "first_radius", "eta3"), _POSITIVE),
     **dict.fromkeys(("maxiter", "memory"), _COUNT),
     **dict.fromkeys(("gamma", "beta"), _FRACTION),
     "theta": _THETA,
@@ -58,6 +58,7 @@ class Settings:
     x_scale: Array | str | None = None
     maxiter: float = np.inf
     theta: float | Callable[[int], float] = 0.0
+    first_radius: float = 1.0
     mu: Callable[[int, float], float] | None = None
     # G-LMM-IP's parameters, as in the paper's box experiments
     memory: int = 1
@@ -196,8 +197,6 @@ def check_start(x0: Any) -> Array:
         return x0.copy()
     is_complex = np.iscomplexobj(x0) if isinstance(x0, np.ndarray) else _holds_complex(x0)
     start = np.array(x0, dtype=complex, order="C") if is_complex else real_array(x0, "x0")
-    if not start.size:
-        raise ValueError(f"`x0` must have at least one element, got shape {start.shape}.")
     if not all_nonzero(np.isfinite(start).ravel()):
         place = np.flatnonzero(~np.isfinite(start))[0]
         raise ValueError(f"`x0` must be finite, got {start.flat[place]} at position {place}.")

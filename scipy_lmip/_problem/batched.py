@@ -9,8 +9,8 @@ import numpy as np
 
 from .._common import EPS, Array
 from .._linalg.batched import diagonal
-from .differences import TOO_SMALL, WEAKEST
 from .loss import REACH, Loss
+from .step_search import TOO_SMALL, WEAKEST
 
 BLOCK = 2**15  # model values that are computed at a time
 RELATIVE_STEP = EPS**0.5

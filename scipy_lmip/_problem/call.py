@@ -1,14 +1,16 @@
 """How a user's function is called: with its arguments, and under the caller's NumPy settings."""
 
 import contextvars
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, split_mask
 from .._qp.polyhedron import Polyhedron
+from .._quiet import Quiet
 from .layout import Layout
 
 # From version 2 on, NumPy keeps its error settings in a context variable.
@@ -23,6 +25,7 @@ class Caller:
 
     def __init__(self) -> None:
         self.errors: dict[str, Any] = dict(np.geterr())
+        self.is_exploring = False
         self.run: Callable[..., Any] = self._under_errors
         if SETTINGS_ARE_CONTEXTUAL:  # ten times as fast
             self.run = contextvars.copy_context().run
@@ -30,6 +33,15 @@ class Caller:
     def _under_errors(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with np.errstate(**self.errors):
             return function(*arguments)
+
+    @contextmanager
+    def exploring(self) -> Iterator[None]:
+        """A block whose points only we chose to visit, so that they must cost the user nothing."""
+        was_exploring, self.is_exploring = self.is_exploring, True
+        try:
+            yield
+        finally:
+            self.is_exploring = was_exploring
 
     def raising_on_division(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call our own function. Meanwhile, a user's division by zero that would warn raises."""
@@ -41,6 +53,15 @@ class Caller:
             return function(*arguments)
         finally:
             self.errors, self.run = errors, run
+
+
+def or_none(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's value, or None if it raises. No warning shows."""
+    try:
+        with Quiet():
+            return function(*arguments)
+    except Exception:
+        return None
 
 
 class Context(NamedTuple):
@@ -71,5 +92,7 @@ class Call:
 
     def copied(self, x: Array) -> Array:
         """The value as a new array, for the function may reuse its output buffer."""
-        value = self(x)
-        return value.copy() if np.ma.isMaskedArray(value) else np.array(value, ndmin=1)
+        value, mask = split_mask(self(x))
+        return (
+            np.array(value, ndmin=1) if mask is None else np.ma.array(value, mask=mask, copy=True)
+        )

@@ -1,11 +1,11 @@
 """Difference Jacobians whose steps follow the problem's own units.
 
-A step starts as a fixed share of its variable. It is changed, and the column probed again, when
-the probe is not finite, drowns in rounding, or reaches beyond where the function is linear.
+A step starts as a fixed share of its variable, and a `StepSearch` mends any that does not suit.
 """
 
 import math
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,31 +13,16 @@ from .._common import EPS, Array, Matrix, all_nonzero, norm
 from .._memory import check_dense_size
 from .._qp.polyhedron import Polyhedron
 from .feasible_probes import room_in_rows, tied_columns
+from .long_steps import LongSlopes, is_straight, long_slopes
 from .noise import inside, measure_noise
 from .patterns import ADVICE, FEW, DensePattern, Evaluate, GroupedPattern
+from .probes import Prober, Probes, Room, turn_away
+from .step_search import TOO_LARGE, TOO_SMALL, WEAKEST, Lessons, StepSearch, longest_steps
 
-ATTEMPTS = 8
 COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
-WEAKEST = 1e-2  # a probe should change F by this share of what the strongest column's does
-TOO_SMALL, TOO_LARGE = 10.0, 1e3  # a step is redone when it is off by these factors
-GROWTH = 1e4  # of a step whose probe changed nothing
-SHRINKAGE = 100.0  # of one that went too far
-LARGEST = 0.1  # no step exceeds this share of max(the variable's size, 1)
-BENT = 1e-2  # slopes on the two sides that differ by this share show a step that is too long
 COARSE = 1e-8  # beyond this precision, forward differences cannot bring the cost within 1e-8
 COARSEST = 1e-3  # anything rougher is the shape of the function, not its precision
-SIGNIFICANT = 100.0  # a change this many times the noise is the function's own
 UNRESPONSIVE = 1e-3  # a change this far below the predicted one shows that the slope was a jump
-
-Room = tuple[Array, Array]  # how far each variable may move down, and up
-
-
-class Probes(NamedTuple):
-    """The outcome of probing each column once, or twice for central differences."""
-
-    offsets: Array  # signed steps; of two, the one that failed if any did
-    slopes: Array
-    bend: Array | None  # how much the two slopes of each column differ
 
 
 class Differences:
@@ -46,12 +31,15 @@ class Differences:
     def __init__(
         self,
         evaluate: Evaluate,
+        explore: Evaluate,
         scheme: str,
         pattern: DensePattern | GroupedPattern,
         domain: Polyhedron | None,
         diff_step: Array | None,
     ) -> None:
-        self.evaluate, self.scheme, self.pattern = evaluate, scheme, pattern
+        """`explore` is `evaluate` for the probes that adapt the steps. It never raises."""
+        self.evaluate, self.explore = evaluate, explore
+        self.scheme, self.pattern = scheme, pattern
         self.domain, self.diff_step = domain, diff_step
         self._columns = np.flatnonzero(domain.lb < domain.ub) if domain else np.arange(pattern.n)
         self.assume(EPS)
@@ -62,10 +50,13 @@ class Differences:
             self._zeros = [0.0] * pattern.n
             self._uppers = domain.ub.tolist() if domain else [np.inf] * pattern.n
         self.can_refine_differences = scheme != "cs"
-        self._floor: Array | None = None  # least useful step of each column, if any is weak
+        self._known = Lessons()
+        self._may_be_linear = False  # whether long steps are yet to be tried
+        self._long: LongSlopes | None = None  # the last Jacobian, if it was taken by those
         self._size: Any = 0.0  # largest magnitudes, by which tied probes are sized
         self._steps = np.zeros(0)  # of the last Jacobian
         self._noise: float | None = None  # the norm of F's noise, once it has been measured
+        self.roughness = 0.0  # the size of the jumps that the steps pass over
         self._fresh_noise = False  # whether the precision has yet to be compared with it
 
     def assume(self, precision: float) -> None:
@@ -78,23 +69,44 @@ class Differences:
     @property
     def error(self) -> float:
         """The relative error to expect of a column."""
+        if self._long:
+            return self._long.error
         error = EPS if self.scheme == "cs" else self.precision / self.relative
-        return error if self._floor is None else TOO_SMALL * error
+        return error if self._known.floor is None else TOO_SMALL * error
+
+    @property
+    def stairs(self) -> Array | None:
+        """The columns that change only over a longer step, if any."""
+        return None if self._known.stairs is None else self._known.stairs > 0
 
     def refine_differences(self, x: Array, f: Array) -> bool:
-        """Switch to central differences that allow for the noise. False if they are in use."""
+        """Switch to central differences, which also show any noise. False if they are in use."""
         if not self.can_refine_differences:
             return False
         self.can_refine_differences, self.scheme = False, "3-point"
         self.assume(self.precision)
-        self._measure_noise(x, f)
+        if self.stairs is not None:
+            self._noise_at(x, f)
+            self._known = Lessons()
+        self._may_be_linear = isinstance(self.pattern, DensePattern)
+        return True
+
+    def allow_for(self, jump: float, terms: float) -> bool:
+        """Lengthen the steps to pass over jumps of this size. False if that is no change."""
+        if self.scheme == "cs" or not TOO_SMALL * self.precision * terms < jump <= COARSEST * terms:
+            return False
+        self.roughness = self._noise = jump
+        self.can_refine_differences, self.scheme, self._known = False, "3-point", Lessons()
+        self.assume(jump / terms)
+        if self.diff_step is not None:
+            self.diff_step = np.maximum(self.diff_step, self.relative)
         return True
 
     def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
         """Whether F responds as `matrix` says on each side that no probe looked at by itself."""
         for side in {"2-point": (-1,), "3-point": (-1, 1), "cs": ()}[self.scheme]:
             y = inside(self.domain, x, side * self._steps)
-            there = self.evaluate([y.copy()], 1)[0]
+            there = self.explore([y.copy()], 1)[0]
             if there.any() and norm(there - f) < UNRESPONSIVE * norm(matrix @ (y - x)):
                 return False
         return True
@@ -106,54 +118,91 @@ class Differences:
         little or too much are the steps adapted. Variables that rows with `keep_feasible=True` tie
         together are probed last, along feasible directions.
         """
-        probes = None
-        if self._are_few and self.scheme == "2-point" and (found := self._forward(x, f)):
+        probes, known = None, self._known
+        is_plain = self._are_few and known.dead is None and known.stairs is None
+        if is_plain and self.scheme == "2-point" and (found := self._forward(x, f)):
             slopes, is_sound = found
             if is_sound:
                 return slopes.T
             probes = Probes(self._steps, slopes, None)
-        magnitude, domain = abs(x), self.domain
-        steps = self._steps = self._first_steps(magnitude)
+        self._steps = self._first_steps(abs(x))
         if self.scheme == "cs":
-            return self._complex_steps(x, f, steps)
-        room, tied, columns = None, None, self._columns
+            return self._complex_steps(x, f, self._steps)
+        room, tied, columns, domain = None, None, self._columns, self.domain
         if domain:
             room = x - domain.lb, domain.ub - x
             if domain.has_rows:
                 shared = isinstance(self.pattern, GroupedPattern)
-                room, tied = room_in_rows(domain, x, room, 2 * steps, shared)
+                room, tied = room_in_rows(domain, x, room, 2 * self._steps, shared)
                 columns = columns[~tied[columns]]
-        is_sound = False
-        if probes is None:
-            probes = self._slopes(x, f, steps, columns, room)
-            if probes.bend is None and columns.size == x.size:
-                norms = self.pattern.norms(probes.slopes)
-                changes = abs(norms * probes.offsets)
-                is_sound = self._are_sound(
-                    changes.min(), changes.mean(), (norms * magnitude).max(), f
-                )
-        values = probes.slopes
-        if not (is_sound and (self._floor is not None or all_nonzero(x))):
-            values = self._adapt(x, f, steps, columns, room, probes)
+        prober = Prober(self.pattern, domain, x, f, self.scheme == "3-point")
+        values = self._slopes(prober, columns, room, probes)
         if self._fresh_noise:
-            terms = max(norm(f), (self.pattern.norms(values) * magnitude).max())
+            terms = max(norm(f), (self.pattern.norms(values) * abs(x)).max())
             if self._adopt_noise(terms):
                 return self.jacobian(x, f)
         matrix = self.pattern.matrix(values)
         if domain and tied is not None and tied.any():
             relative = self.relative if self.diff_step is None else self.diff_step
             central = self.scheme == "3-point"
-            self._size = np.maximum(self._size, magnitude)
+            self._size = np.maximum(self._size, abs(x))
             block = tied_columns(self.evaluate, domain, (x, f), tied, relative, self._size, central)
             return matrix + block.toarray() if values.ndim == 2 else matrix + block
         return matrix
+
+    def _slopes(
+        self, prober: Prober, columns: Array, room: Room | None, probes: Probes | None
+    ) -> Array:
+        """The slopes of `columns`. Any `probes` that are given have been found unsound."""
+        known, are_all = self._known, columns.size == prober.x.size
+        if self._long and are_all:
+            self._long = long_slopes(prober, self.explore, room, self._long.norms, self.precision)
+            if self._long:
+                return self._long.values
+        if known.at_rim is not None:
+            room = turn_away(known.at_rim, self._steps, room)[0]
+        if probes is None:
+            is_near = known.dead is None and known.stairs is None
+            evaluate = self.evaluate if is_near else self.explore
+            probes = prober.slopes(evaluate, self._steps, columns, room)
+            if is_near and are_all and self._need_no_search(prober, probes):
+                return probes.slopes
+        values = self._search(prober, columns, room, probes)
+        may_be_linear, self._may_be_linear, self._long = self._may_be_linear, False, None
+        if may_be_linear and are_all:
+            norms = self.pattern.norms(values)
+            if all_nonzero(norms) and is_straight(prober, probes, norms, self.precision):
+                self._long = long_slopes(prober, self.explore, room, norms, self.precision)
+        return self._long.values if self._long else values
+
+    def _need_no_search(self, prober: Prober, probes: Probes) -> bool:
+        if probes.bend is not None or (self._known.floor is None and not all_nonzero(prober.x)):
+            return False
+        norms = self.pattern.norms(probes.slopes)
+        changes = abs(norms * probes.offsets)
+        return self._are_sound(changes.min(), changes.mean(), abs(norms * prober.x).max(), prober.f)
+
+    def _search(self, prober: Prober, columns: Array, room: Room | None, probes: Probes) -> Array:
+        magnitude, stairs = abs(prober.x), self.stairs
+        adjustable = np.zeros(magnitude.size, dtype=bool)
+        adjustable[columns] = True
+        if columns.size < magnitude.size:  # the slopes of the others are not valid
+            valid = self.pattern.per_column(adjustable)
+            probes = probes._replace(slopes=np.where(valid, probes.slopes, 0.0))
+        adjustable &= ~self._is_given(magnitude) & (True if stairs is None else ~stairs)
+        noise = partial(self._noise_at, prober.x, prober.f)
+        search = StepSearch(prober, self.precision, noise, self._steps, room)
+        plain = self._plain_steps(magnitude)
+        values, self._known = search.run(self.explore, probes, adjustable, plain, self._known)
+        self._steps = search.steps
+        return values
 
     def _forward(self, x: Array, f: Array) -> tuple[Array, bool] | None:
         """The slopes, on plain floats, and whether they are sound. None unless all steps fit."""
         if not self._steps.size:
             check_dense_size((f.size, x.size), "The difference Jacobian", ADVICE)
         relative = self.relative
-        floor = self._floor
+        floor = self._known.floor
         values = x.tolist()
         points = []
         offsets = []
@@ -186,8 +235,11 @@ class Differences:
 
     def _first_steps(self, magnitude: Array) -> Array:
         steps = self._plain_steps(magnitude)
-        if self._floor is not None:
-            steps = np.maximum(steps, self._floor)
+        floor, dead, _, stairs = self._known
+        for least in (floor, stairs):
+            steps = steps if least is None else np.maximum(steps, least)
+        if dead is not None:
+            steps = np.where(dead & ~self._is_given(magnitude), longest_steps(magnitude), steps)
         return steps if all_nonzero(steps) else np.where(steps > 0, steps, self.relative)
 
     def _plain_steps(self, magnitude: Array) -> Array:
@@ -208,101 +260,12 @@ class Differences:
         values = pattern.probe(self.evaluate, x + 0j, x + 1j * steps, self._columns, f.size)
         return pattern.matrix(values.imag / pattern.per_column(steps))
 
-    def _adapt(
-        self, x: Array, f: Array, steps: Array, columns: Array, room: Room | None, probes: Probes
-    ) -> Array:
-        """Probe again until every step suits its column."""
-        pattern, magnitude = self.pattern, abs(x)
-        redo = np.zeros(x.size, dtype=bool)
-        redo[columns] = True
-        adjustable = redo & ~self._is_given(magnitude)
-        plain = self._plain_steps(magnitude)
-        ceiling = np.maximum(LARGEST * np.maximum(magnitude, 1.0), steps)
-        values = np.zeros_like(probes.slopes)
-        taken = np.full(x.size, np.inf)
-        better = steps
-        for attempt in range(ATTEMPTS):
-            if attempt:
-                probes = self._slopes(x, f, steps, np.flatnonzero(redo), room)
-            values = np.where(pattern.per_column(redo), probes.slopes, values)
-            norms = pattern.norms(values)
-            broken = ~(norms < np.inf)
-            taken = np.where(broken, np.inf, steps)
-            if broken.any():
-                room, steps = _turn_away(broken, probes.offsets, steps, room)
-                redo, ceiling = broken, np.where(broken, steps, ceiling)
-                continue
-            terms, felt = self._terms_touched(values, norms, f, magnitude)
-            if probes.bend is not None:
-                bend = probes.bend * (redo & adjustable & (probes.bend > BENT * norms))
-                bent = self._exceeds_noise(bend * steps, terms, x, f)
-                ceiling = np.where(bent, steps / SHRINKAGE, ceiling)
-            # A measured slope gives a variable at zero its units.
-            visible = np.where(magnitude, WEAKEST, 1.0) * np.sqrt(self.precision) * terms / felt
-            useful = np.where(felt > 0, np.minimum(visible, GROWTH * steps), GROWTH * steps)
-            limit = np.where((felt > 0) & (magnitude == 0) & (ceiling >= LARGEST), np.inf, ceiling)
-            better = np.minimum(np.maximum(plain, useful), limit)
-            better = np.where(adjustable & (better > 0), better, steps)
-            too_small = better > np.where(magnitude, TOO_SMALL, 2.0) * steps
-            redo = too_small | (better * TOO_LARGE < steps) | (limit < steps)
-            if not redo.any():
-                break
-            steps = np.where(redo, better, steps)
-        self._steps = np.where(taken < np.inf, taken, steps)
-        floor = np.where(adjustable & (norms > 0), better, 0.0)
-        self._floor = floor if (floor > plain).any() else None
-        return values
-
-    def _exceeds_noise(self, change: Array, terms: Array, x: Array, f: Array) -> Array:
-        """Which columns' changes are more than rounding. If any seems so, the noise is measured."""
-        exceeds = change > SIGNIFICANT * self.precision * terms
-        if exceeds.any() and self._noise is None:
-            self._measure_noise(x, f)
-        return exceeds & (change > SIGNIFICANT * (self._noise or 0.0))
-
-    def _terms_touched(
-        self, values: Array, norms: Array, f: Array, magnitude: Array
-    ) -> tuple[Array, Array]:
-        """For each column, the size of the terms of the residuals that it touches, and its norm.
-
-        A residual that has no terms has no rounding either, and is left out of both.
-        """
-        pattern = self.pattern
-        terms = abs(f) + pattern.matrix(abs(values)) @ magnitude
-        touched = pattern.norms((values != 0) * pattern.per_row(terms))
-        felt = norms if all_nonzero(terms) else pattern.norms(values * pattern.per_row(terms != 0))
-        return touched, np.where(felt, felt, norms)
-
-    def _slopes(
-        self, x: Array, f: Array, steps: Array, columns: Array, room: Room | None
-    ) -> Probes:
-        if self.scheme == "2-point":
-            return Probes(*self._secants(x, f, _fit_in(steps, room, 1), columns), None)
-        centred = True if room is None else (room[0] >= steps) & (room[1] >= steps)
-        offsets = np.where(centred, steps, _fit_in(steps, room, 2))
-        near, first = self._secants(x, f, offsets, columns)
-        far, second = self._secants(x, f, np.where(centred, -offsets, 2 * offsets), columns)
-        apart = (far != near) & (near != 0)
-        weight = self.pattern.per_column(np.where(apart, near / (far - near), -1.0))
-        failed = np.where(np.isfinite(self.pattern.norms(first)), far, near)
-        return Probes(failed, first - weight * (second - first), self.pattern.norms(second - first))
-
-    def _secants(self, x: Array, f: Array, offsets: Array, columns: Array) -> tuple[Array, Array]:
-        """The offsets that rounding leaves, and the slopes over them. Only `columns` are valid."""
-        pattern = self.pattern
-        moved = x + offsets if self.domain is None else self.domain.clip(x + offsets)
-        offsets = moved - x
-        values = pattern.probe(self.evaluate, x, moved, columns, f.size)
-        values -= pattern.per_row(f)
-        values /= pattern.per_column(
-            offsets if all_nonzero(offsets) else np.where(offsets, offsets, np.inf)
-        )
-        return offsets, values
-
-    def _measure_noise(self, x: Array, f: Array) -> None:
-        if self.diff_step is None:  # otherwise the user has said how coarse the function is
-            self._noise = measure_noise(self.evaluate, self.domain, x, f)
+    def _noise_at(self, x: Array, f: Array) -> float:
+        """The norm of F's noise, which is measured once. A given step has said how coarse F is."""
+        if self._noise is None and self.diff_step is None:
+            self._noise = measure_noise(self.explore, self.domain, x, f)
             self._fresh_noise = True
+        return self._noise or 0.0
 
     def _adopt_noise(self, terms: float) -> bool:
         """Adopt the measured noise if it is above the assumed precision, and say so.
@@ -313,26 +276,5 @@ class Differences:
         self._fresh_noise = TOO_SMALL * self.precision < precision <= COARSEST
         if self._fresh_noise:
             self.assume(precision)
-            self._floor = None
+            self._known = Lessons()
         return self._fresh_noise
-
-
-def _fit_in(steps: Array, room: Room | None, count: int) -> Array:
-    """Signed steps of which `count` fit: forwards, else backwards, else shortened."""
-    if room is None:
-        return steps
-    below, above = room[0] / count, room[1] / count
-    forwards = (above >= steps) | (above >= below)
-    return np.where(forwards, np.minimum(steps, above), -np.minimum(steps, below))
-
-
-def _turn_away(
-    broken: Array, offsets: Array, steps: Array, room: Room | None
-) -> tuple[Room, Array]:
-    """Close the side on which a probe was not finite. If it was the last, shorten the step."""
-    below, above = room or (np.full(steps.size, np.inf),) * 2
-    last = broken & (np.where(offsets > 0, below, above) <= 0)
-    close = broken & ~last
-    below = np.where(close & (offsets < 0), 0, below)
-    above = np.where(close & (offsets > 0), 0, above)
-    return (below, above), np.where(last, steps / SHRINKAGE, steps)

@@ -39,6 +39,21 @@ class Extended(ABC):
     def can_refine_differences(self) -> bool:
         return any(function.can_refine_differences for function in self.functions)
 
+    @property
+    def stairs(self) -> Array | None:
+        return self.residuals.stairs
+
+    @property
+    def roughness(self) -> float:
+        return self.residuals.roughness
+
+    @property
+    def probes_far(self) -> bool:
+        return all(function.probes_far for function in self.functions)
+
+    def allow_for(self, jump: float, terms: float) -> bool:
+        return False  # the jump may be that of an added residual
+
     def extend(self, x: Array, own: Array) -> Array:
         """All residuals at x, given the user's own."""
         return np.concatenate([own, self.added_value(x)])

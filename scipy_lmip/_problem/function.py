@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._common import EPS, FLOAT, Array, Matrix, is_vector, real_array, show, unmasked, warn
+from .._common import EPS, FLOAT, Array, Matrix, is_vector, real_array, show, split_mask, warn
 from .._qp.polyhedron import Polyhedron
 from .arguments import per_variable
-from .call import Call, Context
+from .call import Call, Context, or_none
 from .differences import Differences
 from .given_jacobian import GivenJacobian
 from .layout import Layout
@@ -78,7 +78,7 @@ class UserFunction:
                 kept = np.r_[own, np.arange(layout.size, domain.low.size)]
                 domain = Polyhedron(domain.low[kept], domain.high[kept], domain.sparse_rows @ basis)
         pattern = DensePattern(n) if structure is None else GroupedPattern(structure)
-        self.differences = Differences(self._probe, jac, pattern, domain, steps)
+        self.differences = Differences(self._probe, self._explore, jac, pattern, domain, steps)
 
     def _structure(self, sparsity: Any) -> Matrix:
         layout = self.context.layout
@@ -107,7 +107,7 @@ class UserFunction:
         if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == self._shape:
             return value.copy()  # `fun` may reuse its buffer
         if self._length is None and is_vector(value) and value.size:
-            self._note_first(value, value.size)
+            self._note_first(None, value.size)
             return value.copy()
         return self._check(value)
 
@@ -118,7 +118,8 @@ class UserFunction:
         shape, call, run, dtype = self._shape, self._bare, self._caller.run, self._probe_type
         values = np.empty((count, self._count), dtype)
         if self._workers:
-            points = self._workers.map(self.call.copied, points, self._caller.errors)
+            errors = {"all": "ignore"} if self._caller.is_exploring else self._caller.errors
+            points = self._workers.map(self.call.copied, points, errors)
             call = np.asanyarray
         for j, point in enumerate(points):
             value = run(call, point)
@@ -127,12 +128,23 @@ class UserFunction:
             values[j] = value
         return values
 
+    def _explore(self, points: Iterable[Array], count: int) -> Array:
+        """The same for points beyond the usual probes. They are NaN where the function raises."""
+        values = np.full((count, self._count), np.nan)
+        with self._caller.exploring():
+            if self._workers:
+                found = or_none(self._probe, points, count)
+                return values if found is None else found
+            for row, point in zip(values, points):
+                if (found := or_none(self._probe, [point], 1)) is not None:
+                    row[:] = found
+        return values
+
     def _check(self, given: Any, dtype: Any = FLOAT) -> Array:
         """Any value, as a new vector of the entries that count."""
         name = self.names[0]
-        if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):
-            given = np.ma.stack(given)
-        value = np.atleast_1d(unmasked(given))
+        value, mask = split_mask(given)
+        value = np.atleast_1d(value if mask is None else np.where(mask, np.nan, value))
         if value.ndim != 1:
             raise ValueError(
                 f"`{name}` must return a number or a 1-D array, got shape {value.shape}; ravel it."
@@ -151,34 +163,29 @@ class UserFunction:
         if empty or (value.dtype.kind == "O" and any(v is None for v in value)):
             raise ValueError(f"`{name}` must return at least one number, got {show(value)}.")
         if self._length is None:
-            self._note_first(given, value.size)
+            self._note_first(mask, value.size)
         if value.dtype.kind == "f" and value.dtype.itemsize < 8 and self.differences:
             precision = float(np.finfo(value.dtype).eps)
             self.differences.assume(max(self.differences.precision, precision))
         if self._rows is not None:
-            value = self._without_masked(given, value, self._rows)
+            value = self._without_masked(mask, value, self._rows)
         return real_array(value, f"{name}(x)") if dtype is FLOAT else value
 
-    def _note_first(self, given: Any, length: int) -> None:
+    def _note_first(self, mask: Array | None, length: int) -> None:
         """Residuals that are masked at the start are left out from then on."""
-        masked = (
-            isinstance(given, np.ma.MaskedArray)
-            and np.ma.is_masked(given)
-            and not self.is_constraint
-        )
-        if masked and given.mask.all():
-            raise UndefinedStart(f"`{self.names[0]}` is masked in all its {length} values at `x0`.")
         self._length = self._count = length
-        if not masked:
+        if mask is None or self.is_constraint:
             self._shape = (length,)
             return
-        self._rows = np.flatnonzero(~given.mask)
+        if mask.all():
+            raise UndefinedStart(f"`{self.names[0]}` is masked in all its {length} values at `x0`.")
+        self._rows = np.flatnonzero(~mask)
         self._count = self._rows.size
         if self.differences:
             self.differences.pattern = self.differences.pattern.of_rows(self._rows, length)
 
-    def _without_masked(self, given: Any, value: Array, rows: Array) -> Array:
-        if np.delete(~np.ma.getmaskarray(given), rows).any():
+    def _without_masked(self, mask: Array | None, value: Array, rows: Array) -> Array:
+        if mask is None or np.delete(~mask, rows).any():
             warn(
                 f"`{self.names[0]}` has values that were masked at `x0` and no longer are. They "
                 "stay left out; restart from the result to include them."
@@ -188,6 +195,29 @@ class UserFunction:
     @property
     def can_refine_differences(self) -> bool:
         return self.differences is not None and self.differences.can_refine_differences
+
+    @property
+    def stairs(self) -> Array | None:
+        """The variables on which the last differences found F to depend by steps, if any."""
+        return self.differences.stairs if self.differences and self._coordinates is None else None
+
+    @property
+    def roughness(self) -> float:
+        """The size of the jumps that `allow_for` has accepted."""
+        return self.differences.roughness if self.differences else 0.0
+
+    @property
+    def probes_far(self) -> bool:
+        """Whether a column is zero only if F is flat over a tenth of the variable."""
+        return self.differences is not None and self.differences.diff_step is None
+
+    def allow_for(self, jump: float, terms: float) -> bool:
+        """Make later differences pass over jumps of this size, if that is possible."""
+        return self.differences is not None and self.differences.allow_for(jump, terms)
+
+    def distrust_jacobian(self) -> None:
+        """Take differences from now on."""
+        self.set_jacobian("2-point")
 
     def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
         """False if the Jacobian `matrix` comes from differences across a jump."""

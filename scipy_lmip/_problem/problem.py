@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._common import Array, Matrix, inner, scaled, to_dense
 from .._linalg import LinearAlgebra
 from .._linalg.jacobian import Jacobian
-from .call import Context
+from .call import Context, or_none
 from .loss import Loss
 from .margins import Margins
 
@@ -28,6 +28,13 @@ class Function(Protocol):
     def differences(self) -> object: ...
     @property
     def can_refine_differences(self) -> bool: ...
+    @property
+    def stairs(self) -> Array | None: ...
+    @property
+    def roughness(self) -> float: ...
+    @property
+    def probes_far(self) -> bool: ...
+    def allow_for(self, jump: float, terms: float) -> bool: ...
     def value(self, x: Array) -> Array: ...
     def jacobian(self, x: Array, f: Array) -> Matrix: ...
     def curvature(self, x: Array) -> Array | None: ...
@@ -75,7 +82,13 @@ class Problem:
         """The point at x, which is reached from the feasible point `origin`, if from any.
 
         If `fun` is undefined exactly on a bound that x arrives at, the point is moved just inside.
+        While exploring, an exception counts as NaN.
         """
+        if self.function.context.caller.is_exploring:
+            return or_none(self._evaluate, x, origin) or Point(x, UNDEFINED, np.inf)
+        return self._evaluate(x, origin)
+
+    def _evaluate(self, x: Array, origin: Array | None) -> Point:
         if not (inner(x, x) < np.inf or abs(x).max() < LARGEST_X):
             return Point(x, UNDEFINED, np.inf)
         self.nfev += 1
@@ -119,6 +132,11 @@ class Problem:
 
     def linearize(self, point: Point, matrix: Matrix = None) -> Linearization | None:
         """The linearisation at a point, or None if the Jacobian is not finite there."""
+        if self.function.context.caller.is_exploring:
+            return or_none(self._linearize, point, matrix)
+        return self._linearize(point, matrix)
+
+    def _linearize(self, point: Point, matrix: Matrix) -> Linearization | None:
         self.njev += 1
         linear = self.weigh(point, self.jacobian(point) if matrix is None else matrix)
         if linear is None and (inside := self._second_place(point.x)) is not None:

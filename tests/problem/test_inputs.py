@@ -105,7 +105,7 @@ MISTAKES = [
     ({"fun": lambda p: [np.nan]}, ValueError, "not finite in the initial point"),
     ({"fun": 3}, TypeError, "`fun` must be callable"),
     ({"x0": [1, np.nan, 1]}, ValueError, "`x0` must be finite, got nan at position 1"),
-    ({"x0": []}, ValueError, "`x0`"),
+    ({"x0": [], "constraints": Simplex()}, ValueError, "`x0`"),
     ({"x0": "abc"}, ValueError, "`x0` must hold real numbers"),
     ({"x0": np.eye(3), "constraints": Simplex()}, ValueError, "`x0` must have at most 1 dim"),
     ({"x0": np.eye(3), "constraints": PSDCone(2)}, ValueError, r"\(2, 2\)"),

@@ -1,0 +1,60 @@
+"""MINPACK's settings and outputs, as `leastsq` and `curve_fit` know them."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.optimize import OptimizeResult
+
+from .._common import EPS, real_array, show
+
+DEFAULT_FACTOR = 100.0  # MINPACK's, which stands for our own first radius
+
+
+def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `least_squares_constrained`, with MINPACK's translated."""
+    if not kwargs:
+        return kwargs
+    if "args" in kwargs:
+        raise ValueError("`args` is not supported: `f` takes `xdata` and the parameters only.")
+    translations: dict[str, tuple[str, Callable[[Any], Any]]] = {
+        "maxfev": ("max_nfev", lambda count: count or None),
+        "epsfcn": ("diff_step", lambda noise: np.sqrt(noise) if noise and noise > EPS else None),
+        "diag": ("x_scale", lambda diag: None if diag is None else 1 / real_array(diag, "diag")),
+    }
+    for old, (new, convert) in translations.items():
+        if old in kwargs:
+            if new in kwargs:
+                raise TypeError(f"Give `{old}` or `{new}`, not both.")
+            kwargs[new] = convert(kwargs.pop(old))
+    for name in ("ftol", "xtol", "gtol"):  # MINPACK switches a test off by 0
+        if kwargs.get(name) == 0:
+            kwargs[name] = None
+    factor = kwargs.pop("factor", DEFAULT_FACTOR)
+    if not (isinstance(factor, numbers.Real) and 0 < float(factor) < np.inf):
+        raise TypeError(f"Improper input parameters: `factor` must be above 0, got {show(factor)}.")
+    if factor != DEFAULT_FACTOR:
+        radius = float(factor) / DEFAULT_FACTOR
+        kwargs["options"] = {"first_radius": radius, **(kwargs.get("options") or {})}
+    return kwargs
+
+
+def information(result: OptimizeResult) -> dict[str, Any]:
+    """`infodict`. J[:, ipvt] = Q R, where R is the upper triangle of `fjac.T`."""
+    found = {"nfev": result.nfev, "fvec": result.fun, "result": result}
+    if isinstance(result.jac, np.ndarray):
+        left, triangle, order = qr(result.jac, mode="economic", pivoting=True)
+        factors = np.zeros(result.jac.shape)
+        factors[: len(triangle)] = triangle
+        found.update(fjac=factors.T, ipvt=order, qtf=left.T @ result.fun)
+    return found
+
+
+def message_of(result: OptimizeResult, max_nfev: float | None) -> str:
+    """The result's message. Callers match MINPACK's words for an exhausted budget."""
+    if "max_nfev" not in result.message:
+        return result.message
+    limit = max_nfev or result.nfev
+    return f"Number of calls to function has reached maxfev = {limit:.0f}. {result.message}"

@@ -1,0 +1,122 @@
+"""The kinds of fault that real packages met, on other problems than the ones that showed them."""
+
+import threading
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import OptimizeWarning
+
+from benchmarks.problems import everyday, rough, starts
+from scipy_lmip import confidence_interval, curve_fit
+
+from ..helpers import DATA, T, decay, decay_jac, recorded, solve
+from .test_reduced import ROUND, spot_jacobian, spot_residuals
+
+
+@pytest.mark.parametrize("fit", [*starts.symmetric(7, repeats=2)], ids=lambda fit: fit.name)
+def test_symmetric_starts(fit):
+    assert fit.score(curve_fit)[0] == "right"
+
+
+def test_typed_starts():
+    outcomes = [fit.score(curve_fit)[0] for fit in starts.typed(everyday.MODELS)]
+    assert outcomes.count("right") >= 280 and "false" not in outcomes
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@pytest.mark.parametrize("fit", [*rough.rough(7, repeats=2)], ids=lambda fit: fit.name)
+def test_rough_models(fit):
+    assert fit.cost(curve_fit(**fit.call)[0]) < 1.2 * fit.cost(fit.truth)
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point", spot_jacobian])
+@pytest.mark.parametrize("oblong", [0, 1e-14, 1e-9])
+def test_an_idle_angle_stays_in_its_range(jac, oblong):
+    fun, points = recorded(spot_residuals)
+    assert solve(fun, ROUND + oblong * np.eye(7)[3], jac).cost < 1.04
+    assert abs(np.array(points)[:, 5]).max() < 1e5
+
+
+@pytest.mark.parametrize("size", [1e6, 1e12, 1e20])
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_linear_variable_may_leap(size, start):
+    matrix = np.column_stack([T / size, np.ones(T.size)])
+    fit = solve(lambda p: matrix @ p - (3 * T + 2), [start, 1], lambda p: matrix)
+    assert_allclose(fit.x, [3 * size, 2], rtol=1e-7)
+
+
+def test_a_peak_on_unix_time_is_no_root():
+    t = 1.7e9 + np.linspace(0, 0.02, 50)
+    y = 2 * everyday.bell(t, 1.7e9 + 0.01, 2e-3) + 0.01 * np.random.default_rng(0).normal(size=50)
+
+    def fun(p):
+        return p[0] * everyday.bell(t, p[1], p[2]) - y
+
+    fit = solve(fun, [1.5, 1.7e9 + 0.011, 3e-3])
+    assert fit.cost <= 0.5 * np.sum(fun([2, 1.7e9 + 0.01, 2e-3]) ** 2)
+    assert "residuals are zero" not in fit.message
+
+
+def test_the_dip_at_the_rim_of_a_plateau_is_found():
+    lags, y = np.arange(1.0, 7), np.array([0.97, 1.0, 1.02, 0.99, 1.01, 1.0])
+    fit = solve(lambda p: p[1] * np.minimum(lags / p[0], 1) - y, [0.7, 1])
+    assert_allclose(fit.x, [y[1:].mean() / y[0], y[1:].mean()], rtol=1e-6)
+
+
+def test_a_wrong_jacobian_still_gives_the_best_point():
+    def jacobian(t, *p):
+        return decay_jac(p) * [1, -1, 1]
+
+    with pytest.warns(OptimizeWarning, match="`jac` is probably wrong"):
+        found = curve_fit(lambda t, *p: decay(p) + DATA, T, DATA, [1, 1, 1], jac=jacobian)[0]
+    assert_allclose(found, solve(decay, [1, 1, 1]).x, rtol=1e-5)
+
+
+class Refusal(Exception):
+    pass
+
+
+def test_an_interval_takes_any_exception_for_nan():
+    def fussy(p):
+        if abs(p[0]) > 0.5:
+            warnings.warn("far out", stacklevel=1)
+            raise Refusal
+        return p[0] * T / 100 - (DATA - DATA @ T / (T @ T) * T)
+
+    with pytest.warns(OptimizeWarning, match="too narrow") as caught:
+        low, high = confidence_interval(solve(fussy, [0.1]))
+    assert len(caught) == 1 and -0.5 <= low < high <= 0.5
+
+
+def with_an_idle_variable(action):
+    def fun(p):
+        if p[3] > 5:
+            action()
+        return decay(p)
+
+    return solve(fun, [1, 1, 1, 1])
+
+
+def test_an_interrupt_at_a_far_probe_gets_through():
+    def interrupt():
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        with_an_idle_variable(interrupt)
+
+
+def test_a_far_probe_hides_only_its_own_threads_warnings():
+    def warn_here_and_there():
+        warnings.warn("here", stacklevel=1)
+        thread = threading.Thread(target=warnings.warn, args=["there"])
+        thread.start()
+        thread.join()
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        filters = list(warnings.filters)
+        assert with_an_idle_variable(warn_here_and_there).success
+        assert warnings.filters == filters
+    assert {str(each.message) for each in caught} == {"there"}
