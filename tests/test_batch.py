@@ -182,12 +182,12 @@ def test_observations_that_are_left_out(how, singles):
     assert not singles
 
 
-def test_irregular_fit_is_the_single_solvers(singles):
+def test_irregular_fit_is_judged_in_the_batch(singles):
     def redundant(t, a, b, k):
         return a * b * np.exp(-k * t)
 
     fits = curve_fit_batch(redundant, T, Y[:3], [1, 2, 1])
-    assert singles == [0, 1, 2] and fits.success.all() and np.isinf(fits.cov).all()
+    assert not singles and fits.success.all() and np.isinf(fits.cov).all()
 
 
 def test_wrong_jacobian_is_no_success():

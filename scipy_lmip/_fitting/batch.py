@@ -2,24 +2,26 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._common import show
+from .._common import Array, show, warn
 from .._oracles.translate import as_items, translate
 from .._problem import arguments as check
 from .._problem.bounds import NO_BOUNDS
+from .._problem.function import UndefinedStart
 from .._problem.layout import Layout
 from .._problem.loss import check_loss
 from .._problem.workers import Workers
 from .._qp.polyhedron import Polyhedron
-from .batch_chunk import INVALID, Chunk, Job, Vectorization, empty_results
+from .batch_chunk import INVALID, Chunk, Job, Solved, Vectorization, empty_fields
 from .batch_data import BatchData
-from .batch_model import BatchModel
+from .batch_model import PROBES, BatchModel, spread_out
 from .minpack import solver_keywords
 from .single import CurveProblem
 
@@ -42,6 +44,7 @@ def curve_fit_batch(
     jac: Any = None,
     *,
     constraints: Any = (),
+    check_finite: bool | None = None,
     nan_policy: str | None = None,
     workers: Any = None,
     verbose: int = 0,
@@ -55,7 +58,8 @@ def curve_fit_batch(
         The model of `curve_fit`. It gets each parameter as an array of shape (b, 1), and returns
         shape (b, m), as most NumPy expressions do. One that does not is looped, with a warning.
     xdata : array_like or object
-        Shared by all fits: of shape (m,), or (k, m) for k predictors.
+        Shared by all fits: of shape (m,), or (k, m) for k predictors. Or one for each fit: of shape
+        (..., m), or (k, ..., m). The shape of the model's value tells which.
     ydata : array_like of shape (..., m)
         The data sets. It may be a memory map. Masked observations are left out.
     p0 : array_like of shape (n,) or (..., n), optional
@@ -70,6 +74,8 @@ def curve_fit_batch(
         ``jac(xdata, *params)``, of shape (b, m, n) for parameters of shape (b, 1).
     constraints : item or sequence of items
         Shared by all fits. `Bounds`, `LinearConstraint` and `Simplex` are vectorised.
+    check_finite : bool, optional
+        True refuses NaN and infinity in any data set, and False lets them pass in `xdata`.
     nan_policy : {None, 'raise', 'omit'}
         With None, a data set that holds NaN gets status -1. With 'omit', those observations are
         left out.
@@ -89,6 +95,12 @@ def curve_fit_batch(
         a fit that could not start or whose model raised. Then ``x`` is NaN, and so is ``cov``
         after any failure.
 
+    Raises
+    ------
+    KeyboardInterrupt
+        On Ctrl-C. Its attribute ``result`` holds the fits that had ended; the others have
+        status -2.
+
     See Also
     --------
     curve_fit
@@ -107,7 +119,7 @@ def curve_fit_batch(
     """
     if verbose not in (0, 1):
         raise ValueError(f"`verbose` must be 0 or 1, got {show(verbose)}.")
-    data = BatchData(f, xdata, ydata, p0, sigma, bounds, nan_policy)
+    data = BatchData(f, (xdata, ydata, p0, sigma, bounds), nan_policy, check_finite)
     method = check.check_method(keywords.pop("method", None) or "lmm-ip")
     if method not in check.OUR_METHODS:
         raise ValueError(f"`method` must be one of {check.OUR_METHODS} in a batch, got {method!r}.")
@@ -115,22 +127,29 @@ def curve_fit_batch(
     transposed = bool(keywords.pop("col_deriv", False))
     given = solver_keywords(keywords)
     single = CurveProblem(f, jac, data.n, None, items, method, given, absolute_sigma, transposed)
-    model = BatchModel(f, jac, data.xdata, data.m, data.n)
+    model = BatchModel(f, jac, data.m, data.n)
     job = Job(single, model, _vectorization(single), data.correlated, p0 is not None)
 
-    results, done = empty_results(data.count, data.n), 0
-    with Workers(workers) as pool:
-        for solved in _solve_chunks(job, data, pool):
-            first, done = done, done + len(solved["x"])
-            for name, values in solved.items():
-                results[name][first:done] = values
-            if verbose:
-                end = "\n" if done == data.count else ""
-                print(f"\r{done:,} of {data.count:,} fits", end=end, file=sys.stderr, flush=True)
-    if data.count and (results["status"] == INVALID).all():
-        _raise_any_bug(job, data)
-    results["success"] = results["status"] > 0
-    return OptimizeResult({k: v.reshape(data.shape + v.shape[1:]) for k, v in results.items()})
+    fields, notes = empty_fields(data.count, data.n), dict[str, str]()
+    try:
+        with Workers(workers) as pool:
+            _get_to_know_model(job, data, notes)
+            _solve_chunks(job, data, pool, Solved(fields, notes), verbose)
+    except KeyboardInterrupt as interrupt:
+        job.is_cancelled = True
+        vars(interrupt)["result"] = _result(fields, data.shape)
+        interrupt.add_note("The fits that had ended are in this exception's attribute `result`.")
+        raise
+    if data.count and (fields["status"] == INVALID).all():
+        _say_why_none_started(job, data)
+    for note in notes.values():
+        warn(note)
+    return _result(fields, data.shape)
+
+
+def _result(fields: dict[str, Array], shape: tuple[int, ...]) -> OptimizeResult:
+    fields = {**fields, "success": fields["status"] > 0}
+    return OptimizeResult({k: v.reshape(shape + v.shape[1:]) for k, v in fields.items()})
 
 
 def _vectorization(single: CurveProblem) -> Vectorization | None:
@@ -157,34 +176,70 @@ def _vectorization(single: CurveProblem) -> Vectorization | None:
     return Vectorization(polyhedron, loss, settings.tolerances, settings.max_nfev)
 
 
-def _solve_chunks(job: Job, data: BatchData, pool: Workers) -> Iterator[dict[str, Any]]:
-    """The results of each chunk in turn. Only a few chunks are in memory at a time."""
+def _solve_chunks(job: Job, data: BatchData, pool: Workers, solved: Solved, verbose: int) -> None:
+    """Fill in `solved`. Only a few chunks are in memory at a time."""
     numbers = max(data.m, (data.n + 1) * (data.n + len(job.single.items) + 1) * 8)
     size = max(1, min(CHUNK_FITS, CHUNK_NUMBERS // numbers)) if job.vectorization else SINGLES
     wave = max(WAVE, 2 * pool.count) if pool.are_parallel else 1
-    size = max(1, min(size, math.ceil(data.count / min(wave, 4 * pool.count))))
-    has_learnt = job.vectorization is None
-    for first in range(0, data.count, wave * size):
-        starts = range(first, min(first + wave * size, data.count), size)
-        chunks = [data.chunk(start, min(start + size, data.count)) for start in starts]
-        for chunk in chunks:
-            has_learnt = has_learnt or _learn(job.model, chunk)
-        yield from pool.map(job.solve, chunks, {}) if pool.are_parallel else map(job.solve, chunks)
+    size = max(1, min(size, math.ceil(data.count / min(wave, 2 * pool.count))))
+    places = [slice(i, min(i + size, data.count)) for i in range(0, data.count, size)]
+
+    def record(some: list[slice], i: int, end: Solved) -> None:
+        for name, values in end.fields.items():
+            solved.fields[name][some[i]] = values
+        solved.notes.update(end.notes | solved.notes)
+        if verbose:
+            done, last = some[i].stop, "\n" if some[i].stop == data.count else ""
+            print(f"\r{done:,} of {data.count:,} fits", end=last, file=sys.stderr, flush=True)
+
+    for first in range(0, len(places), wave):
+        some = places[first : first + wave]
+        chunks = [data.chunk(place.start, place.stop) for place in some]
+        if pool.are_parallel:
+            pool.each(job.solve, chunks, {}, partial(record, some))
+        else:  # in place, so that an interrupt loses no fit that has ended
+            views = {name: array[some[0]] for name, array in solved.fields.items()}
+            record(some, 0, job.solve(chunks[0], views))
 
 
-def _raise_any_bug(job: Job, data: BatchData) -> None:
-    """No fit has an answer. If that is because the model raises, the caller gets its exception."""
-    chunk = data.chunk(0, min(SINGLES, data.count))
-    for i in np.flatnonzero(chunk.usable())[:1].tolist():
-        with np.errstate(all="ignore"):
-            job.solve_singly(chunk, i, guarded=False)
+def _first_usable(data: BatchData) -> Chunk | None:
+    """Some fits whose data, start and bounds are usable."""
+    first, size = 0, SINGLES
+    while first < data.count:
+        chunk = data.chunk(first, min(first + size, data.count))
+        if (usable := np.flatnonzero(chunk.usable())).size:
+            return chunk.some(usable)
+        first, size = first + size, max(size, min(2 * size, CHUNK_NUMBERS // data.m))
+    return None
 
 
-def _learn(model: BatchModel, chunk: Chunk) -> bool:
-    """Test the model's broadcasting on the usable fits of a chunk. False if there are none."""
-    usable = np.flatnonzero(chunk.usable())
-    if usable.size:
-        x0, lb, ub = (part[usable].T for part in chunk[3:])
-        with np.errstate(all="ignore"):
-            model.learn(np.clip(x0, lb, ub), lb, ub)
-    return bool(usable.size)
+def _get_to_know_model(job: Job, data: BatchData, notes: dict[str, str]) -> None:
+    """Find out how the model takes `xdata`, and whether it broadcasts, at feasible points."""
+    if (chunk := _first_usable(data)) is None:
+        return
+    data.settle_xdata(job.single.f, _feasible_probes(job, chunk)[1][:, 0])
+    if job.vectorization and (chunk := _first_usable(data)):
+        fits, probes = _feasible_probes(job, chunk)
+        complaints = job.model.learn(probes, chunk.xdata.some(fits))
+        notes.update(zip(complaints, complaints))
+
+
+def _feasible_probes(job: Job, chunk: Chunk) -> tuple[Array, Array]:
+    """Some fits of a chunk, and for each a point near its start."""
+    fits = np.linspace(0, len(chunk.y) - 1, PROBES).astype(int)
+    x0, lb, ub = chunk.x0[fits].T, chunk.lb[fits].T, chunk.ub[fits].T
+    probes = spread_out(np.clip(x0, lb, ub), lb, ub)
+    if job.single.items:
+        projected = np.transpose([job.project(*case) for case in zip(probes.T, lb.T, ub.T)])
+        if (exists := ~np.isnan(projected[0])).any():
+            return fits[exists], projected[:, exists]
+    return fits, probes
+
+
+def _say_why_none_started(job: Job, data: BatchData) -> None:
+    """If no fit has an answer because the model raises, the caller gets its exception."""
+    if chunk := _first_usable(data):
+        try:
+            job.solve_singly(chunk, 0, guarded=False)
+        except UndefinedStart as error:
+            warn(f"No fit could start. {error}")

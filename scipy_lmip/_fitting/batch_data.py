@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, masked_array, real_array, split_mask
+from .._common import EPS, Array, masked_array, real_array, split_mask
 from .._problem.bounds import bound_pair, check_bounds
+from .._problem.call import or_none
 from .._problem.layout import Layout
 from .batch_chunk import Chunk
+from .batch_model import Abscissae
 from .data import check_nan_policy
 from .model import covariance_root
 from .single import count_parameters
@@ -19,20 +21,26 @@ class BatchData:
     """`shape` is that of the leading axes, which hold `count` fits of m values and n parameters."""
 
     def __init__(
-        self, f: Any, xdata: Any, ydata: Any, p0: Any, sigma: Any, bounds: Any, nan_policy: Any
+        self, f: Any, arrays: tuple[Any, ...], nan_policy: Any, check_finite: bool | None
     ) -> None:
+        xdata, ydata, p0, sigma, bounds = arrays
         check_nan_policy(nan_policy)
+        self.check_finite = check_finite
         self.nan_policy, self._y = nan_policy, _lazy(ydata, "ydata")
         if not self._y.ndim or not self._y.shape[-1]:
             raise ValueError(f"`ydata` must have shape (..., m) with m > 0, got {self._y.shape}.")
         self.m = m = self._y.shape[-1]
-        self.xdata, self._absent = self._read_xdata(xdata)
+        self.xdata, self._gaps = _read_xdata(xdata)
+        self._predictors: int | None = None  # the leading axes of an `xdata` for each fit
+        self._absent: Array | None = None  # the observations that `xdata` lacks
         self._p0 = None if p0 is None else np.atleast_1d(_lazy(p0, "p0"))
         self.n = n = count_parameters(f) if self._p0 is None else self._p0.shape[-1]
         self._lb, self._ub = (_lazy(side, "bounds") for side in bound_pair(bounds))
         self._sigma = None if sigma is None else _lazy(sigma, "sigma")
         self.correlated = None
-        if self._sigma is not None and self._sigma.shape == (m, m) != self._y.shape[-2:]:
+        if self._sigma is not None and self._sigma.shape == (m, m) == self._y.shape[-2:]:
+            _refuse_ambiguous(self._sigma, self._y.shape)
+        elif self._sigma is not None and self._sigma.shape == (m, m):
             self.correlated, self._sigma = real_array(sigma, "sigma"), None
             covariance_root(self.correlated)
         self.shape = self._y.shape[:-1]
@@ -51,24 +59,32 @@ class BatchData:
         if self._lb.ndim <= 1 and self._ub.ndim <= 1:  # shared bounds cannot be one fit's fault
             check_bounds((np.squeeze(self._lb), np.squeeze(self._ub)), Layout((n,)))
 
-    def _read_xdata(self, xdata: Any) -> tuple[Any, Array | None]:
-        """`xdata`, and the observations that it lacks."""
-        if not (isinstance(xdata, list | tuple) or hasattr(xdata, "__array__")):
-            return xdata, None
-        if hasattr(xdata, "columns"):  # a table, whose columns the model may name
-            return xdata, None
-        x, gaps = masked_array(xdata, "xdata")
-        gaps = np.isnan(x) if self.nan_policy == "omit" else gaps
-        if not np.isfinite(x if gaps is None else x[~gaps]).all():
+    def settle_xdata(self, f: Any, start: Array) -> None:
+        """Tell `xdata` for each fit from several predictors, by the shape of the model's value."""
+        x = self.xdata
+        if not isinstance(x, np.ndarray):
+            return
+        shape = np.shape(or_none(f, x.copy(), *start)) if x.ndim > 1 else ()
+        if len(shape) > 1 and shape == x.shape[-len(shape) :]:
+            whole = (*self.shape, self.m)
+            if or_none(np.broadcast_shapes, shape, whole) != whole:
+                raise ValueError(
+                    f"An `xdata` for each fit must broadcast against {whole}, got shape {x.shape}."
+                )
+            self._predictors = x.ndim - len(shape)
+        if self.nan_policy == "omit":
+            self._gaps = np.isnan(x)
+        is_checked = self.check_finite or (self.check_finite is None and self._predictors is None)
+        if is_checked and not np.isfinite(x if self._gaps is None else x[~self._gaps]).all():
             raise ValueError("`xdata` must not contain infs or NaNs; see `nan_policy`.")
-        if gaps is None or not gaps.any():
-            return x, None
-        if x.shape[-1] != self.m:
-            raise ValueError(
-                f"`xdata` has masked or NaN entries, so its last axis must have length {self.m}, "
-                f"got shape {x.shape}."
-            )
-        return x, np.logical_or.reduce(gaps.reshape(-1, self.m))
+        if self._gaps is not None and self._gaps.any():
+            if x.shape[-1] != self.m:
+                raise ValueError(
+                    f"`xdata` has masked or NaN entries, so its last axis must have length "
+                    f"{self.m}, got shape {x.shape}."
+                )
+            shared = x.ndim - 1 if self._predictors is None else self._predictors
+            self._absent = np.logical_or.reduce(self._gaps, axis=tuple(range(shared)))
 
     def chunk(self, first: int, last: int) -> Chunk:
         """The fits from `first` up to `last`, in C order."""
@@ -85,17 +101,55 @@ class BatchData:
         y, absent = read(self._y, self.m, "ydata")
         if self.nan_policy == "raise" and np.any(np.isnan(y) > absent):
             raise ValueError("The input contains nan values, in `ydata`.")
+        if self.check_finite and np.any(~np.isfinite(y) > absent):
+            raise ValueError("`ydata` must not contain infs or NaNs under `check_finite`.")
         absent = np.isnan(y) if self.nan_policy == "omit" else absent
         sigma, unknown = (
             (None, False) if self._sigma is None else read(self._sigma, self.m, "sigma")
         )
-        absent = absent | unknown | (False if self._absent is None else self._absent)
+        absent = absent | unknown
+        if self._absent is not None:
+            absent = absent | (read(self._absent, self.m, "xdata")[0] > 0)
+        xdata = Abscissae(self.xdata)
+        if self._predictors is not None:
+            leading = self.xdata.shape[: self._predictors]
+            rows = [read(self.xdata[k], self.m, "xdata")[0] for k in np.ndindex(leading)]
+            xdata = Abscissae(np.reshape(rows, (*leading, -1, self.m)), True)
         lb, ub = (read(side, self.n, "bounds")[0] for side in (self._lb, self._ub))
         x0 = (
             default_start(self.n, (lb, ub)) if self._p0 is None else read(self._p0, self.n, "p0")[0]
         )
         return Chunk(
-            y, np.broadcast_to(absent, y.shape) if np.any(absent) else None, sigma, x0, lb, ub
+            y,
+            np.broadcast_to(absent, y.shape) if np.any(absent) else None,
+            sigma,
+            x0,
+            lb,
+            ub,
+            xdata,
+        )
+
+
+def _read_xdata(xdata: Any) -> tuple[Any, Array | None]:
+    """`xdata` and its mask. A table stays as it is, for the model may name its columns."""
+    is_array = isinstance(xdata, list | tuple) or hasattr(xdata, "__array__")
+    return (
+        masked_array(xdata, "xdata")
+        if is_array and not hasattr(xdata, "columns")
+        else (xdata, None)
+    )
+
+
+def _refuse_ambiguous(sigma: Array, shape: tuple[int, ...]) -> None:
+    """With as many fits as observations, deviations and a covariance matrix have one shape."""
+    if len(sigma) == 1 or not np.allclose(sigma, sigma.T, rtol=1e-10, atol=0):
+        return
+    values = np.linalg.eigvalsh(sigma)
+    if values[0] > len(values) * EPS * values[-1]:
+        raise ValueError(
+            f"`sigma` of shape {sigma.shape} is ambiguous for `ydata` of shape {shape}, for it is "
+            "positive definite. For a covariance matrix pass `ydata[..., None, :]`, and for "
+            "standard deviations `sigma[None]`."
         )
 
 

@@ -34,6 +34,8 @@ def clean_data(
     y, y_gaps = masked_array(ydata, "ydata")
     if not y.size:
         raise ValueError("`ydata` must hold at least one observation, got none.")
+    if y.ndim > 1:
+        raise ValueError(f"`ydata` must be 1-D, got shape {y.shape}; ravel it, and the model too.")
     x, x_gaps = None, None
     if isinstance(xdata, list | tuple | np.ndarray):
         xdata, x_gaps = x, _ = masked_array(xdata, "xdata")

@@ -3,10 +3,28 @@
 import numpy as np
 
 from .._common import Array
-from .._linalg.batched import total
+from .._linalg.batched import diagonal, total
 from .._problem.arguments import Tolerances
 from .judge import LONG_PROBE, ROUNDING, TRUSTED_ERROR
 from .offer import WEAK
+
+UNRESOLVED = 1e-13  # with unit columns, a smaller eigenvalue of JᵀJ is rounding
+INVOLVED = (
+    1e-8  # least squared part of an undetermined direction that makes a variable undetermined
+)
+
+
+def inverse_on_face(gram: Array, free: Array) -> tuple[Array, Array]:
+    """Inverses of JᵀJ on the `free` variables, infinite for undetermined ones, and the ranks."""
+    norms = np.sqrt(diagonal(gram))
+    units = np.where(free & (norms > 0), 1 / norms, 0.0)
+    values, vectors = np.linalg.eigh(np.nan_to_num(gram * units * units[:, None]).T)
+    resolved = values > UNRESOLVED
+    roots = vectors * np.where(resolved, values**-0.5, 0.0)[:, None]
+    inverse = np.einsum("bik,bjk->ijb", roots, roots) * units * units[:, None]
+    unknown = free & (np.einsum("bik,bk->ib", vectors**2, ~resolved) > INVOLVED)
+    inverse[(unknown & free[:, None]) | (free & unknown[:, None])] = np.inf
+    return inverse, resolved.sum(axis=1)
 
 
 def meets_tolerances(

@@ -19,6 +19,11 @@ CLOSE = 0.1  # variables are close to their bounds once this share of their way 
 NEAR_MINIMUM = 1e-3  # a step that promises less than this share of the cost may switch a term off
 
 
+def shares_of_room(x: Array, d: Array, lb: Array, ub: Array) -> Array:
+    """The share of its way to a bound that each variable covers. A last axis may run over fits."""
+    return d / (np.where(d > 0, ub, lb) - x)
+
+
 class Approach:
     """Decides how much of each step to take."""
 
@@ -32,9 +37,9 @@ class Approach:
         box = self.bounds
         if box is None:
             return 1.0
-        shares_of_room = step.d / (np.where(step.d > 0, box.ub, box.lb) - model.x)
-        furthest = float(np.fmax.reduce(shares_of_room))
-        if not furthest > TO_BOUNDARY or self._may_land(model, step, shares_of_room > TO_BOUNDARY):
+        shares = shares_of_room(model.x, step.d, box.lb, box.ub)
+        furthest = float(np.fmax.reduce(shares))
+        if not furthest > TO_BOUNDARY or self._may_land(model, step, shares > TO_BOUNDARY):
             return 1.0
         return TO_BOUNDARY / furthest
 

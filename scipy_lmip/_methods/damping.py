@@ -1,6 +1,9 @@
 """The damping mu, steered through a bound on the length of the step (Moré 1978)."""
 
 import math
+from typing import Any
+
+import numpy as np
 
 from .._common import TINY, norm
 from .._linalg.model import Model
@@ -24,6 +27,18 @@ def gain_ratio(actual: float, predicted: float) -> float:
     return actual / predicted if predicted > 0 and actual > -math.inf else -math.inf
 
 
+def resized(
+    radius: Any, length: Any, slope: Any, predicted: Any, ratio: Any, growth: float = GROWTH
+) -> Any:
+    """The radius after a trial, for one fit or many. `slope` is the cost's fall along the step."""
+    # The minimiser of the parabola through the cost, its slope and the trial's cost
+    share = np.fmin(
+        np.fmax(np.divide(0.5 * slope, slope - ratio * predicted), SHRINK[0]), SHRINK[1]
+    )
+    grown = np.maximum(radius, (ratio > GOOD) * growth * length)
+    return np.where(ratio < POOR, share * np.fmin(length, radius), grown)
+
+
 class TrustRegion:
     """Finds the mu whose step over C is about `radius` long, or 0 if that step is shorter."""
 
@@ -34,15 +49,12 @@ class TrustRegion:
 
     def update(self, step: Step, ratio: float, error: float = 1.0) -> None:
         """Resize after a trial with this gain ratio, and this relative error of the linear F."""
-        if ratio < POOR:
-            # The minimiser of the parabola through the cost, its slope and the trial's cost
-            slope = step.predicted + 0.5 * norm(step.image) ** 2
-            share = 0.5 * slope / (slope - ratio * step.predicted) if slope > 0 else 0.0
-            self.radius = min(max(share, SHRINK[0]), SHRINK[1]) * min(step.length, self.radius)
-        elif ratio > GOOD:
+        if not POOR <= ratio <= GOOD:
             # The error grows with the length. Where steps are costly, go as far as it allows.
             reach = 0.0 if self.steps.cheap else LINEAR / max(error, LINEAR / FASTEST_GROWTH)
-            self.radius = max(self.radius, max(GROWTH, reach) * step.length)
+            slope = step.predicted + 0.5 * norm(step.image) ** 2
+            trial = step.length, slope, step.predicted, ratio
+            self.radius = float(resized(self.radius, *trial, max(GROWTH, reach)))
 
     def is_cheap(self, model: Model) -> bool:
         """Whether solving again costs little beside an iteration."""

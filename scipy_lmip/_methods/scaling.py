@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common import Array, Scale, all_nonzero, norm
+from .._common import Array, Scale, norm
 from .._judge.offer import free_offer
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import DECOMPOSABLE
@@ -55,27 +55,25 @@ class Scaling:
             self.locality = self.locality**FADING
         scale = scale * self.locality
         if at and self._relative:
-            scale = self._even_relative_changes(jacobian, scale, *at)
+            self._size = np.maximum(self._size, abs(at[0]))
+            offer = free_offer(jacobian, at[1])
+            scale = evened(scale, self._size, norm(at[1]), offer.d if offer else np.inf)
         if self._least is not None:
             scale = np.maximum(scale, self._least)
         return self.region.layout.even_out(scale)
 
-    def _even_relative_changes(
-        self, jacobian: Jacobian, scale: Array, x: Array, residual: Array
-    ) -> Array:
-        """Raise D until equal relative changes are equally long.
 
-        Column norms alone let a weakly felt parameter travel many times its own size. Where
-        even the undamped step stays near, that danger is gone, and D is raised ever less: it would
-        make the strongest variable the cheapest to move, and drive it into any cusp.
-        """
-        size = self._size = np.maximum(self._size, abs(x))
-        largest_term = max(norm(residual), *(scale * size).tolist())
-        offer = free_offer(jacobian, residual)
-        travel = float((abs(offer.d) / size).max()) if offer else 1.0
-        most = max(LARGEST_RAISE * travel**2, 1.0) if travel < 1 else LARGEST_RAISE
-        raised = np.fmin(largest_term / size, most * scale)
-        return raised if all_nonzero(size) else np.where(size, raised, scale)
+def evened(scale: Array, sizes: Array, residual: Scale, d: Array | float) -> Array:
+    """D, raised until equal relative changes are equally long. A last axis may run over fits.
+
+    Column norms alone let a weakly felt parameter travel many times its own size. Where even the
+    undamped step d stays near, that danger is gone, and D is raised ever less: it would make the
+    strongest variable the cheapest to move, and drive it into any cusp.
+    """
+    largest_term = np.maximum((scale * sizes).max(axis=0), residual)
+    travel = np.fmin((abs(d) / sizes).max(axis=0), 1.0)
+    most = np.maximum(LARGEST_RAISE * travel**2, 1.0)
+    return np.where(sizes, np.fmin(largest_term / sizes, most * scale), scale)
 
 
 def _locality(jacobian: Jacobian) -> Scale:

@@ -3,14 +3,15 @@
 Parameters have the shape (n, b). A fit's m values exist only within a cache-sized block.
 """
 
-from typing import NamedTuple, Protocol
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._common import EPS, Array
 from .._linalg.batched import diagonal
 from .loss import REACH, Loss
-from .step_search import TOO_SMALL, WEAKEST
+from .step_search import SIGNIFICANT, TOO_SMALL, WEAKEST
 
 BLOCK = 2**15  # model values that are computed at a time
 RELATIVE_STEP = EPS**0.5
@@ -22,10 +23,13 @@ class Curves(Protocol):
 
     has_jacobian: bool
 
-    def values(self, x: Array) -> Array:
+    def exploring(self) -> AbstractContextManager[Any]:
+        """A block whose points only we chose to visit."""
+
+    def values(self, x: Array, fits: Array) -> Array:
         """Of shape (b, m)."""
 
-    def jacobian(self, x: Array) -> Array:
+    def jacobian(self, x: Array, fits: Array) -> Array:
         """Of shape (n, b, m)."""
 
 
@@ -65,7 +69,7 @@ class BatchProblem(NamedTuple):
             if not block.size:
                 continue
             table = np.empty((n + 1, block.size, m))
-            self._columns(x[:, block], offsets[:, block], values, table[:n])
+            self._columns(fits[block], x[:, block], offsets[:, block], values, table[:n])
             table[:n], table[n] = self._weigh(table[:n], fits[block]), residuals
             if self.loss:
                 weights = self.loss.weigh(residuals.ravel(), exact=True)[0]
@@ -82,13 +86,24 @@ class BatchProblem(NamedTuple):
             [self._at(fits[block], x[:, block])[2] for block in self._blocks(fits)]
         )
 
+    def unexplained(self, fits: Array, x: Array) -> Array:
+        """The share of each data set's variation that the residuals still hold."""
+        shares = np.empty(fits.size)
+        for block in self._blocks(fits):
+            residuals = self._at(fits[block], x[:, block])[1]
+            data = self._weigh(self.data[fits[block]], fits[block])
+            level = self._weigh(np.ones(data.shape), fits[block])
+            data -= level * ((level * data).sum(axis=1) / (level**2).sum(axis=1))[:, None]
+            shares[block] = (residuals**2).sum(axis=1) / (data**2).sum(axis=1)
+        return shares
+
     def _blocks(self, fits: Array) -> list[Array]:
         size = max(1, BLOCK // self.data.shape[1])
-        return np.split(np.arange(fits.size), range(size, fits.size, size))
+        return [np.arange(i, min(i + size, fits.size)) for i in range(0, fits.size, size)]
 
     def _at(self, fits: Array, x: Array) -> tuple[Array, Array, Array]:
         """The model's values, the residuals and the costs."""
-        values = self.curves.values(x)
+        values = self.curves.values(x, fits)
         residuals = self._weigh(values - self.data[fits], fits)
         return values, residuals, self._costs(residuals)
 
@@ -108,15 +123,15 @@ class BatchProblem(NamedTuple):
             return self.loss.shares(residuals.ravel()).reshape(residuals.shape).sum(axis=1)
         return 0.5 * np.einsum("bm,bm->b", residuals, residuals)
 
-    def _columns(self, x: Array, offsets: Array, values: Array, out: Array) -> None:
+    def _columns(self, fits: Array, x: Array, offsets: Array, values: Array, out: Array) -> None:
         """The Jacobian's columns, or the changes in the model that the `offsets` make."""
         if self.curves.has_jacobian:
-            out[:] = self.curves.jacobian(x)
+            out[:] = self.curves.jacobian(x, fits)
             return
         for j, offset in enumerate(offsets):
             probe = x.copy()
             probe[j] += offset
-            np.subtract(self.curves.values(probe), values, out=out[j])
+            np.subtract(self.curves.values(probe, fits), values, out=out[j])
 
     def _in_own_units(
         self, products: Array, exact: Array, x: Array, offsets: Array, costs: Array
@@ -134,6 +149,7 @@ class BatchProblem(NamedTuple):
             # As in a single fit, a probe counts as sound unless it is far too short.
             least = np.where(offsets, changes, np.inf).min(axis=0)
             sound = least > WEAKEST / TOO_SMALL * RELATIVE_STEP * terms
+            factors *= ~(changes <= SIGNIFICANT * EPS * terms)  # a column of rounding is zero
             error = np.where(sound, RELATIVE_STEP, np.inf)
             gram, exact = (p * factors * factors[:, None] for p in (gram, exact))
             gradient = gradient * factors

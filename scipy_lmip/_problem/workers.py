@@ -4,7 +4,7 @@ import numbers
 import os
 import pickle
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
@@ -15,6 +15,7 @@ import numpy as np
 from .._common import show
 
 CHUNKS = 4  # for each process of a pool
+Receive = Callable[[int, Any], None]  # takes the position of an item, and its value
 
 
 class Workers:
@@ -26,7 +27,7 @@ class Workers:
     def __init__(self, workers: Any) -> None:
         self._pool: ProcessPoolExecutor | None = None
         self._spread: Any = None
-        self.count = 1  # of processes, where that is known
+        self.count = 1  # of processes or threads
         if workers is None:
             pass
         elif isinstance(workers, numbers.Integral):
@@ -43,28 +44,43 @@ class Workers:
                     "`workers` must be an integer, a map-like callable or executor, "
                     f"got {show(workers)}."
                 )
+            self.count = _count_workers(getattr(workers, "__self__", workers))
         self.are_parallel = self._spread is not None
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: Any, *_: object) -> None:
         if self._pool:
+            if kind is not None and issubclass(kind, KeyboardInterrupt):  # do not wait for them
+                for process in list(getattr(self._pool, "_processes", {}).values()):
+                    process.terminate()
             self._pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any], errors: Any) -> list[Any]:
         """The function's value for each item, computed under NumPy's error settings `errors`."""
-        items, values = list(items), []
-        for item, value in zip(
-            items, self._spread(partial(_run, function, errors), items), strict=True
-        ):
-            value = value.result() if hasattr(type(value), "result") else value  # a Dask future
-            if isinstance(value, _Raised):
-                value.raise_here(partial(_run, function, errors, item))
-            values.append(value)
+        values: list[Any] = []
+        self.each(function, list(items), errors, lambda _, value: values.append(value))
         return values
 
-    def _on_own_pool(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    def each(
+        self, function: Callable[[Any], Any], items: list[Any], errors: Any, receive: Receive
+    ) -> None:
+        """Hand on each value as it arrives. Work that is no longer waited for is cancelled."""
+        outcomes = self._spread(partial(_run, function, errors), items)
+        try:
+            for i, (item, value) in enumerate(zip(items, outcomes, strict=True)):
+                value = value.result() if hasattr(type(value), "result") else value  # Dask's future
+                if isinstance(value, _Raised):
+                    value.raise_here(partial(_run, function, errors, item))
+                receive(i, value)
+        except BaseException:
+            for outcome in outcomes if isinstance(outcomes, list) else ():
+                getattr(outcome, "cancel", bool)()
+            getattr(outcomes, "close", bool)()
+            raise
+
+    def _on_own_pool(self, function: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
         """Map over a pool of processes, which is started at the first call."""
         if self._pool is None:
             try:
@@ -77,12 +93,21 @@ class Workers:
             self._pool = ProcessPoolExecutor(self.count)
         try:
             chunk = max(1, len(items) // (CHUNKS * self.count))
-            return list(self._pool.map(function, items, chunksize=chunk))
+            yield from self._pool.map(function, items, chunksize=chunk)
         except BrokenProcessPool as error:
             error.add_note(
                 "A process of `workers` died: the function crashed, or ran out of memory."
             )
             raise
+
+
+def _count_workers(executor: Any) -> int:
+    """The workers of an executor, a pool or a Dask client, or else the cores of this machine."""
+    client = getattr(executor, "_client", executor)
+    if hasattr(client, "nthreads"):
+        return sum(client.nthreads().values()) or 1
+    count = getattr(executor, "_max_workers", None) or getattr(executor, "_processes", None)
+    return count if isinstance(count, int) else os.cpu_count() or 1
 
 
 def _run(function: Callable[[Any], Any], errors: Any, item: Any) -> Any:
