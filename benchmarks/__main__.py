@@ -21,6 +21,7 @@ from .suites import (
     large,
     nonlinear,
     paper,
+    signals,
     small,
 )
 
@@ -28,6 +29,9 @@ SUITES = {
     "everyday": everyday.everyday_suite,
     "rough": everyday.rough_suite,
     "single-speed": everyday.single_speed_suite,
+    "traces": signals.traces_suite,
+    "long-fit": signals.long_fit_suite,
+    "image": signals.image_suite,
     "batch": batch.batch_suite,
     "batch-growth": batch.growth_suite,
     "clients": clients.clients_suite,

@@ -12,7 +12,7 @@ from ._memo import remember
 from ._oracles.translate import as_items
 from ._problem import arguments as check
 from ._problem.bounds import NO_BOUNDS
-from ._solve import Arguments, solve
+from ._solve import solve
 
 
 def least_squares_constrained(
@@ -157,7 +157,7 @@ def least_squares_constrained(
     (True, array([0.6188, 0.3812]), [array([ True])])
     """
     method, items = check.check_method(method), as_items(constraints)
-    call = Arguments(
+    call = check.Arguments(
         fun, x0, jac, bounds, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step,
         tr_solver, tr_options, jac_sparsity, max_nfev, verbose, args, kwargs, callback, workers,
     )  # fmt: skip

@@ -12,8 +12,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from ._activity import Activity
 from ._common import Array
-from ._judge import verdicts
+from ._judge import Stop, verdicts
 from ._methods.nonlinear import NonlinearMethod
+from ._methods.plain import PlainLoop
 from ._methods.run import Outcome, Run
 from ._oracles.region import Region
 from ._problem.function import UserFunction
@@ -93,26 +94,57 @@ def build_result(
     return result
 
 
-def result_without_variables(run: Run, point: Point) -> OptimizeResult:
+def result_without_variables(point: Point) -> OptimizeResult:
     """The result where the caller has fixed every parameter, as maps of the cost do."""
-    stop = verdicts.NO_VARIABLES
+    matrix = np.empty((point.residual.size, 0))
+    return _inner_result(point, matrix, 0.0, (1, 0, 0), verdicts.NO_VARIABLES, None)
+
+
+def plain_result(loop: PlainLoop, limits: tuple[Array, Array] | None) -> OptimizeResult:
+    """The result of a plain loop that has ended by itself."""
+    assert loop.slopes is not None and loop.stop is not None
+    counts, slopes = (loop.nfev, loop.njev, loop.nit), loop.slopes
+    return _inner_result(loop.point, slopes.matrix(), slopes.error, counts, loop.stop, limits)
+
+
+def _inner_result(
+    point: Point,
+    matrix: Array,
+    error: float,
+    counts: tuple[int, int, int],
+    stop: Stop,
+    limits: tuple[Array, Array] | None,
+) -> OptimizeResult:
+    """A success at a point where no constraint is active. `counts` are nfev, njev and nit."""
+    x, residual, cost = point
+    gradient = residual.dot(matrix)
+    move = gradient if limits is None else _move_in_box(x, gradient, *limits)
     return OptimizeResult(
-        x=point.x,
-        cost=point.cost,
-        fun=point.residual,
-        jac=np.empty((point.residual.size, 0)),
-        grad=np.empty(0),
-        nfev=1,
-        njev=0,
-        nit=0,
-        nproj=0,
+        x=x,
+        cost=cost,
+        fun=residual,
+        jac=matrix,
+        grad=gradient,
+        nfev=counts[0],
+        njev=counts[1],
+        nit=counts[2],
         status=stop.status,
         message=stop.message,
         success=True,
-        jac_error=0.0,
-        optimality=0.0,
-        **Activity(run.region, point.x).fields(),
+        jac_error=error,
+        active_mask=np.zeros(x.size, dtype=int),
+        bound_multipliers=np.zeros(x.size),
+        active_rows=[],
+        multipliers=[],
+        active_normals=np.empty((0, x.size)),
+        maxcv=0.0,
+        optimality=max(map(abs, move.tolist()), default=0.0),
+        nproj=0,
     )
+
+
+def _move_in_box(x: Array, gradient: Array, lb: Array, ub: Array) -> Array:
+    return np.minimum(np.maximum(gradient, x - ub), x - lb)
 
 
 def _optimality(region: Region, x: Array, gradient: Array) -> float:
@@ -120,7 +152,7 @@ def _optimality(region: Region, x: Array, gradient: Array) -> float:
     if region.is_free:
         move = gradient
     elif box := region.box:
-        move = np.minimum(np.maximum(gradient, x - box.ub), x - box.lb)
+        move = _move_in_box(x, gradient, box.lb, box.ub)
     else:
         move = x - region.oracle.project_step(x, x - gradient, OPTIMALITY_THETA)
     if region.layout.is_complex:

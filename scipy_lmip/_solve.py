@@ -11,10 +11,13 @@ from ._memo import remember
 from ._methods.attempts import Attempts
 from ._methods.default import DefaultMethod
 from ._methods.nonlinear import NonlinearMethod
+from ._methods.plain import PlainLoop
 from ._methods.printed import GlobalMethod, LocalMethod
 from ._methods.run import Outcome, Progress, Run
 from ._oracles.translate import find_layout, translate
+from ._plain_call import Head, PlainCall, is_watched, read_plain, start_plainly
 from ._problem import arguments as check
+from ._problem.arguments import Arguments
 from ._problem.bounds import check_bounds, warn_if_outside
 from ._problem.call import Call, Caller, Context
 from ._problem.constraints import Constraints
@@ -24,7 +27,8 @@ from ._problem.margins import Margins
 from ._problem.nonlinear import Nonlinear, check_nonlinear
 from ._problem.problem import Linearization, Point, Problem
 from ._problem.workers import Workers
-from ._result import build_result, result_without_variables
+from ._qp.polyhedron import Polyhedron
+from ._result import build_result, plain_result, result_without_variables
 
 METHODS: dict[str, type[Attempts | LocalMethod]] = {
     "lmm-ip": Attempts,
@@ -32,32 +36,6 @@ METHODS: dict[str, type[Attempts | LocalMethod]] = {
     "lmm-ip-local": LocalMethod,
 }
 NONLINEAR_BUDGET = 5  # the default `max_nfev` is this many times larger with nonlinear constraints
-
-
-class Arguments(NamedTuple):
-    """The arguments of `scipy.optimize.least_squares`, as the user gave them."""
-
-    fun: Any
-    x0: Any
-    jac: Any
-    bounds: Any
-    method: Any
-    ftol: Any
-    xtol: Any
-    gtol: Any
-    x_scale: Any
-    loss: Any
-    f_scale: Any
-    diff_step: Any
-    tr_solver: Any
-    tr_options: Any
-    jac_sparsity: Any
-    max_nfev: Any
-    verbose: Any
-    args: Any
-    kwargs: Any
-    callback: Any
-    workers: Any
 
 
 class Task(NamedTuple):
@@ -72,9 +50,15 @@ class Task(NamedTuple):
 def solve(call: Arguments, items: list[Any], options: Any) -> OptimizeResult:
     caller = Caller()
     options = check.check_options(call.method, options)
-    with np.errstate(all="ignore"), check.dense_limit(options), Workers(call.workers) as workers:
-        task = build_task(call, items, options, caller, workers)
-        result = run_task(task, call.method)
+    with np.errstate(all="ignore"):
+        plain = None if items or options else read_plain(call)
+        head = start_plainly(call, plain, caller) if plain and not is_watched(call) else None
+        if plain and head and head.loop and head.loop.stop:
+            box = plain.limits and Polyhedron.box(*plain.limits)
+            return remember(plain_result(head.loop, plain.limits), call, items, options, box)
+        with check.dense_limit(options), Workers(call.workers) as workers:
+            task = build_task(call, items, options, caller, workers)
+            result = run_task(task, call.method, plain, head)
     return remember(result, call, items, options, task.run.region.polyhedron)
 
 
@@ -112,23 +96,52 @@ def build_task(
     return Task(run, function, nonlinear, region.enter(start, settings.theta_at(0)))
 
 
-def run_task(task: Task, method: str) -> OptimizeResult:
-    run, function, nonlinear, start = task
-    if not start.size:
-        return result_without_variables(run, _first_value(run, start))
-    point, linear = _first_point(run, start)
-    constraints = Constraints(nonlinear, point.x) if nonlinear else None
+def run_task(task: Task, method: str, plain: PlainCall | None, head: Head | None) -> OptimizeResult:
+    """`head` is what has been done before the set-up, if anything."""
+    run, function, nonlinear, x0 = task
+    first: Array | None
+    if head:
+        first, loop = function.accept(head.value), head.loop
+    else:
+        first = function.value(x0) if plain else None
+        loop = None
+        if plain and first is not None and function.is_plain:
+            loop = plain.loop(first, function.value, function.around)
+    solver: Any = loop and _after_plain_loop(run, loop, x0, has_run=head is not None)
+    if not x0.size:
+        return result_without_variables(_first_value(run, x0, None))
     constrained = None
-    if constraints and constraints.count:
-        constrained = NonlinearMethod(run, constraints, point, linear)
-    solver = constrained or METHODS[method](run, point, linear)
-    del linear  # a Jacobian may be large
+    if not solver:
+        point, linear = _first_point(run, x0, None if loop and loop.nit else first)
+        constraints = Constraints(nonlinear, point.x) if nonlinear else None
+        if constraints and constraints.count:
+            constrained = NonlinearMethod(run, constraints, point, linear)
+        solver = constrained or METHODS[method](run, point, linear)
+        del point, linear  # they may be large
+    del first, loop
     outcome = solver.solve()
     if outcome.stop is WRONG_JACOBIAN and isinstance(solver, Attempts):
         outcome = _finish_by_differences(task, outcome)
     result = build_result(run, function, outcome, constrained)
     run.progress.end(result)
     return result
+
+
+def _after_plain_loop(run: Run, loop: PlainLoop, x0: Array, has_run: bool) -> Attempts | None:
+    """The default method where the loop ends. None if it must begin from x0 after all."""
+    if not (loop.nit or loop.slopes):
+        return None
+    if has_run:
+        run.count(loop)
+        run.progress.nit = loop.nit
+    else:
+        run.progress.begin(loop.point)
+        run.follow(loop, may_damp=True)
+    if (linear := run.linearization(loop)) is None:
+        return None
+    attempts = Attempts(run, loop.point, linear)
+    attempts.take_over(loop, x0)
+    return attempts
 
 
 def _finish_by_differences(task: Task, end: Outcome) -> Outcome:
@@ -148,8 +161,10 @@ def _finish_by_differences(task: Task, end: Outcome) -> Outcome:
     return end if not other else other if other.stop.status == -2 else other._replace(stop=end.stop)
 
 
-def _first_value(run: Run, x: Array) -> Point:
-    point = run.problem.evaluate(x)
+def _first_value(run: Run, x: Array, known: Array | None) -> Point:
+    problem = run.problem
+    problem.nfev += known is not None
+    point = problem.evaluate(x) if known is None else problem.price(x, known)
     if point.cost == np.inf:
         raise UndefinedStart(
             "Residuals are not finite in the initial point, or their squares overflow: `fun` "
@@ -158,9 +173,9 @@ def _first_value(run: Run, x: Array) -> Point:
     return point
 
 
-def _first_point(run: Run, x: Array) -> tuple[Point, Linearization]:
-    """Evaluate and linearise at the start."""
-    problem, point = run.problem, _first_value(run, x)
+def _first_point(run: Run, x: Array, known: Array | None) -> tuple[Point, Linearization]:
+    """Linearise at the start, whose residuals may be `known`."""
+    problem, point = run.problem, _first_value(run, x, known)
     matrix = problem.jacobian(point)
     check.match_solver(problem.algebra, run.settings, matrix)
     linear = problem.linearize(point, matrix)

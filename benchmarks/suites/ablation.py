@@ -23,7 +23,7 @@ SWITCHES = {  # a name in the package, and the value that switches its heuristic
     "secant term": ("_methods.secant.Secant.update", lambda *_: None),
     "plateau test": ("_methods.default.FADED", 0.0),
     "relative scale": ("_methods.scaling.FEW", 0),
-    "scale by the rows touched": ("_methods.scaling._locality", lambda _: 1.0),
+    "scale by the rows touched": ("_methods.scaling._locality", lambda _: None),
     "proof before a leap": ("_methods.reach.Reach.unproved", lambda *_: []),
     "second look at a fluke": ("_methods.default.UNRELATED", math.inf),
     "early verdict on slow progress": ("_methods.convergence.SLOW_GAIN", 0.0),

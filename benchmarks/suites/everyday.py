@@ -73,11 +73,17 @@ def _times(fit):
 def single_speed_suite():
     """The time of `curve_fit` on the everyday fits from near starts that both solvers get right."""
     rows, solvers = [], (scipy_lmip.curve_fit, scipy.optimize.curve_fit)
-    near = [fit for fit in everyday.fits(everyday.MODELS) if "/near/" in fit.name]
-    right = [fit for fit in near if all(fit.score(solver)[0] == "right" for solver in solvers)]
-    for kind in progress(["free", "bounded"]):
-        with warnings.catch_warnings(action="ignore"):
-            times = [_times(fit) for fit in right if ("/free/" in fit.name) == (kind == "free")]
-        theirs, ours = map(geometric_mean, zip(*times))
-        rows.append([kind, len(times), round(1e6 * ours), round(1e6 * theirs), theirs / ours])
-    yield Table("Single fits", ["fits", "count", "ours, µs", "SciPy, µs", "its time / ours"], rows)
+    for name, models in {
+        "tuned on": everyday.MODELS,
+        "not tuned on": everyday.OTHER_MODELS,
+    }.items():
+        near = [fit for fit in everyday.fits(models) if "/near/" in fit.name]
+        right = [fit for fit in near if all(fit.score(solver)[0] == "right" for solver in solvers)]
+        for kind in progress(["free", "bounded"]):
+            with warnings.catch_warnings(action="ignore"):
+                times = [_times(fit) for fit in right if ("/free/" in fit.name) == (kind == "free")]
+            theirs, ours = map(geometric_mean, zip(*times))
+            micro, worst = (round(1e6 * ours), round(1e6 * theirs)), min(a / b for a, b in times)
+            rows.append([name, kind, len(times), *micro, theirs / ours, worst])
+    header = ["models", "fits", "count", "ours, µs", "SciPy, µs", "its time / ours", "worst"]
+    yield Table("Single fits", header, rows)

@@ -148,6 +148,7 @@ def curve_fit(
     pcov = problem.covariance(result)
     if not full_output:
         return result.x, pcov
+    model.copy_data()
     ier = min(result.status, 4) if result.success else 2
     return result.x, pcov, information(result), result.message, ier
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Array, all_finite, mask_of, masked_array, show
+from .._common import Array, all_finite, is_vector, mask_of, masked_array, show
 from .._quiet import Quiet
 
 
@@ -31,14 +31,14 @@ def clean_data(
 ) -> Data:
     """Convert and check the data. Masked observations are left out, and NaN by the policy."""
     check_nan_policy(nan_policy)
-    y, y_gaps = masked_array(ydata, "ydata")
+    y, y_gaps = _read(ydata, "ydata")
     if not y.size:
         raise ValueError("`ydata` must hold at least one observation, got none.")
     if y.ndim > 1:
         raise ValueError(f"`ydata` must be 1-D, got shape {y.shape}; ravel it, and the model too.")
     x, x_gaps = None, None
     if isinstance(xdata, list | tuple | np.ndarray):
-        xdata, x_gaps = x, _ = masked_array(xdata, "xdata")
+        xdata, x_gaps = x, _ = _read(xdata, "xdata")
     elif hasattr(xdata, "__array__"):
         x, x_gaps = _look_into(xdata, nan_policy)
     sigma, sigma_gaps = (None, None) if sigma is None else masked_array(sigma, "sigma")
@@ -54,6 +54,11 @@ def clean_data(
     if all(g is None for g in gaps):
         return Data(xdata, y, sigma)
     return _leave_out(Data(xdata, y, sigma), x, gaps, shorten=nan_policy == "omit")
+
+
+def _read(value: Any, name: str) -> tuple[Array, Array | None]:
+    """`masked_array`, without a copy of a plain vector. Nothing here writes to the data."""
+    return (value, None) if is_vector(value) else masked_array(value, name)
 
 
 def _look_into(xdata: Any, nan_policy: str | None) -> tuple[Any, Array | None]:

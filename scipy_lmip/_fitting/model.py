@@ -10,12 +10,13 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, show, to_dense, unmasked
+from .._common import FLOAT, Array, show, to_dense, unmasked
+from .._problem.function import SelfProbing
 from .._problem.problem import weigh_rows
 from .data import Data
 
 
-class CurveModel:
+class CurveModel(SelfProbing):
     """The weighted residuals of a model. It pickles if the model does, for `workers`."""
 
     class Failed(Exception):
@@ -39,13 +40,40 @@ class CurveModel:
         else:
             raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
 
+    def copy_data(self) -> None:
+        """Stop sharing the user's arrays, for a result that remembers its problem."""
+        self.xdata, self.ydata = (
+            self.xdata.copy() if self._is_array else self.xdata,
+            self.ydata.copy(),
+        )
+
     def residuals(self, parameters: Array) -> Array:
         # The model gets a copy of the array, which it may overwrite.
         values = self.f(self.xdata.copy() if self._is_array else self.xdata, *parameters)
         if self.chosen is not None and np.ndim(values):
             values = np.asanyarray(values)[self._check_length(len(values))]
+        if getattr(values, "ndim", 0) > 1:  # before it broadcasts against the data
+            raise ValueError(
+                f"The model must return a 1-D array, got shape {values.shape}; ravel it."
+            )
         errors = values - self.ydata
         return errors if self._unweighted else self._whiten(errors)
+
+    def around(self, x: Array, moved: list[float]) -> Array | None:
+        if not (self._is_array and self.chosen is None and self.root is None):
+            return None
+        f, xdata, shape, parameters = self.f, self.xdata, self.ydata.shape, [*x]
+        rows = np.empty((len(moved), self.ydata.size))
+        for j, place in enumerate(map(np.float64, moved)):
+            parameters[j], own = place, parameters[j]
+            values = f(xdata.copy(), *parameters)
+            if not (type(values) is np.ndarray and values.dtype is FLOAT and values.shape == shape):
+                return None
+            rows[j], parameters[j], values = values, own, None
+        rows -= self.ydata
+        if self.weights is not None:
+            rows *= self.weights
+        return rows
 
     def _check_length(self, length: int) -> Array:
         """Which of the model's values belong to the observations that count."""

@@ -5,8 +5,8 @@ import numpy as np
 from .._common import Array
 from .._linalg.batched import diagonal, total
 from .._problem.arguments import Tolerances
-from .judge import LONG_PROBE, ROUNDING, TRUSTED_ERROR
-from .offer import WEAK
+from .judge import ROUNDING
+from .regular import is_believed
 
 UNRESOLVED = 1e-13  # with unit columns, a smaller eigenvalue of JᵀJ is rounding
 INVOLVED = (
@@ -48,8 +48,4 @@ def is_regular(
     least = total(variances * norms**2) ** -0.5
     size, terms = np.sqrt(2 * cost), np.sqrt(total((norms * x) ** 2))
     root = size <= max(tolerances.xtol**1.5, ROUNDING) * terms
-    return (
-        (least > WEAK)
-        & (error < TRUSTED_ERROR * least)
-        & (root | (error * terms <= LONG_PROBE * size))
-    )
+    return is_believed(least, error, terms * ~root, size)

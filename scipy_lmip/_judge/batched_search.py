@@ -16,11 +16,10 @@ from .blind import INSENSITIVE, INWARDS, OUTWARDS, WEAK_LENGTHS
 from .jacobian_check import LENGTH, WRONG_SLOPE
 from .judge import ROUNDING
 from .rays import NEAR, STRIDE
-from .valleys import DESCENTS, LEAPS, NARROW
+from .valleys import DESCENTS, LEAPS, NARROW, SHORTER, SHORTEST_LEAP
 
 DAMPINGS = (1e-12, 1e-6, 1e-2, 1e2)  # with unit columns: from Gauss-Newton to steepest descent
 SHARES = (1.0, 0.1, 1e-3)  # of each step
-SHORTEST_LEAP = 1.5  # a leap that fails is tried again, shorter, down to about this factor
 WORTHWHILE = 1e-3  # after a gain of this share of the cost, the iteration does better than we
 
 Costs = Callable[[Array, Array], Array]  # of some fits, at these points
@@ -144,7 +143,7 @@ class BatchedSearch:
             travelled = np.nan_to_num(np.log(self.x / base), posinf=0, neginf=0)
             rates = np.where(gained, travelled, rates)
             damping = np.maximum(np.where(gained, damping / factor, damping), DAMPINGS[0])
-            factor = np.where(gained, factor, factor ** (1 / 3))
+            factor = np.where(gained, factor, factor**SHORTER)
 
     def _clip(self, y: Array) -> Array:
         return np.minimum(np.maximum(y, self.at.lb), self.at.ub)

@@ -14,21 +14,16 @@ from .._oracles.region import Region
 from .._problem.arguments import Tolerances
 from .._problem.problem import Linearization, Point, Problem
 from . import verdicts
-from .offer import WEAK, Offer, find_offer, free_offer, largest_cosine, own_model
+from .offer import Offer, find_offer, free_offer, largest_cosine, own_model
 from .rays import OutOfEvaluations
+from .regular import LONG_PROBE, by_cost, is_believed
 from .search import Search
 from .terms import Terms, measure_terms
 from .verdicts import Stop
 
 ROUNDING = 4 * EPS  # of a residual, relative to its terms
-# The offer is off by the square of the Jacobian's error over its least singular value. Up to this
-# ratio of the two, that stays below a millionth of the cost.
-TRUSTED_ERROR = 1e-3
 # The least singular value that is assumed of a Jacobian too large to decompose.
 ASSUMED_SINGULAR_VALUE = 1e-3
-# A difference probe that changes F by more than this share of itself may have gone beyond where
-# F is linear, as it does when a variable has a large offset.
-LONG_PROBE = 1e-2
 CRAWL = 1e-3  # a step that gains less than this share of the cost may be held up by errors of J
 INFLATED = 1e4  # terms this far above F may decide a verdict, so they are checked
 
@@ -94,6 +89,7 @@ class _ModelEvidence:
     def __init__(self, judge: Judge, point: Point, linear: Linearization) -> None:
         self.problem, self.region = judge.problem, judge.region
         self.function = judge.problem.function
+        self.tolerances = judge.tolerances
         self.ftol, self.xtol, self.gtol, _ = judge.tolerances
         self.point = point
         self.linear = linear
@@ -197,38 +193,32 @@ class _ModelEvidence:
         share = abs(gain) / self.cost if self.cost else math.inf
         if share > max(ftol, xtol, gtol) or not self._is_believed(least):
             return None
-        # The cosine of some column is at least this.
-        if gtol and share <= gtol and share * (least or 0.0) ** 2 <= d.size * gtol**2:
+
+        def cosine() -> float:
+            if share * (least or 0.0) ** 2 > d.size * gtol**2:  # that of some column is too large
+                return math.inf
             at = self.point.x, self.jacobian.tdot(self.linear.residual)
-            cosine = min(
-                math.sqrt(share), largest_cosine(self.region, self.jacobian, *at, self.cost)
-            )
-            if cosine <= gtol:
-                return verdicts.by_gtol(cosine, gtol)
-        if ftol and share <= ftol:
-            both = all_nonzero(abs(d) <= xtol * abs(self.point.x))
-            return (
-                verdicts.by_ftol_and_xtol(share, ftol, xtol)
-                if both
-                else verdicts.by_ftol(share, ftol)
-            )
+            return largest_cosine(self.region, self.jacobian, *at, self.cost)
+
+        if stop := by_cost(
+            self.tolerances, share, cosine, lambda: all_nonzero(abs(d) <= xtol * abs(self.point.x))
+        ):
+            return stop
         # A short step alone proves nothing where a variable has a large offset.
         return verdicts.by_xtol(xtol) if share <= xtol and self._is_short(d) else None
 
     def _is_believed(self, least: float | None) -> bool:
-        """Whether J, with this least singular value, is regular and accurate enough to trust."""
+        """Whether J is accurate, and no difference probe has gone beyond where F is linear."""
         function = self.function
-        if least is not None and not least > WEAK:
-            return False
         if function.stairs is not None:
             return False
-        if not function.can_refine_differences:
-            return True
-        if not function.error < TRUSTED_ERROR * (least or ASSUMED_SINGULAR_VALUE):
+        error = function.error if function.can_refine_differences else 0.0
+        least = ASSUMED_SINGULAR_VALUE if least is None else least
+        if not is_believed(least, error, 0.0, self.size):
             return False
-        long = LONG_PROBE * self.size / function.error  # the probes of larger terms are long
-        if self.terms <= long:
+        if is_believed(least, error, self.terms, self.size):
             return True
+        long = LONG_PROBE * self.size / error  # the probes of larger terms are long
         terms = self.jacobian.norms * abs(self.point.x)
         return self.measured().error <= LONG_PROBE * terms[terms > long].min(initial=self.terms)
 

@@ -15,6 +15,8 @@ from .rays import STRIDE, Rays, Sample
 
 NARROW = 1e-2  # with unit columns, a step that changes F by less than this runs along a valley
 LEAPS = 8
+# The factor of a leap that fails goes to the power SHORTER, while it is above the shortest.
+SHORTER, SHORTEST_LEAP = 1 / 3, 1.5
 DESCENTS = 3  # steps that bring the end of a leap back to the valley's floor
 
 
@@ -34,18 +36,19 @@ def leap_along(rays: Rays, step: Step) -> None:
     """Change the fastest variable tenfold and the others in step, while that lowers the cost."""
     base, slope = rays.point, norm(step.image) / step.length
     rates = np.where(base.x, step.d / base.x, 0.0)
+    factor = STRIDE
     for _ in range(LEAPS if slope < NARROW else 0):
         if not 0 < (fastest := abs(rates).max()) < math.inf:
             return
-        sample = rays.sample_far(rays.feasible(base.x * STRIDE ** (rates / fastest)))
+        sample = rays.sample_far(rays.feasible(base.x * factor ** (rates / fastest)))
         for _ in range(DESCENTS):
             if sample and sample.point.cost >= base.cost - rays.measurable:
                 # The damping holds the place along the valley, and nothing else.
                 sample = descend(rays, sample, (STRIDE * slope) ** 2, base.cost)
-        if sample is None or sample.point.cost >= base.cost - rays.measurable:
+        if sample and sample.point.cost < base.cost - rays.measurable:
+            rates = np.nan_to_num(np.log(sample.point.x / base.x), posinf=0, neginf=0)
+            base, slope = sample.point, slope / factor
+        elif factor > SHORTEST_LEAP:
+            factor **= SHORTER
+        else:
             return
-        slope /= STRIDE
-        base, rates = (
-            sample.point,
-            np.nan_to_num(np.log(sample.point.x / base.x), posinf=0, neginf=0),
-        )

@@ -168,23 +168,28 @@ class SpectralModel(Model):
         return np.linalg.qr(drawn - strong.T.dot(strong.dot(drawn)))[0].T / self.scale
 
     def damping_for(self, radius: float) -> float:
-        # Newton's method on 1 / length, which is concave and nearly linear in mu (Moré 1978).
-        # Plain floats: at this size a NumPy call costs more than the loop.
-        terms = list(zip((self._weights / radius).tolist(), self._squares.tolist()))
-        mu = 0.0
-        for _ in range(RADIUS_ITERATIONS):
-            total = change = 0.0
-            for weight, square in terms:
-                part = weight / (square + mu)
-                total += part * part
-                change += part * part / (square + mu)
-            length = math.sqrt(total)
-            if not length > 1 + RADIUS_FIT:
-                break
-            if not change < math.inf:
-                return norm(self._weights) / radius
-            mu += (length - 1) * total / change
-        return mu
+        return damping_for(self._weights, self._squares, radius)
+
+
+def damping_for(weights: Array, squares: Array, radius: float) -> float:
+    """The mu at which the step weights / (squares + mu) is as long as the radius, or else 0."""
+    # Newton's method on 1 / length, which is concave and nearly linear in mu (Moré 1978).
+    # Plain floats: at this size a NumPy call costs more than the loop.
+    terms = list(zip((weights / radius).tolist(), squares.tolist()))
+    mu = 0.0
+    for _ in range(RADIUS_ITERATIONS):
+        total = change = 0.0
+        for weight, square in terms:
+            part = weight / (square + mu)
+            total += part * part
+            change += part * part / (square + mu)
+        length = math.sqrt(total)
+        if not length > 1 + RADIUS_FIT:
+            break
+        if not change < math.inf:
+            return norm(weights) / radius
+        mu += (length - 1) * total / change
+    return mu
 
 
 def build_model(

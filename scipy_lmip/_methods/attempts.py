@@ -1,10 +1,13 @@
 """The default method, which runs again after a doubtful end or above a point that it has seen."""
 
-from .._common import EPS, is_systematic
+import math
+
+from .._common import EPS, Array, is_systematic
 from .._judge import verdicts
 from .._linalg.model import DECOMPOSABLE
 from .._problem.problem import Linearization, Point
 from .default import DefaultMethod
+from .plain import PlainLoop
 from .run import Outcome, Run
 
 SECOND_RADIUS = 0.01  # the second attempt's first radius, beside that of the first
@@ -17,11 +20,20 @@ class Attempts:
     """All runs share `max_nfev` and `maxiter`, and the cheapest point of any is the outcome."""
 
     def __init__(self, run: Run, start: Point, linear: Linearization) -> None:
-        self.run, self.start = run, start
+        self.run, self.x0, self.first_cost = run, start.x, start.cost
+        self._start: Point | None = start
         self.method = DefaultMethod(run, start, linear, run.settings.first_radius)
+
+    def take_over(self, loop: PlainLoop, x0: Array) -> None:
+        """Our start is the end of a plain loop, which left from x0."""
+        self.x0, self.first_cost = x0, loop.first_cost
+        self._start = None if loop.nit else self._start
+        self.method.take_over(loop, x0)
 
     def solve(self) -> Outcome:
         run, end = self.run, self.method.solve()
+        if not (self._is_doubtful(end) or self._is_cheaper(run.cheapest, end.point)):
+            return end
         # The user has a fit by now, which nothing that follows may take away.
         with run.problem.function.context.caller.exploring():
             if self._is_doubtful(end):
@@ -34,7 +46,7 @@ class Attempts:
 
     def _is_doubtful(self, end: Outcome) -> bool:
         """Whether another path might end visibly cheaper."""
-        if end.point is self.start or self.run.problem.exhausted:
+        if end.point.x is self.x0 or self.run.problem.exhausted:
             return False
         if end.stop.status == -3:
             return end.stop is not verdicts.WRONG_JACOBIAN
@@ -44,16 +56,17 @@ class Attempts:
         is_trapped = end.stop is verdicts.KINK or (
             verdicts.is_degenerate(end.stop.message) and self.method.had_full_rank
         )
-        has_vanished = end.point.cost <= self.run.settings.tolerances.xtol**2 * self.start.cost
+        has_vanished = end.point.cost <= self.run.settings.tolerances.xtol**2 * self.first_cost
         return is_trapped and not has_vanished and is_systematic(end.point.residual)
 
     def _second_attempt(self, first: Outcome) -> Outcome:
         """Leave from the start again, with shorter steps."""
         run = self.run
-        if (linear := run.problem.linearize(self.start)) is None:
+        start = self._start or run.problem.evaluate(self.x0)
+        if start.cost == math.inf or (linear := run.problem.linearize(start)) is None:
             return first
         run.progress.incumbent = first.point
-        method = DefaultMethod(run, self.start, linear, SECOND_RADIUS * run.settings.first_radius)
+        method = DefaultMethod(run, start, linear, SECOND_RADIUS * run.settings.first_radius)
         budget = (1 + SECOND_BUDGET) * run.problem.nfev
         second = method.compete(first.point.cost - self._margin(first.point), budget)
         return self._better(first, second)
@@ -84,4 +97,4 @@ class Attempts:
     def _margin(self, point: Point) -> float:
         """Near a root, costs differ by rounding alone."""
         share = max(CHEAPER, self.run.settings.tolerances.ftol)
-        return max(share * abs(point.cost), ROOT * self.start.cost)
+        return max(share * abs(point.cost), ROOT * self.first_cost)

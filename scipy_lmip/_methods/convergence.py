@@ -5,8 +5,9 @@ import math
 from .._common import EPS, TINY, norm
 from .._judge.offer import largest_cosine
 from .._linalg.model import DECOMPOSABLE, Model
+from .._oracles.region import Region
+from .._problem.arguments import Tolerances
 from .._steps.base import Step
-from .run import Run
 from .trial import Trial
 
 FASTEST_RATE = 1e-3  # predicted decreases are not assumed to fall faster than this in a step
@@ -23,15 +24,16 @@ SUSPICIOUS = 0.02  # so this relative error of the model casts doubt on the Jaco
 class Convergence:
     """Watches the steps of one run."""
 
-    def __init__(self, run: Run, cost: float) -> None:
-        self.region = run.region
-        self.ftol, self.xtol, self.gtol, _ = run.settings.tolerances
+    def __init__(self, tolerances: Tolerances, size: int, cost: float) -> None:
+        """`size` is the number of variables, and `cost` that at the start."""
+        self.tolerances = tolerances
+        self.ftol, self.xtol, self.gtol, _ = tolerances
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear
         # approach to the minimum is followed further.
         self.fine = max(self.ftol**1.5, self.gtol**2, 4 * EPS)
         self._finest_step = max(self.xtol**1.5, EPS)
         # With many unknowns a kink cannot be judged, and both steps and verdicts are costly.
-        self._is_large = run.region.layout.size > DECOMPOSABLE
+        self._is_large = size > DECOMPOSABLE
         self._patience = FEW_SLOW_STEPS if self._is_large else SLOW_STEPS
         self._slow = 0
         self._rough: list[tuple[float, float]] = []  # lengths and errors of short steps that failed
@@ -53,7 +55,7 @@ class Convergence:
         """The Jacobian has been refined. If the next step fails, the last proposal stands."""
         self.suspects_jacobian, self._retrying = False, True
 
-    def promises_too_little(self, step: Step, model: Model, cost: float) -> bool:
+    def promises_too_little(self, region: Region, step: Step, model: Model, cost: float) -> bool:
         """Whether a step promises too little to be tried."""
         cost = abs(cost)
         if self.promises_nothing(step.predicted, cost, step.length, model.jacobian.weigh(model.x)):
@@ -61,8 +63,7 @@ class Convergence:
         loose = self.gtol > self.ftol and step.predicted <= self.gtol * cost
         return (
             loose
-            and largest_cosine(self.region, model.jacobian, model.x, model.gradient, cost)
-            <= self.gtol
+            and largest_cosine(region, model.jacobian, model.x, model.gradient, cost) <= self.gtol
         )
 
     def promises_nothing(self, predicted: float, cost: float, length: float, terms: float) -> bool:

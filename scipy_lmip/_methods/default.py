@@ -4,23 +4,29 @@ The iteration only proposes to stop. The judge then ends the run, or names a poi
 """
 
 import math
+from functools import partial
+from typing import Any
 
-from .._common import TINY, norm
+import numpy as np
+
+from .._common import TINY, Array, Matrix, norm
 from .._judge import Stop, verdicts
 from .._judge.offer import NEGLIGIBLE
 from .._linalg.dense import DenseJacobian
 from .._linalg.model import build_model
+from .._problem.call import or_none
+from .._problem.plain import Slopes, slopes_of
 from .._problem.problem import Linearization, Point
 from .._steps import choose_steps
 from .._steps.base import Accuracy, Step
-from . import short_path
 from .approach import Approach
 from .convergence import Convergence
-from .damping import FIRST_RADIUS, GOOD, POOR, TrustRegion
+from .damping import FIRST_RADIUS, GOOD, GROWTH, POOR, TrustRegion
 from .limited_secant import LimitedSecant
+from .plain import PlainLoop
 from .reach import PROOF, Reach, sizes_of
 from .run import Outcome, Run
-from .scaling import FADED, Scaling
+from .scaling import FADED, FEW, Scaling
 from .secant import SECANT_SIZE, NewtonModel, Secant
 from .trial import Trial, Trials
 
@@ -32,6 +38,20 @@ RESUMED_RADIUS = 10.0  # in units of the judge's move
 UNJUDGED = Stop(0, "The descent has slowed down.")
 
 
+def _is_small_fit(run: Run, matrix: Matrix) -> bool:
+    """Whether this is plain least squares in a few unknowns, with a dense Jacobian and no rows."""
+    region, settings, tolerances = run.region, run.settings, run.settings.tolerances
+    return (
+        type(matrix) is np.ndarray
+        and matrix.shape[1] <= min(FEW, matrix.shape[0])
+        and run.problem.algebra.tr_solver != "lsmr"
+        and not (run.problem.loss or region.nonlinear or region.layout.is_matrix)
+        and (region.is_free or region.box is not None)
+        and not isinstance(settings.x_scale, np.ndarray)
+        and tolerances.gtol <= tolerances.ftol
+    )
+
+
 class DefaultMethod:
     """One run from a feasible, linearised start."""
 
@@ -39,23 +59,26 @@ class DefaultMethod:
         """`radius` is the first one, as a multiple of the usual."""
         self.run, self.problem = run, run.problem
         self.point, self.linear, self.x0 = start, linear, start.x
-        self.convergence = Convergence(run, start.cost)
+        self.convergence = Convergence(run.settings.tolerances, start.x.size, start.cost)
         self.had_full_rank = False
         self._has_rested = False  # whether a solver without a judge would have stopped by now
         self._halfway = start.cost  # the cost when half of the evaluations were spent
         self._first_radius, self._enough = radius * FIRST_RADIUS, 0.0
         self._rival: tuple[float, float] | None = None
-        self._is_small = short_path.is_small_fit(run, linear)
-        self._is_ordinary = self._is_small and radius == 1  # as far as is known
+        self._is_small = _is_small_fit(run, linear.matrix)
+        self._is_ordinary = self._is_small and radius == 1  # whether to try the plain loop next
+        self._damped: tuple[Array, Array, float] | None = None  # as a plain loop has left it
+        self._stop: Stop | None = None  # at which a plain loop has ended already
+        self._is_due = False  # whether it has converged, so that the judge is to be asked
         self._is_set_up = False  # the usual fit never needs the trust region and its helpers
 
     def solve(self) -> Outcome:
-        stop = None
+        stop = self._stop
         while stop is None:
             if 2 * self.problem.nfev <= self.problem.max_nfev:
                 self._halfway = self.point.cost
             stop = self.run.stop_at(self.point) or (
-                self._follow_short_path() if self._is_ordinary else self._iterate()
+                self._follow_plain_loop() if self._is_ordinary else self._iterate()
             )
         crawls = self._has_rested and self._halfway - self.point.cost < CRAWL * abs(self._halfway)
         if stop.status == 0 and self.problem.exhausted and crawls:
@@ -75,19 +98,43 @@ class DefaultMethod:
     def _is_behind(self) -> bool:
         return self._rival is not None and self.point.cost >= self._rival[0]
 
-    def _follow_short_path(self) -> Stop | None:
-        end = short_path.follow(self.run, self.convergence, self.point, self.linear)
-        self._is_ordinary = False
-        if end.point is not self.point:
-            self.point, self.linear, self.had_full_rank = end.point, end.linear, True
+    def take_over(self, loop: PlainLoop, x0: Array) -> None:
+        """Go on from the end of a plain loop, which left from x0."""
+        self.x0, self.convergence, self.had_full_rank = x0, loop.convergence, loop.nit > 0
+        self._is_due, self._is_ordinary = loop.converged, loop.slopes is None
+        self._stop, self._damped = loop.stop, loop.damped if loop.nit else None
+
+    def _follow_plain_loop(self) -> Stop | None:
+        function, box = self.problem.function, self.run.region.box
+
+        def slopes_at(x: Array, f: Array) -> Slopes | None:
+            slopes = slopes_of(function.jacobian(x, f), function.error)
+            return slopes if function.stairs is None else None
+
+        functions: Any = function.value, slopes_at
+        if function.context.caller.is_exploring:
+            functions = [partial(or_none, each) for each in functions]
+        loop = PlainLoop(self.point, functions, (box.lb, box.ub) if box else None, self.convergence)
+        loop.slopes = (
+            slopes_of(self.linear.matrix, function.error) if function.stairs is None else None
+        )
+        self.run.follow(loop, may_damp=not self._is_set_up and self.point.x is self.x0)
+        linear = self.run.linearization(loop) if loop.nit else None
+        self._is_ordinary, self._is_due = False, loop.converged
+        if linear is not None:
+            self.point, self.linear, self.had_full_rank = loop.point, linear, True
             self.convergence.suspects_jacobian = False
-        return end.stop or (self._ask_judge() if end.converged else None)
+            self._damped = self._damped or loop.damped
+        return loop.stop if loop.point is self.point else None
 
     def _iterate(self) -> Stop | None:
         """Compute a step, try it, and accept or reject it."""
+        if self._is_due:
+            self._is_due = False
+            return self._ask_judge()
         if not self._is_set_up:
             self._start_at(self.point, self.linear, self._first_radius)
-        elif self.model.x is not self.point.x:  # the short path has moved on
+        elif self.model.x is not self.point.x:  # the plain loop has moved on
             self._move_to(self.point, self.linear)
         point, model, convergence = self.point, self.model, self.convergence
         newton = self.secant.model(model)
@@ -98,7 +145,7 @@ class DefaultMethod:
             return UNJUDGED
         if self._enough and step.mu <= TINY and step.predicted <= self._enough * abs(point.cost):
             return UNJUDGED
-        if convergence.promises_too_little(step, model, point.cost):
+        if convergence.promises_too_little(self.run.region, step, model, point.cost):
             return self._ask_judge()
         if stop := self.run.out_of_evaluations():
             return stop
@@ -128,8 +175,8 @@ class DefaultMethod:
             return self._ask_judge() if not self._steps_over_jumps() and is_stalled else None
         if convergence.has_ended(step, trial, model, point.cost):
             return self._ask_judge()
-        plain = not (step.mu or self.secant.matrix is not None or convergence.suspects_jacobian)
-        self._is_ordinary = self._is_small and plain and trial.ratio > GOOD
+        is_plain = not (step.mu or self.secant.matrix is not None or convergence.suspects_jacobian)
+        self._is_ordinary = self._is_small and is_plain and trial.ratio > GOOD
         return None
 
     def _compute_step(self, newton: NewtonModel | None) -> Step:
@@ -230,11 +277,14 @@ class DefaultMethod:
             self.reach = Reach(self.run)
             self._is_set_up = True
         self.scaling = Scaling(self.run.settings.x_scale, self.run.region)
+        damped, self._damped = self._damped, None
+        if damped:
+            self.scaling.recall(*damped[:2])
         self._move_to(point, linear)
-        size = max(linear.jacobian.weigh(self.scaling.locality * point.x), norm(linear.residual))
+        size = max(self.scaling.terms(linear.jacobian, point.x), norm(linear.residual))
         if not self.scaling.follows_columns:
             size = max(size, self.model.length(point.x))
-        self.trust = TrustRegion(self.steps, radius * size)
+        self.trust = TrustRegion(self.steps, GROWTH * damped[2] if damped else radius * size)
         self.secant = Secant(self.problem.function.curvature(point.x))
         is_dense = isinstance(linear.jacobian, DenseJacobian) and point.x.size <= SECANT_SIZE
         # A projection onto a curved set costs about as much as a step.

@@ -1,9 +1,9 @@
 """The scale D of the variables, which shapes the trust region and nothing else."""
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from .._common import Array, Scale, norm
-from .._judge.offer import free_offer
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import DECOMPOSABLE
 from .._oracles.region import Region
@@ -28,9 +28,17 @@ class Scaling:
         self._memory = 1.0 if layout.size <= DECOMPOSABLE else 0.0
         self._largest: Scale = 0.0
         self._size: Scale = 0.0
-        self.locality: Scale = 1.0
+        self.locality: Array | None = None
         self._is_first = True
         self._least: Array | None = None
+
+    def recall(self, norms: Array, sizes: Array) -> None:
+        """Take in the column norms and the |x| of an earlier point."""
+        self._largest, self._size = np.maximum(self._largest, norms), np.maximum(self._size, sizes)
+
+    def terms(self, jacobian: Jacobian, x: Array) -> float:
+        """The size of F's terms, in the units of the scale."""
+        return jacobian.weigh(x if self.locality is None else self.locality * x)
 
     def hold_back(self, variables: list[int], least: Array) -> None:
         """From now on, the scale of these variables is at least `least`."""
@@ -51,13 +59,12 @@ class Scaling:
             scale = self.region.fill_scale(scale)
         if self._is_first:
             self.locality, self._is_first = _locality(jacobian), False
-        else:
+        elif self.locality is not None:
             self.locality = self.locality**FADING
-        scale = scale * self.locality
+        scale = scale if self.locality is None else scale * self.locality
         if at and self._relative:
             self._size = np.maximum(self._size, abs(at[0]))
-            offer = free_offer(jacobian, at[1])
-            scale = evened(scale, self._size, norm(at[1]), offer.d if offer else np.inf)
+            scale = evened(scale, self._size, norm(at[1]), _undamped(jacobian, at[1]))
         if self._least is not None:
             scale = np.maximum(scale, self._least)
         return self.region.layout.even_out(scale)
@@ -76,13 +83,21 @@ def evened(scale: Array, sizes: Array, residual: Scale, d: Array | float) -> Arr
     return np.where(sizes, np.fmin(largest_term / sizes, most * scale), scale)
 
 
-def _locality(jacobian: Jacobian) -> Scale:
+def _undamped(jacobian: Jacobian, residual: Array) -> Array | float:
+    """The Gauss-Newton step but for its sign, or infinity if it is not cheap to tell."""
+    if jacobian.gram is None:
+        return np.inf
+    _, back, failed = dposv(jacobian.gram, jacobian.tdot(residual))
+    return np.inf if failed else back
+
+
+def _locality(jacobian: Jacobian) -> Array | None:
     """The factor that makes each column's norm its mean over the rows that it touches.
 
     F bends according to the change in each residual. By the plain norm, a variable that serves one
     residual could change it far more than a shared one may, and would take over that one's work.
     """
     counts = jacobian.column_counts()
-    if counts is None:
-        return 1.0
-    return np.sqrt(counts.max() / np.where(counts, counts, counts.max())) if counts.any() else 1.0
+    if counts is None or counts.min() == counts.max():
+        return None
+    return np.sqrt(counts.max() / np.where(counts, counts, counts.max()))

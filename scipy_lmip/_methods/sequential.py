@@ -88,7 +88,9 @@ class SequentialMethod:
         self.search = LineSearch(run, constraints, steps)
         self.stall_test = StallTest()
         self.approach = Approach(run.region.bounds, start.point.x)
-        self.convergence = Convergence(run, start.point.cost)
+        self.convergence = Convergence(
+            run.settings.tolerances, run.region.layout.size, start.point.cost
+        )
         self._is_suspect = False  # whether the constraints' Jacobian may be wrong
         self._verdicts_asked, self._largest_cost, self._radius = 0, 0.0, 0.0
 

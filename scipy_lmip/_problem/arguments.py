@@ -16,6 +16,7 @@ from .layout import Layout
 
 OUR_METHODS = ("lmm-ip", "g-lmm-ip", "lmm-ip-local")
 SCIPY_METHODS = ("trf", "dogbox", "lm")
+BUDGET = 100  # the default `max_nfev`, for each variable
 DEFAULT_THETA = 0.1  # a step then has 1 - theta² = 99 % of the decrease on offer
 
 _COMMON = ("fatol", "maxiter", "theta", "max_dense_bytes")
@@ -38,6 +39,32 @@ _RULES = {
     **dict.fromkeys(("gamma", "beta"), _FRACTION),
     "theta": _THETA,
 }
+
+
+class Arguments(NamedTuple):
+    """The arguments of `scipy.optimize.least_squares`, as the user gave them."""
+
+    fun: Any
+    x0: Any
+    jac: Any
+    bounds: Any
+    method: Any
+    ftol: Any
+    xtol: Any
+    gtol: Any
+    x_scale: Any
+    loss: Any
+    f_scale: Any
+    diff_step: Any
+    tr_solver: Any
+    tr_options: Any
+    jac_sparsity: Any
+    max_nfev: Any
+    verbose: Any
+    args: Any
+    kwargs: Any
+    callback: Any
+    workers: Any
 
 
 class Tolerances(NamedTuple):
@@ -132,7 +159,7 @@ def check_settings(
         raise ValueError(
             f"At least one of `ftol`, `xtol` and `gtol` must be above {EPS:.2e}, got {tolerances}."
         )
-    budget = 100 * x.entries if max_nfev is None else _number(max_nfev, "max_nfev", _POSITIVE)
+    budget = BUDGET * x.entries if max_nfev is None else _number(max_nfev, "max_nfev", _POSITIVE)
     chosen: dict[str, Any] = {"theta": DEFAULT_THETA if method == "lmm-ip" else 0.0}
     chosen.update(options)
     chosen.pop("max_dense_bytes", None)

@@ -11,10 +11,10 @@ import numpy as np
 from .._common import EPS, Array
 from .._linalg.batched import diagonal
 from .loss import REACH, Loss
-from .step_search import SIGNIFICANT, TOO_SMALL, WEAKEST
+from .plain import RELATIVE_STEP
+from .step_search import SIGNIFICANT, WEAKEST, is_clear
 
 BLOCK = 2**15  # model values that are computed at a time
-RELATIVE_STEP = EPS**0.5
 LONGEST = 1e-3  # of a lengthened step, relative to the largest size that its variable has had
 
 
@@ -148,7 +148,7 @@ class BatchProblem(NamedTuple):
             terms = np.maximum(abs(changes * factors * x).max(axis=0), np.sqrt(2 * costs))
             # As in a single fit, a probe counts as sound unless it is far too short.
             least = np.where(offsets, changes, np.inf).min(axis=0)
-            sound = least > WEAKEST / TOO_SMALL * RELATIVE_STEP * terms
+            sound = is_clear(least, 0.0, RELATIVE_STEP * terms)
             factors *= ~(changes <= SIGNIFICANT * EPS * terms)  # a column of rounding is zero
             error = np.where(sound, RELATIVE_STEP, np.inf)
             gram, exact = (p * factors * factors[:, None] for p in (gram, exact))

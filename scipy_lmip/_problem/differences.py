@@ -3,21 +3,21 @@
 A step starts as a fixed share of its variable, and a `StepSearch` mends any that does not suit.
 """
 
-import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._common import EPS, Array, Matrix, all_nonzero, norm
+from .._common import EPS, Array, Matrix, all_finite, all_nonzero, norm
 from .._memory import check_dense_size
 from .._qp.polyhedron import Polyhedron
 from .feasible_probes import room_in_rows, tied_columns
+from .few_columns import Around, FewColumns, are_sound
 from .long_steps import LongSlopes, is_straight, long_slopes
 from .noise import inside, measure_noise
 from .patterns import ADVICE, FEW, DensePattern, Evaluate, GroupedPattern
 from .probes import Prober, Probes, Room, turn_away
-from .step_search import TOO_LARGE, TOO_SMALL, WEAKEST, Lessons, StepSearch, longest_steps
+from .step_search import TOO_SMALL, Lessons, StepSearch, is_clear, longest_steps
 
 COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
 COARSE = 1e-8  # beyond this precision, forward differences cannot bring the cost within 1e-8
@@ -32,6 +32,7 @@ class Differences:
         self,
         evaluate: Evaluate,
         explore: Evaluate,
+        around: Around,
         scheme: str,
         pattern: DensePattern | GroupedPattern,
         domain: Polyhedron | None,
@@ -45,10 +46,7 @@ class Differences:
         self.assume(EPS)
         in_box = not (domain and (domain.has_rows or self._columns.size < pattern.n))
         few = isinstance(pattern, DensePattern) and pattern.n <= FEW
-        self._are_few = few and in_box and diff_step is None
-        if self._are_few:
-            self._zeros = [0.0] * pattern.n
-            self._uppers = domain.ub.tolist() if domain else [np.inf] * pattern.n
+        self._few = FewColumns(around, pattern.n, domain) if few and in_box else None
         self.can_refine_differences = scheme != "cs"
         self._known = Lessons()
         self._may_be_linear = False  # whether long steps are yet to be tried
@@ -118,13 +116,13 @@ class Differences:
         little or too much are the steps adapted. Variables that rows with `keep_feasible=True` tie
         together are probed last, along feasible directions.
         """
-        probes, known = None, self._known
-        is_plain = self._are_few and known.dead is None and known.stairs is None
-        if is_plain and self.scheme == "2-point" and (found := self._forward(x, f)):
-            slopes, is_sound = found
-            if is_sound:
+        if (probes := self._probe_few(x, f)) is not None:
+            self._steps, slopes = probes.offsets, probes.slopes
+            squares = slopes.dot(slopes.T).diagonal()
+            if are_sound(probes, x, f, squares, self.precision) and not self._is_due:
                 return slopes.T
-            probes = Probes(self._steps, slopes, None)
+            if self._is_given(abs(x)).all() and all_finite(squares) and probes.bend is None:
+                return slopes.T
         self._steps = self._first_steps(abs(x))
         if self.scheme == "cs":
             return self._complex_steps(x, f, self._steps)
@@ -176,11 +174,13 @@ class Differences:
         return self._long.values if self._long else values
 
     def _need_no_search(self, prober: Prober, probes: Probes) -> bool:
-        if probes.bend is not None or (self._known.floor is None and not all_nonzero(prober.x)):
+        x, f = prober.x, prober.f
+        if probes.bend is not None or (self._known.floor is None and not all_nonzero(x)):
             return False
         norms = self.pattern.norms(probes.slopes)
         changes = abs(norms * probes.offsets)
-        return self._are_sound(changes.min(), changes.mean(), abs(norms * prober.x).max(), prober.f)
+        usual = self.relative * max(norm(f), abs(norms * x).max())
+        return is_clear(changes.min(), changes.mean(), usual) and not self._is_due
 
     def _search(self, prober: Prober, columns: Array, room: Room | None, probes: Probes) -> Array:
         magnitude, stairs = abs(prober.x), self.stairs
@@ -197,41 +197,20 @@ class Differences:
         self._steps = search.steps
         return values
 
-    def _forward(self, x: Array, f: Array) -> tuple[Array, bool] | None:
-        """The slopes, on plain floats, and whether they are sound. None unless all steps fit."""
+    def _probe_few(self, x: Array, f: Array) -> Probes | None:
+        """The probes of the usual small fit, with little overhead. None for any other."""
+        floor, dead, _, stairs = self._known
+        if not self._few or self._long or self.scheme == "cs" or not (dead is stairs is None):
+            return None
         if not self._steps.size:
             check_dense_size((f.size, x.size), "The difference Jacobian", ADVICE)
-        relative = self.relative
-        floor = self._known.floor
-        values = x.tolist()
-        points = []
-        offsets = []
-        floors = self._zeros if floor is None else floor.tolist()
-        for j, value in enumerate(values):
-            step = relative * abs(value)
-            moved = value + (step if step > floors[j] else floors[j])
-            if not value < moved < self._uppers[j]:
-                return None
-            point = x.copy()
-            point[j] = moved
-            points.append(point)
-            offsets.append(moved - value)
-        slopes = self.evaluate(points, len(points))
-        slopes -= f
-        changes = list(map(math.sqrt, slopes.dot(slopes.T).diagonal().tolist()))
-        if floor is None:
-            largest = max(changes) / relative
-        else:
-            largest = max([abs(c / h * v) for c, h, v in zip(changes, offsets, values)])
-        self._steps = np.array(offsets)
-        slopes /= self._steps[:, None]
-        return slopes, self._are_sound(min(changes), sum(changes) / len(changes), largest, f)
+        shares = [self.relative] * x.size if self.diff_step is None else self.diff_step.tolist()
+        return self._few.probe(x, f, shares, floor, self.scheme == "3-point")
 
-    def _are_sound(self, least: float, mean: float, largest_term: float, f: Array) -> bool:
-        """Whether probes that changed F by so much need no adapting."""
-        usual = self.relative * max(norm(f), largest_term)
-        clear = least > WEAKEST / TOO_SMALL * usual and mean < TOO_LARGE * usual
-        return clear and not self._fresh_noise
+    @property
+    def _is_due(self) -> bool:
+        """Whether even sound probes must be looked into."""
+        return self._fresh_noise or self._may_be_linear
 
     def _first_steps(self, magnitude: Array) -> Array:
         steps = self._plain_steps(magnitude)

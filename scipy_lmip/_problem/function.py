@@ -1,6 +1,6 @@
 """A user's vector function and its Jacobian, as functions of the solver's flat vector."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,22 @@ class UndefinedStart(ValueError):
     """The residuals or their Jacobian are not finite at the start."""
 
 
+class SelfProbing:
+    """An object whose method is the function, and that can make difference probes faster.
+
+    Its values are new arrays.
+    """
+
+    def around(self, x: Array, moved: list[float]) -> Array | None:
+        """As `UserFunction.around`, or None if some value needs the usual checks."""
+        return None
+
+
+def own_probes(function: Any) -> Callable[[Array, list[float]], Array | None] | None:
+    owner = getattr(function, "__self__", None)
+    return owner.around if isinstance(owner, SelfProbing) else None
+
+
 class UserFunction:
     """Values and Jacobians, checked. `names` are those of the function and its Jacobian."""
 
@@ -36,6 +52,7 @@ class UserFunction:
         self.is_constraint = is_constraint  # then it may have no values, and none is left out
         self.differences: Differences | None = None
         self._bare, self._caller = call.bare, context.caller
+        self._own_probes = own_probes(self._bare)
         self._given: GivenJacobian | None = None
         self._sparse_type: Any = None
         self._coordinates: Matrix = None
@@ -78,7 +95,9 @@ class UserFunction:
                 kept = np.r_[own, np.arange(layout.size, domain.low.size)]
                 domain = Polyhedron(domain.low[kept], domain.high[kept], domain.sparse_rows @ basis)
         pattern = DensePattern(n) if structure is None else GroupedPattern(structure)
-        self.differences = Differences(self._probe, self._explore, jac, pattern, domain, steps)
+        self.differences = Differences(
+            self._probe, self._explore, self.around, jac, pattern, domain, steps
+        )
 
     def _structure(self, sparsity: Any) -> Matrix:
         layout = self.context.layout
@@ -98,12 +117,20 @@ class UserFunction:
         return source.error if source else EPS
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the first value had no mask, and the full precision."""
+        return self._rows is None and (not self.differences or self.differences.precision == EPS)
+
+    @property
     def sparse_type(self) -> Any:
         """The class in which the user gave a sparse Jacobian or its pattern, if any."""
         return self._given.sparse_type if self._given else self._sparse_type
 
     def value(self, x: Array) -> Array:
-        value = self._caller.run(self._bare, x.copy())
+        return self.accept(self._caller.run(self._bare, x.copy()))
+
+    def accept(self, value: Any) -> Array:
+        """What the function has returned, as a new vector."""
         if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == self._shape:
             return value.copy()  # `fun` may reuse its buffer
         if self._length is None and is_vector(value) and value.size:
@@ -127,6 +154,18 @@ class UserFunction:
                 value = self._check(value, dtype)
             values[j] = value
         return values
+
+    def around(self, x: Array, moved: list[float]) -> Array:
+        """The values, as rows, with each variable in turn at its place in `moved`."""
+        if self._own_probes and self._shape and not self._workers:
+            rows = self._caller.run(self._own_probes, x, moved)
+            if rows is not None:
+                return rows
+            self._own_probes = None
+        points = [x.copy() for _ in moved]
+        for j, point in enumerate(points):
+            point[j] = moved[j]
+        return self._probe(points, len(points))
 
     def _explore(self, points: Iterable[Array], count: int) -> Array:
         """The same for points beyond the usual probes. They are NaN where the function raises."""

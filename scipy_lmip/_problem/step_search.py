@@ -5,7 +5,7 @@ falls between the stairs of a table, or reaches beyond where the function is lin
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class Lessons(NamedTuple):
     dead: Array | None = None  # the columns that showed nothing but rounding
     at_rim: Array | None = None  # those of them that are flat only on their lower side
     stairs: Array | None = None  # the step of each column that changes only by stairs, or 0
+
+
+def is_clear(least: Any, mean: Any, usual: Any) -> Any:
+    """Whether probes that change F by so much, beside the `usual` change, need no search."""
+    return (least > WEAKEST / TOO_SMALL * usual) & (mean < TOO_LARGE * usual)
 
 
 def longest_steps(magnitude: Array) -> Array:
