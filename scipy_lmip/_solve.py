@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult
 from ._common import Array, show
 from ._judge.verdicts import WRONG_JACOBIAN
 from ._memo import remember
+from ._methods import handover
 from ._methods.attempts import Attempts
 from ._methods.default import DefaultMethod
 from ._methods.nonlinear import NonlinearMethod
@@ -132,15 +133,16 @@ def _after_plain_loop(run: Run, loop: PlainLoop, x0: Array, has_run: bool) -> At
     if not (loop.nit or loop.slopes):
         return None
     if has_run:
-        run.count(loop)
+        handover.count(run, loop)
         run.progress.nit = loop.nit
     else:
         run.progress.begin(loop.point)
-        run.follow(loop, may_damp=True)
-    if (linear := run.linearization(loop)) is None:
+        handover.follow(run, loop, may_damp=True)
+    if (linear := handover.linearization(run, loop)) is None:
         return None
     attempts = Attempts(run, loop.point, linear)
     attempts.take_over(loop, x0)
+    loop.slopes = None  # they may be large
     return attempts
 
 

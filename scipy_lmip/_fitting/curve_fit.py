@@ -137,6 +137,8 @@ def curve_fit(
     keywords = solver_keywords(kwargs)
     problem = CurveProblem(f, jac, n, limits, items, method, keywords, absolute_sigma, transposed)
     model = CurveModel(f, jac, data, transposed)
+    if full_output:
+        model.copy_data()
     if problem.is_underdetermined(data):
         raise TypeError(
             f"The number of func parameters={n} is above the number of data points="
@@ -148,7 +150,6 @@ def curve_fit(
     pcov = problem.covariance(result)
     if not full_output:
         return result.x, pcov
-    model.copy_data()
     ier = min(result.status, 4) if result.success else 2
     return result.x, pcov, information(result), result.message, ier
 

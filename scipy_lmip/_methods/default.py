@@ -4,21 +4,16 @@ The iteration only proposes to stop. The judge then ends the run, or names a poi
 """
 
 import math
-from functools import partial
-from typing import Any
 
-import numpy as np
-
-from .._common import TINY, Array, Matrix, norm
+from .._common import TINY, Array, norm
 from .._judge import Stop, verdicts
 from .._judge.offer import NEGLIGIBLE
 from .._linalg.dense import DenseJacobian
 from .._linalg.model import build_model
-from .._problem.call import or_none
-from .._problem.plain import Slopes, slopes_of
 from .._problem.problem import Linearization, Point
 from .._steps import choose_steps
 from .._steps.base import Accuracy, Step
+from . import handover
 from .approach import Approach
 from .convergence import Convergence
 from .damping import FIRST_RADIUS, GOOD, GROWTH, POOR, TrustRegion
@@ -26,7 +21,7 @@ from .limited_secant import LimitedSecant
 from .plain import PlainLoop
 from .reach import PROOF, Reach, sizes_of
 from .run import Outcome, Run
-from .scaling import FADED, FEW, Scaling
+from .scaling import FADED, Scaling
 from .secant import SECANT_SIZE, NewtonModel, Secant
 from .trial import Trial, Trials
 
@@ -36,20 +31,6 @@ CRAWL = 1e-2  # a run that gains less in half of its budget has all but ended
 NOISY = 0.3  # a jump beyond this share of F is part of its shape
 RESUMED_RADIUS = 10.0  # in units of the judge's move
 UNJUDGED = Stop(0, "The descent has slowed down.")
-
-
-def _is_small_fit(run: Run, matrix: Matrix) -> bool:
-    """Whether this is plain least squares in a few unknowns, with a dense Jacobian and no rows."""
-    region, settings, tolerances = run.region, run.settings, run.settings.tolerances
-    return (
-        type(matrix) is np.ndarray
-        and matrix.shape[1] <= min(FEW, matrix.shape[0])
-        and run.problem.algebra.tr_solver != "lsmr"
-        and not (run.problem.loss or region.nonlinear or region.layout.is_matrix)
-        and (region.is_free or region.box is not None)
-        and not isinstance(settings.x_scale, np.ndarray)
-        and tolerances.gtol <= tolerances.ftol
-    )
 
 
 class DefaultMethod:
@@ -65,7 +46,7 @@ class DefaultMethod:
         self._halfway = start.cost  # the cost when half of the evaluations were spent
         self._first_radius, self._enough = radius * FIRST_RADIUS, 0.0
         self._rival: tuple[float, float] | None = None
-        self._is_small = _is_small_fit(run, linear.matrix)
+        self._is_small = handover.is_small_fit(run, linear.matrix)
         self._is_ordinary = self._is_small and radius == 1  # whether to try the plain loop next
         self._damped: tuple[Array, Array, float] | None = None  # as a plain loop has left it
         self._stop: Stop | None = None  # at which a plain loop has ended already
@@ -105,21 +86,10 @@ class DefaultMethod:
         self._stop, self._damped = loop.stop, loop.damped if loop.nit else None
 
     def _follow_plain_loop(self) -> Stop | None:
-        function, box = self.problem.function, self.run.region.box
-
-        def slopes_at(x: Array, f: Array) -> Slopes | None:
-            slopes = slopes_of(function.jacobian(x, f), function.error)
-            return slopes if function.stairs is None else None
-
-        functions: Any = function.value, slopes_at
-        if function.context.caller.is_exploring:
-            functions = [partial(or_none, each) for each in functions]
-        loop = PlainLoop(self.point, functions, (box.lb, box.ub) if box else None, self.convergence)
-        loop.slopes = (
-            slopes_of(self.linear.matrix, function.error) if function.stairs is None else None
-        )
-        self.run.follow(loop, may_damp=not self._is_set_up and self.point.x is self.x0)
-        linear = self.run.linearization(loop) if loop.nit else None
+        run, is_first = self.run, not self._is_set_up and self.point.x is self.x0
+        loop = handover.loop_at(run, self.point, self.linear.matrix, self.convergence)
+        handover.follow(run, loop, may_damp=is_first)
+        linear = handover.linearization(run, loop) if loop.nit else None
         self._is_ordinary, self._is_due = False, loop.converged
         if linear is not None:
             self.point, self.linear, self.had_full_rank = loop.point, linear, True
@@ -158,7 +128,7 @@ class DefaultMethod:
         if stiffened and trial.ratio <= ACCEPTABLE:
             self._move_to(point, self.problem.weigh(point, self.linear.matrix) or self.linear)
             return None
-        if self._is_a_fluke(trial):
+        if self._is_a_fluke(trial):  # try a shorter step too
             self.trust.update(step, trial.ratio)
             step = self._compute_step(newton)
             trial = min(trials.attempt(step), trial, key=lambda t: t.point.cost)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
@@ -12,9 +12,6 @@ from .._oracles.region import Region
 from .._problem.arguments import Settings
 from .._problem.layout import Layout
 from .._problem.problem import Linearization, Point, Problem
-
-if TYPE_CHECKING:
-    from .plain import PlainLoop
 
 
 class Outcome(NamedTuple):
@@ -104,28 +101,6 @@ class Run:
         """Note a trial point that the iteration does not move to."""
         if self.cheapest is None or point.cost < self.cheapest.cost:
             self.cheapest = point
-
-    def follow(self, loop: "PlainLoop", may_damp: bool) -> None:
-        """Run a plain loop, whose iterations and evaluations count as ours."""
-        problem = self.problem
-
-        def advance(point: Point) -> Stop | None:
-            return self.progress.advance(point, problem.nfev + loop.nfev) or self.stop_at(point)
-
-        loop.follow(problem.max_nfev - problem.nfev, may_damp, advance)
-        self.count(loop)
-
-    def count(self, loop: "PlainLoop") -> None:
-        self.problem.nfev += loop.nfev
-        self.problem.njev += loop.njev
-        if loop.passed_over:
-            self.pass_over(loop.passed_over)
-
-    def linearization(self, loop: "PlainLoop") -> Linearization | None:
-        """At the end of a plain loop."""
-        if loop.slopes is None:
-            return self.problem.linearize(loop.point)
-        return self.problem.weigh(loop.point, loop.slopes.matrix())
 
     def stop_at(self, point: Point) -> Stop | None:
         """The ends that need no step: small residuals, or the last iteration."""
