@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._common import Array, inner, norm
+from .._common import Array, inner, is_systematic, norm
 from .._linalg.model import Model
 from . import verdicts
 from .offer import WEAK, Offer
 from .rays import NEAR, STRIDE, Rays, Sample
-from .valleys import descend
+from .valleys import NARROW, descend
 from .verdicts import Stop
 
 INSENSITIVE = 1e-2  # doubling such a variable changes F by less than this share, by the model
@@ -21,6 +21,8 @@ OUTWARDS, INWARDS = (1e-2, 0.1, 1.0, 10.0), (-1e-2, -0.1, -0.5, -0.9)  # shares 
 INWARD_STRIDES = 12  # tenfold, in search of where an asymptote begins to bend
 SURE_BISECTIONS, RIM_BISECTIONS = 2, 6  # the rest are made only while F turns towards the data
 WEAK_DIRECTIONS = 2  # each is a random mix of all, so few are needed
+AXES = 8  # weak directions that are tried unmixed, for a symmetry ties like variables together
+RETURNS = 2  # steps towards the floor of the valley, from a point beside it
 WEAK_LENGTHS = np.array([1e-3, 3e-2, 1.0])  # shares of F's terms
 LEVEL = 1e-11  # a smaller change of F, beside its terms, shows a direction without any effect
 RETURN_DAMPING = 1e-2  # keeps a step from undoing a move along a weak direction
@@ -48,10 +50,19 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
         felt = np.flatnonzero(model.jacobian.norms)
         felt = felt if offer.free is None else np.intersect1d(felt, offer.free, True)
         for weak in offer.spectrum.weak_directions(WEAK, WEAK_DIRECTIONS, random):
-            direction = np.zeros(x.size)
-            direction[felt] = rays.terms * weak
-            _along_weak(rays, direction)
+            _along_weak(rays, _spread(rays, felt, weak))
             yield verdicts.SINGULAR
+        # A fit that visibly misses its data is worth more probes than one to the noise.
+        for weak in offer.spectrum.weak_axes(NARROW, AXES) if is_systematic(model.residual) else ():
+            _around_weak(rays, _spread(rays, felt, weak))
+            yield verdicts.SINGULAR
+
+
+def _spread(rays: Rays, felt: Array, weak: Array) -> Array:
+    """A unit direction of the `felt` variables, as a move of all that is as long as F's terms."""
+    direction = np.zeros(rays.point.x.size)
+    direction[felt] = rays.terms * weak
+    return direction
 
 
 def _along_insensitive(
@@ -163,3 +174,17 @@ def _along_weak(rays: Rays, direction: Array) -> None:
     # The way down may also mix the weak direction with strong ones, which a step from there finds.
     if not rays.found_cheaper:
         descend(rays, aside, RETURN_DAMPING, rays.point.cost)
+
+
+def _around_weak(rays: Rays, direction: Array) -> None:
+    """Move aside, and let the strong directions make up for it, by the model at the point.
+
+    Two peaks that coincide gain by parting only if both also narrow, and only in the fourth order.
+    """
+    model = rays.model
+    sample = rays.sample_far(rays.feasible(rays.point.x + WEAK_LENGTHS[1] * direction))
+    for _ in range(RETURNS):
+        if sample is None or rays.found_cheaper or norm(sample.change) <= LEVEL * rays.terms:
+            return
+        back = model.with_residual(sample.change).minimizer(RETURN_DAMPING)
+        sample = rays.sample_far(rays.feasible(sample.point.x + back))

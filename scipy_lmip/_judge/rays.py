@@ -186,7 +186,7 @@ class Rays:
                         return Finding(cause, share)
                 elif persists and not near:  # F has stopped responding
                     return Finding(verdicts.SMOOTH)
-                elif not persists:
+                elif not persists and error < JUMP * self.terms:
                     noise = max(abs(last.gain), abs(sample.gain - share * slope))
                     self.measurable = max(self.measurable, 2 * noise)
             last = sample

@@ -5,6 +5,7 @@ from copy import copy
 from typing import Self
 
 import numpy as np
+from scipy.linalg import qr
 
 from .._common import EPS, Array, Scale, inner, norm
 from .dense import DenseJacobian, eigenpairs, singular_triplets
@@ -166,6 +167,12 @@ class SpectralModel(Model):
         strong = self._basis[self._squares > tolerance**2] * self.scale
         drawn = random.standard_normal((self.x.size, min(most, self.x.size - len(strong))))
         return np.linalg.qr(drawn - strong.T.dot(strong.dot(drawn)))[0].T / self.scale
+
+    def weak_axes(self, tolerance: float, most: int) -> Array:
+        """The same, each as near to the axis of one variable as it can be."""
+        strong = self._basis[self._squares > tolerance**2] * self.scale
+        axes = qr(np.eye(self.x.size) - strong.T.dot(strong), pivoting=True)[0]
+        return axes[:, : min(most, self.x.size - len(strong))].T / self.scale
 
     def damping_for(self, radius: float) -> float:
         return damping_for(self._weights, self._squares, radius)

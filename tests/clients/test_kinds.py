@@ -20,6 +20,12 @@ def test_symmetric_starts(fit):
     assert fit.score(curve_fit)[0] == "right"
 
 
+@pytest.mark.parametrize("seed, k", [(1, 12), (3, 2), (4, 11)])
+def test_peaks_that_gain_only_by_parting_and_narrowing(seed, k):
+    fit = next(fit for fit in starts.symmetric(seed) if fit.name == f"coinciding peaks/{k}")
+    assert fit.score(curve_fit)[0] == "right"
+
+
 def test_typed_starts():
     outcomes = [fit.score(curve_fit)[0] for fit in starts.typed(everyday.MODELS)]
     assert outcomes.count("right") >= 280 and "false" not in outcomes
