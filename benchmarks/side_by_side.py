@@ -21,12 +21,9 @@ import scipy_lmip
 CAP = 20  # CPU seconds for one fit
 MOST = 40  # fits of one test that are compared; some tests fit every voxel of a volume
 THEIRS = {name: getattr(scipy.optimize, name) for name in ("least_squares", "leastsq", "curve_fit")}
+with scipy_lmip.patch_scipy():
+    OURS = {name: getattr(scipy.optimize, name) for name in THEIRS}
 _fits_of_test, _running = Counter(), []
-
-
-def _ours(name, **given):
-    with scipy_lmip.patch_scipy():
-        return getattr(scipy.optimize, name)(**given)
 
 
 def cost_of(name, given, found):
@@ -90,7 +87,7 @@ def _measure_in_child(*arguments):
 def _compare(name, test, arguments, keywords):
     given = dict(inspect.signature(THEIRS[name]).bind(*arguments, **keywords).arguments)
     given.update(given.pop("kwargs", {}) if name == "curve_fit" else {})
-    solvers = {"ours": functools.partial(_ours, name), "theirs": THEIRS[name]}
+    solvers = {"ours": OURS[name], "theirs": THEIRS[name]}
     row = {side: _measure_in_child(name, solver, given) for side, solver in solvers.items()}
     with open(os.environ["LMIP_RECORD"], "a") as file:
         print(json.dumps({"test": test, "function": name, **row}), file=file)
@@ -110,6 +107,10 @@ def _install(name):
             _running.pop()
 
     setattr(scipy.optimize, name, call)
+
+
+def pytest_runtest_setup():
+    np.random.seed(0)  # many tests draw their noise unseeded
 
 
 # At import, for a `conftest.py` may import the client before any hook runs

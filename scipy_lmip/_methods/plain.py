@@ -22,7 +22,7 @@ from .._problem.problem import Point
 from .approach import TO_BOUNDARY
 from .convergence import Convergence
 from .damping import FIRST_RADIUS, GOOD, POOR
-from .reach import LEAP
+from .reach import ACROSS, LEAP
 from .scaling import FADED, evened
 from .secant import LARGE_RESIDUAL
 
@@ -74,7 +74,8 @@ class PlainLoop:
                 length += square * share * share
                 if move * move * len(xs) > value * value:
                     far = True
-                    failed = failed or abs(move) > LEAP * max(abs(value), 1.0)
+                    allowed = ACROSS if move * value < 0 else LEAP
+                    failed = failed or abs(move) > allowed * max(abs(value), 1.0)
                 if not pivot * pivot > INDEPENDENT * square:
                     return
             if failed or not (terms + length < math.inf and cost):

@@ -12,8 +12,9 @@ from .._linalg.model import Model
 from .._problem.problem import Linearization, Point
 from .run import Run
 
-# Both are in units of a variable's size, which is taken to be at least 1.
+# Moves are in units of a variable's size, which is taken to be at least 1.
 LEAP = 1e4  # a move beyond this needs proof
+ACROSS = 10.0  # and so does this one through zero, where a rate turns a decay into an overflow
 PROOF = 30.0  # the move that gives it: several periods of an angle
 LINEAR = 0.5  # the share of the predicted change by which F may miss it
 SINGLY = 8  # up to so many variables get a probe of their own
@@ -32,9 +33,10 @@ class Reach:
 
     def unproved(self, at: tuple[Point, Linearization], model: Model, d: Array) -> list[int]:
         """The variables that the step d would send too far."""
-        if not norm(d) > LEAP:
+        if not norm(d) > ACROSS:
             return []
-        leaping = np.flatnonzero(abs(d) > LEAP * sizes_of(model.x)).tolist()
+        allowed = np.where(d * model.x < 0, ACROSS, LEAP) * sizes_of(model.x)
+        leaping = np.flatnonzero(abs(d) > allowed).tolist()
         leaping = [j for j in leaping if j not in self._proved]
         for group in [[j] for j in leaping] if len(leaping) <= SINGLY else [leaping]:
             if self._is_linear(at, model, d, group):

@@ -80,6 +80,17 @@ def test_a_wrong_jacobian_still_gives_the_best_point():
     assert_allclose(found, solve(decay, [1, 1, 1]).x, rtol=1e-5)
 
 
+def test_a_weak_rate_is_not_thrown_through_zero():
+    """lmfit raises at the first overflow, which would end the fit."""
+    t = np.array([1.0, 2, 3, 5, 7, 10])
+
+    def strict(p):
+        with np.errstate(over="raise"):
+            return p[0] * (1 - np.exp(-p[1] * t)) - 214 * (1 - np.exp(-0.55 * t))
+
+    assert_allclose(solve(strict, [1, 1]).x, [214, 0.55], rtol=1e-6)
+
+
 class Refusal(Exception):
     pass
 
