@@ -15,11 +15,11 @@ from .._steps import choose_steps
 from .._steps.base import Accuracy, Step
 from . import handover
 from .approach import Approach
-from .convergence import Convergence
+from .convergence import SLOW_GAIN, Convergence
 from .damping import FIRST_RADIUS, GOOD, GROWTH, POOR, TrustRegion
 from .limited_secant import LimitedSecant
 from .plain import PlainLoop
-from .reach import PROOF, Reach, sizes_of
+from .reach import Reach, sizes_of
 from .run import Outcome, Run
 from .scaling import FADED, Scaling
 from .secant import SECANT_SIZE, NewtonModel, Secant
@@ -72,12 +72,9 @@ class DefaultMethod:
         return self.solve()
 
     def compete(self, cost: float, nfev: float) -> Outcome:
-        """Run, but give up on converging or at `nfev` evaluations unless it is below `cost`."""
+        """Run, but give up at rest just above `cost`, or anywhere above it after `nfev` calls."""
         self._rival = cost, nfev
         return self.solve()
-
-    def _is_behind(self) -> bool:
-        return self._rival is not None and self.point.cost >= self._rival[0]
 
     def take_over(self, loop: PlainLoop, x0: Array) -> None:
         """Go on from the end of a plain loop, which left from x0."""
@@ -111,7 +108,7 @@ class DefaultMethod:
         step = self._compute_step(newton)
         if self._holds_back(step):
             return None
-        if self._rival and self._is_behind() and self.problem.nfev >= self._rival[1]:
+        if self._rival and point.cost >= self._rival[0] and self.problem.nfev >= self._rival[1]:
             return UNJUDGED
         if self._enough and step.mu <= TINY and step.predicted <= self._enough * abs(point.cost):
             return UNJUDGED
@@ -185,7 +182,7 @@ class DefaultMethod:
             return False
         wild = self.reach.unproved((self.point, self.linear), self.model, step.d)
         if wild:
-            self.scaling.hold_back(wild, PROOF * self.trust.radius / sizes_of(self.point.x[wild]))
+            self.scaling.hold_back(wild, self.trust.radius / sizes_of(self.point.x[wild]))
             self._move_to(self.point, self.linear)
         return bool(wild) and not self.problem.exhausted
 
@@ -211,6 +208,7 @@ class DefaultMethod:
         linear = self.problem.linearize(trial.point)
         if linear is None or self._reaches_plateau(trial, linear):
             return False
+        self.scaling.let_go()
         self._move_to(trial.point, linear)
         if not loss:  # its changing weights would pass for curvature
             self.secant.update(old, self.model, step, cost - trial.point.cost, cost)
@@ -262,8 +260,8 @@ class DefaultMethod:
 
     def _ask_judge(self) -> Stop | None:
         """Stop at the judge's verdict, or resume from its point."""
-        if self._is_behind():
-            return UNJUDGED
+        if self._rival and 0 <= self.point.cost - self._rival[0] <= SLOW_GAIN * abs(self._rival[0]):
+            return UNJUDGED  # it has only come to the same end
         start, self._has_rested = self.point, True
         found = self.run.judge.verdict(start, self.linear, self.convergence.suspects_jacobian)
         if isinstance(found, Stop):

@@ -41,10 +41,13 @@ class Scaling:
         return jacobian.weigh(x if self.locality is None else self.locality * x)
 
     def hold_back(self, variables: list[int], least: Array) -> None:
-        """From now on, the scale of these variables is at least `least`."""
+        """Until `let_go`, the scale of these variables is at least `least`."""
         if self._least is None:
             self._least = np.zeros(self.region.layout.size)
         self._least[variables] = least
+
+    def let_go(self) -> None:
+        self._least = None
 
     def update(self, jacobian: Jacobian, at: tuple[Array, Array] | None = None) -> Scale:
         """The scale for a new Jacobian, `at` a point x with residual F."""
