@@ -174,7 +174,14 @@ def test_one_fit_whose_bounds_contradict_the_constraints():
     upper = np.full((10, 3), 9.0)
     upper[4] = 0.1
     total = LinearConstraint([1, 0, 1], lb=1)
-    fits = curve_fit_batch(decay, T, decays(10), P0, bounds=(0, upper), constraints=total)
+
+    def finite(t, *p):
+        seen.append(np.isfinite(p).all())
+        return decay(t, *p)
+
+    seen = []
+    fits = curve_fit_batch(finite, T, decays(10), P0, bounds=(0, upper), constraints=total)
+    assert all(seen)
     assert fits.status[4] == -1 and fits.success.sum() == 9
 
 

@@ -47,10 +47,11 @@ class Rounds:
         self.method = BatchedMethod(problem, rows, tolerances)
 
     def solve(self, x0: Array, low: Array, high: Array, results: Results) -> None:
-        """Iterate from the (n, b) starts. `low` and `high` limit x, and then rows @ x."""
+        """Iterate from those (n, b) starts that are not NaN. `low` and `high` limit x, and then rows @ x."""
         self.x0, self.results = x0, results
         self.method.is_bounded = bool(np.isfinite(low).any() or np.isfinite(high).any())
-        fits = self.method.start(np.arange(x0.shape[1]), x0, low, high)
+        index = np.flatnonzero(np.isfinite(x0).all(axis=0))
+        fits = self.method.start(index, x0[:, index], low[:, index], high[:, index])
         while (fits := self._until_at_rest(fits.finite())).index.size:
             if len(self.method.rows):
                 return
