@@ -14,6 +14,7 @@ from .._problem.batched import BatchProblem
 from .._qp.batched import Face
 from .batched import BatchedMethod, Fits, snap
 from .convergence import SLOW_STEPS
+from .reach import LEAP
 
 SUSPICIOUS_RATIO = 0.5  # a last gain ratio this far from 1 casts doubt on a given Jacobian
 PATIENCE = 2 * SLOW_STEPS  # without second-order corrections, valleys take more steps
@@ -47,11 +48,16 @@ class Rounds:
         self.method = BatchedMethod(problem, rows, tolerances)
 
     def solve(self, x0: Array, low: Array, high: Array, results: Results) -> None:
-        """Iterate from those (n, b) starts that are not NaN. `low` and `high` limit x, and then rows @ x."""
+        """Iterate from the finite (n, b) starts. `low` and `high` limit x, then rows @ x."""
         self.x0, self.results = x0, results
         self.method.is_bounded = bool(np.isfinite(low).any() or np.isfinite(high).any())
         index = np.flatnonzero(np.isfinite(x0).all(axis=0))
         fits = self.method.start(index, x0[:, index], low[:, index], high[:, index])
+        # Data far above the model at the start call for leaps, which only a single fit can prove.
+        terms = np.sqrt(total((fits.norms * fits.x) ** 2))
+        fits = fits.some(
+            np.flatnonzero((terms == 0) | (LEAP * terms >= np.sqrt(2 * abs(fits.cost))))
+        )
         while (fits := self._until_at_rest(fits.finite())).index.size:
             if len(self.method.rows):
                 return

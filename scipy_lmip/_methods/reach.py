@@ -7,16 +7,17 @@ at 1 and belongs at 1e12 looks the same, and only `fun` can tell the two apart.
 
 import numpy as np
 
-from .._common import Array, norm
+from .._common import EPS, Array, norm
 from .._linalg.model import Model
 from .._problem.problem import Linearization, Point
+from .._problem.step_search import SIGNIFICANT
 from .run import Run
 
 # Moves are in units of a variable's size, which is taken to be at least 1.
 LEAP = 1e4  # a move beyond this needs proof
 ACROSS = 10.0  # and so does this one through zero, where a rate turns a decay into an overflow
-PROOF = 30.0  # the move that gives it: several periods of an angle
-LINEAR = 0.5  # the share of the predicted change by which F may miss it
+PROOF = 30.0  # the move that gives it, if F shows so little: several periods of an angle
+LINEAR = 0.8  # the share by which F may miss its predicted change, for the column may be rough
 SINGLY = 8  # up to so many variables get a probe of their own
 
 
@@ -50,9 +51,11 @@ class Reach:
         if problem.exhausted:
             return False
         y = point.x.copy()
-        y[group] += np.copysign(PROOF * sizes_of(y[group]), d[group])
+        rounding = EPS * (norm(model.residual) + model.jacobian.weigh(y))
+        visible, sizes = SIGNIFICANT * rounding / model.jacobian.norms[group], sizes_of(y[group])
+        y[group] += np.copysign(np.clip(visible, PROOF * sizes, LEAP * sizes), d[group])
         y = region.nearest(y, region.metric(model.scale))
         with problem.function.context.caller.exploring():
             there = problem.evaluate(y, point.x)
-        predicted = linear.matrix @ (there.x - point.x)
-        return norm(there.residual - point.residual - predicted) < LINEAR * norm(predicted)
+        predicted, change = linear.matrix @ (there.x - point.x), there.residual - point.residual
+        return norm(change - predicted) < LINEAR * max(norm(predicted), norm(change)) < np.inf

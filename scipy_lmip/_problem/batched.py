@@ -145,11 +145,12 @@ class BatchProblem(NamedTuple):
         if not self.curves.has_jacobian:
             changes = np.sqrt(diagonal(gram))
             factors = np.where(offsets, 1 / offsets, 0.0)
-            terms = np.maximum(abs(changes * factors * x).max(axis=0), np.sqrt(2 * costs))
+            own = abs(changes * factors * x).max(axis=0)  # the data are in no difference
+            terms = np.maximum(own, np.sqrt(2 * costs))
             # As in a single fit, a probe counts as sound unless it is far too short.
             least = np.where(offsets, changes, np.inf).min(axis=0)
             sound = is_clear(least, 0.0, RELATIVE_STEP * terms)
-            factors *= ~(changes <= SIGNIFICANT * EPS * terms)  # a column of rounding is zero
+            factors *= ~(changes <= SIGNIFICANT * EPS * own)  # a column of rounding is zero
             error = np.where(sound, RELATIVE_STEP, np.inf)
             gram, exact = (p * factors * factors[:, None] for p in (gram, exact))
             gradient = gradient * factors

@@ -53,6 +53,12 @@ def test_a_linear_variable_may_leap(size, start):
     assert_allclose(fit.x, [3 * size, 2], rtol=1e-7)
 
 
+@pytest.mark.parametrize("size", [1e9, 1e12, 1e15])
+def test_huge_data_from_a_start_of_ones(size):
+    fit = solve(lambda p: decay(p) + DATA - size * DATA, [1, 1, 1])
+    assert_allclose(fit.x / [size, 1, size], solve(decay, [1, 1, 1]).x, rtol=1e-4)
+
+
 def test_a_peak_on_unix_time_is_no_root():
     t = 1.7e9 + np.linspace(0, 0.02, 50)
     y = 2 * everyday.bell(t, 1.7e9 + 0.01, 2e-3) + 0.01 * np.random.default_rng(0).normal(size=50)
