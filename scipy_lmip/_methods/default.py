@@ -114,8 +114,9 @@ class DefaultMethod:
             return UNJUDGED
         if convergence.promises_too_little(self.run.region, step, model, point.cost):
             return self._ask_judge()
-        if stop := self.run.out_of_evaluations():
-            return stop
+        if stop := self.run.out_of_evaluations():  # we aim beyond `ftol`, which may be met by now
+            vouched = not (convergence.suspects_jacobian or self._enough)
+            return (vouched and self.run.judge.by_model(point, self.linear)) or stop
 
         trials = Trials(self.run, self.steps, self.approach, (point, self.linear), model, newton)
         trial = trials.attempt(step)

@@ -50,6 +50,12 @@ def test_the_budget_holds(limit):
     assert solve(decay, STARTS[0], max_nfev=limit).nfev <= limit
 
 
+def test_a_spent_budget_is_no_failure_where_ftol_is_met():
+    whole = solve(decay, STARTS[0])
+    short = solve(decay, STARTS[0], max_nfev=whole.nfev - 1)
+    assert short.success and short.cost == pytest.approx(whole.cost, rel=1e-8)
+
+
 def test_a_result_keeps_its_own_data():
     t, y = T.copy(), DATA.copy()
     result = curve_fit(model, t, y, STARTS[0], full_output=True)[2]["result"]
