@@ -102,7 +102,9 @@ class Vectorized:
         except Exception:
             return False
         size = np.nan_to_num(abs(expected), posinf=0.0).max(axis=1, keepdims=True)
-        return bool(np.isclose(found, expected, AGREEMENT, AGREEMENT * size, equal_nan=True).all())
+        with np.errstate(invalid="ignore"):  # NumPy 1's isclose cannot mix NaN with an array atol
+            near = np.abs(found - expected) <= AGREEMENT * size
+        return bool((near | np.isclose(found, expected, AGREEMENT, 0, equal_nan=True)).all())
 
     @property
     def complaint(self) -> str:
