@@ -107,10 +107,88 @@ SYMMETRIC = {
     ),
 }
 
+WAVES, ANGLES = np.geomspace(0.01, 100, 60), linspace(0, 2 * np.pi, 72)
+OTHER_SYMMETRIC = {  # nothing was tuned on these
+    "two binding sites": (
+        lambda x, a, k, b, q: a * x / (k + x) + b * x / (q + x),
+        WAVES,
+        [1, 1, 1, 1],
+        [(1, 3), (0.05, 0.2), (1, 3), (5, 20)],
+    ),
+    "two relaxations": (
+        lambda x, a, s, b, t, c: a / (1 + (x * s) ** 2) + b / (1 + (x * t) ** 2) + c,
+        WAVES,
+        [1, 1, 1, 1, 0],
+        [(1, 3), (0.05, 0.2), (1, 3), (3, 10), (0, 1)],
+    ),
+    "three equal rates": (
+        lambda x, a, k, b, q, c, r: a * exp(-k * x) + b * exp(-q * x) + c * exp(-r * x),
+        WAVES,
+        [1, 1, 1, 1, 1, 1],
+        [(1, 3), (8, 15), (1, 3), (0.7, 1.3), (1, 3), (0.04, 0.1)],
+    ),
+    "coinciding edges": (
+        lambda x, a, m, b, n, s: a * np.tanh((x - m) / s) + b * np.tanh((x - n) / s),
+        T,
+        [1, 5, 1, 5, 1],
+        [(1, 2), (3, 4), (1, 2), (6, 7), (0.3, 0.7)],
+    ),
+    "coinciding Lorentzians": (
+        lambda x, a, m, b, n, g: a / (1 + ((x - m) / g) ** 2) + b / (1 + ((x - n) / g) ** 2),
+        T,
+        [1, 5, 1, 5, 1],
+        [(1, 3), (3.8, 4.4), (1, 3), (5.6, 6.2), (0.3, 0.6)],
+    ),
+    "beat of equal frequencies": (
+        lambda x, a, v, b, w: a * sin(v * x) + b * sin(w * x),
+        T,
+        [1, 3, 1, 3],
+        [(1, 2), (2.7, 2.85), (1, 2), (3.15, 3.3)],
+    ),
+    "ring-down of zero amplitude": (
+        lambda x, a, k, w, p: a * exp(-k * x) * cos(w * x + p),
+        T,
+        [0, 0.3, 3, 0],
+        [(1, 5), (0.2, 0.5), (2.8, 3.2), (-1.5, 1.5)],
+    ),
+    "circular orbit": (
+        lambda x, a, e, w: a * (1 - e**2) / (1 + e * cos(x - w)),
+        ANGLES,
+        [1, 0, 0],
+        [(0.7, 2), (0.1, 0.6), (-3, 3)],
+    ),
+    "isotropic stiffness": (
+        lambda x, a, b, w: 1 / np.hypot(cos(x - w) / a, sin(x - w) / b),
+        ANGLES,
+        [1, 1, 0],
+        [(1.5, 3), (0.5, 1), (-1.5, 1.5)],
+    ),
+    "peak without skew or tail": (
+        lambda x, a, m, s, g, b, t: (
+            a * bell(x, m, s) * (1 + np.tanh(g * (x - m))) + b * bell(x, m, t)
+        ),
+        T,
+        [1, 5, 1, 0, 0, 3],
+        [(2, 4), (4.5, 5.5), (0.6, 1), (0.5, 2), (0.5, 1), (2.5, 4)],
+    ),
+    "round spot by its covariance": (
+        lambda x, a, u, v, s, t, w: a / (1 + _radius(x, u, v, s**0.5, t**0.5, np.radians(w))),
+        PIXELS,
+        [5, 7, 7, 3, 3, 0],
+        [(5, 20), *ELLIPSE[:2], (5, 9), (1, 2.5), (-80, 80)],
+    ),
+    "broken power law without a break": (
+        lambda x, a, b, p, q: a / ((x / b) ** p + (x / b) ** q),
+        WAVES,
+        [1, 1, 0.5, 0.5],
+        [(1, 3), (0.5, 3), (-0.6, -0.2), (0.6, 1.2)],
+    ),
+}
 
-def symmetric(seed=0, repeats=20):
+
+def symmetric(seed=0, repeats=20, models=SYMMETRIC):
     """Fits that start where some parameters can be swapped, or have no effect."""
-    for name, (f, x, p0, ranges) in SYMMETRIC.items():
+    for name, (f, x, p0, ranges) in models.items():
         rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
         for k in range(repeats):
             truth = rng.uniform(*np.transpose(ranges))

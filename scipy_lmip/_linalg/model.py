@@ -2,6 +2,7 @@
 
 import math
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -43,6 +44,11 @@ class Model:
         other = copy(self)
         other.gradient = gradient
         return other
+
+    @cached_property
+    def terms(self) -> float:
+        """The size of what is added up in F, to which its rounding is proportional."""
+        return self.jacobian.weigh(self.x)
 
     def length(self, d: Array) -> float:
         """‖D d‖."""

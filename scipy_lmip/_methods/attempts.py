@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
 from .._common import EPS, Array, is_systematic
 from .._judge import verdicts
-from .._linalg.model import DECOMPOSABLE
+from .._judge.offer import WEAK, own_model
+from .._linalg.model import DECOMPOSABLE, decompose
 from .._problem.problem import Linearization, Point
 from .default import DefaultMethod
 from .plain import PlainLoop
@@ -12,6 +15,7 @@ from .run import Outcome, Run
 
 SECOND_RADIUS = 0.01  # the second attempt's first radius, beside that of the first
 SECOND_BUDGET = 4  # and its evaluations, for as long as it has found nothing cheaper
+ASIDE = 0.03  # and its move from a symmetric start, as a share of F's terms
 ROOT = (100 * EPS) ** 2  # a difference below this share of the first cost is rounding
 CHEAPER = 1e-7  # two runs into one minimum differ by less than this share of the cost
 
@@ -65,11 +69,26 @@ class Attempts:
         start = self._start or run.problem.evaluate(self.x0)
         if start.cost == math.inf or (linear := run.problem.linearize(start)) is None:
             return first
+        start, linear = self._off_symmetry(start, linear)
         run.progress.incumbent = first.point
         method = DefaultMethod(run, start, linear, SECOND_RADIUS * run.settings.first_radius)
         budget = (1 + SECOND_BUDGET) * run.problem.nfev
         second = method.compete(first.point.cost - self._margin(first.point), budget)
         return self._better(first, second)
+
+    def _off_symmetry(self, start: Point, linear: Linearization) -> tuple[Point, Linearization]:
+        """A start beside one whose Jacobian is singular, for no step would break its symmetry."""
+        problem, region, error = self.run.problem, self.run.region, self.run.problem.function.error
+        model = own_model(region, start.x, linear.residual, linear.jacobian.unrestricted, error)
+        felt = np.flatnonzero(model.jacobian.norms)
+        spectrum = decompose(model, felt, error)
+        if spectrum is None or spectrum.least_singular_value > WEAK:
+            return start, linear
+        x, weak = start.x.copy(), spectrum.weak_directions(WEAK, 1, np.random.default_rng(0))
+        x[felt] += ASIDE * model.terms * weak[0]
+        point = problem.evaluate(region.nearest(x, region.metric(model.scale)), start.x)
+        other = problem.linearize(point) if point.cost < math.inf else None
+        return (point, other) if other else (start, linear)
 
     def _resume(self, end: Outcome) -> Outcome:
         """Go on from the cheapest trial point, which a safeguard had turned down."""

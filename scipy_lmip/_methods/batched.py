@@ -14,8 +14,9 @@ from .._problem.batched import BatchProblem, difference_offsets
 from .._qp.batched import Face, Programs, constrained_values, minimize
 from .approach import NEAR_MINIMUM, TO_BOUNDARY, shares_of_room
 from .convergence import SLOW_GAIN, SLOW_STEPS
-from .damping import FIRST_RADIUS, resized
+from .damping import FIRST_RADIUS, POOR, resized
 from .default import ACCEPTABLE
+from .path import are_apart, geometric
 from .reach import LEAP, sizes_of
 from .scaling import FADED, evened
 
@@ -44,6 +45,7 @@ class Fits:
     radius: Array
     held_back: Array
     ratio: Array  # of the last accepted step
+    is_geometric: Array  # the path of its damped steps
     slow: Array  # steps in a row that have gained next to nothing
     nit: Array
     nfev: Array
@@ -82,7 +84,7 @@ class BatchedMethod:
         radius = FIRST_RADIUS * np.sqrt(np.maximum(total((norms * x) ** 2), 2 * cost))
         sides = -(low == high).astype(np.int8)
         zeros = np.zeros(count, dtype=int)
-        state = norms, abs(x), radius, zeros, np.ones(count), zeros, zeros, zeros + 1
+        state = norms, abs(x), radius, zeros, np.ones(count), zeros > 0, zeros, zeros, zeros + 1
         return Fits(index, low, high, sides, x.copy(), cost, *linear, *state)
 
     def step(self, fits: Fits, hessian: Array) -> tuple[Array, Array, Array]:
@@ -123,6 +125,11 @@ class BatchedMethod:
             sides = sides * ((share == 1) | (sides == fits.sides))
             x = snap(fits.x + d, sides, lb, ub)
         length = np.sqrt(total((scale * d) ** 2))
+        has_choice = np.zeros(length.size, dtype=bool)
+        has_choice[long] = not len(self.rows)
+        if (bent := has_choice & fits.is_geometric).any():
+            y = geometric(fits.x, d)
+            x = np.where(bent & ((lb < y) & (y < ub) | (x == fits.x)).all(axis=0), y, x)
         failed = ~(predicted > 0)
         x[:, failed] = fits.x[:, failed]  # the model never gets NaN
 
@@ -135,6 +142,8 @@ class BatchedMethod:
         ratio = (fits.cost - cost) / predicted
         ratio = np.where(accepted | (ratio <= ACCEPTABLE), ratio, -np.inf)
         fits.radius = resized(fits.radius, length, -total(d * fits.gradient), predicted, ratio)
+        turns = has_choice & ~(ratio > POOR) & are_apart(fits.x, d)
+        fits.is_geometric = fits.is_geometric ^ turns
         gain = (fits.cost - cost) / abs(fits.cost)
         weight = np.where(gain <= self.tolerances.ftol, SLOW_STEPS, 1)
         fits.slow = np.where(accepted, (fits.slow + weight) * (gain <= SLOW_GAIN), fits.slow)

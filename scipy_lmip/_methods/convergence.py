@@ -58,7 +58,7 @@ class Convergence:
     def promises_too_little(self, region: Region, step: Step, model: Model, cost: float) -> bool:
         """Whether a step promises too little to be tried."""
         cost = abs(cost)
-        if self.promises_nothing(step.predicted, cost, step.length, model.jacobian.weigh(model.x)):
+        if self.promises_nothing(step.predicted, cost, step.length, model.terms):
             return True
         loose = self.gtol > self.ftol and step.predicted <= self.gtol * cost
         return (
@@ -86,7 +86,7 @@ class Convergence:
         # Along the edge of the domain only the judge can find the way.
         at_edge = self._just_resumed and rejected.point.cost == math.inf
         retrying, self._retrying = self._retrying, False
-        terms = model.jacobian.weigh(model.x)
+        terms = model.terms
         if retrying or at_edge or step.length <= self.xtol * terms:
             return True
         # No shorter step mends a kink, noise or a wrong Jacobian.
@@ -103,7 +103,7 @@ class Convergence:
 
     def has_ended(self, step: Step, accepted: Trial, model: Model, cost: float) -> bool:
         """Whether the run has converged or only crawls, after a step from the model's point."""
-        terms = model.jacobian.weigh(model.x)
+        terms = model.terms
         self._just_resumed = self._retrying = False
         gained, cost = cost - accepted.point.cost, abs(cost)
         self.suspects_jacobian = (

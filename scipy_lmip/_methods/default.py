@@ -18,6 +18,7 @@ from .approach import Approach
 from .convergence import SLOW_GAIN, Convergence
 from .damping import FIRST_RADIUS, GOOD, GROWTH, POOR, TrustRegion
 from .limited_secant import LimitedSecant
+from .path import Path
 from .plain import PlainLoop
 from .reach import Reach, sizes_of
 from .run import Outcome, Run
@@ -118,7 +119,8 @@ class DefaultMethod:
             vouched = not (convergence.suspects_jacobian or self._enough)
             return (vouched and self.run.judge.by_model(point, self.linear)) or stop
 
-        trials = Trials(self.run, self.steps, self.approach, (point, self.linear), model, newton)
+        at = point, self.linear
+        trials = Trials(self.run, self.steps, self.approach, self.path, at, model, newton)
         trial = trials.attempt(step)
         if self.limited and (move := self.limited.improve(model, step, point.cost)) is not None:
             trial = trials.rival(trial, move, step.predicted)
@@ -178,14 +180,16 @@ class DefaultMethod:
         return True
 
     def _holds_back(self, step: Step) -> bool:
-        """Whether the step would send a variable too far. Its scale is then raised."""
+        """Whether the step would send a variable far. Its scale is then changed, either way."""
         if not self.scaling.follows_columns:
             return False
-        wild = self.reach.unproved((self.point, self.linear), self.model, step.d)
-        if wild:
-            self.scaling.hold_back(wild, self.trust.radius / sizes_of(self.point.x[wild]))
-            self._move_to(self.point, self.linear)
-        return bool(wild) and not self.problem.exhausted
+        linear, wild = self.reach.examine((self.point, self.linear), self.model, step.d)
+        if not (linear or wild):
+            return False
+        self.scaling.set_free(linear)
+        self.scaling.hold_back(wild, self.trust.radius / sizes_of(self.point.x[wild]))
+        self._move_to(self.point, self.linear)
+        return not self.problem.exhausted
 
     def _adjust_loss(self, step: Step, trial: Trial) -> bool:
         """Whether a poor step was the fault of the loss's weights, which are then made stiffer.
@@ -209,7 +213,7 @@ class DefaultMethod:
         linear = self.problem.linearize(trial.point)
         if linear is None or self._reaches_plateau(trial, linear):
             return False
-        self.scaling.let_go()
+        self.scaling.forget_leaps()
         self._move_to(trial.point, linear)
         if not loss:  # its changing weights would pass for curvature
             self.secant.update(old, self.model, step, cost - trial.point.cost, cost)
@@ -243,7 +247,8 @@ class DefaultMethod:
         if not self._is_set_up:
             self.steps = choose_steps(self.run.region, linear.jacobian)
             self.approach = Approach(self.run.region.bounds, self.x0)
-            self.reach = Reach(self.run)
+            self.path = Path(self.run.region.box, has_choice=self._is_small)
+            self.reach = Reach(self.run, may_hasten=self._first_radius >= FIRST_RADIUS)
             self._is_set_up = True
         self.scaling = Scaling(self.run.settings.x_scale, self.run.region)
         damped, self._damped = self._damped, None

@@ -22,7 +22,7 @@ from .._problem.problem import Point
 from .approach import TO_BOUNDARY
 from .convergence import Convergence
 from .damping import FIRST_RADIUS, GOOD, POOR
-from .reach import ACROSS, LEAP
+from .reach import ACROSS, DWARFED, LEAP
 from .scaling import FADED, evened
 from .secant import LARGE_RESIDUAL
 
@@ -115,7 +115,7 @@ class PlainLoop:
             norms = np.sqrt(self.slopes.squares) / steps
             scale = evened(norms, abs(x), size, d)
             if norm(scale * d) > radius:
-                if self.nit:
+                if self.nit or size > DWARFED * terms:  # the default method asks for proofs
                     return None
                 units = scale * steps
                 squares, vectors, failed = eigenpairs(self.slopes.gram / (units * units[:, None]))

@@ -31,6 +31,7 @@ class Scaling:
         self.locality: Array | None = None
         self._is_first = True
         self._least: Array | None = None
+        self._linear: list[int] = []
 
     def recall(self, norms: Array, sizes: Array) -> None:
         """Take in the column norms and the |x| of an earlier point."""
@@ -41,13 +42,17 @@ class Scaling:
         return jacobian.weigh(x if self.locality is None else self.locality * x)
 
     def hold_back(self, variables: list[int], least: Array) -> None:
-        """Until `let_go`, the scale of these variables is at least `least`."""
+        """Until `forget_leaps`, the scale of these variables is at least `least`."""
         if self._least is None:
             self._least = np.zeros(self.region.layout.size)
         self._least[variables] = least
 
-    def let_go(self) -> None:
-        self._least = None
+    def set_free(self, variables: list[int]) -> None:
+        """Until `forget_leaps`, the magnitudes of these variables do not restrain them."""
+        self._linear += variables
+
+    def forget_leaps(self) -> None:
+        self._least, self._linear = None, []
 
     def update(self, jacobian: Jacobian, at: tuple[Array, Array] | None = None) -> Scale:
         """The scale for a new Jacobian, `at` a point x with residual F."""
@@ -67,7 +72,10 @@ class Scaling:
         scale = scale if self.locality is None else scale * self.locality
         if at and self._relative:
             self._size = np.maximum(self._size, abs(at[0]))
-            scale = evened(scale, self._size, norm(at[1]), _undamped(jacobian, at[1]))
+            plain = scale
+            scale = evened(plain, self._size, norm(at[1]), _undamped(jacobian, at[1]))
+            if self._linear:
+                scale[self._linear] = plain[self._linear]
         if self._least is not None:
             scale = np.maximum(scale, self._least)
         return self.region.layout.even_out(scale)

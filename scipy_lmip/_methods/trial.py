@@ -14,10 +14,11 @@ from .._problem.problem import Linearization, Point
 from .._steps.base import Accuracy, Step, Steps
 from .approach import Approach
 from .damping import POOR, gain_ratio
+from .path import STRAIGHTER, Path
 from .run import Run
 from .secant import NewtonModel
 
-CORRECTIONS = 3
+CORRECTIONS = 6  # but only for as long as each cuts the shortfall to a quarter
 WORTH_CORRECTING = 0.5  # gain ratio below which a further evaluation is spent
 LONGEST_CORRECTION = 0.75  # relative to the step; beyond that the error is not a small term
 
@@ -40,17 +41,27 @@ class Trials:
         run: Run,
         steps: Steps,
         approach: Approach,
+        path: Path,
         at: tuple[Point, Linearization],
         model: Model,
         newton: NewtonModel | None,
     ) -> None:
-        self.run, self.steps, self.approach = run, steps, approach
+        self.run, self.steps, self.approach, self.path = run, steps, approach, path
         self.point, self.weights = at[0], at[1].weights
         self.model, self.newton = model, newton
 
     def attempt(self, step: Step) -> Trial:
         """Evaluate a step with its corrections. The ratio refers to the straight step's promise."""
+        follows_valley = self.path.may_turn(self.point, step)
+        if follows_valley and self.path.has_turned:  # it may lead to where `fun` overflows
+            with self.run.problem.function.context.caller.exploring():
+                return self._corrected(step, follows_valley)
+        return self._corrected(step, follows_valley)
+
+    def _corrected(self, step: Step, may_turn: bool) -> Trial:
         trial = self._towards_bounds(step, step.predicted)
+        if may_turn and trial.ratio <= WORTH_CORRECTING:
+            trial = self._on_straighter_path(step, trial)
         for count in range(CORRECTIONS):
             if not -math.inf < trial.ratio <= (POOR if count else WORTH_CORRECTING):
                 break
@@ -76,6 +87,18 @@ class Trials:
         other_trial = self._evaluate(other, predicted)
         return other_trial if other_trial.point.cost < trial.point.cost else trial
 
+    def _on_straighter_path(self, step: Step, trial: Trial) -> Trial:
+        """The trial, or the same step on the other path if F is more nearly linear along that."""
+        if self.run.problem.exhausted:
+            return trial
+        self.path.turn()
+        with self.run.problem.function.context.caller.exploring():
+            other = self._towards_bounds(step, step.predicted)
+        if other.relative_error < STRAIGHTER * trial.relative_error:
+            return other
+        self.path.turn()
+        return trial
+
     def _towards_bounds(self, step: Step, predicted: float) -> Trial:
         """Evaluate a step. It goes all the way to a bound only if F proves linear on the way."""
         share = self.approach.share(self.model, step)
@@ -97,7 +120,7 @@ class Trials:
     def _evaluate(self, step: Step, predicted: float) -> Trial:
         """Evaluate a step, and compare the decrease with the `predicted` one."""
         start = self.point
-        point = self.run.problem.evaluate(step.x, start.x)
+        point = self.run.problem.evaluate(self.path.end(start.x, step), start.x)
         if point.cost == math.inf:
             return Trial(step, point, -math.inf, point.residual, math.inf)
         change = point.residual - start.residual

@@ -26,6 +26,43 @@ def test_peaks_that_gain_only_by_parting_and_narrowing(seed, k):
     assert fit.score(curve_fit)[0] == "right"
 
 
+def test_second_attempt_breaks_the_symmetry_of_its_start():
+    """The first attempt keeps both peaks together, and ends with them as a dipole."""
+    models = {"coinciding Lorentzians": starts.OTHER_SYMMETRIC["coinciding Lorentzians"]}
+    outcomes = [fit.score(curve_fit)[0] for fit in starts.symmetric(0, models=models)]
+    assert outcomes.count("right") >= 17 and "false" not in outcomes
+
+
+@pytest.mark.parametrize("size", 10.0 ** np.arange(2, 13, 2))
+@pytest.mark.parametrize("half", [0.06, 3, 200])
+def test_an_amplitude_that_is_far_too_small_grows_first(size, half):
+    x = half * np.linspace(0.1, 5, 20)
+    found, _ = curve_fit(lambda x, a, k: a * x / (k + x), x, size * x / (half + x), [1, 1])
+    assert_allclose(found, [size, half], rtol=1e-6)
+
+
+def test_a_valley_that_is_straight_in_the_logarithms():
+    """The prefactor falls through ten decades, and straight steps run out of evaluations."""
+    x = np.linspace(300, 400, 20)
+    y = 1e5 * np.exp(-4e3 / x)
+    fit = solve(lambda p: p[0] * np.exp(-p[1] / x) - y, [1e15, 1.3e4], bounds=(0, np.inf))
+    assert_allclose(fit.x, [1e5, 4e3], rtol=1e-6)
+    assert fit.success
+
+
+def test_a_long_step_along_a_valley_may_meet_an_exception():
+    x, refused = np.linspace(300, 400, 20), []
+
+    def strict(p):
+        if p[0] < 1e9 and not refused:
+            refused.append(p)
+            raise OverflowError
+        return p[0] * np.exp(-p[1] / x) - 1e5 * np.exp(-4e3 / x)
+
+    assert_allclose(solve(strict, [1e15, 1.3e4], bounds=(0, np.inf)).x, [1e5, 4e3], rtol=1e-6)
+    assert refused
+
+
 def test_typed_starts():
     outcomes = [fit.score(curve_fit)[0] for fit in starts.typed(everyday.MODELS)]
     assert outcomes.count("right") >= 280 and "false" not in outcomes
