@@ -13,6 +13,7 @@ SOURCES = {
     "twin_photons_counts.csv": "examples/counts.csv of github.com/marcsgil/QuantumMeasurements.jl",
     "geometry": "the files that docs/benchmarks.md lists",
     "cutest.csv": "a table of name, kind, start_cost and best_known_cost for problems of S2MPJ",
+    "qp": "the Maros-Mészáros programs that docs/benchmarks.md lists",
 }
 
 

@@ -54,7 +54,7 @@ def test_a_long_step_along_a_valley_may_meet_an_exception():
     x, refused = np.linspace(300, 400, 20), []
 
     def strict(p):
-        if p[0] < 1e9 and not refused:
+        if p[0] < 1e12 and not refused:
             refused.append(p)
             raise OverflowError
         return p[0] * np.exp(-p[1] / x) - 1e5 * np.exp(-4e3 / x)
