@@ -37,6 +37,12 @@ def test_sets(stored):
         assert_allclose(fits[0].x, fits[1].x)
 
 
+def test_interval():
+    written = b"cscipy_lmip._fitting.interval\nInterval\n(F1.0\nF2.0\ntR."
+    fresh = lm.confidence_interval(solve(lambda x: x - [1, 2, 4], 0.0))
+    assert pickle.loads(written) == (1, 2) and type(pickle.loads(written)) is type(fresh)
+
+
 def test_result(stored):
     result = stored["result"]
     assert result.keys() == solve(lambda x: x, 1.0).keys()

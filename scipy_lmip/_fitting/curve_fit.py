@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._api.delegate import SCIPYS, from_users_line, merge_bounds
+from .._api.minpack import information, message_of, solver_keywords
 from .._common import real_array, warn
-from .._delegate import SCIPYS, from_users_line, merge_bounds
 from .._judge import verdicts
-from .._oracles.translate import as_items
 from .._problem.arguments import SCIPY_METHODS, check_method
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.layout import Layout
+from .._region.translate import as_items
 from .data import clean_data
-from .minpack import information, message_of, solver_keywords
 from .model import CurveModel
 from .single import CurveProblem, count_parameters
 

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._api.least_squares import least_squares_constrained
 from .._common import Array, all_finite, warn
-from .._least_squares import least_squares_constrained
-from .._oracles.translate import translate
 from .._problem.arguments import DEFAULT_THETA, check_options, dense_limit
 from .._problem.bounds import NO_BOUNDS
 from .._problem.function import UndefinedStart
 from .._problem.layout import Layout
-from .covariance import covariance
+from .._region.translate import translate
 from .data import Data
 from .model import CurveModel
 from .start import StartSearch, default_start, is_convincing
+from .uncertainty.covariance import covariance
 
 
 class CurveProblem(NamedTuple):

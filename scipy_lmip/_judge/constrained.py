@@ -8,10 +8,10 @@ trust: wrong ones can only make the judge refuse.
 import numpy as np
 
 from .._common import EPS, Array, inner, norm
-from .._oracles.region import Region
 from .._problem.constraints import Constraints
 from .._problem.penalized import Penalized
 from .._problem.problem import Linearization, Point
+from .._region.region import Region
 from .jacobian_check import contradicts_jacobian
 from .judge import Judge
 from .offer import own_model

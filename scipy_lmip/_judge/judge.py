@@ -10,9 +10,9 @@ import numpy as np
 
 from .._common import EPS, Array, all_nonzero, inner, norm, positive
 from .._linalg.model import Model
-from .._oracles.region import Region
 from .._problem.arguments import Tolerances
 from .._problem.problem import Linearization, Point, Problem
+from .._region.region import Region
 from . import verdicts
 from .offer import Offer, find_offer, free_offer, largest_cosine, own_model
 from .rays import OutOfEvaluations

@@ -14,10 +14,10 @@ from .._common import TINY, Array, inner, norm
 from .._linalg.dense import THREADED, DenseJacobian
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import Model, SpectralModel, build_model, decompose
-from .._oracles.region import Region
-from .._qp.polyhedral import is_small
-from .._steps import choose_steps
-from .._steps.base import Accuracy, Step
+from .._region.region import Region
+from .._subproblem.polyhedral.solver import is_small
+from .._subproblem.steps import choose_steps
+from .._subproblem.steps.base import Accuracy, Step
 
 RELEASES = 4  # rounds in which bounds whose multipliers have the wrong sign are let go
 THETA = 0.1  # a step solver must find 99 % of the decrease

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._common import EPS, TINY, Array, norm
 from .._linalg.model import DECOMPOSABLE, Model
-from .._oracles.region import Region
 from .._problem.problem import Linearization, Point, Problem
-from .._steps.base import Step
+from .._region.region import Region
+from .._subproblem.steps.base import Step
 from . import verdicts
 from .verdicts import Stop
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._common import Array, norm, positive, row_norms, to_dense
-from .._oracles.region import Region
 from .._problem.penalized import Penalized
+from .._problem.polyhedron import FEASIBILITY
 from .._problem.problem import Point
-from .._qp.polyhedron import FEASIBILITY
+from .._region.region import Region
 from .rays import Rays
 
 NEGATIVE = 1e-3  # share of the largest second-order term that is more than its error

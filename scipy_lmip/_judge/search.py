@@ -11,9 +11,9 @@ import numpy as np
 
 from .._common import Array, Matrix, inner
 from .._linalg.model import DECOMPOSABLE, Model
-from .._oracles.region import Region
 from .._problem.problem import Linearization, Point, Problem, stack_rows, weigh_columns
-from .._steps.base import Step
+from .._region.region import Region
+from .._subproblem.steps.base import Step
 from . import verdicts
 from .blind import along_blind_directions, is_insensitive
 from .jacobian_check import contradicts_jacobian

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import norm
-from .._oracles.region import Region
 from .._problem.problem import Linearization, Point, Problem
+from .._region.region import Region
 
 MOVE = 1e-4  # relative; real terms are linear this far, and an inflated one has long levelled off
 CANCELLING = 1e2  # real terms may cancel by this much in one random direction

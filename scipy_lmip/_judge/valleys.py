@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .._common import norm
-from .._steps.base import Step
+from .._subproblem.steps.base import Step
 from .offer import own_model, solver_step
 from .rays import STRIDE, Rays, Sample
 

@@ -6,15 +6,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy.linalg import blas, lapack, svd
 
-from .._common import (
-    Array,
-    Matrix,
-    Scale,
-    positive,
-    row_norms,
-    scaled,
-    to_dense,
-)
+from .._common import Array, Matrix, Scale, positive, row_norms, scaled, to_dense
 from .._memory import check_dense_size
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
 from .long_rows import split_long_rows

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._common import Array, norm
 from .._linalg.model import Model
-from .._qp.polyhedron import Polyhedron
-from .._steps.base import Step
+from .._problem.polyhedron import Polyhedron
+from .._subproblem.steps.base import Step
 
 TO_BOUNDARY = 0.7  # the share of the way to a bound that a step may cover
 LINEAR = 0.15  # F counts as linear while the model's error is below this share of its change

@@ -5,9 +5,9 @@ import math
 from .._common import EPS, TINY, norm
 from .._judge.offer import largest_cosine
 from .._linalg.model import DECOMPOSABLE, Model
-from .._oracles.region import Region
 from .._problem.arguments import Tolerances
-from .._steps.base import Step
+from .._region.region import Region
+from .._subproblem.steps.base import Step
 from .trial import Trial
 
 FASTEST_RATE = 1e-3  # predicted decreases are not assumed to fall faster than this in a step

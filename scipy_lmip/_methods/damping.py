@@ -7,7 +7,7 @@ import numpy as np
 
 from .._common import TINY, norm
 from .._linalg.model import Model
-from .._steps.base import Accuracy, Step, Steps
+from .._subproblem.steps.base import Accuracy, Step, Steps
 
 FIRST_RADIUS = 1.5  # in units of the larger of ‖D x0‖ and ‖F(x0)‖
 POOR, GOOD = 0.25, 0.75  # gain ratios below and above which the radius shrinks and grows

@@ -11,8 +11,8 @@ from .._judge.offer import NEGLIGIBLE
 from .._linalg.dense import DenseJacobian
 from .._linalg.model import build_model
 from .._problem.problem import Linearization, Point
-from .._steps import choose_steps
-from .._steps.base import Accuracy, Step
+from .._subproblem.steps import choose_steps
+from .._subproblem.steps.base import Accuracy, Step
 from . import handover
 from .approach import Approach
 from .convergence import SLOW_GAIN, Convergence

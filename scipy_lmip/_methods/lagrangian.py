@@ -14,8 +14,8 @@ from .._judge.constrained import constrained_verdict
 from .._linalg.model import build_model
 from .._problem.constraints import Constraints
 from .._problem.problem import Point, stack_rows, weigh_rows
-from .._steps import choose_steps
-from .._steps.base import Accuracy
+from .._subproblem.steps import choose_steps
+from .._subproblem.steps.base import Accuracy
 from .default import DefaultMethod
 from .penalty import Penalty
 from .run import Run

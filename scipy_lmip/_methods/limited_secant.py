@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .._common import Array, inner
 from .._linalg.model import Model
-from .._steps.base import Step
+from .._subproblem.steps.base import Step
 
 MEMORY = 6
 LINEAR = 0.02  # convergence is linear once a step promises this share of what the last one did

@@ -11,7 +11,7 @@ from .._linalg.model import Model
 from .._problem.constraints import Constraints
 from .._problem.penalized import Penalized
 from .._problem.problem import Linearization, Point
-from .._steps.linearized import LinearizedSteps, Move
+from .._subproblem.steps.linearized import LinearizedSteps, Move
 from .run import Run
 
 ARMIJO = 1e-4  # share of the promised decrease that a step must achieve

@@ -6,8 +6,8 @@ from .._common import Array, Backoff
 from .._judge import Stop, verdicts
 from .._problem.constraints import Constraints
 from .._problem.problem import Linearization, Point
-from .._steps.linearized import LinearizedSteps, PolyhedralLinearized
-from .._steps.linearized_sets import LARGEST, SetsLinearized
+from .._subproblem.steps.linearized import LinearizedSteps, PolyhedralLinearized
+from .._subproblem.steps.linearized_sets import LARGEST, SetsLinearized
 from .lagrangian import LagrangianMethod
 from .run import Outcome, Run
 from .sequential import Iterate, SequentialMethod

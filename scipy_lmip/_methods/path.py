@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._common import TINY, Array
+from .._problem.polyhedron import Polyhedron
 from .._problem.problem import Point
-from .._qp.polyhedron import Polyhedron
-from .._steps.base import Step
+from .._subproblem.steps.base import Step
 
 APART = 0.1  # below this relative move of every variable the two paths hardly differ
 LONGEST = 3.0  # a variable that moves further, beside its size, is just passing zero

@@ -8,10 +8,10 @@ from scipy.optimize import OptimizeResult
 
 from .._common import UserCall, norm, show
 from .._judge import Judge, Stop, verdicts
-from .._oracles.region import Region
 from .._problem.arguments import Settings
 from .._problem.layout import Layout
 from .._problem.problem import Linearization, Point, Problem
+from .._region.region import Region
 
 
 class Outcome(NamedTuple):

@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dposv
 from .._common import Array, Scale, norm
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import DECOMPOSABLE
-from .._oracles.region import Region
+from .._region.region import Region
 
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
 # The most that a magnitude may raise a scale, for a start near 0 says nothing.

@@ -9,7 +9,7 @@ from .._common import TINY, Array, norm
 from .._linalg.dense import DenseJacobian
 from .._linalg.hessian_root import hessian_root
 from .._linalg.model import Model, build_model
-from .._steps.base import Step
+from .._subproblem.steps.base import Step
 
 SECANT_SIZE = 200  # unknowns up to which the dense secant matrix is kept
 LARGE_RESIDUAL = 0.2  # a step that gains less than this share of the cost (Fletcher and Xu 1987)

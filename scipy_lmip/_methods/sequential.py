@@ -14,7 +14,7 @@ from .._judge.constrained import constrained_verdict
 from .._linalg.model import Model
 from .._problem.constraints import Constraints
 from .._problem.problem import Linearization, Point
-from .._steps.linearized import LinearizedSteps, Move, Rows
+from .._subproblem.steps.linearized import LinearizedSteps, Move, Rows
 from .approach import Approach
 from .balance import Balance
 from .convergence import SHORT_STEP, SUSPICIOUS, Convergence

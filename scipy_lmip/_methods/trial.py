@@ -11,7 +11,7 @@ from typing import NamedTuple
 from .._common import TINY, Array, inner, norm
 from .._linalg.model import Model
 from .._problem.problem import Linearization, Point
-from .._steps.base import Accuracy, Step, Steps
+from .._subproblem.steps.base import Accuracy, Step, Steps
 from .approach import Approach
 from .damping import POOR, gain_ratio
 from .path import STRAIGHTER, Path

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import Array, split_mask
-from .._qp.polyhedron import Polyhedron
 from .._quiet import Quiet
 from .layout import Layout
+from .polyhedron import Polyhedron
 
 # From version 2 on, NumPy keeps its error settings in a context variable.
 SETTINGS_ARE_CONTEXTUAL = int(np.__version__.partition(".")[0]) >= 2

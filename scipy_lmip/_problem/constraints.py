@@ -7,8 +7,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._common import TINY, Array, Matrix, Product, all_finite, norm, show, summed
 from .._memory import check_dense_size
-from .._qp.polyhedron import FEASIBILITY
 from .nonlinear import Nonlinear
+from .polyhedron import FEASIBILITY
 from .problem import stack_rows
 
 FEASIBLE = 1e-9  # violation, relative to the size of a constraint's terms, that counts as none

@@ -10,12 +10,12 @@ import numpy as np
 
 from .._common import EPS, Array, Matrix, all_finite, all_nonzero, norm
 from .._memory import check_dense_size
-from .._qp.polyhedron import Polyhedron
 from .feasible_probes import room_in_rows, tied_columns
 from .few_columns import Around, FewColumns, are_sound
 from .long_steps import LongSlopes, is_straight, long_slopes
 from .noise import inside, measure_noise
 from .patterns import ADVICE, FEW, DensePattern, Evaluate, GroupedPattern
+from .polyhedron import Polyhedron
 from .probes import Prober, Probes, Room, turn_away
 from .step_search import TOO_SMALL, Lessons, StepSearch, is_clear, longest_steps
 

@@ -5,9 +5,9 @@ from scipy import sparse
 
 from .._common import EPS, Array, Matrix, Scale, norm, scaled
 from .._memory import check_dense_size
-from .._qp.dual_active_set import DualActiveSet
-from .._qp.polyhedron import Polyhedron
+from .._subproblem.polyhedral.dual_active_set import DualActiveSet
 from .patterns import Evaluate
+from .polyhedron import Polyhedron
 
 SMALLEST_SHARE = 1e-2  # of the largest tied variable, by which one near zero is sized
 NEW_DIRECTION = 1e-4  # least part of a probe that must lie outside the span of the others

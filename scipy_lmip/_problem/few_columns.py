@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import ddot
 
 from .._common import Array, norm
-from .._qp.polyhedron import Polyhedron
+from .polyhedron import Polyhedron
 from .probes import Probes
 from .step_search import UNEVEN, is_clear
 

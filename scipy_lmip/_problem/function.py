@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from .._common import EPS, FLOAT, Array, Matrix, is_vector, real_array, show, split_mask, warn
-from .._qp.polyhedron import Polyhedron
 from .arguments import per_variable
 from .call import Call, Context, or_none
 from .differences import Differences
 from .given_jacobian import GivenJacobian
 from .layout import Layout
 from .patterns import DensePattern, GroupedPattern
+from .polyhedron import Polyhedron
 from .workers import Workers
 
 SCHEMES = ("2-point", "3-point", "cs")

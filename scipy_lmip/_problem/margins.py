@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._common import Array
-from .._qp.polyhedron import Polyhedron
+from .polyhedron import Polyhedron
 
 MARGIN = 1e-10  # share of the way, or of the variable, by which a point stays off such a bound
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from .._common import Array, norm
-from .._qp.polyhedral import project
-from .._qp.polyhedron import Polyhedron
+from .._subproblem.polyhedral.solver import project
 from .patterns import Evaluate
+from .polyhedron import Polyhedron
 
 POINTS = 6
 ORDER = 4  # differences of this order cancel the smooth part

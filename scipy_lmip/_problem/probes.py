@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import Array, all_nonzero
-from .._qp.polyhedron import Polyhedron
 from .patterns import DensePattern, Evaluate, GroupedPattern
+from .polyhedron import Polyhedron
 
 Room = tuple[Array, Array]  # how far each variable may move down, and up
 

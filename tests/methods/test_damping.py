@@ -8,7 +8,7 @@ import pytest
 from scipy_lmip._linalg.dense import DenseJacobian
 from scipy_lmip._linalg.model import Model, build_model
 from scipy_lmip._methods.damping import TrustRegion, gain_ratio
-from scipy_lmip._steps.base import Accuracy, Steps
+from scipy_lmip._subproblem.steps.base import Accuracy, Steps
 
 
 def test_gain_ratio():

@@ -1,0 +1,1 @@
+"""The public functions that stand in for SciPy's, and their results."""

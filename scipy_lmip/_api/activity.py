@@ -1,0 +1,129 @@
+"""Which constraints are active at a solution, and their multipliers."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._common import Array, Matrix, Scale, norm
+from .._methods.nonlinear import NonlinearMethod
+from .._problem.polyhedron import FEASIBILITY, Polyhedron
+from .._region.intersection import Intersection
+from .._region.region import Region
+from .._subproblem.polyhedral.solver import project
+
+
+class Activity:
+    """Gathers which constraints are active at x, and their multipliers.
+
+    The sign convention is grad + Σ multiplier * (constraint's gradient) = 0.
+    """
+
+    def __init__(self, region: Region, x: Array) -> None:
+        self.region, self.x = region, x
+        self.active: list[Array | None] = [None] * len(region.row_ranges)
+        self.multipliers: list[Array | None] = [None] * len(region.row_ranges)
+        for position, *_ in region.nonlinear:  # this stands for those that have no rows
+            if position is not None:
+                self.active[position], self.multipliers[position] = np.zeros(0, bool), np.zeros(0)
+        self.bound_multipliers: Array = np.zeros(x.size)
+        self.mask: Array = np.zeros(x.size, dtype=int)
+        self.normals: list[Matrix] = []
+        self.maxcv = 0.0
+
+    def add_nonlinear(self, nonlinear: NonlinearMethod) -> Array:
+        """Returns the nonlinear constraints' part of the Lagrangian's gradient."""
+        constraints = nonlinear.constraints
+        sides = constraints.sides(self.x)
+        multipliers = nonlinear.multipliers * (sides != 0)
+        starts = np.cumsum([0, *constraints.counts])
+        for (position, *_), start, end in zip(self.region.nonlinear, starts, starts[1:]):
+            if position is not None:
+                self.active[position] = sides[start:end] != 0
+                self.multipliers[position] = multipliers[start:end]
+        gradients = constraints.jacobian(self.x)
+        self.normals.append(gradients[np.flatnonzero(sides)])
+        self.maxcv = float(constraints.violations(self.x).max())
+        return gradients.T @ multipliers
+
+    def add_box(self, box: Polyhedron, gradient: Array) -> None:
+        lower, upper = self.x == box.lb, self.x == box.ub
+        if (lower | upper).nonzero()[0].size:
+            # A fixed variable counts as at the bound that it presses against.
+            self.mask = np.where(upper & ~(lower & (gradient >= 0)), 1, -1 * lower)
+            self.bound_multipliers = np.where(self.mask * gradient < 0, -gradient, 0.0)
+
+    def add_linear(self, gradient: Array, scale: Scale) -> None:
+        """Find the active bounds and rows, and the multipliers that balance the gradient."""
+        region, x, n = self.region, self.x, self.x.size
+        polyhedron = region.polyhedron
+        assert polyhedron is not None
+        # Near zero a variable has no size, and rounding comes from the others.
+        size = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale)
+        tolerance = 100 * FEASIBILITY
+        sides = region.expect_face(x, tolerance, size)
+        if isinstance(region.oracle, Intersection):
+            multipliers = region.oracle.multipliers(x, -gradient, sides)
+        else:
+            multipliers = _cone_multipliers(polyhedron, sides, -gradient, scale)
+        if bounds := region.bounds:
+            self.mask[:] = bounds.sides_at(x, tolerance, size)
+            self.mask[bounds.equal & (multipliers[:n] > 0)] = 1
+            self.bound_multipliers = multipliers[:n] * (self.mask != 0)
+        for position, rows in enumerate(region.row_ranges):
+            if rows is not None:
+                self.active[position] = sides[n:][rows] != 0
+                self.multipliers[position] = multipliers[n:][rows]
+        if polyhedron.has_rows:
+            hidden = np.flatnonzero((sides[:n] != 0) & (self.mask == 0))  # bounds of simplices
+            self.normals.append(sparse.eye_array(n, format="csr")[hidden])
+            self.normals.append(polyhedron.sparse_rows[np.flatnonzero(sides[n:])])
+            self.maxcv = max(self.maxcv, float(polyhedron.violations(x).max()))
+
+    def fields(self) -> dict[str, Any]:
+        layout = self.region.layout
+        mask, multipliers = self.mask, self.bound_multipliers
+        if not layout.is_plain:
+            real_parts = slice(None, None, 2 if layout.is_complex else 1)
+            mask, multipliers = (v[real_parts].reshape(layout.shape) for v in (mask, multipliers))
+        return {
+            "active_mask": mask,
+            "bound_multipliers": multipliers,
+            "active_rows": self.active,
+            "multipliers": self.multipliers,
+            "active_normals": self._all_normals(),
+            "maxcv": max(self.maxcv, self._distance_to_pieces()),
+        }
+
+    def _distance_to_pieces(self) -> float:
+        """Only in an intersection can x be outside a set; elsewhere it is that set's own output."""
+        if not isinstance(self.region.oracle, Intersection):
+            return 0.0
+        x, pieces = self.x, self.region.pieces
+        return max(float(abs(x[at] - oracle.project(x[at])).max()) for at, oracle in pieces)
+
+    def _all_normals(self) -> Matrix | None:
+        n, blocks = self.x.size, list(self.normals)
+        for where, oracle in self.region.pieces:
+            rows = oracle.normals(self.x[where])
+            if rows is None or self.region.layout.has_symmetry:
+                return None
+            rows = sparse.csr_array(rows)
+            columns = rows.indices if isinstance(where, slice) else where[rows.indices]
+            blocks.append(sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], n)))
+        if not blocks:
+            return np.empty((0, n))
+        return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))
+
+
+def _cone_multipliers(polyhedron: Polyhedron, sides: Array, outward: Array, scale: Scale) -> Array:
+    """Multipliers of the right signs on the active constraints that best add up to `outward`."""
+    n, equal = polyhedron.n, polyhedron.equal
+    low = np.where(sides < 0, 0.0, -np.inf)
+    high = np.where((sides > 0) | equal, 0.0, np.inf)
+    kept = np.flatnonzero((sides != 0) | (np.arange(sides.size) < n))
+    cone = Polyhedron(low[kept], high[kept], polyhedron.rows[kept[n:] - n])
+    multipliers = np.zeros(sides.size)
+    solution = project(outward / scale**2, cone, scale, sides[kept])
+    multipliers[kept] = np.nan if solution is None else solution.multipliers
+    return multipliers

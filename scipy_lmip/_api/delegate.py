@@ -1,0 +1,60 @@
+"""Handing a call to SciPy's own methods."""
+
+import inspect
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, curve_fit, least_squares, leastsq
+
+from .._common import show, users_frame
+
+# SciPy's own three, which `patch_scipy` leaves in place here
+SCIPYS = {"least_squares": least_squares, "leastsq": leastsq, "curve_fit": curve_fit}
+
+
+def from_users_line(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """Call a function from a frame at the user's line, where its warnings then point."""
+    frame = users_frame()[0]
+    if frame is None:
+        return function(*arguments, **keywords)
+    relay = (lambda f, a, k: f(*a, **k)).__code__
+    code = relay.replace(co_filename=frame.f_code.co_filename, co_firstlineno=frame.f_lineno or 1)
+    return FunctionType(code, frame.f_globals)(function, arguments, keywords)
+
+
+def merge_bounds(method: str, bounds: Any, items: list[Any], shape: tuple[int, ...]) -> Any:
+    """`bounds` with the `Bounds` among the items. Any other item is beyond SciPy's methods."""
+    for item in items:
+        if not isinstance(item, Bounds):
+            raise ValueError(
+                f"method={method!r} is SciPy's and takes only bounds, but `constraints` holds "
+                f"{show(item)}. Use method='lmm-ip'."
+            )
+        lb, ub = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
+        lb, ub = np.maximum(lb, item.lb), np.minimum(ub, item.ub)
+        bounds = np.broadcast_to(lb, shape), np.broadcast_to(ub, shape)
+    return bounds
+
+
+def call_scipy(arguments: dict[str, Any], items: list[Any]) -> OptimizeResult:
+    """SciPy's result, with those of our fields that can be told from it."""
+    method = arguments["method"]
+    shape = np.shape(arguments["x0"]) or (1,)
+    arguments["bounds"] = merge_bounds(method, arguments["bounds"], items, shape)
+    # Leave out what was not given: older releases have other defaults, and fewer arguments.
+    optional = ("x_scale", "tr_options", "kwargs", "callback", "workers")
+    given = {k: v for k, v in arguments.items() if v is not None or k not in optional}
+    for name in given.keys() - inspect.signature(least_squares).parameters.keys():
+        raise TypeError(f"`{name}` needs SciPy 1.16 under method={method!r}; or use 'lmm-ip'.")
+    result = from_users_line(least_squares, **given)
+    result.update(
+        nit=None,
+        nproj=0,
+        maxcv=0.0,
+        bound_multipliers=-result.grad * (result.active_mask != 0),
+        active_rows=[None] * len(items),
+        multipliers=[None] * len(items),
+    )
+    return result

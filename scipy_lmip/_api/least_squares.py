@@ -1,0 +1,167 @@
+"""The front door: signature, docstring and dispatch."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._common import Array
+from .._problem import arguments as check
+from .._problem.bounds import NO_BOUNDS
+from .._region.translate import as_items
+from .delegate import call_scipy
+from .memo import remember
+from .solve import solve
+
+
+def least_squares_constrained(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    jac: str | Callable[..., Any] = "2-point",
+    bounds: Any = NO_BOUNDS,
+    method: str = "lmm-ip",
+    ftol: float | None = 1e-8,
+    xtol: float | None = 1e-8,
+    gtol: float | None = 1e-8,
+    x_scale: ArrayLike | str | None = None,
+    loss: str | Callable[[Array], Any] = "linear",
+    f_scale: float = 1.0,
+    diff_step: ArrayLike | None = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Iterable[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+    *,
+    constraints: Any = (),
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise ``0.5 * sum(rho(fun(x)**2))`` subject to bounds and constraints.
+
+    The arguments before `constraints` are those of `scipy.optimize.least_squares`.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns the m real residuals.
+    x0 : array_like
+        The start: a number or a vector, or a matrix when the constraints describe a set of
+        matrices (complex for Hermitian ones). An infeasible start is projected.
+    jac : {'2-point', '3-point', 'cs'} or callable
+        A difference scheme, or a function with the arguments of `fun` that returns the
+        (m, x0.size) Jacobian as an array, a sparse array or a `LinearOperator`.
+    bounds : (lower, upper) or `scipy.optimize.Bounds`
+        Numbers or arrays. Equal bounds fix a variable.
+    method : {'lmm-ip', 'g-lmm-ip', 'lmm-ip-local', 'trf', 'dogbox', 'lm'}
+        'lmm-ip' suits any problem. The next two are the paper's methods as printed, for equations
+        that have a solution. The last three are handed to SciPy and take only bounds.
+    ftol, xtol, gtol : float or None
+        Relative tolerances on the change of the cost, on the change of each variable, and on the
+        cosine between the residuals and the Jacobian's columns. None switches a test off.
+    x_scale : array_like, 'jac' or None
+        The typical size of each variable. By default, or given one number for all, 'lmm-ip' scales
+        by the Jacobian's columns. The printed methods do not scale by default.
+    loss : {'linear', 'soft_l1', 'huber', 'cauchy', 'arctan'} or callable
+        The function rho. A callable maps z to the rows rho(z), rho'(z) and rho''(z).
+    f_scale : float
+        The residual at which a robust loss begins to treat a point as an outlier.
+    diff_step : array_like or None
+        The relative difference step. By default it adapts to the function.
+    tr_solver : {None, 'exact', 'lsmr'}
+        Force factorisations or LSMR. By default the Jacobian's structure decides.
+    tr_options : dict or None
+        Keywords of `scipy.sparse.linalg.lsmr`, and 'regularize'.
+    jac_sparsity : array_like or sparse array or None
+        Where a difference Jacobian may be nonzero, so that columns can be probed together.
+    max_nfev : int or None
+        The most calls of `fun`, in all attempts and checks together, not counting difference
+        probes. The default is ``100 * x0.size``, and five times that with nonlinear constraints.
+    verbose : {0, 1, 2}
+        Print nothing, a final report, or also each iteration.
+    args, kwargs : tuple, dict
+        Extra arguments of `fun` and `jac`.
+    callback : callable or None
+        ``callback(x)`` or ``callback(intermediate_result)``, called after each iteration. It may
+        raise `StopIteration`.
+    workers : int, map-like callable or executor, or None
+        Runs the difference probes of `fun` in parallel. -1 means all cores.
+    constraints : item or sequence of items
+        `Bounds`, `LinearConstraint`, `NonlinearConstraint` and the dicts of
+        `scipy.optimize.minimize`; the sets of this package; a function that projects onto a
+        set; an object that follows `Projector`, `InexactProjector` or `LinearMinimizer`; or a
+        `Block` of any of these. All of them must hold.
+    options : dict or None
+        fatol
+            Stop with success once ``norm(fun(x)) <= fatol``.
+        maxiter
+            The most iterations.
+        theta
+            How inexact projections may be: a number in [0, 1), or a function of the iteration.
+            0 asks for exact ones. The default is 0.1 for 'lmm-ip' and 0 for the printed methods.
+        max_dense_bytes
+            A larger dense array is refused with a `MemoryError`. The default is 16 GiB.
+        first_radius
+            'lmm-ip': the first trust radius, as a multiple of the usual one. The default is 1.
+        mu
+            Printed methods: the damping ``mu(k, norm_of_residuals)``, by default the squared norm.
+        memory, eta1, eta2, eta3, gamma, beta
+            'g-lmm-ip': the paper's parameters, by default 1, 1e-4, 1e-2, 1e10, 1e-3 and 0.5.
+
+    Returns
+    -------
+    result : `scipy.optimize.OptimizeResult`
+        SciPy's fields ``x``, ``cost``, ``fun``, ``jac``, ``grad``, ``optimality``,
+        ``active_mask``, ``nfev``, ``njev``, ``status``, ``message`` and ``success``, and:
+
+        nit, nproj
+            The numbers of iterations and of projections.
+        maxcv
+            The largest violation of a constraint.
+        active_rows, multipliers
+            Lists in the order of `constraints`: for a linear or nonlinear constraint an array with
+            an entry for each row, and otherwise None.
+        bound_multipliers
+            Like ``multipliers``, negative at a lower limit and positive at an upper one.
+        active_normals, jac_error
+            What `covariance` needs: the gradients of the active constraints other than bounds,
+            and the relative error to expect of ``jac``.
+
+        Besides SciPy's values, ``status`` is 5 if `fatol` was met, and -3 if no progress is
+        possible at a point that is not a solution. A run that fails returns its best point.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, or no point meets the convex constraints.
+
+    See Also
+    --------
+    curve_fit, confidence_interval, covariance
+
+    Examples
+    --------
+    Rosenbrock's residuals, with ``x[0] + x[1] <= 1``:
+
+    >>> from scipy.optimize import LinearConstraint
+    >>> from scipy_lmip import least_squares_constrained
+    >>> def residuals(x):
+    ...     return [10 * (x[1] - x[0] ** 2), 1 - x[0]]
+    >>> cap = LinearConstraint([1, 1], ub=1)
+    >>> fit = least_squares_constrained(residuals, [0, 0], constraints=cap)
+    >>> fit.success, fit.x.round(4), fit.active_rows
+    (True, array([0.6188, 0.3812]), [array([ True])])
+    """
+    method, items = check.check_method(method), as_items(constraints)
+    call = check.Arguments(
+        fun, x0, jac, bounds, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step,
+        tr_solver, tr_options, jac_sparsity, max_nfev, verbose, args, kwargs, callback, workers,
+    )  # fmt: skip
+    if method in check.SCIPY_METHODS:
+        check.check_options(method, options)
+        return remember(call_scipy(call._asdict(), items), call, items, {})
+    return solve(call, items, options)

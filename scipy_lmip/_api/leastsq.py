@@ -1,0 +1,230 @@
+"""`leastsq`: MINPACK's interface to our solver."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._common import EPS, Array, all_finite, real_array, show, unmasked, warn
+from .._fitting.uncertainty.covariance import covariance
+from .._judge import verdicts
+from .._problem.bounds import NO_BOUNDS, check_bounds
+from .._problem.function import UndefinedStart
+from .._problem.given_jacobian import as_matrix
+from .._problem.layout import Layout
+from .._quiet import Quiet
+from .._region.translate import as_items
+from .least_squares import least_squares_constrained
+from .minpack import DEFAULT_FACTOR, information, message_of, solver_keywords
+
+IMPROPER, EXHAUSTED, STUCK, FLAT = 0, 5, 6, 8  # the values of `ier` that tell of a failure
+IER_OF_STATUS = {0: EXHAUSTED, 1: 4, 2: 1, 3: 2, 4: 3}
+
+
+def leastsq(
+    func: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    Dfun: Callable[..., Any] | None = None,
+    full_output: bool = False,
+    col_deriv: bool = False,
+    ftol: float = 1.49012e-8,
+    xtol: float = 1.49012e-8,
+    gtol: float = 0.0,
+    maxfev: int = 0,
+    epsfcn: float | None = None,
+    factor: float = DEFAULT_FACTOR,
+    diag: ArrayLike | None = None,
+    *,
+    bounds: Any = NO_BOUNDS,
+    constraints: Any = (),
+) -> tuple[Any, ...]:
+    """Minimise ``sum(func(x)**2)``, like `scipy.optimize.leastsq`, with constraints.
+
+    Parameters
+    ----------
+    func : callable
+        ``func(x, *args)`` returns the m residuals.
+    x0 : array_like
+        The start, which is flattened to n numbers.
+    args : tuple or object
+        Extra arguments of `func` and `Dfun`. Anything but a tuple is one argument.
+    Dfun : callable, optional
+        Returns the (m, n) Jacobian. Without it, differences are taken.
+    full_output : bool, default False
+        Also return ``cov_x``, ``infodict`` and ``mesg``.
+    col_deriv : bool, default False
+        Whether `Dfun` returns the transposed Jacobian.
+    ftol, xtol, gtol : float
+        As in `least_squares_constrained`. 0 switches a test off.
+    maxfev : int
+        The most calls of `func`, not counting difference probes. 0 means ``100 * (n + 1)``.
+    epsfcn : float, optional
+        The relative error of `func`. Its square root is the relative difference step.
+    factor : float, default 100
+        The first trust radius is proportional to it.
+    diag : array_like, optional
+        A positive scale for each variable: the reciprocal of its typical size.
+    bounds, constraints
+        As in `least_squares_constrained`.
+
+    Returns
+    -------
+    x : ndarray
+        The solution, or the best point of a run that failed.
+    cov_x : ndarray or None
+        The inverse of JᵀJ, on the directions that active constraints leave free. Multiply it by
+        the variance of the residuals. It is None if J is singular or the run failed.
+    infodict : dict
+        ``nfev``, ``fvec``, ``fjac``, ``ipvt`` and ``qtf``, with ``njev`` if `Dfun` is given.
+        ``result`` is the solver's whole result, if the run could start.
+    mesg : str
+        Why the run ended.
+    ier : int
+        A success is 1 (by `ftol`), 2 (`xtol`), 3 (both) or 4 (`gtol`). A failure is 5 (`maxfev` is
+        reached), 6 (no progress is possible) or 8 (`func` responds to no variable). With
+        `full_output`, an improper setting gives 0.
+
+    Raises
+    ------
+    TypeError
+        If m < n without bounds or constraints, or `Dfun` returns the wrong shape. Without
+        `full_output`, also if a setting is improper.
+
+    Warns
+    -----
+    RuntimeWarning
+        If the run fails, unless `full_output` is given.
+
+    See Also
+    --------
+    least_squares_constrained, patch_scipy
+
+    Examples
+    --------
+    >>> from scipy_lmip import leastsq
+    >>> x, ier = leastsq(lambda x: [x[0] - 1, x[0] + x[1] - 5], [0, 0], bounds=(0, 3))
+    >>> x.round(6), ier in (1, 2, 3, 4)
+    (array([1.5, 3. ]), True)
+    """
+    start, items = real_array(x0, "x0").ravel(), as_items(constraints)
+    is_free = not (items or check_bounds(bounds, Layout(start.shape)))
+    calls = _Calls(func, Dfun, args if isinstance(args, tuple) else (args,), col_deriv, is_free)
+    try:
+        keywords = _settings(start.size, ftol, xtol, gtol, maxfev, epsfcn, factor, diag)
+    except TypeError as improper:
+        if not full_output:
+            raise
+        return calls.without_a_run(start, str(improper), IMPROPER)
+    try:
+        if not all_finite(start):
+            raise UndefinedStart(f"`x0` must be finite, got {show(x0)}.")
+        jac = "2-point" if Dfun is None else calls.jacobian
+        result = least_squares_constrained(
+            calls.residuals, start, jac, bounds, constraints=items, **keywords
+        )
+    except UndefinedStart as undefined:
+        outputs = calls.without_a_run(start, str(undefined), STUCK)
+    else:
+        message, ier = message_of(result, keywords["max_nfev"]), _ier(result)
+        inverse, details = None, {}
+        if full_output:
+            inverse, details = _inverse(result), information(result)
+            details.update({} if Dfun is None else {"njev": result.njev})
+        outputs = result.x, inverse, details, message, ier
+    if full_output:
+        return outputs
+    x, *_, message, ier = outputs
+    if ier >= EXHAUSTED:
+        warn(message, RuntimeWarning)
+    return x, ier
+
+
+class _Calls:
+    """The user's functions. Their shapes are refused with the exception that SciPy raises."""
+
+    def __init__(self, func: Any, Dfun: Any, args: Any, transposed: bool, is_free: bool) -> None:
+        for name, given in (("func", func), ("Dfun", func if Dfun is None else Dfun)):
+            if not callable(given):
+                raise TypeError(f"`{name}` must be callable, got {show(given)}.")
+        self.func, self.Dfun, self.args = func, Dfun, args
+        self.transposed, self.is_free = transposed, is_free
+        self.first: Any = None  # the residuals at the start
+
+    def residuals(self, x: Array) -> Any:
+        values = self.func(x, *self.args)
+        if self.first is None:
+            self.first = np.array(unmasked(values), ndmin=1)
+            if self.is_free and self.first.size < x.size:
+                raise TypeError(
+                    f"Improper input: func input vector length N={x.size} must not exceed func "
+                    f"output vector length M={self.first.size}, unless there are constraints."
+                )
+        return values
+
+    def jacobian(self, x: Array) -> Any:
+        given = self.Dfun(x, *self.args)
+        matrix, shape = as_matrix(given), (self.first.size, x.size)
+        if 1 in shape and isinstance(matrix, np.ndarray) and matrix.size == shape[0] * shape[1]:
+            return matrix.reshape(shape)
+        expected = shape[::-1] if self.transposed else shape
+        if matrix.shape != expected:
+            raise TypeError(
+                f"`Dfun` must return shape {expected} with col_deriv={bool(self.transposed)}, "
+                f"got {np.shape(given)}."
+            )
+        return matrix.T if self.transposed else matrix
+
+    def without_a_run(self, x0: Array, message: str, ier: int) -> tuple[Any, ...]:
+        """The full output of a run that could not start."""
+        if self.first is None:
+            self.residuals(x0.copy())
+        details = {
+            "nfev": 1,
+            "fvec": self.first,
+            "fjac": np.full((x0.size, self.first.size), np.nan),
+            "ipvt": np.arange(x0.size, dtype=np.int32),
+            "qtf": np.full(x0.size, np.nan),
+        }
+        return x0, None, details | ({} if self.Dfun is None else {"njev": 0}), message, ier
+
+
+def _settings(
+    n: int, ftol: Any, xtol: Any, gtol: Any, maxfev: Any, epsfcn: Any, factor: Any, diag: Any
+) -> dict[str, Any]:
+    """The solver's keywords. A `TypeError` names a setting that is improper."""
+    settings = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    for name, value in settings.items():
+        if not (isinstance(value, numbers.Real) and float(value) >= 0):
+            raise TypeError(f"Improper input parameters: `{name}` must be >= 0, got {show(value)}.")
+    if diag is not None:
+        diag = real_array(diag, "diag").ravel()
+        if diag.size != n or not ((diag > 0) & (diag < np.inf)).all():
+            raise TypeError(
+                f"Improper input parameters: `diag` must be {n} numbers above 0, got {show(diag)}."
+            )
+    settings = {name: value if value >= EPS else None for name, value in settings.items()}
+    if not any(settings.values()):  # MINPACK then goes on for as long as rounding lets it
+        settings["ftol"] = settings["xtol"] = EPS
+    settings.update(maxfev=maxfev if maxfev > 0 else 100 * (n + 1))
+    return solver_keywords({**settings, "epsfcn": epsfcn, "factor": factor, "diag": diag})
+
+
+def _ier(result: OptimizeResult) -> int:
+    if result.message == verdicts.NO_RESPONSE.message:
+        return FLAT
+    if result.message == verdicts.EXACT_ROOT.message:  # callers read 4 as "no effect"
+        return 1
+    return IER_OF_STATUS.get(result.status, STUCK)
+
+
+def _inverse(result: OptimizeResult) -> Array | None:
+    """`cov_x`, which is None wherever `covariance` would object."""
+    if not (result.success and result.x.size) or result.active_normals is None:
+        return None
+    with Quiet():
+        inverse = covariance(result, absolute_sigma=True)
+    return inverse if all_finite(inverse) else None

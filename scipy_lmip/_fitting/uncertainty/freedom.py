@@ -1,0 +1,64 @@
+"""The degrees of freedom of a fit, and its covariance as if no inequality were active."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._api.solve import Task
+from ..._common import Array, Matrix, norm, to_dense
+from ..._linalg.jacobian import Jacobian
+from ..._memory import most_entries
+from ..._problem.constraints import Constraints
+from .covariance import on_null_space
+from .pull import Fit
+
+LARGEST = 600  # unknowns up to which the rank is computed; beyond, the Jacobian is taken as regular
+ENTRIES = 5e7  # and the most entries of the dense Jacobian for that
+FIXED = 1e-10  # a variance below this share of the rough one is a gradient's error
+
+
+class Freedom(NamedTuple):
+    """`covariance` is for residuals of unit variance, and None if the problem is too large."""
+
+    degrees: int
+    covariance: Array | None
+    scale: Array
+
+    def deviation(self, gradient: Array) -> float:
+        """The standard deviation of a quantity with this gradient.
+
+        One that the equalities fix, or whose variance is unknown, gets a rough estimate.
+        """
+        rough = norm(gradient / self.scale)
+        if self.covariance is None:
+            return rough
+        variance = float(gradient @ self.covariance @ gradient)
+        return variance**0.5 if variance > FIXED * rough**2 else rough
+
+
+def find_freedom(task: Task, fit: Fit, jacobian: Jacobian) -> Freedom:
+    region, (m, n) = task.run.region, jacobian.matrix.shape
+    normals = _equalities(task, fit.x)
+    scale = np.ones(n) * region.scale_of(jacobian)
+    if n > LARGEST or max(m, normals.shape[0]) * n > most_entries(ENTRIES):
+        return Freedom(m - (region.layout.coordinates().shape[1] - normals.shape[0]), None, scale)
+    at, error = (fit.x, fit.residual), task.function.error
+    covariance, rank, _ = on_null_space(jacobian.dense(), to_dense(normals), at, error)
+    return Freedom(m - rank, covariance, scale)
+
+
+def _equalities(task: Task, x: Array) -> Matrix:
+    """The gradients of all equalities, those of simplices and spectrahedra included."""
+    region, polyhedron, n = task.run.region, task.run.region.outer, x.size
+    blocks = [sparse.csr_array((0, n))]
+    if polyhedron.equal.any():
+        every = sparse.vstack([sparse.eye_array(n, format="csr"), polyhedron.sparse_rows], "csr")
+        blocks.append(every[np.flatnonzero(polyhedron.equal)])
+    for places in region.traces:
+        blocks.append(sparse.csr_array((np.ones(places.size), places, [0, places.size]), (1, n)))
+    constraints = Constraints(task.nonlinear, x)
+    if constraints.count:
+        equal = np.flatnonzero(constraints.lower == constraints.upper)
+        blocks.append(sparse.csr_array(constraints.jacobian(x)[equal]))
+    return sparse.vstack(blocks, "csr") if len(blocks) > 1 else np.empty((0, n))

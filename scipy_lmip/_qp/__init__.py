@@ -1,1 +1,0 @@
-"""Convex quadratic subproblems: the damped model, or a distance, minimised over a set."""

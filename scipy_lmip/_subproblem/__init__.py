@@ -1,0 +1,1 @@
+"""A convex quadratic over C: the damped model, or a distance."""

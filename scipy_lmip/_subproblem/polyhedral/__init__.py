@@ -1,0 +1,1 @@
+"""A convex quadratic over a polyhedron. Start at `solver.py`."""

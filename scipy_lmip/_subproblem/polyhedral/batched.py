@@ -1,0 +1,126 @@
+"""Many small quadratic programs at once, by the primal active-set method.
+
+Each minimises gᵀd + ½ dᵀH d within its own bounds and under rows that all share (Nocedal and
+Wright, section 16.5). The last axis runs over the programs, and those that are solved drop out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common import Array
+from ..._linalg.batched import backward, cholesky, diagonal, forward, gram, multiply, total
+
+RIDGE = 1e-13  # keeps working rows independent where bounds have made them redundant
+NO_SIGN = 1e-11  # a multiplier below this share of the gradient's terms is rounding
+PARALLEL = 1e-12  # a step that moves a row by less than this share of its terms runs along it
+
+
+class Programs(NamedTuple):
+    """`low` and `high` limit the n entries of d, and then those of rows @ d."""
+
+    hessian: Array
+    gradient: Array
+    low: Array
+    high: Array
+    rows: Array  # (k, n)
+
+    def some(self, chosen: Array) -> "Programs":
+        hessian, gradient, low, high = (part.take(chosen, axis=-1) for part in self[:4])
+        return Programs(hessian, gradient, low, high, self.rows)
+
+
+def constrained_values(rows: Array, x: Array) -> Array:
+    """x, then rows @ x."""
+    return np.concatenate([x, total(rows.T[:, :, None] * x[:, None])]) if len(rows) else x
+
+
+class Face:
+    """The Hessians, factored on the constraints for which `sides` is not 0."""
+
+    def __init__(self, hessian: Array, rows: Array, sides: Array) -> None:
+        n = len(hessian)
+        self.free, self.working = sides[:n] == 0, sides[n:] != 0
+        self.factor = cholesky(hessian, None if self.free.all() else self.free)
+        self.normals = None
+        if self.working.any():
+            self.normals = forward(
+                self.factor, rows.T[:, :, None] * self.free[:, None] * self.working
+            )
+            schur = gram(self.normals)
+            self.working = self.working & (diagonal(schur) != 0)
+            diagonal(schur)[:] *= 1 + RIDGE
+            self.schur = cholesky(schur, self.working)
+
+    def step(self, slope: Array, gaps: Array) -> tuple[Array, Array]:
+        """The minimiser on the face, which closes the rows' `gaps`, and the rows' multipliers."""
+        pull = forward(self.factor, np.where(self.free, slope, 0.0))
+        multipliers = np.zeros(gaps.shape)
+        if self.normals is not None:
+            miss = np.where(self.working, -gaps - total(self.normals * pull[:, None]), 0.0)
+            multipliers = backward(self.schur, forward(self.schur, miss))
+            pull += total(self.normals.swapaxes(0, 1) * multipliers[:, None])
+        return -backward(self.factor, pull), multipliers
+
+    def inverse(self) -> Array:
+        """Z (ZᵀHZ)⁻¹ Zᵀ, for a basis Z of the face."""
+        root = forward(self.factor, np.eye(len(self.free))[:, :, None] * self.free)
+        if self.normals is not None:
+            basis = forward(self.schur, self.normals.swapaxes(0, 1))
+            for unit in basis:
+                root -= unit[:, None] * total(unit[:, None] * root)
+        return gram(root)
+
+
+def minimize(programs: Programs, sides: Array) -> tuple[Array, Array]:
+    """The solutions and their faces, from d = 0 on the faces `sides`. An unsolved one is NaN."""
+    n, count = programs.gradient.shape
+    solutions, faces = np.full((n, count), np.nan), sides.copy()
+    places = np.arange(count)
+    d = np.zeros((n, count))
+    sides = sides.copy()
+    for _ in range(3 * len(sides) + 3):
+        d, changed = _advance(programs, d, sides)
+        done = np.flatnonzero(~changed)
+        solutions[:, places[done]], faces[:, places[done]] = d[:, done], sides[:, done]
+        left = np.flatnonzero(changed)
+        if not left.size:
+            break
+        programs = programs.some(left)
+        places = places[left]
+        d = d[:, left]
+        sides = sides[:, left]
+    return solutions, faces
+
+
+def _advance(programs: Programs, d: Array, sides: Array) -> tuple[Array, Array]:
+    """Move towards each face's minimiser, and change one entry of `sides` if that is called for."""
+    hessian, gradient, low, high, rows = programs
+    n, each = len(d), np.arange(d.shape[1])
+    values = constrained_values(rows, d)
+    gaps = np.where(sides[n:] < 0, low[n:], high[n:]) - values[n:]
+    slope = gradient + multiply(hessian, d) if d.any() else gradient
+    move, multipliers = Face(hessian, rows, sides).step(slope, gaps)
+
+    rates = constrained_values(rows, move)
+    moving = (sides == 0) & (abs(rates) > PARALLEL * constrained_values(abs(rows), abs(move)))
+    shares = np.where(moving, (np.where(rates > 0, high, low) - values) / rates, np.inf)
+    first = shares.argmin(axis=0)
+    share = np.clip(shares[first, each], 0.0, 1.0)
+    d, blocked = d + share * move, share < 1
+    held = sides.any(axis=0) & ~blocked
+    sides[first[blocked], each[blocked]] = np.sign(rates[first, each][blocked])
+    if not held.any():
+        return d, blocked
+
+    # A constraint is let go if its multiplier has the wrong sign. Unit columns put them on a par.
+    norms = np.sqrt(diagonal(hessian))
+    slope = gradient + multiply(hessian, d)
+    norms = np.where(norms > 0, norms, 1.0)
+    forces = -(slope + total(rows[:, :, None] * multipliers[:, None])) / norms
+    lengths = total(abs(rows.T[:, :, None]) / norms[:, None])
+    pulls = np.where(low < high, np.concatenate([forces, multipliers * lengths]) * sides, 0.0)
+    worst = pulls.argmin(axis=0)
+    released = held & (pulls[worst, each] < -NO_SIGN * total(abs(gradient) / norms))
+    sides[worst[released], each[released]] = 0
+    return d, blocked | released

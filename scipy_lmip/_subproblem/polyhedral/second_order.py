@@ -1,0 +1,70 @@
+"""The model with a second-order term S, on one face, by projected conjugate gradients.
+
+The face's own Gauss-Newton solve is the preconditioner, so each iteration costs one solve and one
+product with S.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..._common import Array, Product, inner
+from ..._linalg.model import Model
+from .face import Estimate
+
+ITERATIONS = 20
+FORCING = 1e-3  # the share of the step's curvature that they may leave to be gained
+FLATTEST = 0.03  # of the Gauss-Newton curvature; a step along a flatter direction is cut short
+
+
+class NewtonStep(NamedTuple):
+    """A step on the face, with the multipliers of the face's rows."""
+
+    d: Array
+    multipliers: Array
+    bend: float  # dᵀS d
+
+
+def newton_on_face(
+    model: Model,
+    mu: float,
+    product: Product,
+    solve: Callable[[Array], Estimate],
+    solve_mu: float,
+    plain: Array,
+) -> NewtonStep | None:
+    """The minimiser, or None if the curvature is negative from the start.
+
+    `solve` maps a gradient to a move within the face, under the damping `solve_mu`. `plain` is the
+    Gauss-Newton step under that damping.
+    """
+    # Start from the part of that step which only meets the constraints: the rest may be far off.
+    d = plain - solve(model.gradient)[0]
+    is_slight = model.length(d) ** 2 <= FORCING * model.length(plain) ** 2
+    bend_gradient = 0 * d if is_slight else product(d)
+    direction = 0 * d
+    size = 1.0
+    gained = 0.0
+    for count in range(ITERATIONS + 1):
+        slope, before = model.slope(d, mu) + bend_gradient, size
+        descent, multipliers = solve(slope)
+        size = inner(descent, model.jacobian.normal_dot(descent))
+        size += solve_mu * model.length(descent) ** 2
+        if not size > FORCING * gained or count == ITERATIONS:
+            break
+        direction = descent + (size / before) * direction
+        image = product(direction)
+        usual = inner(direction, model.jacobian.normal_dot(direction))
+        curvature = usual + inner(direction, image) + mu * model.length(direction) ** 2
+        if not curvature > 0:
+            if not count:
+                return None
+            break
+        length = size / max(curvature, FLATTEST * usual)
+        d, bend_gradient, gained = (
+            d + length * direction,
+            bend_gradient + length * image,
+            gained + length * size,
+        )
+        if curvature < FLATTEST * usual:
+            break
+    return NewtonStep(d, multipliers, inner(d, bend_gradient))
