@@ -21,6 +21,7 @@ from .suites import (
     large,
     nonlinear,
     paper,
+    programs,
     signals,
     small,
 )
@@ -45,6 +46,7 @@ SUITES = {
     "paper-box": paper.box_suite,
     "paper-spectrahedron": paper.spectrahedron_suite,
     "generic": paper.generic_suite,
+    "programs": programs.programs_suite,
     "constrained": constraints.constrained_suite,
     "mixes": constraints.mixes_suite,
     "nonlinear": nonlinear.nonlinear_suite,

@@ -10,7 +10,12 @@ from .._methods.nonlinear import NonlinearMethod
 from .._problem.polyhedron import FEASIBILITY, Polyhedron
 from .._region.intersection import Intersection
 from .._region.region import Region
-from .._subproblem.polyhedral.solver import project
+from .._subproblem.polyhedral.workspace import Workspace
+from .._subproblem.solution import Solution
+
+# The step's multipliers serve the result if they leave this share of the gradient. If they leave
+# only rounding, `optimality` needs no projection either.
+BALANCED, ROUNDED = 1e-5, 1e-9
 
 
 class Activity:
@@ -30,6 +35,7 @@ class Activity:
         self.mask: Array = np.zeros(x.size, dtype=int)
         self.normals: list[Matrix] = []
         self.maxcv = 0.0
+        self.imbalance: Array | None = None  # the Lagrangian's gradient, if that is only rounding
 
     def add_nonlinear(self, nonlinear: NonlinearMethod) -> Array:
         """Returns the nonlinear constraints' part of the Lagrangian's gradient."""
@@ -61,11 +67,12 @@ class Activity:
         # Near zero a variable has no size, and rounding comes from the others.
         size = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale)
         tolerance = 100 * FEASIBILITY
-        sides = region.expect_face(x, tolerance, size)
+        sides = polyhedron.sides_at(x, tolerance, size)
         if isinstance(region.oracle, Intersection):
             multipliers = region.oracle.multipliers(x, -gradient, sides)
         else:
-            multipliers = _cone_multipliers(polyhedron, sides, -gradient, scale)
+            multipliers = self._balancing(sides, gradient, scale)
+            region.expect(Solution(x, sides, multipliers))
         if bounds := region.bounds:
             self.mask[:] = bounds.sides_at(x, tolerance, size)
             self.mask[bounds.equal & (multipliers[:n] > 0)] = 1
@@ -79,6 +86,24 @@ class Activity:
             self.normals.append(sparse.eye_array(n, format="csr")[hidden])
             self.normals.append(polyhedron.sparse_rows[np.flatnonzero(sides[n:])])
             self.maxcv = max(self.maxcv, float(polyhedron.violations(x).max()))
+
+    def _balancing(self, sides: Array, gradient: Array, scale: Scale) -> Array:
+        """The active constraints' multipliers, of the right signs, that best offset a gradient."""
+        polyhedron, last, n = self.region.outer, self.region.workspace.last, self.x.size
+        known = np.zeros(sides.size) if last is None else last.multipliers
+        known = known * ((known * sides > 0) | polyhedron.equal)
+        left = gradient + known[:n] + polyhedron.columns @ known[n:]
+        if (share := norm(left / scale) / (norm(gradient / scale) or 1.0)) <= BALANCED:
+            self.imbalance = left if share <= ROUNDED else None
+            return known
+        low = np.where(sides < 0, 0.0, -np.inf)
+        high = np.where((sides > 0) | polyhedron.equal, 0.0, np.inf)
+        kept = np.flatnonzero((sides != 0) | (np.arange(sides.size) < n))
+        cone = Polyhedron(low[kept], high[kept], polyhedron.rows[kept[n:] - n])
+        warm = Solution(np.zeros(n), sides[kept], known[kept])
+        found = Workspace(cone).project(-gradient / scale**2, scale, warm)
+        known[kept] = found.multipliers if found.is_feasible else known[kept]
+        return known
 
     def fields(self) -> dict[str, Any]:
         layout = self.region.layout
@@ -114,16 +139,3 @@ class Activity:
         if not blocks:
             return np.empty((0, n))
         return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))
-
-
-def _cone_multipliers(polyhedron: Polyhedron, sides: Array, outward: Array, scale: Scale) -> Array:
-    """Multipliers of the right signs on the active constraints that best add up to `outward`."""
-    n, equal = polyhedron.n, polyhedron.equal
-    low = np.where(sides < 0, 0.0, -np.inf)
-    high = np.where((sides > 0) | equal, 0.0, np.inf)
-    kept = np.flatnonzero((sides != 0) | (np.arange(sides.size) < n))
-    cone = Polyhedron(low[kept], high[kept], polyhedron.rows[kept[n:] - n])
-    multipliers = np.zeros(sides.size)
-    solution = project(outward / scale**2, cone, scale, sides[kept])
-    multipliers[kept] = np.nan if solution is None else solution.multipliers
-    return multipliers

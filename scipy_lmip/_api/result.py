@@ -89,7 +89,7 @@ def build_result(
     elif region.polyhedron:
         activity.add_linear(gradient, region.scale_of(linear.jacobian))
     result.update(activity.fields())
-    result.optimality = _optimality(region, x, gradient)
+    result.optimality = _optimality(region, x, gradient, activity.imbalance)
     result.nproj = region.nproj
     return result
 
@@ -147,12 +147,14 @@ def _move_in_box(x: Array, gradient: Array, lb: Array, ub: Array) -> Array:
     return np.minimum(np.maximum(gradient, x - ub), x - lb)
 
 
-def _optimality(region: Region, x: Array, gradient: Array) -> float:
-    """‖x - P(x - gradient)‖ in the maximum norm."""
+def _optimality(region: Region, x: Array, gradient: Array, imbalance: Array | None) -> float:
+    """‖x - P(x - gradient)‖ in the maximum norm. An `imbalance` of rounding stands in for it."""
     if region.is_free:
         move = gradient
     elif box := region.box:
         move = _move_in_box(x, gradient, box.lb, box.ub)
+    elif imbalance is not None and not region.pieces:
+        move = imbalance
     else:
         move = x - region.oracle.project_step(x, x - gradient, OPTIMALITY_THETA)
     if region.layout.is_complex:

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._common import Array, inner, is_systematic, norm
 from .._linalg.model import Model
+from .._subproblem.polyhedral.certificates import WEAK
 from . import verdicts
-from .offer import WEAK, Offer
+from .offer import Offer
 from .rays import NEAR, STRIDE, Rays, Sample
 from .valleys import NARROW, descend
 from .verdicts import Stop
@@ -47,8 +48,7 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
     if insensitive.size and x.size <= LARGEST:
         yield from _along_insensitive(rays, insensitive, random)
     if offer.spectrum and not offer.spectrum.least_singular_value > WEAK:
-        felt = np.flatnonzero(model.jacobian.norms)
-        felt = felt if offer.free is None else np.intersect1d(felt, offer.free, True)
+        felt = np.arange(x.size) if offer.felt is None else offer.felt
         for weak in offer.spectrum.weak_directions(WEAK, WEAK_DIRECTIONS, random):
             _along_weak(rays, _spread(rays, felt, weak))
             yield verdicts.SINGULAR

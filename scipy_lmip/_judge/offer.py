@@ -12,9 +12,11 @@ from scipy.linalg import lapack
 
 from .._common import TINY, Array, inner, norm
 from .._linalg.dense import THREADED, DenseJacobian
-from .._linalg.jacobian import Jacobian
+from .._linalg.jacobian import RANK_FLOOR, Jacobian
 from .._linalg.model import Model, SpectralModel, build_model, decompose
+from .._problem.polyhedron import Polyhedron
 from .._region.region import Region
+from .._subproblem.polyhedral.certificates import duality_gap
 from .._subproblem.polyhedral.solver import is_small
 from .._subproblem.steps import choose_steps
 from .._subproblem.steps.base import Accuracy, Step
@@ -23,10 +25,8 @@ RELEASES = 4  # rounds in which bounds whose multipliers have the wrong sign are
 THETA = 0.1  # a step solver must find 99 % of the decrease
 NEGLIGIBLE = 0.1  # but it may miss this share of a measurable decrease
 GRADIENT_STEPS = 30
+PRESSING = 1e-8  # a smaller multiplier, beside the residuals, holds nothing
 CONCLUSIVE = 1e3  # gradient steps end once their gain is this far above or below what is measurable
-# With unit columns, directions whose singular value is below this are too weak to be trusted to
-# the model: the curvature that Gauss-Newton leaves out can outweigh them.
-WEAK = 1e-5
 
 
 class Offer(NamedTuple):
@@ -36,6 +36,7 @@ class Offer(NamedTuple):
     gain: float
     feasible: bool  # False if the step ignores bounds that are not active
     free: Array | None  # the variables that no bound holds; None for all
+    felt: Array | None  # those of them whose column is not zero; None for all
     blind: bool  # whether any of their columns is zero
     spectrum: SpectralModel | None  # of the others, if the Jacobian is small enough to decompose
 
@@ -81,30 +82,53 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
     if region.box:
         return _over_box(region, model, error, measurable)
     step = solver_step(region, model, 0.0, NEGLIGIBLE * measurable)
-    if (
-        step.predicted
-        <= measurable
-        < step.predicted + region.oracle.most_descent(step.x, model.slope(step.d, 0.0))
-    ):
+    if step.predicted <= measurable < step.predicted + _most_left(region, model, step):
         gradient = gradient_step(region, model, measurable)
         if gradient.predicted > step.predicted:
             step = gradient._replace(converged=step.converged)
-    bounds = region.bounds
-    free = np.flatnonzero(~bounds.equal) if bounds and bounds.equal.any() else None
-    _, blind, spectrum = _examine(_with_equalities(model, region), free, error)
-    return Offer(step, max(step.predicted, 0.0), True, free, blind, spectrum)
+    held = _held(region, model)
+    free = np.flatnonzero(~held[: step.x.size]) if held[: step.x.size].any() else None
+    felt, blind, spectrum = _examine(_above_rows(model, region.outer, held), free, error)
+    if blind and spectrum is None and held[step.x.size :].any():
+        blind = _is_blind_on_face(region, model, held)
+    return Offer(step, max(step.predicted, 0.0), True, free, felt, blind, spectrum)
 
 
-def _with_equalities(model: Model, region: Region) -> Model:
-    """J above the rows that always hold: a direction that they forbid need not be felt."""
-    polyhedron, n = region.outer, model.x.size
-    equal = np.flatnonzero(polyhedron.equal[n:])
-    is_plain = isinstance(model.jacobian, DenseJacobian) and model.jacobian.is_full
-    if not (equal.size and is_plain and is_small(0, polyhedron)):
+def _most_left(region: Region, model: Model, step: Step) -> float:
+    """A bound on what the model offers beyond a step, that owes nothing to the step's solver."""
+    if not region.pieces and (last := region.workspace.last):
+        return duality_gap(model, 0.0, region.outer, step.x, last.multipliers)
+    return region.oracle.most_descent(step.x, model.slope(step.d, 0.0))
+
+
+def _held(region: Region, model: Model) -> Array:
+    """The equalities, and the constraints that the model presses against, as far as is known."""
+    polyhedron = region.outer
+    if region.pieces or not (last := region.workspace.last):
+        return polyhedron.equal
+    pulls = abs(last.multipliers) * polyhedron.lengths(model.scale)
+    return polyhedron.equal | (pulls > PRESSING * norm(model.residual))
+
+
+def _above_rows(model: Model, polyhedron: Polyhedron, held: Array) -> Model:
+    """A small J above the rows that are `held`: a direction that they forbid need not be felt."""
+    n = model.x.size
+    active = np.flatnonzero(held[n:])
+    if not (active.size and isinstance(model.jacobian, DenseJacobian) and is_small(0, polyhedron)):
         return model
-    rows = polyhedron.dense_rows[equal] / polyhedron.lengths(model.scale)[n + equal, None]
+    rows = polyhedron.dense_rows[active] / polyhedron.lengths(model.scale)[n + active, None]
     stacked = DenseJacobian(np.vstack([model.jacobian.matrix, rows]))
-    return Model(model.x, np.pad(model.residual, (0, equal.size)), stacked, model.scale)
+    return Model(model.x, np.pad(model.residual, (0, active.size)), stacked, model.scale)
+
+
+def _is_blind_on_face(region: Region, model: Model, held: Array) -> bool:
+    """Whether variables that F does not feel can move along the face, by one inverse iteration."""
+    pull = np.random.default_rng(0).standard_normal(model.x.size) * (model.jacobian.norms == 0)
+    face = region.workspace.program(model).face(0.0, held)
+    d = face.solve(pull * model.scale, np.zeros(held.size - pull.size), rough=False)[0]
+    return norm(d * model.scale) > norm(pull) and not norm(
+        model.jacobian.dot(d)
+    ) > RANK_FLOOR**0.5 * model.length(d)
 
 
 def solver_step(region: Region, model: Model, mu: float = 0.0, negligible: float = 0.0) -> Step:
@@ -139,7 +163,7 @@ def _on_face(model: Model, free: Array | None, error: float) -> Offer:
     image = model.jacobian.dot(d)
     gain = -inner(model.residual, image) - 0.5 * inner(image, image)
     step = Step(model.x + d, d, image, model.length(d), gain, 0.0, model.jacobian.accurate)
-    return Offer(step, abs(gain), True, free, blind, spectrum)
+    return Offer(step, abs(gain), True, free, felt, blind, spectrum)
 
 
 def _over_box(region: Region, model: Model, error: float, measurable: float) -> Offer:

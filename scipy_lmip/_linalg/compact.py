@@ -60,9 +60,9 @@ class CompactJacobian(Jacobian):
     def dense(self) -> Array:
         return self.matrix.toarray()
 
-    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
-        if free is not None or rows is not None:
-            return SparseJacobian(self.matrix, self.occupied.strategy).factor(damping, free, rows)
+    def factor(self, damping: Scale, free: Array | None = None) -> Factor:
+        if free is not None:
+            return SparseJacobian(self.matrix, self.occupied.strategy).factor(damping, free)
         part = self.occupied.factor(self._restrict(damping))
 
         def solve(b: Array) -> Array:

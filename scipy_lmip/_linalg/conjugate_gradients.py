@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._common import Array, inner, norm
 from .jacobian import Solve
 
+CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from where it stops
 FORCING = 1e-4  # reduction of the residual that an iterative solve must reach
 
 

@@ -6,11 +6,8 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy.linalg import blas, lapack, svd
 
-from .._common import Array, Matrix, Scale, positive, row_norms, scaled, to_dense
-from .._memory import check_dense_size
+from .._common import Array, Matrix, Scale, positive, row_norms, scaled
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
-from .long_rows import split_long_rows
-from .sparse_normal import NormalMatrix, Strategy
 
 THREADED = 48  # above this order LAPACK may use threads, so it is called through NumPy
 CHOLESKY_RCOND = 1e-11  # the normal equations still give five digits, ample for one step
@@ -63,38 +60,29 @@ class DenseJacobian(Jacobian):
         part.gram, part._unused = self._gram_of(chosen), None
         return part
 
-    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+    def factor(self, damping: Scale, free: Array | None = None) -> Factor:
         """Factor the n x n normal matrix, or the m x m one if J is wide."""
         m = self.matrix.shape[0]
         norms = self.norms if free is None else self.norms[free]
         n = norms.size
         if m >= n or self.gram is not None:
-            solve = partial(solve_triangles, self.triangle(damping, free, rows))
-            deficient = self.deficient and rows is None
-            return Factor(solve, self._least_norm(damping, free) if deficient else None)
+            solve = partial(solve_triangles, self.triangle(damping, free))
+            return Factor(solve, self._least_norm(damping, free) if self.deficient else None)
         damping = np.maximum(damping, VANISHING * positive(norms) ** 2)
-        if rows is not None and rows.shape[0] > max(m, THREADED):
-            columns = self.matrix if free is None else self.matrix.take(free, axis=1)
-            return Factor(NormalMatrix(rows, Strategy(direct=True), columns).solver(damping))
         root = np.sqrt(damping)
-        weighted = np.empty((m + (0 if rows is None else rows.shape[0]), n))  # the only large copy
+        weighted = np.empty((m, n))  # the only large copy
         if free is None:
-            np.divide(self.matrix, root, out=weighted[:m])
+            np.divide(self.matrix, root, out=weighted)
         else:
-            self.matrix.take(free, axis=1, out=weighted[:m], mode="clip")  # "raise" would buffer
-            weighted[:m] /= root
-        if rows is not None:
-            weighted[m:] = rows.toarray() / root
+            self.matrix.take(free, axis=1, out=weighted, mode="clip")  # "raise" would buffer
+            weighted /= root
         transposed = DenseJacobian(weighted.T)
         inner = partial(solve_triangles, transposed.triangle(1.0))
         factor = wide_factor(
             lambda d: weighted.dot(root * d), lambda r: root * r.dot(weighted), inner, damping
         )
-        return (
-            factor._replace(fit=self._least_norm(damping, free))
-            if transposed.deficient and rows is None
-            else factor
-        )
+        is_deficient = transposed.deficient
+        return factor._replace(fit=self._least_norm(damping, free)) if is_deficient else factor
 
     def _least_norm(self, damping: Scale, free: Array | None) -> Solve:
         """The fit by an SVD without its null space, which needs no floor on the damping."""
@@ -109,14 +97,13 @@ class DenseJacobian(Jacobian):
 
         return lambda r: r.dot(decomposition()[0]).dot(decomposition()[1])
 
-    def triangle(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Array:
+    def triangle(
+        self, damping: Scale, free: Array | None = None, rows: Array | None = None
+    ) -> Array:
         """An upper triangular R with RᵀR = JᵀJ + diag(damping) + rowsᵀ rows on `free`."""
         gram = self._gram_of(free)
-        if isinstance(rows, np.ndarray):
+        if rows is not None:
             gram += rows.T.dot(rows)
-        elif rows is not None:
-            short, long = split_long_rows(rows)
-            gram += (short.T @ short).toarray() + long.toarray().T @ long.toarray()
         diagonal = gram.reshape(-1)[:: len(gram) + 1]
         diagonal += damping
         size = np.sqrt(positive(diagonal))
@@ -128,7 +115,7 @@ class DenseJacobian(Jacobian):
         if triangle is None or not lapack.dpocon(triangle, largest)[0] > CHOLESKY_RCOND:
             blocks = [self._compressed if free is None else self._compressed[:, free]]
             if rows is not None:
-                blocks.append(self._dense_rows(rows))
+                blocks.append(rows)
             triangle, self.deficient = _stable_triangle(np.vstack(blocks) / size, damping / size**2)
         triangle *= size
         return triangle
@@ -141,10 +128,6 @@ class DenseJacobian(Jacobian):
         if self._unused is not None and free is None:
             gram += (self._unused.T @ self._unused).toarray()
         return gram
-
-    def _dense_rows(self, rows: Matrix) -> Array:
-        check_dense_size(rows.shape, "The active constraints", "Give a sparse `jac`")
-        return to_dense(rows)
 
     @cached_property
     def _compressed(self) -> Array:

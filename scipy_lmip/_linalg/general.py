@@ -21,42 +21,51 @@ def lu_factors(matrix: Matrix, ordering: str) -> SuperLU | None:
 class FixedPattern:
     """Factors matrices within one pattern, which is sorted and has a full diagonal.
 
-    SuperLU works in the given order. If `is_compiled`, the extra `fast` does, in its own order.
+    SuperLU works in the given order, or else finds one by minimum degree when it first factors. If
+    `is_compiled`, the extra `fast` factors, in its own order.
     """
 
-    def __init__(self, pattern: Matrix, order: Array, is_compiled: bool = False) -> None:
-        self.order, self._place = order, np.argsort(order)
+    def __init__(self, pattern: Matrix, order: Array | None, is_compiled: bool = False) -> None:
+        self._pattern, self._is_ordered = pattern, order is not None or is_compiled
+        self._found: Array | None = None  # by the first factorisation, and adopted by the second
+        self._compiled = compiled.Factorizer(pattern) if is_compiled else None
+        self._adopt(None if is_compiled else order)
+
+    def _adopt(self, order: Array | None) -> None:
+        pattern, n = self._pattern, self._pattern.shape[0]
+        self._place = np.arange(n) if order is None else np.argsort(order)
         places = np.arange(1.0, pattern.nnz + 1), pattern.indices, pattern.indptr
-        # Transposing leaves each column sorted.
-        arranged = sparse.csr_array(places, pattern.shape)[self.order].tocsc()[:, self.order]
+        arranged = sparse.csr_array(places, pattern.shape)
+        if order is not None:  # transposing leaves each column sorted
+            arranged = arranged[order].tocsc()[:, order]
         self._indices, self._indptr = arranged.indices, arranged.indptr
-        self._pattern = pattern
         self._sources = arranged.data.astype(int) - 1
-        self._columns = np.repeat(np.arange(self.order.size), np.diff(arranged.indptr))
+        self._columns = np.repeat(np.arange(n), np.diff(arranged.indptr))
         self._diagonal = np.flatnonzero(self._indices == self._columns)
-        self._compiled = compiled.Factorizer(arranged) if is_compiled else None
 
     def arrange(self, matrix: Matrix) -> Array:
         """The entries of a symmetric CSR matrix, at their places in the pattern."""
-        return within_pattern(self._pattern, matrix)[self._sources]
+        return within_pattern(self._pattern, matrix)
 
     def solver(self, data: Array, diagonal: Array, free: Array | None) -> Solve | None:
         """For the arranged `data` on the indices `free`, with this diagonal. None if singular."""
-        n = self.order.size
-        places = self._place if free is None else self._place[free]
+        if self._found is not None:
+            self._adopt(self._found)
+            self._found, self._is_ordered = None, True
+        n, place, data = self._place.size, self._place, data[self._sources]
+        places = place if free is None else place[free]
         is_free, entries = np.zeros(n, dtype=bool), np.ones(n)
         is_free[places], entries[places] = True, diagonal
-        data = (
-            data.copy()
-            if free is None
-            else data * (is_free[self._indices] & is_free[self._columns])
-        )
+        if free is not None:
+            data *= is_free[self._indices] & is_free[self._columns]
         data[self._diagonal] = entries
         if self._compiled:
             inner = self._compiled(data)
         else:
             matrix = sparse.csc_matrix((data, self._indices, self._indptr), (n, n))
-            factors = lu_factors(matrix, "NATURAL")
+            factors = lu_factors(matrix, "NATURAL" if self._is_ordered else "MMD_AT_PLUS_A")
+            if factors and not self._is_ordered:
+                self._found = np.argsort(factors.perm_c)
             inner = factors and factors.solve
 
         def solve(b: Array) -> Array:

@@ -5,17 +5,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from .._common import Array, Matrix, Scale, norm, positive
-from .conjugate_gradients import FORCING, conjugate_gradients
+from .conjugate_gradients import CG_LIMIT, FORCING, conjugate_gradients
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve
-from .sparse_normal import CG_LIMIT, NormalMatrix, Strategy
 
 NORM_PROBES = 6  # products that estimate all column norms, each to about 30 %
 NORM_SCATTER = 8  # estimates within this factor of the median are indistinguishable from it
-ROWS_FORCING = 1e-12  # heavily weighted constraint rows dominate the residual that CG measures
 
 
 class OperatorJacobian(Jacobian):
@@ -77,16 +74,16 @@ class OperatorJacobian(Jacobian):
     def dense(self) -> Array:
         return np.column_stack([self.dot(unit) for unit in np.eye(self.matrix.shape[1])])
 
-    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+    def factor(self, damping: Scale, free: Array | None = None) -> Factor:
         @cache
         def factored() -> Factor:
             assert self._table is not None
-            return self._table.factor(damping, free, rows)
+            return self._table.factor(damping, free)
 
         if table := self.table():
             self.accurate = table.accurate
             return factored()
-        iterate = _gradient_solver(self, damping, free, rows)
+        iterate = _gradient_solver(self, damping, free)
 
         def solve(b: Array) -> Array:
             while not (table := self.table()):
@@ -124,10 +121,8 @@ class LsmrJacobian(Jacobian):
     def dense(self) -> Array:
         return self.inner.dense()
 
-    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
-        solve = _gradient_solver(self, damping, free, rows)
-        if rows is not None:
-            return Factor(solve)
+    def factor(self, damping: Scale, free: Array | None = None) -> Factor:
+        solve = _gradient_solver(self, damping, free)
         dot, tdot = _restricted(self, free)
         squares = positive(self.norms if free is None else self.norms[free]) ** 2
         unit = (squares + damping) ** -0.5
@@ -165,34 +160,23 @@ def _restricted(jacobian: Jacobian, free: Array | None) -> tuple[Solve, Solve]:
 
 
 def _gradient_solver(
-    jacobian: Jacobian, damping: Scale, free: Array | None, rows: Matrix
+    jacobian: Jacobian, damping: Scale, free: Array | None
 ) -> Callable[..., Array]:
-    """Conjugate gradients on the damped normal equations, with any rows in the preconditioner."""
+    """Conjugate gradients on the damped normal equations."""
     dot, tdot = _restricted(jacobian, free)
     squares = positive(jacobian.norms if free is None else jacobian.norms[free]) ** 2
     damping = np.maximum(damping, RANK_FLOOR * squares)
     unit = (squares + damping) ** -0.5
-    if rows is not None:
-        rows = sparse.csr_array(rows)
-        invert = NormalMatrix(rows, Strategy(direct=True)).solver(squares + damping)
 
     def apply(v: Array) -> Array:
         v = unit * v
         product = damping * v
         product += tdot(dot(v))
-        if rows is not None:
-            product += rows.T @ (rows @ v)
         product *= unit
         return product
 
-    def precondition(v: Array) -> Array:
-        return invert(v / unit) / unit
-
     def solve(b: Array, limit: int = CG_LIMIT) -> Array:
-        tolerance = FORCING if rows is None else ROWS_FORCING
-        v, jacobian.accurate = conjugate_gradients(
-            apply, None if rows is None else precondition, unit * b, limit, tolerance
-        )
+        v, jacobian.accurate = conjugate_gradients(apply, None, unit * b, limit)
         return unit * v
 
     return solve

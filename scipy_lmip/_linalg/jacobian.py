@@ -21,13 +21,14 @@ Solve = Callable[[Array], Array]
 
 
 class Factor(NamedTuple):
-    """A factored matrix H = JᵀJ + diag(damping) + rowsᵀ rows, on the free variables.
+    """A factored matrix H = JᵀJ + diag(damping), on the free variables.
 
-    `solve(b)` is H⁻¹b. `fit(r)` is H⁻¹[J; rows]ᵀr, offered where it is the more accurate.
+    `solve(b)` is H⁻¹b. `fit(r)` is H⁻¹Jᵀr, offered where it is the more accurate.
     """
 
     solve: Solve
     fit: Solve | None = None
+    takes_columns: bool = False  # whether `solve` takes a matrix of right sides
 
 
 class Jacobian(ABC):
@@ -119,11 +120,8 @@ class Jacobian(ABC):
         """J as an array. Callers make sure that it is small."""
 
     @abstractmethod
-    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
-        """Factor JᵀJ + diag(damping) + rowsᵀ rows, restricted to the indices `free`.
-
-        `damping` and the sparse `rows` are already restricted to `free`.
-        """
+    def factor(self, damping: Scale, free: Array | None = None) -> Factor:
+        """Factor JᵀJ + diag(damping) on the indices `free`, to which `damping` is restricted."""
 
 
 def wide_factor(dot: Solve, tdot: Solve, inner: Solve, damping: Array) -> Factor:

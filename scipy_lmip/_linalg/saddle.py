@@ -1,110 +1,240 @@
-"""Sparse saddle-point systems: a Jacobian beside many rows that must hold.
+"""The saddle-point system of a Jacobian J and some rows A, in balanced units:
 
-Adding heavily weighted rows to JᵀJ rounds its weak directions away. Here each row keeps an unknown
-of its own, which is eliminated right after the row's variables. That needs no pivoting, and for a
-chain of states it is the Riccati recursion.
+    [ JᵀJ + diag(p)     Aᵀ    ] [u]
+    [       A        -diag(q) ] [y]
+
+Each row keeps an unknown of its own, for adding it to JᵀJ with a heavy weight would round away the
+weak directions. A back end factors the system with small floors under p and q, so the rows may be
+dependent and J singular. Refining then takes the floors out again.
 """
-
-from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from .._common import Array, Matrix, scaled
-from .elimination import eliminate_groups
-from .general import FixedPattern
-from .gram import gram_pattern, within_pattern
-from .long_rows import long_rows
-from .ordering import Ordering
-from .pattern import Pattern
-from .sparse_cholesky import SparseCholesky
-from .sparse_normal import is_affordable
+from .._common import Array, Matrix, positive, scaled, squared, to_dense
+from .._memory import check_dense_size, most_entries
+from .border import Bordered, by_columns
+from .conjugate_gradients import CG_LIMIT, conjugate_gradients
+from .indefinite import BORDER_ENTRIES, Analyses, Factorize
+from .jacobian import Jacobian, Solve
+from .long_rows import split_long_rows
 
-# From (b, g), the u and v with (JᵀJ + damping) u + Rᵀv = b and R u - v = g, for weighted rows R
-SaddleSolve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+PIVOTING_FLOORS = (1e-13, 1e-14)  # under p and q, for a back end that pivots
+FLOORS = (1e-8, 1e-8)  # and for one that does not: their product must stay above rounding
+UNRESOLVED = 100.0  # rows that differ by less than so many times their error count as dependent
+DENSE_ORDER = 150  # up to this order of the system, sparse objects cost more than they save
+SPARSE_SHARE = 0.1  # of nonzeros, below which an array is treated as sparse
+FEW_ROWS = 50  # so many are a border around the Jacobian's own factorisation
+SOFT = 1e-3  # a dense row with a larger q loses no digits that matter by joining JᵀJ
+
+
+def is_sparse(jacobian: Jacobian | None, rows: Matrix) -> bool:
+    """Whether the system is large and mostly zeros. Without a Jacobian, its block is diagonal."""
+    k, n = rows.shape
+    if n + k <= DENSE_ORDER:
+        return False
+    if jacobian is None:
+        return _count(rows) < SPARSE_SHARE * n * k
+    block = jacobian.matrix if jacobian.gram is None else jacobian.gram
+    return jacobian.direct and _count(rows) + _count(block) < SPARSE_SHARE * n * (n + k)
+
+
+def _count(matrix: Matrix) -> int:
+    return matrix.nnz if sparse.issparse(matrix) else int(np.count_nonzero(matrix))
 
 
 class Saddle:
-    """The analysis of one pattern of J above its rows. It serves every face and damping."""
+    """x = `units` * u, and `rows` is A with unit rows: those of the given ones times `weights`."""
 
-    def __init__(self, stacked: Matrix, m: int) -> None:
-        self.pattern = Pattern(stacked)
-        self.m = m
-        self.n = stacked.shape[1]
-        self._lengths = np.diff(stacked.indptr)
-        self._long = long_rows(stacked)
-        ones = self.pattern.ones()
-        self._gram = gram_pattern(ones[np.flatnonzero(~self._long)] if self._long.any() else ones)
-        ordering = Ordering(self._gram)
-        self.is_affordable = is_affordable(SparseCholesky(self._gram, ordering))
-        # A long row of J would fill JᵀJ, so it too gets an unknown.
-        self._is_own = self._long | (np.arange(self._long.size) >= m)
-        self._own_entries = np.flatnonzero(self._is_own.repeat(self._lengths))
-        if self.is_affordable:
-            self._analyse(ones[np.flatnonzero(self._is_own)], ordering)
-
-    def _analyse(self, rows: Matrix, ordering: Ordering) -> None:
-        """Fix the system's pattern and its order of elimination."""
-        gram, count = self._gram.copy(), rows.shape[0]
-        # Each entry of the system is labelled with its place in the data that `factor` gathers.
-        gram.data, rows.data = 1.0 + np.arange(gram.nnz), 1.0 + gram.nnz + np.arange(rows.nnz)
-        corner = sparse.eye_array(count, format="csr")
-        halves = [sparse.hstack(pair, "csr") for pair in ([gram, rows.T.tocsr()], [rows, corner])]
-        system = sparse.csr_array(sparse.vstack(halves, "csr"))
-        turns = np.argsort(self._order_variables(ordering))
-        # Hubs come last, and a row that waited for them would be tied to all other rows.
-        awaited = np.where(turns < self.n - ordering.hubs, turns, -1)
-        last = np.full(count, -1)
-        np.maximum.at(last, np.arange(count).repeat(np.diff(rows.indptr)), awaited[rows.indices])
-        last[(last < 0) | self._long[self._is_own]] = self.n
-        order = np.argsort(np.concatenate([turns, last + 0.5]), kind="stable")
-        self._system = FixedPattern(system, order)
-        self._sources = self._system.arrange(system).astype(int) - 1
-        self._diagonal = np.flatnonzero(
-            gram.indices == np.arange(self.n).repeat(np.diff(gram.indptr))
+    def __init__(
+        self, jacobian: Jacobian, rows: Matrix, scale: Array, analyses: Analyses, error: float = 0.0
+    ) -> None:
+        """`scale` guesses the variables' inverse units. The rows have the relative `error`."""
+        self.jacobian, self.analyses, self.error = jacobian.cheapest, analyses, error
+        self.k, self.n = rows.shape
+        is_array = isinstance(self.jacobian.matrix, np.ndarray) and self.jacobian.direct
+        is_wide = self.jacobian.gram is None and self.n > max(
+            DENSE_ORDER, 2 * jacobian.matrix.shape[0]
         )
+        self.is_dense = self.n + self.k <= DENSE_ORDER or (
+            is_array and not (is_wide or is_sparse(self.jacobian, rows))
+        )
+        rows = to_dense(rows) if self.is_dense else sparse.csr_array(rows)
+        self.units, self.weights = _equilibrate(jacobian.norms, rows, 1 / scale)
+        self.rows = scaled(rows, self.weights, self.units)
+        self.columns = self.rows.T
+        self._factorize: Factorize | None = None
+        self._last: tuple[Array, Array, Solve] | None = None
 
-    def _order_variables(self, ordering: Ordering) -> Array:
-        order = np.arange(self.n) if ordering.order is None else ordering.order
-        if ordering.narrow:
-            return order
-        body = order[: self.n - ordering.hubs]
-        groups = np.unique(self.pattern.groups[body], return_inverse=True)[1]
-        found = eliminate_groups(self._gram[body][:, body], groups)
-        return np.concatenate([body[found.order], order[body.size :]])
+    def curve(self, u: Array) -> Array:
+        """JᵀJ u."""
+        return self.units * self.jacobian.normal_dot(self.units * u)
 
-    def factor(
-        self, stacked: Matrix, damping: Array, free: Array, units: Array, weights: Array
-    ) -> SaddleSolve | None:
-        """For R = weights * units * rows, without those of weight 0. None if it is singular.
+    def product(self, v: Array) -> Array:
+        """With the system in which p and q are zero."""
+        u = v[: self.n]
+        return np.concatenate([self.curve(u) + self.columns @ v[self.n :], self.rows @ u])
 
-        `units` make each row about as long as a column of J. `damping` is that of `free`.
+    def factor(self, added: Array, kept: Array, stiffness: float = 1.0) -> Solve:
+        """A rough solver, given p followed by -q. The unknowns that are not `kept` stay zero.
+
+        `stiffness` is the typical size of the first diagonal block, if damping has raised it.
         """
-        m, n, own = self.m, self.n, self._is_own
-        units, squares = np.r_[np.ones(m), units], np.r_[np.ones(m), weights**2]
-        # A light copy of each row joins JᵀJ, which may be singular without it.
-        joined = np.where(own, ~self._long * squares / (1 + squares), 1.0)
-        rest = np.where(self._long, squares, squares * joined)
-        light = scaled(stacked, np.sqrt(joined) * units)
-        gram = within_pattern(self._gram, (light.T.tocsr() @ light).T.tocsr())
-        entries = (stacked.data * units.repeat(self._lengths))[self._own_entries]
-        kept = np.flatnonzero(own & (squares > 0))
-        inner = self._system.solver(
-            np.concatenate([gram, entries])[self._sources],
-            np.concatenate([gram[self._diagonal[free]] + damping, -1 / rest[kept]]),
-            np.concatenate([free, n + np.flatnonzero(squares[own] > 0)]),
-        )
-        if inner is None:
-            return None
-        active, transposed = kept[kept >= m], light.T
-        root, sizes = np.sqrt(joined), np.sqrt(squares[active])
+        if self._last and all(map(np.array_equal, self._last[:2], (added, kept))):
+            return self._last[2]
+        self._last = None  # free the old factor first
+        if self._factorize is None or self.jacobian.cheapest is not self.jacobian:
+            self.jacobian = self.jacobian.cheapest  # an operator may have been written out
+            self._factorize = self._back_end()
+        factorize = self._factorize
+        least_q = max(self.floors[1], (UNRESOLVED * self.error) ** 2) / stiffness
+        floors = np.repeat([self.floors[0], -least_q], [self.n, self.k])
+        while (inner := factorize(added + floors, kept)) is None and floors[0] < 1:
+            floors *= 1e3  # a pivot has cancelled exactly
+        places = np.flatnonzero(kept)
 
-        def solve(b: Array, g: Array) -> tuple[Array, Array]:
-            targets = np.zeros(own.size)
-            targets[active] = g / sizes
-            top = b + (transposed @ (root * targets))[free]
-            found = inner(np.concatenate([top, targets[kept]]))
-            return found[: free.size], found[found.size - active.size :] * sizes / rest[active]
+        def solve(b: Array) -> Array:
+            x = np.zeros(b.size)
+            if places.size:
+                x[places] = inner(b[places]) if inner else np.nan
+            return x
 
-        return solve
+        self._last = added, kept, inner if inner and kept.all() else solve
+        return self._last[2]
+
+    def _back_end(self) -> Factorize:
+        jacobian, self.floors = self.jacobian, FLOORS
+        if self.is_dense:
+            self.floors = PIVOTING_FLOORS
+            return self._dense()
+        if self.k and not jacobian.direct:
+            return self._iterative()
+        if self.k <= self._most_in_border():
+            return self._bordered
+        factorize = self._sparse(scaled(sparse.csr_array(jacobian.matrix), columns=self.units))
+        assert self.analyses.last is not None
+        self.floors = PIVOTING_FLOORS if self.analyses.last.pivots else FLOORS
+        return factorize
+
+    def _most_in_border(self) -> float:
+        """Each row costs a solve. Long columns of JᵀJ make a factorisation worth more of them."""
+        matrix = self.jacobian.matrix
+        length = matrix.nnz / matrix.shape[0] if sparse.issparse(matrix) else 0
+        return max(FEW_ROWS, min(4 * length, most_entries(BORDER_ENTRIES) / self.n))
+
+    def _dense(self) -> Factorize:
+        """LU with pivoting. Only the stiffest rows keep their unknowns, at most 2n of them."""
+        n, gram = self.n, self.jacobian.gram
+        if gram is None:
+            gram = (matrix := self.jacobian.dense()).T @ matrix
+        gram = scaled(gram, self.units, self.units)
+
+        def factorize(added: Array, kept: Array) -> Solve | None:
+            free, active = np.flatnonzero(kept[:n]), np.flatnonzero(kept[n:])
+            rows, q = (
+                self.rows[active][:, free] if not kept.all() else self.rows,
+                -added[n + active],
+            )
+            is_stiff = q < SOFT
+            is_stiff[np.argsort(q)[2 * n :]] = False
+            stiff, soft = rows[is_stiff], rows[~is_stiff]
+            weights = 1 / np.maximum(q[~is_stiff], FLOORS[1])
+            system = np.zeros((free.size + len(stiff),) * 2)
+            top = system[: free.size, : free.size]
+            top += gram[free][:, free] if free.size < n else gram
+            top += soft.T @ (weights[:, None] * soft)
+            system[free.size :, : free.size], system[: free.size, free.size :] = stiff, stiff.T
+            system.reshape(-1)[:: len(system) + 1] += np.concatenate([added[free], -q[is_stiff]])
+            *factors, failed = lapack.dgetrf(system.T, overwrite_a=1) if system.size else (0,)
+
+            def solve(b: Array) -> Array:
+                first, second = b[: free.size], b[free.size :]
+                pulls = weights * second[~is_stiff]
+                x = np.concatenate([first + pulls @ soft, second[is_stiff]])
+                x = lapack.dgetrs(*factors, x)[0] if x.size else x
+                y = np.empty(active.size)
+                y[is_stiff], y[~is_stiff] = (
+                    x[free.size :],
+                    weights * (soft @ x[: free.size]) - pulls,
+                )
+                return np.concatenate([x[: free.size], y])
+
+            return None if failed else solve
+
+        return factorize
+
+    def _bordered(self, added: Array, kept: Array) -> Solve:
+        """The Jacobian's own factorisation, which may be a band, an elimination or supernodes."""
+        free, active = np.flatnonzero(kept[: self.n]), np.flatnonzero(kept[self.n :])
+        units, q = self.units[free], -added[self.n + active]
+        if not free.size:
+            return lambda b: -b / q
+        factor = self.jacobian.factor(added[free] / units**2, free if free.size < self.n else None)
+        solve = factor.solve if factor.takes_columns else by_columns(factor.solve)
+
+        def inner(b: Array) -> Array:
+            return (solve((b.T / units).T).T / units).T
+
+        if not active.size:
+            return inner
+        check_dense_size((active.size, self.n), "The active constraints", "Use fewer of them")
+        system = Bordered(inner, self.rows[active].toarray()[:, free], -np.diag(q))
+        return lambda b: np.concatenate(system.solve(b[: free.size], b[free.size :])[:2])
+
+    def _sparse(self, matrix: Matrix) -> Factorize:
+        """For J = `matrix`. A long row of it would fill JᵀJ, so it too gets an unknown."""
+        short, long = split_long_rows(matrix)
+        n, extra = self.n, long.shape[0]
+        gram = (short.T.tocsr() @ short).tocoo()
+        rows = sparse.vstack([self.rows, long], "coo") if extra else self.rows.tocoo()
+        every = np.arange(n + rows.shape[0], dtype=gram.row.dtype)
+        i = np.concatenate([gram.row, n + rows.row, rows.col, every])
+        j = np.concatenate([gram.col, rows.col, n + rows.row, every])
+        data = np.concatenate([gram.data, rows.data, rows.data, -1.0 * (every >= n + self.k)])
+        factorize = self.analyses.load(sparse.csr_array((data, (i, j))))
+        if not extra:
+            return factorize
+
+        def extended(added: Array, kept: Array) -> Solve | None:
+            inner = factorize(
+                np.pad(added, (0, extra)), np.pad(kept, (0, extra), constant_values=1)
+            )
+            return inner and (lambda b: inner(np.pad(b, (0, extra)))[: b.size])
+
+        return extended
+
+    def _iterative(self) -> Factorize:
+        """Conjugate gradients. The preconditioner has the rows, and the diagonal of JᵀJ.
+
+        It makes the rows hold from the start (Gould, Hribar and Nocedal 2001).
+        """
+        diagonal = sparse.diags_array(self.jacobian.norms * self.units, format="csr")
+        factorize = self._sparse(diagonal)
+
+        def iterate(added: Array, kept: Array) -> Solve | None:
+            whole, precondition = np.zeros(kept.size), factorize(added, kept)
+
+            def product(v: Array) -> Array:
+                whole[kept] = v
+                return (self.product(whole) + added * whole)[kept]
+
+            def solve(b: Array) -> Array:
+                assert precondition is not None
+                start = precondition(b)
+                return (
+                    start
+                    + conjugate_gradients(product, precondition, b - product(start), CG_LIMIT)[0]
+                )
+
+            return precondition and solve
+
+        return iterate
+
+
+def _equilibrate(norms: Array, rows: Matrix, units: Array) -> tuple[Array, Array]:
+    """Better units of the variables, by a pass of Ruiz's method (2001), and the rows' weights."""
+    squares = squared(rows)
+    in_rows = squares.T @ (1 / positive(squares @ units**2))
+    units = units / positive((norms * units) ** 4 + units**2 * in_rows) ** 0.25
+    return units, positive(squares @ units**2) ** -0.5

@@ -26,6 +26,7 @@ class SparseJacobian(Jacobian):
         self.matrix = matrix
         self.strategy = strategy
         self._last: tuple[Array, Array, Solve] | None = None
+        self._known_normal: NormalMatrix | None = None
         self.norms = np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
 
     @property
@@ -42,12 +43,13 @@ class SparseJacobian(Jacobian):
     def tdot(self, r: Array) -> Array:
         return self._transposed @ r
 
-    @cached_property
+    @property
     def _normal(self) -> NormalMatrix:
-        return NormalMatrix(self.matrix, self.strategy)
+        self._known_normal = self._known_normal or NormalMatrix(self.matrix, self.strategy)
+        return self._known_normal
 
     def normal_dot(self, d: Array) -> Array:
-        gram = self._normal.small_gram if "_normal" in vars(self) else None
+        gram = self._known_normal and self._known_normal.small_gram
         return super().normal_dot(d) if gram is None else gram @ d
 
     def holds_on(self, earlier: Jacobian, columns: Array) -> Array:
@@ -60,18 +62,16 @@ class SparseJacobian(Jacobian):
     def sparse_gram(self, longest: int) -> Matrix | None:
         return self._normal.gram if np.diff(self.matrix.indptr).max() <= longest else None
 
-    def factor(self, damping: Scale, free: Array | None = None, rows: Matrix = None) -> Factor:
+    def factor(self, damping: Scale, free: Array | None = None) -> Factor:
         size = positive(self.norms if free is None else self.norms[free]) ** 2
         floored = np.maximum(damping, RANK_FLOOR * size)
-        if rows is not None:
-            return Factor(self._normal.solver(floored, free, rows))
         if self.matrix.shape[0] < size.size and not self.strategy.dependent_rows:
             return self._wide(np.maximum(damping, VANISHING * size), free)
         if not self.strategy.augmented:
             solve = self._solver(floored, free)
             if self._normal.has_long_rows or not self.strategy.factored:
-                return Factor(solve)
-            return Factor(solve, self._checked_fit(solve, damping, floored, free))
+                return Factor(solve, takes_columns=True)
+            return Factor(solve, self._checked_fit(solve, damping, floored, free), True)
         return self._augmented(damping, free)
 
     def _solver(self, damping: Array, free: Array | None) -> Solve:

@@ -56,11 +56,6 @@ class SparseCholesky:
         return lambda b: (b.T / diagonal).T
 
     @cached_property
-    def last_solution(self) -> Array:
-        """The last iterative solution. It starts the next solve, which is on a similar face."""
-        return np.zeros(self.matrix.shape[0])
-
-    @cached_property
     def _diagonal(self) -> Array:
         return self.matrix.diagonal()
 

@@ -1,27 +1,23 @@
-"""Solving with a sparse AᵀA + diag(damping) without letting it fill in."""
+"""Solving with a sparse AᵀA + diag(damping): by factoring, or by iterating while that pays."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from .._common import EPS, Array, Matrix, scaled, to_dense
+from .._common import EPS, Array, Matrix, scaled
 from .._memory import check_dense_size, most_entries
-from .conjugate_gradients import conjugate_gradients
+from .border import by_columns, woodbury
+from .conjugate_gradients import CG_LIMIT, conjugate_gradients
 from .jacobian import Solve
 from .long_rows import split_long_rows
 from .pattern import Pattern
 from .schur import Schur
 from .sparse_cholesky import SparseCholesky
-from .woodbury import woodbury
 
-CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from where it stops
 CG_WORTH_TRYING = 40  # a factorisation cheaper than this many iterations is taken at once
-FEW_ROWS = 50  # so many long or constraint rows are put in a border around an elimination
 SHORT_ROW = 4  # with rows up to this length, iterating on AᵀA is faster than on A
 BORDER_LIMIT = 2e8  # entries of the dense rows that may be held as an array
-CLEAR_SAVING = 4  # Woodbury's formula is less stable, so it must be this many times cheaper
 
 
 @dataclass
@@ -33,33 +29,120 @@ class Strategy:
     augmented: bool = False  # the normal equations were too ill-conditioned
     dependent_rows: bool = False  # the m x m system of a wide Jacobian was singular
     budget: int = 0  # iterations within which the last system was solved, if it was
-    rows_apart: int = 0  # up to so many constraint rows are kept out of the factorisation
     pattern: Pattern | None = None  # of the last Jacobian
     factored: bool = True  # the last system was factored, not iterated on
     accurate: bool = True  # the last solve met its tolerance
 
 
 class NormalMatrix:
-    """AᵀA for a sparse A over a dense `border`, with all dense rows kept out of the product."""
+    """AᵀA for a sparse A. Its `long` rows are kept out of the product, as a border."""
 
-    def __init__(self, matrix: Matrix, strategy: Strategy, border: Array | None = None) -> None:
-        self.strategy = strategy
+    def __init__(self, matrix: Matrix, strategy: Strategy) -> None:
+        self.matrix, self.strategy = matrix, strategy
         self.short, self.long = split_long_rows(matrix)
-        if border is not None:
-            self.long = np.vstack([self.long.toarray(), border])
         self.has_long_rows = self.long.shape[0] > 0
+        self.known_gram: Matrix | None = None
+        self._last_solution = np.zeros(matrix.shape[1])  # it starts the next iterative solve
 
-    @cached_property
+    def solver(self, damping: Array, free: Array | None = None) -> Solve:
+        """A solver for AᵀA + diag(damping) on the indices `free`. It takes columns too."""
+        budget = self._iterations_worth_trying()
+        self.strategy.accurate, self.strategy.factored = True, not budget
+        return self._iterating(damping, free, budget) if budget else self._factor(damping, free)
+
+    def _iterations_worth_trying(self) -> int:
+        """As many as would take the time of a factorisation, or none if that is short."""
+        if self.strategy.direct or (self._schur and self._border_fits):
+            return 0
+        if self.has_long_rows:
+            return 0 if self.is_affordable(np.inf) else CG_LIMIT
+        if self.strategy.budget:
+            return self.strategy.budget
+        budget = int(self._cholesky.products)
+        return 0 if budget < CG_WORTH_TRYING else min(budget, CG_LIMIT)
+
+    def _factor(self, damping: Array, free: Array | None) -> Solve:
+        schur = self._schur
+        if schur:
+            solve = by_columns(schur.factor(damping, free))
+        else:
+            solve = self._cholesky.factor(damping, free)
+        if not self.has_long_rows:
+            return solve
+        check_dense_size(self.long.shape, "The long rows", "Use fewer of them, or tr_solver=None")
+        short, long = (part if free is None else part[:, free] for part in (self.short, self.long))
+        return by_columns(
+            woodbury(solve, lambda v: short.T @ (short @ v) + damping * v, long.toarray())
+        )
+
+    def _iterating(self, damping: Array, free: Array | None, budget: int) -> Solve:
+        """Conjugate gradients. If they miss the budget, a factorisation takes over for good."""
+        product, unit = self._scaled_product(damping, free)
+        chosen, strategy = slice(None) if free is None else free, self.strategy
+        factored: list[Solve] = []
+
+        def solve(b: Array) -> Array:
+            if not factored:
+                guess = self._last_solution[chosen] / unit
+                x, strategy.accurate = conjugate_gradients(
+                    product, None, unit * b, budget, guess=guess
+                )
+                self._last_solution[chosen] = x = unit * x
+                strategy.budget = budget if strategy.accurate else 0
+                if strategy.accurate or not self.is_affordable(np.inf):
+                    return x
+                strategy.direct = strategy.accurate = True
+                factored.append(self._factor(damping, free))
+            return factored[0](b)
+
+        return by_columns(solve)
+
+    def _scaled_product(self, damping: Array, free: Array | None) -> tuple[Solve, Array]:
+        """The product in the variables that give a unit diagonal, and their units."""
+        if not self.has_long_rows and (self.known_gram is not None or self._has_cheap_gram):
+            gram = self.gram if free is None else self.gram[free][:, free]
+            unit = (gram.diagonal() + damping) ** -0.5
+            gram, damped = scaled(gram, unit, unit), damping * unit**2
+            return lambda v: gram @ v + damped * v, unit
+        columns = self.matrix if free is None else self.matrix[:, free]
+        unit = (np.bincount(columns.indices, columns.data**2, columns.shape[1]) + damping) ** -0.5
+        columns, damped = scaled(columns, columns=unit), damping * unit**2
+        transposed = columns.T
+        return lambda v: transposed @ (columns @ v) + damped * v, unit
+
+    @property
     def gram(self) -> Matrix:
         """The Gram matrix of the short rows."""
-        plan = self._pattern.gram_plan
-        return plan.gram(self.short) if plan else self.short.T.tocsr() @ self.short
+        if self.known_gram is None:
+            plan = self._pattern.gram_plan
+            self.known_gram = plan.gram(self.short) if plan else self.short.T.tocsr() @ self.short
+        return self.known_gram
 
     @property
     def small_gram(self) -> Matrix | None:
         """AᵀA, if it is at hand and has far fewer entries than A."""
-        at_hand = "gram" in vars(self) and not self.has_long_rows
-        return self.gram if at_hand and 2 * self.gram.nnz < self.short.nnz else None
+        gram = None if self.has_long_rows else self.known_gram
+        return gram if gram is not None and 2 * gram.nnz < self.short.nnz else None
+
+    def is_affordable(self, gram_work: float) -> bool:
+        """Whether AᵀA can be formed within so many multiply-adds, and then be factored.
+
+        That may cost as much as ten long iterative solves, and must fit in memory.
+        """
+        if not (self._border_fits and self._gram_work <= most_entries(gram_work)):
+            return False
+        cholesky = self._cholesky
+        return cholesky.products < 10 * CG_LIMIT and cholesky.fill <= most_entries(cholesky.fill)
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Whether a factorisation is worth the memory of keeping it."""
+        return bool(self._schur) or not (self.has_long_rows or self._cholesky.ordering.narrow)
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether the factors are known to stay within a band, whatever the pivots."""
+        return not self._schur and self._cholesky.ordering.banded
 
     @cached_property
     def _cholesky(self) -> SparseCholesky:
@@ -79,14 +162,8 @@ class NormalMatrix:
         return Schur(plan, self.short) if plan and plan.work < CG_LIMIT * self.short.nnz else None
 
     @property
-    def is_worth_keeping(self) -> bool:
-        """Whether a factorisation is worth the memory of keeping it."""
-        return bool(self._schur) or not (self.has_long_rows or self._cholesky.ordering.narrow)
-
-    @property
-    def is_banded(self) -> bool:
-        """Whether the factors are known to stay within a band, whatever the pivots."""
-        return not self._schur and self._cholesky.ordering.banded
+    def _border_fits(self) -> bool:
+        return self.long.shape[0] * self.long.shape[1] <= most_entries(BORDER_LIMIT)
 
     @cached_property
     def _gram_work(self) -> float:
@@ -98,166 +175,3 @@ class NormalMatrix:
         if plan := self._pattern.gram_plan:
             return plan.pattern.nnz < 2 * self.short.nnz
         return self._gram_work <= SHORT_ROW * self.short.nnz
-
-    def is_affordable(self, gram_work: float) -> bool:
-        """Whether AᵀA can be formed within so many multiply-adds, and then be factored."""
-        fits = self.long.shape[0] * self.long.shape[1] <= most_entries(BORDER_LIMIT)
-        return fits and self._gram_work <= most_entries(gram_work) and is_affordable(self._cholesky)
-
-    def solver(self, damping: Array, free: Array | None = None, rows: Matrix = None) -> Solve:
-        """A solver for AᵀA + diag(damping) + rowsᵀ rows on the indices `free`."""
-        long = self.long if free is None or not self.has_long_rows else self.long[:, free]
-        border = long.shape[0] + (0 if rows is None else rows.shape[0])
-        if (
-            border <= FEW_ROWS
-            and border * damping.size <= most_entries(BORDER_LIMIT)
-            and self._schur
-        ):
-            return self._by_schur(self._schur, damping, free, [long] + [rows] * (rows is not None))
-        if rows is None and not self.has_long_rows:
-            if self.strategy.budget and not self.strategy.direct and not self._has_cheap_gram:
-                return self._without_gram(damping, free)
-            return _choose(self._cholesky, damping, free, self.strategy)
-        if (
-            rows is not None
-            and not self.has_long_rows
-            and rows.shape[0] <= self.strategy.rows_apart
-        ):
-            return self._with_rows_apart(damping, free, rows)
-        base = self.gram if free is None else self.gram[free][:, free]
-        base = base + sparse.diags_array(damping)
-        if rows is not None:
-            short_rows, long_rows = split_long_rows(rows)
-            base = base + short_rows.T.tocsr() @ short_rows
-            long = sparse.vstack([long, long_rows]).tocsr() if self.has_long_rows else long_rows
-        if long.shape[0] * long.shape[1] > most_entries(BORDER_LIMIT) and not self.strategy.direct:
-            self.strategy.factored = False
-            diagonal = base.diagonal() + np.bincount(long.indices, long.data**2, long.shape[1])
-            return lambda b: _iterate(
-                lambda v: base @ v + long.T @ (long @ v), diagonal, b, CG_LIMIT, self.strategy
-            )
-        check_dense_size(long.shape, "The long rows", "Use fewer dense rows, or tr_solver=None")
-        strategy = self.strategy if rows is None else Strategy(direct=True)
-        cholesky = SparseCholesky(base.tocsr())
-        if rows is not None and not self.has_long_rows and cholesky.products > CG_WORTH_TRYING:
-            self.strategy.rows_apart = self._rows_worth_keeping_apart(cholesky.work)
-            if rows.shape[0] <= self.strategy.rows_apart:
-                return self._with_rows_apart(damping, free, rows)
-        return _bordered_solver(cholesky, to_dense(long), strategy)
-
-    def _by_schur(
-        self, schur: Schur, damping: Array, free: Array | None, rows: list[Matrix]
-    ) -> Solve:
-        self.strategy.accurate = self.strategy.factored = True
-        solve = schur.factor(damping, free)
-        if not any(block.shape[0] for block in rows):
-            return solve
-        columns = self.short if free is None else self.short[:, free]
-        return woodbury(
-            lambda b: solve(b) if b.ndim == 1 else np.column_stack([*map(solve, b.T)]),
-            lambda v: columns.T @ (columns @ v) + damping * v,
-            np.vstack([to_dense(block) for block in rows if block.shape[0]]),
-        )
-
-    def _rows_worth_keeping_apart(self, merged_work: float) -> int:
-        """Rows can tie independent blocks into one that fills in. A few cost less as a border."""
-        n, own = self.short.shape[1], self._cholesky
-        count = (merged_work / CLEAR_SAVING - own.work) / (2 * own.fill + 10 * n)
-        return int(min(count, np.sqrt(merged_work / n), most_entries(BORDER_LIMIT) / n))
-
-    def _with_rows_apart(self, damping: Array, free: Array | None, rows: Matrix) -> Solve:
-        chosen = slice(None) if free is None else free
-        whole = np.zeros(self.short.shape[1])
-
-        def product(v: Array) -> Array:
-            whole[chosen] = v
-            return (self.gram @ whole)[chosen] + damping * v
-
-        return woodbury(self._cholesky.factor(damping, free), product, to_dense(rows))
-
-    def _without_gram(self, damping: Array, free: Array | None) -> Solve:
-        """Iterate with products by A itself, where iterating has worked and AᵀA is large."""
-        columns = self.short if free is None else self.short[:, free]
-        diagonal = np.bincount(columns.indices, columns.data**2, columns.shape[1]) + damping
-        unit, strategy = diagonal**-0.5, self.strategy
-        columns = scaled(columns, columns=unit)
-        damped = damping / diagonal
-        transposed = columns.T
-
-        def solve(b: Array) -> Array:
-            if strategy.budget:
-                x, strategy.accurate = conjugate_gradients(
-                    lambda v: transposed @ (columns @ v) + damped * v,
-                    None,
-                    unit * b,
-                    strategy.budget,
-                )
-                if strategy.accurate:
-                    return unit * x
-                strategy.budget = 0
-                strategy.direct = is_affordable(self._cholesky)
-            return _choose(self._cholesky, damping, free, strategy)(b)
-
-        return solve
-
-
-def _bordered_solver(cholesky: SparseCholesky, border: Array, strategy: Strategy) -> Solve:
-    """A solver for base + borderᵀ border, with a sparse base and a few dense rows."""
-    base = cholesky.matrix
-    zero = np.zeros(base.shape[0])
-    if not len(border):
-        return _choose(cholesky, zero, None, strategy)
-    if not strategy.direct and not is_affordable(cholesky):
-        strategy.factored = False
-        diagonal = base.diagonal() + np.einsum("ij,ij->j", border, border)
-        return lambda b: _iterate(
-            lambda v: base @ v + (border @ v) @ border, diagonal, b, CG_LIMIT, strategy
-        )
-    return woodbury(cholesky.factor(zero), base.dot, border)
-
-
-def _iterate(apply: Solve, diagonal: Array, b: Array, limit: int, strategy: Strategy) -> Array:
-    """Conjugate gradients in variables scaled to a unit diagonal, so that units do not matter."""
-    unit = diagonal**-0.5
-    x, strategy.accurate = conjugate_gradients(
-        lambda v: unit * apply(unit * v), None, unit * b, limit
-    )
-    return unit * x
-
-
-def is_affordable(cholesky: SparseCholesky) -> bool:
-    """Whether factoring costs no more than ten long iterative solves, and fits in memory."""
-    return cholesky.products < 10 * CG_LIMIT and cholesky.fill <= most_entries(cholesky.fill)
-
-
-def _choose(
-    cholesky: SparseCholesky, damping: Array, free: Array | None, strategy: Strategy
-) -> Solve:
-    """Factor if that is cheap. Otherwise iterate for as long as factoring would have taken."""
-    budget = int(cholesky.products)
-    strategy.accurate = True
-    strategy.factored = strategy.direct or budget < CG_WORTH_TRYING
-    if strategy.factored:
-        return cholesky.factor(damping, free)
-    chosen = slice(None) if free is None else free
-    matrix = cholesky.matrix if free is None else cholesky.matrix[free][:, free]
-    diagonal = matrix.diagonal() + damping
-    unit, damped = diagonal**-0.5, damping / diagonal
-    matrix = scaled(matrix, unit, unit)
-    factored: list[Solve] = []
-
-    def solve(b: Array) -> Array:
-        if not factored:
-            limit, last = min(budget, CG_LIMIT), cholesky.last_solution
-            x, strategy.accurate = conjugate_gradients(
-                lambda v: matrix @ v + damped * v, None, unit * b, limit, guess=last[chosen] / unit
-            )
-            last[chosen] = x = unit * x
-            strategy.budget = limit if strategy.accurate else 0
-            if strategy.accurate or not is_affordable(cholesky):
-                return x
-            strategy.direct = strategy.accurate = True
-            factored.append(cholesky.factor(damping, free))
-        return factored[0](b)
-
-    return solve

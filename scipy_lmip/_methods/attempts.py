@@ -6,9 +6,10 @@ import numpy as np
 
 from .._common import EPS, Array, is_systematic
 from .._judge import verdicts
-from .._judge.offer import WEAK, own_model
+from .._judge.offer import own_model
 from .._linalg.model import DECOMPOSABLE, decompose
 from .._problem.problem import Linearization, Point
+from .._subproblem.polyhedral.certificates import WEAK
 from .default import DefaultMethod
 from .plain import PlainLoop
 from .run import Outcome, Run
@@ -82,7 +83,7 @@ class Attempts:
         model = own_model(region, start.x, linear.residual, linear.jacobian.unrestricted, error)
         felt = np.flatnonzero(model.jacobian.norms)
         spectrum = decompose(model, felt, error)
-        if spectrum is None or spectrum.least_singular_value > WEAK:
+        if spectrum is None or spectrum.has_full_rank:
             return start, linear
         x, weak = start.x.copy(), spectrum.weak_directions(WEAK, 1, np.random.default_rng(0))
         x[felt] += ASIDE * model.terms * weak[0]

@@ -45,7 +45,7 @@ class TrustRegion:
     def __init__(self, steps: Steps, radius: float) -> None:
         self.steps, self.radius = steps, radius
         self._last: Step | None = None
-        self._constrained = False
+        self._constrained = steps.has_rows  # whether C, and not the damping, may keep a step short
 
     def update(self, step: Step, ratio: float, error: float = 1.0) -> None:
         """Resize after a trial with this gain ratio, and this relative error of the linear F."""
@@ -73,8 +73,8 @@ class TrustRegion:
         shortest, longest, tries = CHEAP_FIT if self._cheap else COSTLY_FIT
         known = model.damping_for(radius)
         mu = self._extrapolate(self._last) if self._last and known is None else known or 0.0
-        if known and self._constrained and self._last:
-            mu = min(mu, self._extrapolate(self._last))
+        if known and self._constrained:
+            mu = min(mu, self._extrapolate(self._last)) if self._last else 0.0
         long: Step | None = None
         short: Step | None = None
         for count in range(1, LIMIT):

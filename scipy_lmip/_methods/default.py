@@ -30,6 +30,7 @@ UNRELATED = 0.5  # relative error of the linear F beyond which a poor step was n
 ACCEPTABLE = 1e-4  # least gain ratio of an accepted step
 CRAWL = 1e-2  # a run that gains less in half of its budget has all but ended
 NOISY = 0.3  # a jump beyond this share of F is part of its shape
+EXACT = 1e-2  # a gain ratio this close to 1 shows that the model lacks no curvature
 RESUMED_RADIUS = 10.0  # in units of the judge's move
 UNJUDGED = Stop(0, "The descent has slowed down.")
 
@@ -122,7 +123,8 @@ class DefaultMethod:
         at = point, self.linear
         trials = Trials(self.run, self.steps, self.approach, self.path, at, model, newton)
         trial = trials.attempt(step)
-        if self.limited and (move := self.limited.improve(model, step, point.cost)) is not None:
+        move = self.limited.improve(model, step, point.cost) if self.limited else None
+        if move is not None and not abs(trial.ratio - 1) < EXACT:
             trial = trials.rival(trial, move, step.predicted)
         stiffened = self._adjust_loss(step, trial)
         if stiffened and trial.ratio <= ACCEPTABLE:

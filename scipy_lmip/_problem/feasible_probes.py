@@ -122,7 +122,7 @@ def _spanning_moves(domain: Polyhedron, x: Array, columns: Array, steps: Array) 
         gained = NEW_DIRECTION**2
         for sign in (1, -1):
             solution = DualActiveSet(np.zeros(k), sign * direction, 1.0).solve(moves)
-            if solution is not None and sign * solution.x.dot(direction) > gained:
+            if solution.is_solved and sign * solution.x.dot(direction) > gained:
                 best, gained = solution.x, sign * solution.x.dot(direction)
             if gained > 0.2:
                 break

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._common import Array, norm
-from .._subproblem.polyhedral.solver import project
+from .._subproblem.polyhedral.workspace import Workspace
 from .patterns import Evaluate
 from .polyhedron import Polyhedron
 
@@ -57,5 +57,5 @@ def inside(domain: Polyhedron | None, x: Array, move: Array) -> Array:
         return x + move
     move = np.where((x + move > domain.ub) | (x + move < domain.lb), -move, move)
     scale = 1 / np.maximum(abs(x), 1e-8 * abs(x).max(initial=0.0) or 1.0)
-    solution = project(x + move, domain, scale, np.zeros(domain.low.size, dtype=np.int8))
-    return x if solution is None else solution.x
+    solution = Workspace(domain).project(x + move, scale)
+    return solution.x if solution.is_feasible else x

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,19 +13,6 @@ from .._common import Array, Matrix, Scale, positive, row_norms, scaled, to_dens
 ROUNDING = 4e-15
 FEASIBILITY = 1e-10
 BALANCING_PASSES = 20
-
-
-class Solution(NamedTuple):
-    """A point of a polyhedron, with one entry of `sides` and `multipliers` for each constraint.
-
-    Bounds come first, then rows. A side is -1 (at the lower limit), 1 (upper) or 0 (neither).
-    `converged` says that the point is as good as was asked for.
-    """
-
-    x: Array
-    sides: Array
-    multipliers: Array
-    converged: bool = True
 
 
 @dataclass
@@ -73,6 +59,10 @@ class Polyhedron:
     @cached_property
     def dense_rows(self) -> Array:
         return to_dense(self.rows)
+
+    @cached_property
+    def columns(self) -> Matrix:
+        return self.rows.T  # a view, but making a sparse one costs as much as a small product
 
     @cached_property
     def magnitudes(self) -> Matrix:

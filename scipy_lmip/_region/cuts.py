@@ -9,7 +9,9 @@ from scipy import sparse
 from .._common import EPS, Array, Matrix, norm
 from .._problem.layout import Layout
 from .._problem.polyhedron import Polyhedron
-from .._subproblem.polyhedral.solver import DENSE_VARIABLES, project
+from .._subproblem.polyhedral.solver import DENSE_VARIABLES
+from .._subproblem.polyhedral.workspace import Workspace
+from .._subproblem.solution import at_face
 from ..sets._base import Oracle, Piece
 
 AIM = 1e-13  # distance to each set, relative to the point's size, at which restoring stops
@@ -122,8 +124,8 @@ def restore_by_cuts(
             sides = sides[kept]
         polyhedron = add_cuts(polyhedron, cuts.rows, cuts.limits, layout)
         sides = np.concatenate([sides, np.ones(cuts.limits.size, dtype=np.int8)])
-        solution = project(z, polyhedron, 1.0, sides)
-        if solution is None:
+        solution = Workspace(polyhedron).project(z, 1.0, at_face(z, sides))
+        if not solution.is_feasible:
             break
         z, sides = layout.symmetrize(solution.x), solution.sides
     return best

@@ -1,17 +1,22 @@
 """The oracle of a polyhedron: bounds and linear rows."""
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from .._common import Array, Scale, norm, positive, row_norms, scaled
+from .._common import Array, Scale, norm
 from .._problem.polyhedron import FEASIBILITY, Polyhedron
-from .._subproblem.polyhedral.face import NEAR_ZERO
-from .._subproblem.polyhedral.solver import DENSE_VARIABLES, project
+from .._subproblem.polyhedral.program import NEAR_ZERO
+from .._subproblem.polyhedral.workspace import Workspace
+from .._subproblem.solution import Solution, Status, at_face
 from ..sets._base import Oracle
 
 ON_ENTRY = 1e-14  # x0 is taken as it is if it misses no row by more than this share
 EMPTY = "The feasible set is empty: no point meets all of `bounds` and `constraints`."
+
+
+NOT_FOUND = (
+    "No point was found that meets all of `bounds` and `constraints`. The feasible set may be "
+    "empty, but that could not be proved. If you know a feasible point, give it as `x0`."
+)
 
 
 class PolyhedronOracle(Oracle):
@@ -19,12 +24,8 @@ class PolyhedronOracle(Oracle):
 
     def __init__(self, polyhedron: Polyhedron) -> None:
         self.polyhedron = polyhedron
-        self._sides = np.zeros(polyhedron.low.size, dtype=np.int8)
+        self.workspace = Workspace(polyhedron)
         self._inside: Array | None = None
-
-    def expect(self, sides: Array) -> None:
-        """Start the next projection from this face."""
-        self._sides = sides
 
     def _project(self, y: Array, eps: float) -> Array:
         if not self.polyhedron.has_rows:
@@ -41,52 +42,33 @@ class PolyhedronOracle(Oracle):
         if self._holds(y):
             self._inside = y
             return y
-        solution = project(y, polyhedron, scale, self._sides, eps)
-        if solution is None or not self._accept(solution.x, y):
-            solution = project(y, polyhedron, polyhedron.balance, 0 * self._sides)
-        if solution is not None and self._accept(solution.x, y):
-            self._sides = solution.sides
-        elif self._inside is None:
-            self._inside = self._any_point()
-        assert self._inside is not None
+        found = self.workspace.project(y, scale, eps=eps)
+        if not self._accept(found, y):
+            found = self.workspace.project(y, polyhedron.balance, at_face(y, 0 * found.sides))
+            self._accept(found, y)
+        if self._inside is None:
+            raise ValueError(EMPTY if found.status is Status.INFEASIBLE else NOT_FOUND)
         return self._inside
 
     def _holds(self, x: Array) -> bool:
-        """Whether x is as feasible as projecting could make it. The sparse solvers are coarser."""
+        """Whether x is as feasible as projecting could make it."""
         polyhedron = self.polyhedron
-        if polyhedron.n <= DENSE_VARIABLES or not polyhedron.has_rows:
-            return polyhedron.contains(x, ON_ENTRY)
+        if polyhedron.contains(x, ON_ENTRY):
+            return True
         typical = norm(polyhedron.balance * x) / np.sqrt(x.size) / polyhedron.balance
-        return polyhedron.contains(x, FEASIBILITY / 10, NEAR_ZERO * typical)
+        return polyhedron.contains(x, 10 * ON_ENTRY, NEAR_ZERO * typical)
 
-    def _accept(self, x: Array, y: Array) -> bool:
-        """Take x if it is feasible. Coming from afar it has the rounding of y, so project again."""
-        polyhedron, balance = self.polyhedron, self.polyhedron.balance
+    def _accept(self, found: Solution, y: Array) -> bool:
+        """Take a feasible point. Coming from afar it has the rounding of y, so project again."""
+        if not found.is_feasible:
+            return False
+        polyhedron, x = self.polyhedron, found.x
         if not self._holds(x):
-            again = project(x, polyhedron, balance, polyhedron.sides_at(x, FEASIBILITY))
-            x = x if again is None else again.x
+            balance = polyhedron.balance
+            again = self.workspace.project(x, balance, at_face(x, found.sides))
+            x, self.workspace.last = again.x if again.is_feasible else x, found
             size = (norm(balance * x) + FEASIBILITY * norm(balance * y)) / balance
             if not polyhedron.contains(x, FEASIBILITY, 1e-3 * size):
                 return False
         self._inside = x
         return True
-
-    def _any_point(self) -> Array:
-        """Let HiGHS find a point, or prove that there is none."""
-        polyhedron, n = self.polyhedron, self.polyhedron.n
-        rows = scaled(polyhedron.sparse_rows, columns=1 / polyhedron.balance)
-        factors = np.concatenate([polyhedron.balance, 1 / positive(row_norms(rows))])
-        limits = abs(np.concatenate([polyhedron.low * factors, polyhedron.high * factors]))
-        limits = limits[(limits > 0) & (limits < np.inf)]
-        unit = np.median(limits) if limits.size else 1.0
-        low, high = polyhedron.low * factors / unit, polyhedron.high * factors / unit
-        entries = scaled(rows, factors[n:]).tocoo()
-        # A matrix built from its entries gets the 32-bit indices that SciPy 1.13's HiGHS needs.
-        rows = sparse.csc_matrix((entries.data, (entries.row, entries.col)), entries.shape)
-        constraint = LinearConstraint(rows, low[n:], high[n:])
-        found = milp(np.zeros(n), constraints=constraint, bounds=Bounds(low[:n], high[:n])).x
-        if found is not None:
-            x = polyhedron.clip(found * unit / polyhedron.balance)
-            if self._accept(x, x) and self._inside is not None:
-                return self._inside
-        raise ValueError(EMPTY)

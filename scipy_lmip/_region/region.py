@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, Scale, positive, row_norms
+from .._common import Array, Scale, norm, positive, row_norms
 from .._linalg.jacobian import Jacobian
 from .._problem.layout import Layout
 from .._problem.polyhedron import FEASIBILITY, Polyhedron
+from .._subproblem.polyhedral.workspace import Workspace
 from .._subproblem.semismooth import Lifted, NewtonSolver
+from .._subproblem.solution import Solution, at_face
 from ..sets._base import ExactOracle, Oracle, Piece
 from .intersection import Intersection
 from .polyhedral import PolyhedronOracle
@@ -34,6 +36,7 @@ class Region:
     nonlinear: list[tuple[int | None, Any, str, Array | None]] = field(default_factory=list)
     traces: list[Array] = field(default_factory=list)  # the diagonal of each spectrahedron
     subproblems: int = 0  # projections in the model's metric, which the steps make
+    _newton: NewtonSolver | None = None
 
     @classmethod
     def everything(cls, layout: Layout) -> "Region":
@@ -70,20 +73,29 @@ class Region:
         return Polyhedron.box(-unbounded, unbounded)
 
     @cached_property
+    def workspace(self) -> Workspace:
+        """That of the steps. The judge and the result start from its last solution."""
+        return Workspace(self.outer)
+
+    @cached_property
     def singles(self) -> list[Piece]:
         """The pieces with each block by itself."""
         return [single for piece in self.pieces for single in piece.split()]
 
-    @cached_property
+    @property
     def newton(self) -> NewtonSolver:
         """The second-order solver over C. Steps, projections and multipliers all share it."""
-        if isinstance(self.oracle, Product):  # simplices are then sets, not rows
-            return NewtonSolver(Lifted(self.bounds or self._everywhere(), [self.oracle.pieces]))
-        return NewtonSolver(Lifted(self.outer, self.layers))
+        if self._newton is None:
+            if isinstance(self.oracle, Product):  # simplices are then sets, not rows
+                lifted = Lifted(self.bounds or self._everywhere(), [self.oracle.pieces])
+            else:
+                lifted = Lifted(self.outer, self.layers)
+            self._newton = NewtonSolver(lifted)
+        return self._newton
 
     @property
     def has_needed_newton(self) -> bool:
-        return "newton" in vars(self) and self.newton.is_warm
+        return self._newton is not None and self._newton.is_warm
 
     @property
     def nproj(self) -> int:
@@ -92,13 +104,24 @@ class Region:
         counts = [oracle.count for _, oracle in self.pieces]
         return max([self.oracle.count, *counts]) + self.subproblems
 
-    def expect_face(self, x: Array, tolerance: float = FEASIBILITY, size: Scale = 0.0) -> Array:
-        """The polyhedron's constraints that are active at x. The next projection starts there."""
-        assert self.polyhedron is not None
-        sides = self.polyhedron.sides_at(x, tolerance, size)
+    def expect_face(self, x: Array) -> Solution:
+        """What is active at x, as a warm start. The next projection takes it too."""
+        last = self.workspace.last
+        if last and norm(last.x - x) <= FEASIBILITY * norm(x):
+            warm = last._replace(x=x)
+        else:
+            warm = at_face(x, self.outer.sides_at(x, FEASIBILITY))
+        self.expect(warm)
+        return warm
+
+    @property
+    def last_projection(self) -> Solution | None:
+        return self.oracle.workspace.last if isinstance(self.oracle, PolyhedronOracle) else None
+
+    def expect(self, warm: Solution) -> None:
+        """Start the next projection from here."""
         if isinstance(self.oracle, PolyhedronOracle):
-            self.oracle.expect(sides)
-        return sides
+            self.oracle.workspace.last = warm
 
     def between(self, x: Array, end: Array, share: float) -> Array:
         """A point on the segment between two points of C, or its projection if C may have dents."""

@@ -170,7 +170,7 @@ def test_iterates_on_the_gram_matrix_only_if_that_is_smaller(height, forms_gram)
     strategy, b = Strategy(budget=200), rng.standard_normal(matrix.shape[1])
     normal = NormalMatrix(matrix, strategy)
     x = normal.solver(np.full(b.size, 10.0))(b)
-    assert strategy.budget and ("gram" in vars(normal)) == forms_gram
+    assert strategy.budget and (normal.known_gram is not None) == forms_gram
     missed = matrix.T @ (matrix @ x) + 10 * x - b
     assert np.linalg.norm(missed) <= 2 * FORCING * np.linalg.norm(b)  # it holds in scaled variables
 

@@ -6,13 +6,15 @@ after rows are added. `scipy.optimize.nnls` solves the same problem, but only fr
 """
 
 import numpy as np
-from scipy.linalg import blas, qr_delete
+from scipy.linalg import blas, qr, qr_delete
 
 from ..._common import Array, Scale, norm
-from ..._problem.polyhedron import FEASIBILITY, ROUNDING, Polyhedron, Solution
+from ..._problem.polyhedron import FEASIBILITY, ROUNDING, Polyhedron
+from ..solution import Solution, Status
 
 DEPENDENT = 1e-13  # a unit normal this close to the span of the active ones lies in that span
 WARM_DEPENDENT = 1e-7  # a guessed normal this close is left for the main loop to judge
+AMPLIFIED = 1e3  # a violation within the tolerance is worth a move of so many times its size
 WARM_ROUNDS = 8  # times that a guess is thinned of negative multipliers before it is given up
 TARGET_NOISE = 1e-2  # share of the distance to the target that counts towards a row's size
 
@@ -35,8 +37,8 @@ class DualActiveSet:
         self.factors = np.empty(0)  # side / length: turns each active row into its unit normal
         self.weights = np.empty(0)  # multipliers of the unit normals
 
-    def solve(self, polyhedron: Polyhedron, guess: Array | None = None) -> Solution | None:
-        """The solution, or None if the constraints are inconsistent.
+    def solve(self, polyhedron: Polyhedron, guess: Array | None = None) -> Solution:
+        """The solution. It fails if the constraints are inconsistent, or rounding makes them so.
 
         A later call continues from here; its polyhedron may have more rows at the end.
         """
@@ -63,14 +65,16 @@ class DualActiveSet:
                 continue
             refined = False
             side = 1 if values[worst] > self.high[worst] else -1
-            if not self._bring_in(worst, side, excess[worst], FEASIBILITY * sizes[worst]):
+            is_slight = excess[worst] <= FEASIBILITY * sizes[worst]
+            farthest = AMPLIFIED * excess[worst] / lengths[worst] if is_slight else 0.0
+            if not self._bring_in(worst, side, excess[worst], farthest):
                 self._refine()
                 value = side * polyhedron.values(self.d)[worst]
                 limit = self.high[worst] if side > 0 else -self.low[worst]
                 if not value - limit <= FEASIBILITY * sizes[worst]:
-                    return None
+                    break
                 ignored[worst] = True
-        return None
+        return self._solution()._replace(status=Status.FAILED)
 
     def _sizes(self, lengths: Array) -> Array:
         """The size of each constraint's terms. Near a vertex at 0 only the target gives one."""
@@ -96,8 +100,11 @@ class DualActiveSet:
             return (gradients / self.scale).T
         return np.array([blas.dtrsv(self.triangle, row, trans=1) for row in gradients]).T
 
-    def _bring_in(self, index: int, side: int, excess: float, harmless: float) -> bool:
-        """Move until a violated constraint holds, letting go of those that get in the way."""
+    def _bring_in(self, index: int, side: int, excess: float, farthest: float) -> bool:
+        """Move until a violated constraint holds, letting go of those that get in the way.
+
+        A violation that may be left as it is has a limit, `farthest`, on the length of that move.
+        """
         normal = self._normals(np.array([index]))[:, 0]
         length = norm(normal)
         if not length > 0:
@@ -114,7 +121,9 @@ class DualActiveSet:
             rates = blas.dtrsv(self.upper, inside) if inside.size else inside
             noise = DEPENDENT * max(1.0, abs(rates).max(initial=0.0))
             full = gap / height**2 if height > noise else np.inf
-            if full == np.inf and excess <= harmless and not weight:
+            back = self._back(outside)
+            # Rounding makes a dependent row look independent, and a long way off.
+            if farthest and not weight and not full * norm(self.scale * back) < farthest:
                 return False
             blocking = np.flatnonzero((rates > noise) & ~self.polyhedron.equal[self.active])
             ratios = self.weights[blocking] / rates[blocking]
@@ -123,7 +132,7 @@ class DualActiveSet:
             if not move < np.inf:
                 return False
             if full < np.inf:
-                self.d -= move * self._back(outside)
+                self.d -= move * back
                 gap -= move * height**2
             self.weights -= move * rates
             weight += move
@@ -171,7 +180,7 @@ class DualActiveSet:
         equal = self.polyhedron.equal
         sides = np.where(equal, -1, guess)
         indices = np.flatnonzero(sides)
-        if not indices.size or indices.size > 4 * self.origin.size:
+        if not indices.size:
             return
         normals = self._normals(indices)
         lengths = np.linalg.norm(normals, axis=0)
@@ -179,8 +188,10 @@ class DualActiveSet:
         normals = normals * factors
         for _ in range(WARM_ROUNDS):
             basis, upper = np.linalg.qr(normals)
-            kept = np.flatnonzero(abs(upper.diagonal()) > WARM_DEPENDENT)
-            if kept.size == indices.size:
+            if np.count_nonzero(abs(upper.diagonal()) > WARM_DEPENDENT) < indices.size:
+                upper, order = qr(normals, mode="r", pivoting=True, check_finite=False)
+                kept = order[: np.count_nonzero(abs(upper.diagonal()) > WARM_DEPENDENT)]
+            else:
                 self.basis, self.upper = np.asfortranarray(basis), np.asfortranarray(upper)
                 self.active, self.factors = indices, factors
                 move = self._correction(self.target)
@@ -195,12 +206,11 @@ class DualActiveSet:
         while self.active.size:
             self._drop(self.active.size - 1)
 
-    def _solution(self) -> Solution | None:
+    def _solution(self) -> Solution:
         sides, multipliers = np.zeros(self.low.size, dtype=np.int8), np.zeros(self.low.size)
         sides[self.active] = np.sign(self.factors)
         multipliers[self.active] = self.weights * self.factors
         x = self.polyhedron.snap(self.origin + self.d, sides)
         allowed = FEASIBILITY * self._sizes(self.polyhedron.lengths(self.scale))
-        if not (self.polyhedron.violations(x) <= allowed).all():
-            return None
-        return Solution(x, sides, multipliers)
+        holds = (self.polyhedron.violations(x) <= allowed).all()
+        return Solution(x, sides, multipliers, Status.SOLVED if holds else Status.FAILED)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._common import Array, Product, inner
 from ..._linalg.model import Model
-from .face import Estimate
+from .program import Estimate
 
 ITERATIONS = 20
 FORCING = 1e-3  # the share of the step's curvature that they may leave to be gained

@@ -9,46 +9,48 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._common import Array, Matrix
 from ..._linalg.batched import diagonal
-from ..._linalg.model import Model
 from ..._memory import most_entries
-from ..._problem.polyhedron import FEASIBILITY, Polyhedron, Solution
+from ..._problem.polyhedron import FEASIBILITY
+from ..solution import Solution, Status
 from .batched import Programs, minimize
-from .face import reference_size
+from .program import Program
 
 LARGEST_BLOCK = 16  # the work grows like the fourth power of a block's size
 ENTRIES = 5e7  # of all the Hessians
 
 
-def minimize_blocks(
-    model: Model, mu: float, polyhedron: Polyhedron, guess: Array
-) -> Solution | None:
-    """None if the problem has no such form, or if some block is singular."""
+def minimize_blocks(program: Program, mu: float, warm: Solution) -> Solution:
+    """It fails if the problem has no such form, or if some block is singular."""
+    model, polyhedron, failed = (
+        program.model,
+        program.polyhedron,
+        warm._replace(status=Status.FAILED),
+    )
     n, rows = polyhedron.n, polyhedron.sparse_rows
     if np.diff(rows.indptr).max(initial=0) > LARGEST_BLOCK:
-        return None
+        return failed
     gram = model.jacobian.sparse_gram(LARGEST_BLOCK)
     blocks = None if gram is None else _find_blocks(gram, rows)
     if blocks is None or n * len(blocks[0]) > most_entries(ENTRIES):
-        return None
+        return failed
     variables, own_rows = blocks
     normals = _gather(rows, own_rows, variables)
     if not (normals == normals[:, :, :1]).all():
-        return None
+        return failed
     hessian = _gather(gram, variables, variables)
     diagonal(hessian)[:] += np.broadcast_to(mu * model.scale**2, n)[variables]
     places = np.concatenate([variables, n + own_rows])
-    values = polyhedron.values(model.x)
-    low, high = ((side - values)[places] for side in (polyhedron.low, polyhedron.high))
+    low, high = program.low[places], program.high[places]
     # The method starts at x, so only constraints that are active there can be in its first face.
     start = polyhedron.sides_at(model.x, FEASIBILITY)
-    start = np.where((start == guess) | polyhedron.equal, start, 0)[places]
+    start = np.where((start == warm.sides) | polyhedron.equal, start, 0)[places]
     programs = Programs(hessian, model.gradient[variables], low, high, normals[:, :, 0])
-    d, sides = np.empty(n), np.zeros(values.size, dtype=np.int8)
+    d, sides = np.empty(n), np.zeros(warm.sides.size, dtype=np.int8)
     d[variables], sides[places] = minimize(programs, start)
     x = polyhedron.snap(model.x + d, sides)
-    if not polyhedron.contains(x, FEASIBILITY, reference_size(model, d)):
-        return None
-    return Solution(x, sides, np.full(sides.size, np.nan))
+    if not program.holds(x):
+        return failed
+    return Solution(x, sides, np.zeros(sides.size))
 
 
 def _find_blocks(gram: Matrix, rows: Matrix) -> tuple[Array, Array] | None:

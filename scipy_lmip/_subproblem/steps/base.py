@@ -38,6 +38,7 @@ class Steps:
     """Without constraints, the step is Levenberg and Marquardt's."""
 
     cheap = True  # whether solving again for another mu costs little beside an iteration
+    has_rows = False
 
     def expect_to_stay(self, x: Array) -> None:
         """Take the hint that the constraints which are active at x will stay so."""

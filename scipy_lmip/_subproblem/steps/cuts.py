@@ -15,7 +15,7 @@ from ..._problem.polyhedron import Polyhedron
 from ..._region.cuts import TOLERANCE, add_cuts, separate
 from ..._region.intersection import Intersection
 from ..._region.region import Region
-from ..polyhedral.solver import EXTRA_DAMPING, dense_solver
+from ..polyhedral.solver import EMPTY_DAMPING, dense_solver
 from .base import Search
 
 ROUNDS = 12  # over so many rounds the gap must fall to the share PROGRESS
@@ -40,7 +40,7 @@ class CutRefiner:
     def refine(self, search: Search) -> bool:
         if self.turn == "if uneven" and not self._is_badly_scaled(search.model):
             return False
-        for extra in EXTRA_DAMPING[:2]:
+        for extra in (0.0, EMPTY_DAMPING):
             converged = self._cut(search, search.mu + extra)
             if converged is not None:
                 return converged
@@ -63,7 +63,7 @@ class CutRefiner:
         last, due, converged = None, 0.0, False
         for count in range(ROUNDS * (10 + self.base.n)):
             solution = solver.solve(polyhedron, guess)
-            if solution is None:
+            if not solution.is_solved:
                 return None
             z = layout.symmetrize(solution.x)
             sides = solution.sides

@@ -1,0 +1,142 @@
+"""Factoring a sparse quasi-definite matrix: a band, or else any pattern, with its hubs as a border.
+
+Such a matrix is positive definite on some unknowns and negative definite on the others, so that it
+can be factored in any order (Vanderbei 1995).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .._common import Array, Matrix
+from .._memory import most_entries
+from . import compiled
+from .border import Bordered
+from .general import FixedPattern
+from .gram import entry_keys
+from .jacobian import Solve
+from .long_rows import LONG_ROW
+
+WIDEST_BAND = 20  # beyond this half-width SuperLU is faster than a band that pivots
+HUB_SHARE = 0.1  # an unknown that is tied to this share of all others joins the border
+BORDER_ENTRIES = 2e7  # the most that are held as an array
+
+# From an addition to the diagonal and the unknowns that are kept, a solver, or None if singular
+Factorize: TypeAlias = Callable[[Array, Array], Solve | None]
+
+
+class Band:
+    """LAPACK's band LU. It pivots, and so needs hardly any regularisation."""
+
+    def __init__(self, pattern: Matrix, order: Array) -> None:
+        self._order, self._place = order, np.argsort(order)
+        self._ends = np.arange(order.size).repeat(np.diff(pattern.indptr)), pattern.indices
+        rows, columns = self._place[self._ends[0]], self._place[self._ends[1]]
+        self.width = int((rows - columns).max())
+        self._places = columns * (3 * self.width + 1) + 2 * self.width + rows - columns
+
+    def arrange(self, matrix: Matrix) -> Array:
+        return matrix.data
+
+    def solver(self, data: Array, diagonal: Array, free: Array | None) -> Solve | None:
+        """As `FixedPattern.solver`."""
+        n, width = self._order.size, self.width
+        places = self._place if free is None else self._place[free]
+        band = np.zeros((n, 3 * width + 1))
+        if free is not None:
+            is_free = np.zeros(n, dtype=bool)
+            is_free[free] = True
+            data = data * (is_free[self._ends[0]] & is_free[self._ends[1]])
+        band.reshape(-1)[self._places] = data
+        band[:, 2 * width] = 1.0
+        band[places, 2 * width] = diagonal
+        if width == 1 and n > 2:  # the tridiagonal routines avoid some BLAS calls for each row
+            *factors, failed = lapack.dgttrf(band[:-1, 3], band[:, 2], band[1:, 1])
+            substitute = partial(lapack.dgttrs, *factors)
+        else:
+            lu, pivots, failed = lapack.dgbtrf(band.T, width, width, overwrite_ab=1)
+            substitute = partial(lapack.dgbtrs, lu, width, width, ipiv=pivots)
+
+        def solve(b: Array) -> Array:
+            whole = np.zeros((n, *b.shape[1:]), order="F")
+            whole[places] = b
+            return substitute(whole, overwrite_b=1)[0][places]
+
+        return None if failed else solve
+
+
+class Analysis:
+    """What is worked out once for a pattern, which is sorted and has a full diagonal."""
+
+    def __init__(self, pattern: Matrix) -> None:
+        self.pattern, self._keys = pattern, entry_keys(pattern)
+        is_hub = np.diff(pattern.indptr) > max(LONG_ROW, HUB_SHARE * pattern.shape[0])
+        is_hub &= np.count_nonzero(is_hub) * is_hub.size <= most_entries(BORDER_ENTRIES)
+        self._hubs, self._body = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
+        body = self._body_of(pattern)
+        band = Band(body, reverse_cuthill_mckee(sparse.csr_matrix(body), symmetric_mode=True))
+        self.pivots = band.width <= WIDEST_BAND
+        self._engine = band if self.pivots else FixedPattern(body, None, compiled.is_installed())
+
+    def _body_of(self, matrix: Matrix) -> Matrix:
+        return matrix[self._body][:, self._body] if self._hubs.size else matrix
+
+    def load(self, matrix: Matrix) -> Factorize | None:
+        """The factorisations of a sorted CSR matrix. None unless it lies within the pattern."""
+        pattern = self.pattern
+        if matrix.shape != pattern.shape:
+            return None
+        if not np.array_equal(matrix.indices, pattern.indices):
+            keys, data = entry_keys(matrix), np.zeros(pattern.nnz)
+            places = np.searchsorted(self._keys, keys)
+            if not np.array_equal(self._keys[places], keys):
+                return None
+            data[places] = matrix.data
+            matrix = sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+        data, own = self._engine.arrange(self._body_of(matrix)), matrix.diagonal()
+        dense = matrix[self._hubs].toarray() if self._hubs.size else np.empty(0)
+
+        def factorize(added: Array, kept: Array) -> Solve | None:
+            diagonal, in_body = (own + added)[self._body], kept[self._body]
+            free = None if in_body.all() else np.flatnonzero(in_body)
+            inner = self._engine.solver(data, diagonal if free is None else diagonal[free], free)
+            if inner is None or not kept[self._hubs].any():
+                return inner
+            body, hubs = self._body[in_body], self._hubs[kept[self._hubs]]
+            rows = dense[kept[self._hubs]]
+            system = Bordered(inner, rows[:, body], rows[:, hubs] + np.diag(added[hubs]))
+            place = np.cumsum(kept) - 1
+            return _joined(system, place[body], place[hubs])
+
+        return factorize
+
+
+def _joined(system: Bordered, body: Array, hubs: Array) -> Solve:
+    def solve(b: Array) -> Array:
+        x = np.empty(b.size)
+        x[body], x[hubs], _ = system.solve(b[body], b[hubs])
+        return x
+
+    return solve
+
+
+class Analyses:
+    """Keeps the analysis of a run of matrices. Its pattern grows when one has new entries."""
+
+    def __init__(self) -> None:
+        self.last: Analysis | None = None
+
+    def load(self, matrix: Matrix) -> Factorize:
+        last = self.last
+        if last and (factorize := last.load(matrix)):
+            return factorize
+        pattern = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr))
+        if last and last.pattern.shape == matrix.shape:
+            pattern = pattern + last.pattern
+        self.last = Analysis(pattern)
+        return self.load(matrix)
