@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from .._common import EPS, Array, all_finite, real_array, show, unmasked, warn
 from .._fitting.uncertainty.covariance import covariance
-from .._judge import verdicts
+from .._judge.verdicts import Cause
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.function import UndefinedStart
 from .._problem.given_jacobian import as_matrix
@@ -18,6 +18,7 @@ from .._problem.layout import Layout
 from .._quiet import Quiet
 from .._region.translate import as_items
 from .least_squares import least_squares_constrained
+from .memo import cause_of
 from .minpack import DEFAULT_FACTOR, information, message_of, solver_keywords
 
 IMPROPER, EXHAUSTED, STUCK, FLAT = 0, 5, 6, 8  # the values of `ier` that tell of a failure
@@ -214,9 +215,9 @@ def _settings(
 
 
 def _ier(result: OptimizeResult) -> int:
-    if result.message == verdicts.NO_RESPONSE.message:
+    if cause_of(result) is Cause.NO_RESPONSE:
         return FLAT
-    if result.message == verdicts.EXACT_ROOT.message:  # callers read 4 as "no effect"
+    if cause_of(result) is Cause.EXACT_ROOT:  # callers read 4 as "no effect"
         return 1
     return IER_OF_STATUS.get(result.status, STUCK)
 

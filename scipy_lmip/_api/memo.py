@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from scipy.optimize import OptimizeResult
 
 from .._common import Array
+from .._judge.verdicts import Cause
 from .._problem.polyhedron import Polyhedron
 
 KEY = "_memo"
@@ -19,6 +20,7 @@ class Memo(NamedTuple):
     x: Array
     residual: Array
     polyhedron: Polyhedron | None  # None also where it is not known
+    cause: Cause
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Memo":
         return self
@@ -33,11 +35,18 @@ def remember(
     items: list[Any],
     options: dict[str, Any],
     polyhedron: Polyhedron | None = None,
+    cause: Cause = Cause.OTHER,
 ) -> OptimizeResult:
     x, residual = result["x"].copy(), result["fun"].copy()
-    vars(result)[KEY] = Memo(call, items, options, x, residual, polyhedron)
+    vars(result)[KEY] = Memo(call, items, options, x, residual, polyhedron, cause)
     return result
 
 
 def recall(result: OptimizeResult) -> Memo | None:
     return vars(result).get(KEY)
+
+
+def cause_of(result: OptimizeResult) -> Cause:
+    """Why one of our own solves ended."""
+    memo = recall(result)
+    return memo.cause if memo else Cause.OTHER

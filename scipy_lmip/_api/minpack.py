@@ -9,6 +9,8 @@ from scipy.linalg import qr
 from scipy.optimize import OptimizeResult
 
 from .._common import EPS, real_array, show
+from .._judge.verdicts import Cause
+from .memo import cause_of
 
 DEFAULT_FACTOR = 100.0  # MINPACK's, which stands for our own first radius
 
@@ -54,7 +56,7 @@ def information(result: OptimizeResult) -> dict[str, Any]:
 
 def message_of(result: OptimizeResult, max_nfev: float | None) -> str:
     """The result's message. Callers match MINPACK's words for an exhausted budget."""
-    if "max_nfev" not in result.message:
+    if cause_of(result) not in (Cause.EVALUATIONS, Cause.UNFINISHED):
         return result.message
     limit = max_nfev or result.nfev
     return f"Number of calls to function has reached maxfev = {limit:.0f}. {result.message}"

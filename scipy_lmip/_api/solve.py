@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._common import Array, show
-from .._judge.verdicts import WRONG_JACOBIAN
+from .._judge.verdicts import WRONG_JACOBIAN, Cause
 from .._methods import handover
 from .._methods.attempts import Attempts
 from .._methods.default import DefaultMethod
@@ -59,8 +59,8 @@ def solve(call: Arguments, items: list[Any], options: Any) -> OptimizeResult:
             return remember(plain_result(head.loop, plain.limits), call, items, options, box)
         with check.dense_limit(options), Workers(call.workers) as workers:
             task = build_task(call, items, options, caller, workers)
-            result = run_task(task, call.method, plain, head)
-    return remember(result, call, items, options, task.run.region.polyhedron)
+            result, cause = run_task(task, call.method, plain, head)
+    return remember(result, call, items, options, task.run.region.polyhedron, cause)
 
 
 def build_task(
@@ -97,7 +97,9 @@ def build_task(
     return Task(run, function, nonlinear, region.enter(start, settings.theta_at(0)))
 
 
-def run_task(task: Task, method: str, plain: PlainCall | None, head: Head | None) -> OptimizeResult:
+def run_task(
+    task: Task, method: str, plain: PlainCall | None, head: Head | None
+) -> tuple[OptimizeResult, Cause]:
     """`head` is what has been done before the set-up, if anything."""
     run, function, nonlinear, x0 = task
     first: Array | None
@@ -110,7 +112,7 @@ def run_task(task: Task, method: str, plain: PlainCall | None, head: Head | None
             loop = plain.loop(first, function.value, function.around)
     solver: Any = loop and _after_plain_loop(run, loop, x0, has_run=head is not None)
     if not x0.size:
-        return result_without_variables(_first_value(run, x0, None))
+        return result_without_variables(_first_value(run, x0, None)), Cause.OTHER
     constrained = None
     if not solver:
         point, linear = _first_point(run, x0, None if loop and loop.nit else first)
@@ -125,7 +127,7 @@ def run_task(task: Task, method: str, plain: PlainCall | None, head: Head | None
         outcome = _finish_by_differences(task, outcome)
     result = build_result(run, function, outcome, constrained)
     run.progress.end(result)
-    return result
+    return result, outcome.stop.cause
 
 
 def _after_plain_loop(run: Run, loop: PlainLoop, x0: Array, has_run: bool) -> Attempts | None:

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from .._api.delegate import SCIPYS, from_users_line, merge_bounds
+from .._api.memo import cause_of
 from .._api.minpack import information, message_of, solver_keywords
 from .._common import real_array, warn
-from .._judge import verdicts
+from .._judge.verdicts import Cause
 from .._problem.arguments import SCIPY_METHODS, check_method
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.layout import Layout
@@ -156,9 +157,9 @@ def curve_fit(
 
 def _report_failure(result: OptimizeResult, message: str) -> None:
     """Warn of a fit that SciPy would return, for callers rely on that. Otherwise raise."""
-    if result.message == verdicts.EDGE.message:
+    if cause_of(result) is Cause.EDGE:
         warn(f"The fit ends at the edge of the model's domain. {message}")
-    elif verdicts.leaves_a_fit(result.message, has_moved=result.nit > 0):
+    elif cause_of(result).leaves_a_fit(has_moved=result.nit > 0):
         warn(f"The fit may not be at a minimum. {message}")
     else:
         raise RuntimeError(f"Optimal parameters not found: {message}")

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._api.memo import cause_of
 from .._common import Array, is_systematic, norm
-from .._judge.verdicts import is_degenerate
+from .._judge.verdicts import Cause
 from .._problem.function import UndefinedStart
 from .._quiet import Quiet
 from .model import CurveModel
@@ -43,7 +44,7 @@ def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult
     doubtful = left > DOUBTFUL_SHARE or (
         left > CORRELATED_SHARE and _are_correlated(model, result.fun)
     )
-    if not (doubtful or is_degenerate(result.message)):
+    if not (doubtful or cause_of(result) is Cause.DEGENERATE):
         return True
     if start is None or np.array_equal(start, result.x):
         return False

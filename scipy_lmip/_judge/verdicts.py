@@ -1,6 +1,27 @@
 """Why a run ends: each status with its message."""
 
+import enum
 from typing import NamedTuple
+
+
+class Cause(enum.Enum):
+    """What callers need to tell apart, beyond the status."""
+
+    OTHER = enum.auto()
+    EXACT_ROOT = enum.auto()
+    DEGENERATE = enum.auto()  # a minimum at which F does not determine x
+    EVALUATIONS = enum.auto()  # they ran out
+    UNFINISHED = enum.auto()  # they ran out after the run had come to rest
+    EDGE = enum.auto()  # of the function's domain
+    UNCONFIRMED = enum.auto()  # the point may be a minimum
+    WRONG_JACOBIAN = enum.auto()
+    NO_RESPONSE = enum.auto()
+
+    def leaves_a_fit(self, has_moved: bool) -> bool:
+        """Whether a failure with this cause ended at a point that is still worth having."""
+        if self in (Cause.WRONG_JACOBIAN, Cause.NO_RESPONSE):
+            return has_moved
+        return self in (Cause.EDGE, Cause.UNCONFIRMED, Cause.UNFINISHED)
 
 
 class Stop(NamedTuple):
@@ -8,6 +29,7 @@ class Stop(NamedTuple):
 
     status: int
     message: str
+    cause: Cause = Cause.OTHER
 
 
 def by_fatol(size: float, fatol: float) -> Stop:
@@ -46,6 +68,7 @@ def out_of_evaluations(max_nfev: float) -> Stop:
         f"The maximum number of function evaluations is exceeded. The limit of max_nfev="
         f"{max_nfev:.0f} function evaluations is reached. Raise it, or restart from the returned "
         "point.",
+        Cause.EVALUATIONS,
     )
 
 
@@ -57,7 +80,7 @@ def not_met(violation: float) -> Stop:
     )
 
 
-EXACT_ROOT = Stop(1, "`gtol` is met: the residuals are zero.")
+EXACT_ROOT = Stop(1, "`gtol` is met: the residuals are zero.", Cause.EXACT_ROOT)
 NO_VARIABLES = Stop(1, "`gtol` is met: there is no variable to fit.")
 ROUNDED_ROOT = Stop(3, "`xtol` is met: the residuals are zero, beside the size of their terms.")
 
@@ -65,10 +88,16 @@ _NOTHING_CHEAPER = "`ftol` is met as far as can be told: no point nearby is meas
 SMOOTH = Stop(2, _NOTHING_CHEAPER)
 NOISE = Stop(2, f"{_NOTHING_CHEAPER} What is left to gain is below the noise of `fun`.")
 KINK = Stop(2, f"{_NOTHING_CHEAPER} The minimum lies on a kink of `fun`.")
-SINGULAR = Stop(2, f"{_NOTHING_CHEAPER} The Jacobian is singular, so x may not be unique.")
-PLATEAU = Stop(2, f"{_NOTHING_CHEAPER} A variable lies on a plateau, where it has no effect.")
+SINGULAR = Stop(
+    2, f"{_NOTHING_CHEAPER} The Jacobian is singular, so x may not be unique.", Cause.DEGENERATE
+)
+PLATEAU = Stop(
+    2, f"{_NOTHING_CHEAPER} A variable lies on a plateau, where it has no effect.", Cause.DEGENERATE
+)
 AT_INFINITY = Stop(
-    2, f"{_NOTHING_CHEAPER} A variable tends to infinity, and the cost has stopped falling."
+    2,
+    f"{_NOTHING_CHEAPER} A variable tends to infinity, and the cost has stopped falling.",
+    Cause.DEGENERATE,
 )
 
 WALL = Stop(
@@ -76,34 +105,42 @@ WALL = Stop(
     "No further progress at a point that is not stationary: `fun` or its Jacobian is NaN or "
     "infinite, or `fun` jumps, just ahead. Describe the model's domain by `bounds` or "
     "`constraints`, or start elsewhere.",
+    Cause.UNCONFIRMED,
 )
-EDGE = Stop(-3, f"{WALL.message} No point on this side of that edge is measurably cheaper.")
+EDGE = Stop(
+    -3, f"{WALL.message} No point on this side of that edge is measurably cheaper.", Cause.EDGE
+)
 WRONG_JACOBIAN = Stop(
     -3,
     "No further progress at a point that is not stationary: `fun` does not change as the Jacobian "
     "says. `jac` is probably wrong; compare it with jac='3-point'. Check that of any "
     "nonlinear constraint too.",
+    Cause.WRONG_JACOBIAN,
 )
 MANY_KINKS = Stop(
     -3,
     "No further progress, and a minimum could not be confirmed: `fun` probably has a kink here in "
     "many directions at once. Smooth it, or check `diff_step`.",
+    Cause.UNCONFIRMED,
 )
 NO_RESPONSE = Stop(
     -3,
     "No progress is possible: `fun` does not respond to any variable here, so its Jacobian is "
     "zero. Start closer to the solution, and check that `fun` does not round its argument.",
+    Cause.NO_RESPONSE,
 )
 UNSOLVED = Stop(
     -3,
     "No further progress, and stationarity could not be confirmed: the step's subproblem was not "
     "solved. It is probably very ill-conditioned; rescale the variables or the constraints, and "
     "check that each custom projector is the Euclidean projection onto its set.",
+    Cause.UNCONFIRMED,
 )
 UNFINISHED = Stop(
     0,
     "The maximum number of function evaluations is exceeded, after the run had once come to rest. "
     "Little may be left to gain. Raise max_nfev, or restart from the returned point.",
+    Cause.UNFINISHED,
 )
 # Of the causes that the rays from one point show, the first in this list is the verdict.
 PRECEDENCE = [
@@ -120,15 +157,3 @@ PRECEDENCE = [
     NOISE,
     SMOOTH,
 ]
-
-
-def leaves_a_fit(message: str, has_moved: bool) -> bool:
-    """Whether the failure with this message ended at a point that is still worth having."""
-    if message in (WRONG_JACOBIAN.message, NO_RESPONSE.message):
-        return has_moved
-    return message in [stop.message for stop in (EDGE, WALL, MANY_KINKS, UNSOLVED, UNFINISHED)]
-
-
-def is_degenerate(message: str) -> bool:
-    """Whether this is the message of a minimum at which F does not determine x."""
-    return message in (SINGULAR.message, PLATEAU.message, AT_INFINITY.message)

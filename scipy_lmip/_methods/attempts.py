@@ -59,7 +59,7 @@ class Attempts:
             return False
         # Kinks trap a run as dead columns do. An always singular Jacobian is no trap.
         is_trapped = end.stop is verdicts.KINK or (
-            verdicts.is_degenerate(end.stop.message) and self.method.had_full_rank
+            end.stop.cause is verdicts.Cause.DEGENERATE and self.method.had_full_rank
         )
         has_vanished = end.point.cost <= self.run.settings.tolerances.xtol**2 * self.first_cost
         return is_trapped and not has_vanished and is_systematic(end.point.residual)

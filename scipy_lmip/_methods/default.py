@@ -9,7 +9,7 @@ from .._common import TINY, Array, norm
 from .._judge import Stop, verdicts
 from .._judge.offer import NEGLIGIBLE
 from .._linalg.dense import DenseJacobian
-from .._linalg.model import build_model
+from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
 from .._subproblem.steps import choose_steps
 from .._subproblem.steps.base import Accuracy, Step
@@ -101,55 +101,85 @@ class DefaultMethod:
         if self._is_due:
             self._is_due = False
             return self._ask_judge()
+        self._build_model()
+        newton = self.secant.model(self.model)
+        step = self._compute_step(newton)
+        if self._holds_back(step):
+            return None
+        if self._has_done_enough(step):
+            return UNJUDGED
+        if self.convergence.promises_too_little(self.run.region, step, self.model, self.point.cost):
+            return self._ask_judge()
+        if self.problem.exhausted:
+            return self._stop_at_budget()
+        step, trial, stiffened = self._try(step, newton)
+        if stiffened and trial.ratio <= ACCEPTABLE:
+            return self._weigh_again()
+        model, cost = self.model, self.point.cost
+        if trial.ratio > ACCEPTABLE and self._accept(trial):
+            return self._after_acceptance(step, trial, (model, cost), keeps_radius=stiffened)
+        return self._after_rejection(step, trial)
+
+    def _build_model(self) -> None:
         if not self._is_set_up:
             self._start_at(self.point, self.linear, self._first_radius)
         elif self.model.x is not self.point.x:  # the plain loop has moved on
             self._move_to(self.point, self.linear)
-        point, model, convergence = self.point, self.model, self.convergence
-        newton = self.secant.model(model)
-        step = self._compute_step(newton)
-        if self._holds_back(step):
-            return None
-        if self._rival and point.cost >= self._rival[0] and self.problem.nfev >= self._rival[1]:
-            return UNJUDGED
-        if self._enough and step.mu <= TINY and step.predicted <= self._enough * abs(point.cost):
-            return UNJUDGED
-        if convergence.promises_too_little(self.run.region, step, model, point.cost):
-            return self._ask_judge()
-        if stop := self.run.out_of_evaluations():  # we aim beyond `ftol`, which may be met by now
-            vouched = not (convergence.suspects_jacobian or self._enough)
-            return (vouched and self.run.judge.by_model(point, self.linear)) or stop
 
-        at = point, self.linear
-        trials = Trials(self.run, self.steps, self.approach, self.path, at, model, newton)
+    def _has_done_enough(self, step: Step) -> bool:
+        """Whether a run that only competes, or only descends, may end without a verdict."""
+        cost = self.point.cost
+        if self._rival and cost >= self._rival[0] and self.problem.nfev >= self._rival[1]:
+            return True
+        return bool(self._enough) and step.mu <= TINY and step.predicted <= self._enough * abs(cost)
+
+    def _stop_at_budget(self) -> Stop | None:
+        """We aim beyond `ftol`, so it may be met by now."""
+        may_vouch = not (self.convergence.suspects_jacobian or self._enough)
+        success = self.run.judge.by_model(self.point, self.linear) if may_vouch else None
+        return success or self.run.out_of_evaluations()
+
+    def _try(self, step: Step, newton: NewtonModel | None) -> tuple[Step, Trial, bool]:
+        """The step that was tried last, the best trial, and whether the loss was made stiffer."""
+        at = self.point, self.linear
+        trials = Trials(self.run, self.steps, self.approach, self.path, at, self.model, newton)
         trial = trials.attempt(step)
-        move = self.limited.improve(model, step, point.cost) if self.limited else None
+        move = self.limited.improve(self.model, step, self.point.cost) if self.limited else None
         if move is not None and not abs(trial.ratio - 1) < EXACT:
             trial = trials.rival(trial, move, step.predicted)
         stiffened = self._adjust_loss(step, trial)
-        if stiffened and trial.ratio <= ACCEPTABLE:
-            self._move_to(point, self.problem.weigh(point, self.linear.matrix) or self.linear)
-            return None
         if self._is_a_fluke(trial):  # try a shorter step too
             self.trust.update(step, trial.ratio)
             step = self._compute_step(newton)
             trial = min(trials.attempt(step), trial, key=lambda t: t.point.cost)
-        accepted = trial.ratio > ACCEPTABLE and self._accept(trial)
-        if not accepted and trial.point.cost < point.cost:
-            self.run.pass_over(trial.point)
-        if accepted and (stop := self.run.progress.advance(self.point, self.problem.nfev)):
-            return stop
-        ratio = trial.ratio if accepted or trial.ratio <= ACCEPTABLE else -math.inf
-        if not (stiffened and accepted):
-            self.trust.update(step, ratio, trial.relative_error)
-        if not accepted:
-            is_stalled = convergence.is_stalled(step, trial, model)
-            return self._ask_judge() if not self._steps_over_jumps() and is_stalled else None
-        if convergence.has_ended(step, trial, model, point.cost):
-            return self._ask_judge()
-        is_plain = not (step.mu or self.secant.matrix is not None or convergence.suspects_jacobian)
-        self._is_ordinary = self._is_small and is_plain and trial.ratio > GOOD
+        return step, trial, stiffened
+
+    def _weigh_again(self) -> Stop | None:
+        """Stay at the point, with the loss's new weights."""
+        self._move_to(self.point, self.problem.weigh(self.point, self.linear.matrix) or self.linear)
         return None
+
+    def _after_acceptance(
+        self, step: Step, trial: Trial, before: tuple[Model, float], keeps_radius: bool
+    ) -> Stop | None:
+        """`before` holds the model and the cost at the point that the step left from."""
+        if stop := self.run.progress.advance(self.point, self.problem.nfev):
+            return stop
+        if not keeps_radius:
+            self.trust.update(step, trial.ratio, trial.relative_error)
+        if self.convergence.has_ended(step, trial, *before):
+            return self._ask_judge()
+        needs_care = step.mu or self.secant.matrix is not None or self.convergence.suspects_jacobian
+        self._is_ordinary = self._is_small and not needs_care and trial.ratio > GOOD
+        return None
+
+    def _after_rejection(self, step: Step, trial: Trial) -> Stop | None:
+        if trial.point.cost < self.point.cost:
+            self.run.pass_over(trial.point)
+        ratio = trial.ratio if trial.ratio <= ACCEPTABLE else -math.inf  # a safeguard refused it
+        self.trust.update(step, ratio, trial.relative_error)
+        is_stalled = self.convergence.is_stalled(step, trial, self.model)
+        return self._ask_judge() if not self._steps_over_jumps() and is_stalled else None
 
     def _compute_step(self, newton: NewtonModel | None) -> Step:
         """The step within the trust region."""
