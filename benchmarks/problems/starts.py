@@ -108,7 +108,7 @@ SYMMETRIC = {
 }
 
 WAVES, ANGLES = np.geomspace(0.01, 100, 60), linspace(0, 2 * np.pi, 72)
-OTHER_SYMMETRIC = {  # nothing was tuned on these
+OTHER_SYMMETRIC = {
     "two binding sites": (
         lambda x, a, k, b, q: a * x / (k + x) + b * x / (q + x),
         WAVES,

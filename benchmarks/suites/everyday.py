@@ -34,7 +34,7 @@ def everyday_suite(seed=0):
         "typed starts": starts.typed(everyday.MODELS, seed),
         "typed starts, not tuned on": starts.typed(everyday.OTHER_MODELS, seed),
         "symmetric starts": starts.symmetric(seed),
-        "symmetric starts, not tuned on": starts.symmetric(seed, models=starts.OTHER_SYMMETRIC),
+        "other symmetric starts": starts.symmetric(seed, models=starts.OTHER_SYMMETRIC),
     }
     for name, group in progress(groups.items(), lambda item: item[0]):
         fits = list(group)

@@ -8,14 +8,16 @@ weak directions. A back end factors the system with small floors under p and q, 
 dependent and J singular. Refining then takes the floors out again.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from .._common import Array, Matrix, positive, scaled, squared, to_dense
 from .._memory import check_dense_size, most_entries
 from .border import Bordered, by_columns
 from .conjugate_gradients import CG_LIMIT, conjugate_gradients
+from .dense_saddle import factor_dense
 from .indefinite import BORDER_ENTRIES, Analyses, Factorize
 from .jacobian import Jacobian, Solve
 from .long_rows import split_long_rows
@@ -26,7 +28,6 @@ UNRESOLVED = 100.0  # rows that differ by less than so many times their error co
 DENSE_ORDER = 150  # up to this order of the system, sparse objects cost more than they save
 SPARSE_SHARE = 0.1  # of nonzeros, below which an array is treated as sparse
 FEW_ROWS = 50  # so many are a border around the Jacobian's own factorisation
-SOFT = 1e-3  # a dense row with a larger q loses no digits that matter by joining JᵀJ
 
 
 def is_sparse(jacobian: Jacobian | None, rows: Matrix) -> bool:
@@ -44,6 +45,18 @@ def _count(matrix: Matrix) -> int:
     return matrix.nnz if sparse.issparse(matrix) else int(np.count_nonzero(matrix))
 
 
+def _suits_arrays(jacobian: Jacobian, rows: Matrix) -> bool:
+    """Whether to write the system out. A few rows, or a wide J, have a cheaper way."""
+    k, n = rows.shape
+    if n + k <= DENSE_ORDER:
+        return True
+    if not (isinstance(jacobian.matrix, np.ndarray) and jacobian.direct and k > FEW_ROWS):
+        return False
+    is_wide = n > max(DENSE_ORDER, 2 * len(jacobian.matrix))
+    fits = (n + k) * n <= most_entries(np.inf)
+    return fits and not (is_wide or is_sparse(jacobian, rows))
+
+
 class Saddle:
     """x = `units` * u, and `rows` is A with unit rows: those of the given ones times `weights`."""
 
@@ -53,13 +66,7 @@ class Saddle:
         """`scale` guesses the variables' inverse units. The rows have the relative `error`."""
         self.jacobian, self.analyses, self.error = jacobian.cheapest, analyses, error
         self.k, self.n = rows.shape
-        is_array = isinstance(self.jacobian.matrix, np.ndarray) and self.jacobian.direct
-        is_wide = self.jacobian.gram is None and self.n > max(
-            DENSE_ORDER, 2 * jacobian.matrix.shape[0]
-        )
-        self.is_dense = self.n + self.k <= DENSE_ORDER or (
-            is_array and not (is_wide or is_sparse(self.jacobian, rows))
-        )
+        self.is_dense = _suits_arrays(self.jacobian, rows)
         rows = to_dense(rows) if self.is_dense else sparse.csr_array(rows)
         self.units, self.weights = _equilibrate(jacobian.norms, rows, 1 / scale)
         self.rows = scaled(rows, self.weights, self.units)
@@ -124,45 +131,10 @@ class Saddle:
         return max(FEW_ROWS, min(4 * length, most_entries(BORDER_ENTRIES) / self.n))
 
     def _dense(self) -> Factorize:
-        """LU with pivoting. Only the stiffest rows keep their unknowns, at most 2n of them."""
-        n, gram = self.n, self.jacobian.gram
+        gram = self.jacobian.gram
         if gram is None:
             gram = (matrix := self.jacobian.dense()).T @ matrix
-        gram = scaled(gram, self.units, self.units)
-
-        def factorize(added: Array, kept: Array) -> Solve | None:
-            free, active = np.flatnonzero(kept[:n]), np.flatnonzero(kept[n:])
-            rows, q = (
-                self.rows[active][:, free] if not kept.all() else self.rows,
-                -added[n + active],
-            )
-            is_stiff = q < SOFT
-            is_stiff[np.argsort(q)[2 * n :]] = False
-            stiff, soft = rows[is_stiff], rows[~is_stiff]
-            weights = 1 / np.maximum(q[~is_stiff], FLOORS[1])
-            system = np.zeros((free.size + len(stiff),) * 2)
-            top = system[: free.size, : free.size]
-            top += gram[free][:, free] if free.size < n else gram
-            top += soft.T @ (weights[:, None] * soft)
-            system[free.size :, : free.size], system[: free.size, free.size :] = stiff, stiff.T
-            system.reshape(-1)[:: len(system) + 1] += np.concatenate([added[free], -q[is_stiff]])
-            *factors, failed = lapack.dgetrf(system.T, overwrite_a=1) if system.size else (0,)
-
-            def solve(b: Array) -> Array:
-                first, second = b[: free.size], b[free.size :]
-                pulls = weights * second[~is_stiff]
-                x = np.concatenate([first + pulls @ soft, second[is_stiff]])
-                x = lapack.dgetrs(*factors, x)[0] if x.size else x
-                y = np.empty(active.size)
-                y[is_stiff], y[~is_stiff] = (
-                    x[free.size :],
-                    weights * (soft @ x[: free.size]) - pulls,
-                )
-                return np.concatenate([x[: free.size], y])
-
-            return None if failed else solve
-
-        return factorize
+        return partial(factor_dense, scaled(gram, self.units, self.units), self.rows)
 
     def _bordered(self, added: Array, kept: Array) -> Solve:
         """The Jacobian's own factorisation, which may be a band, an elimination or supernodes."""
@@ -197,9 +169,8 @@ class Saddle:
             return factorize
 
         def extended(added: Array, kept: Array) -> Solve | None:
-            inner = factorize(
-                np.pad(added, (0, extra)), np.pad(kept, (0, extra), constant_values=1)
-            )
+            all_kept = np.concatenate([kept, np.ones(extra, dtype=bool)])
+            inner = factorize(np.pad(added, (0, extra)), all_kept)
             return inner and (lambda b: inner(np.pad(b, (0, extra)))[: b.size])
 
         return extended

@@ -10,6 +10,7 @@ from ..._common import Array, Matrix, Product, to_dense
 from ..._linalg.indefinite import Analyses
 from ..._linalg.model import Model
 from ..._linalg.saddle import Saddle, is_sparse
+from ..._linalg.sparse_normal import NormalMatrix, Strategy
 from ..._problem.polyhedron import FEASIBILITY, Polyhedron
 from ..polyhedral.program import Face, Program
 from ..polyhedral.second_order import newton_on_face
@@ -58,11 +59,15 @@ class PolyhedralLinearized:
         self.base, self.first = base, base.low.size  # the place of the first linearised row
         self._analyses = Analyses()
         self._last: Solution | None = None
+        self._is_affordable = True  # False if the factor would fill in too far
 
     def set_up(self, model: Model, rows: Rows) -> None:
         polyhedron = self.base.with_rows(rows.matrix, rows.lower, rows.upper)
         if is_sparse(model.jacobian, polyhedron.rows):
             polyhedron.rows = sparse.csr_array(polyhedron.rows)
+            if self._last is None:  # later points have the same pattern
+                stacked = sparse.vstack([sparse.csr_array(model.jacobian.matrix), polyhedron.rows])
+                self._is_affordable = NormalMatrix(stacked, Strategy()).is_affordable(np.inf)
         elif is_small(model.residual.size, polyhedron):
             polyhedron.rows = to_dense(polyhedron.rows)
 
@@ -74,6 +79,8 @@ class PolyhedralLinearized:
         self._program = Program(model, polyhedron, make_saddle, tolerance)
 
     def solve(self, mu: float) -> Move | None:
+        if not self._is_affordable:
+            return None
         program, x, self._mu = self._program, self._program.model.x, mu
         warm = self._last or at_face(x, -program.polyhedron.equal.astype(np.int8))
         found = solve(program, mu, Goal(), warm._replace(x=x))
