@@ -7,9 +7,8 @@ import numpy as np
 
 from .._common import Array, inner, is_systematic, norm
 from .._linalg.model import Model
-from .._subproblem.polyhedral.certificates import WEAK
 from . import verdicts
-from .offer import Offer
+from .offer import WEAK, Offer
 from .rays import NEAR, STRIDE, Rays, Sample
 from .valleys import NARROW, descend
 from .verdicts import Stop

@@ -27,6 +27,9 @@ NEGLIGIBLE = 0.1  # but it may miss this share of a measurable decrease
 GRADIENT_STEPS = 30
 PRESSING = 1e-8  # a smaller multiplier, beside the residuals, holds nothing
 CONCLUSIVE = 1e3  # gradient steps end once their gain is this far above or below what is measurable
+# With unit columns, directions whose singular value is below this are too weak to be trusted to
+# the model: the curvature that Gauss-Newton leaves out can outweigh them.
+WEAK = 1e-5
 
 
 class Offer(NamedTuple):
@@ -86,7 +89,7 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
         gradient = gradient_step(region, model, measurable)
         if gradient.predicted > step.predicted:
             step = gradient._replace(converged=step.converged)
-    held = _held(region, model)
+    held = _held(region, model, step)
     free = np.flatnonzero(~held[: step.x.size]) if held[: step.x.size].any() else None
     felt, blind, spectrum = _examine(_above_rows(model, region.outer, held), free, error)
     if blind and spectrum is None and held[step.x.size :].any():
@@ -97,14 +100,14 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
 def _most_left(region: Region, model: Model, step: Step) -> float:
     """A bound on what the model offers beyond a step, that owes nothing to the step's solver."""
     if not region.pieces and (last := region.workspace.last):
-        return duality_gap(model, 0.0, region.outer, step.x, last.multipliers)
+        return duality_gap(model, 0.0, region.outer, step.x, last.multipliers, WEAK**2)
     return region.oracle.most_descent(step.x, model.slope(step.d, 0.0))
 
 
-def _held(region: Region, model: Model) -> Array:
-    """The equalities, and the constraints that the model presses against, as far as is known."""
-    polyhedron = region.outer
-    if region.pieces or not (last := region.workspace.last):
+def _held(region: Region, model: Model, step: Step) -> Array:
+    """The equalities, and the constraints that the step presses against, if its solve has told."""
+    polyhedron, last = region.outer, region.workspace.last
+    if last is None or last.x is not step.x:
         return polyhedron.equal
     pulls = abs(last.multipliers) * polyhedron.lengths(model.scale)
     return polyhedron.equal | (pulls > PRESSING * norm(model.residual))
@@ -126,9 +129,8 @@ def _is_blind_on_face(region: Region, model: Model, held: Array) -> bool:
     pull = np.random.default_rng(0).standard_normal(model.x.size) * (model.jacobian.norms == 0)
     face = region.workspace.program(model).face(0.0, held)
     d = face.solve(pull * model.scale, np.zeros(held.size - pull.size), rough=False)[0]
-    return norm(d * model.scale) > norm(pull) and not norm(
-        model.jacobian.dot(d)
-    ) > RANK_FLOOR**0.5 * model.length(d)
+    length = model.length(d)
+    return length > norm(pull) and not norm(model.jacobian.dot(d)) ** 2 > RANK_FLOOR * length**2
 
 
 def solver_step(region: Region, model: Model, mu: float = 0.0, negligible: float = 0.0) -> Step:

@@ -11,8 +11,8 @@ from .._common import EPS, Array
 from .._problem.arguments import Tolerances
 from .._problem.plain import Slopes
 from .._problem.problem import Point
-from .._subproblem.polyhedral.certificates import WEAK
 from . import verdicts
+from .offer import WEAK
 from .verdicts import Stop
 
 # The offer is off by the square of the Jacobian's error over its least singular value. Up to this

@@ -24,6 +24,7 @@ from .long_rows import split_long_rows
 
 PIVOTING_FLOORS = (1e-13, 1e-14)  # under p and q, for a back end that pivots
 FLOORS = (1e-8, 1e-8)  # and for one that does not: their product must stay above rounding
+FELT_FLOOR = 1e-12  # under p where J may have full rank, for more would hide its weak directions
 UNRESOLVED = 100.0  # rows that differ by less than so many times their error count as dependent
 DENSE_ORDER = 150  # up to this order of the system, sparse objects cost more than they save
 SPARSE_SHARE = 0.1  # of nonzeros, below which an array is treated as sparse
@@ -97,6 +98,9 @@ class Saddle:
         factorize = self._factorize
         least_q = max(self.floors[1], (UNRESOLVED * self.error) ** 2) / stiffness
         floors = np.repeat([self.floors[0], -least_q], [self.n, self.k])
+        is_felt = self.jacobian.norms > 0
+        if self.jacobian.matrix.shape[0] >= np.count_nonzero(is_felt & kept[: self.n]):
+            floors[: self.n][is_felt] = min(self.floors[0], FELT_FLOOR)
         while (inner := factorize(added + floors, kept)) is None and floors[0] < 1:
             floors *= 1e3  # a pivot has cancelled exactly
         places = np.flatnonzero(kept)
@@ -118,7 +122,7 @@ class Saddle:
         if self.k and not jacobian.direct:
             return self._iterative()
         if self.k <= self._most_in_border():
-            return self._bordered
+            return partial(_factor_bordered, jacobian, self.rows, self.units)
         factorize = self._sparse(scaled(sparse.csr_array(jacobian.matrix), columns=self.units))
         assert self.analyses.last is not None
         self.floors = PIVOTING_FLOORS if self.analyses.last.pivots else FLOORS
@@ -135,24 +139,6 @@ class Saddle:
         if gram is None:
             gram = (matrix := self.jacobian.dense()).T @ matrix
         return partial(factor_dense, scaled(gram, self.units, self.units), self.rows)
-
-    def _bordered(self, added: Array, kept: Array) -> Solve:
-        """The Jacobian's own factorisation, which may be a band, an elimination or supernodes."""
-        free, active = np.flatnonzero(kept[: self.n]), np.flatnonzero(kept[self.n :])
-        units, q = self.units[free], -added[self.n + active]
-        if not free.size:
-            return lambda b: -b / q
-        factor = self.jacobian.factor(added[free] / units**2, free if free.size < self.n else None)
-        solve = factor.solve if factor.takes_columns else by_columns(factor.solve)
-
-        def inner(b: Array) -> Array:
-            return (solve((b.T / units).T).T / units).T
-
-        if not active.size:
-            return inner
-        check_dense_size((active.size, self.n), "The active constraints", "Use fewer of them")
-        system = Bordered(inner, self.rows[active].toarray()[:, free], -np.diag(q))
-        return lambda b: np.concatenate(system.solve(b[: free.size], b[free.size :])[:2])
 
     def _sparse(self, matrix: Matrix) -> Factorize:
         """For J = `matrix`. A long row of it would fill JᵀJ, so it too gets an unknown."""
@@ -201,6 +187,28 @@ class Saddle:
             return precondition and solve
 
         return iterate
+
+
+def _factor_bordered(
+    jacobian: Jacobian, rows: Matrix, units: Array, added: Array, kept: Array
+) -> Solve:
+    """By the Jacobian's own factorisation, which may be a band, an elimination or supernodes."""
+    n = units.size
+    free, active = np.flatnonzero(kept[:n]), np.flatnonzero(kept[n:])
+    units, q = units[free], -added[n + active]
+    if not free.size:
+        return lambda b: -b / q
+    factor = jacobian.factor(added[free] / units**2, free if free.size < n else None)
+    solve = factor.solve if factor.takes_columns else by_columns(factor.solve)
+
+    def inner(b: Array) -> Array:
+        return (solve((b.T / units).T).T / units).T
+
+    if not active.size:
+        return inner
+    check_dense_size((active.size, n), "The active constraints", "Use fewer of them")
+    system = Bordered(inner, rows[active].toarray()[:, free], -np.diag(q))
+    return lambda b: np.concatenate(system.solve(b[: free.size], b[free.size :])[:2])
 
 
 def _equilibrate(norms: Array, rows: Matrix, units: Array) -> tuple[Array, Array]:

@@ -6,10 +6,9 @@ import numpy as np
 
 from .._common import EPS, Array, is_systematic
 from .._judge import verdicts
-from .._judge.offer import own_model
+from .._judge.offer import WEAK, own_model
 from .._linalg.model import DECOMPOSABLE, decompose
 from .._problem.problem import Linearization, Point
-from .._subproblem.polyhedral.certificates import WEAK
 from .default import DefaultMethod
 from .plain import PlainLoop
 from .run import Outcome, Run

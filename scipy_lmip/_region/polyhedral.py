@@ -11,8 +11,6 @@ from ..sets._base import Oracle
 
 ON_ENTRY = 1e-14  # x0 is taken as it is if it misses no row by more than this share
 EMPTY = "The feasible set is empty: no point meets all of `bounds` and `constraints`."
-
-
 NOT_FOUND = (
     "No point was found that meets all of `bounds` and `constraints`. The feasible set may be "
     "empty, but that could not be proved. If you know a feasible point, give it as `x0`."

@@ -128,6 +128,21 @@ def test_boundary_conditions_sampled_on_a_grid(seed, degree, samples):
     assert abs(rows @ fit.x).max() < 1e-9 and fit.nit <= 20
 
 
+@pytest.mark.parametrize("k", [3, 80])
+def test_rows_do_not_hide_the_weak_directions_of_a_sparse_jacobian(k):
+    n, rng = 2000, np.random.default_rng(0)
+    eye, x = sparse.eye_array(n, format="csr"), np.sin(np.linspace(0, 40, n))
+    bends = eye[2:] - 2 * eye[1:-1] + eye[:-2]
+    matrix = sparse.csr_array(sparse.vstack([bends, eye[:2], 0 * eye[:1]]))
+    places = np.arange(k).repeat(4), rng.integers(n // 10, size=4 * k)
+    rows = sparse.csr_array((rng.standard_normal(4 * k), places), shape=(k, n))
+    data = matrix @ x
+    data[-1] = np.linalg.norm(data)
+    item = LinearConstraint(rows, rows @ x, rows @ x)
+    fit = fit_linear(matrix, data, np.zeros(n), "sparse", constraints=item)
+    assert fit.success and fit.cost == pytest.approx(0.5 * data[-1] ** 2, rel=1e-8)
+
+
 @pytest.mark.parametrize("is_disguised", [False, True])
 @pytest.mark.parametrize(
     "name", ["DTOC3", "LISWET1", "QBORE3D", "QFFFFF80", "QPCBLEND", "QSC205", "STADAT1", "YAO"]

@@ -7,16 +7,15 @@ from ..._linalg.model import Model
 from ..._problem.polyhedron import FEASIBILITY, ROUNDING, Polyhedron
 from .program import Program
 
-# With unit columns, directions whose singular value is below this are too weak to be trusted to
-# the model: the curvature that Gauss-Newton leaves out can outweigh them.
-WEAK = 1e-5
 REMOTE = 1e6  # a set counts as empty if any point of it would be this many times too far out
 
 
-def duality_gap(model: Model, mu: float, polyhedron: Polyhedron, x: Array, forces: Array) -> float:
+def duality_gap(
+    model: Model, mu: float, polyhedron: Polyhedron, x: Array, forces: Array, least: float
+) -> float:
     """The most that the model can gain beyond the feasible point x, by the multipliers `forces`.
 
-    It is what they leave of the slope, if the curvature is no less than WEAK², and their work on
+    It is what they leave of the slope, if the curvature is no less than `least`, and their work on
     the way to their limits. Wrong multipliers can only make it larger.
     """
     n, used = x.size, forces.nonzero()[0]
@@ -25,7 +24,7 @@ def duality_gap(model: Model, mu: float, polyhedron: Polyhedron, x: Array, force
     room = np.maximum(room - ROUNDING * polyhedron.sizes(abs(x))[used], 0.0)
     slope = model.gradient if x is model.x else model.slope(x - model.x, mu)
     left = (slope + forces[:n] + polyhedron.columns @ forces[n:]) / model.scale
-    return inner(abs(forces[used]), room) + 0.5 * norm(left) ** 2 / (WEAK**2 + mu)
+    return inner(abs(forces[used]), room) + 0.5 * norm(left) ** 2 / (least + mu)
 
 
 def purified(program: Program, mu: float, forces: Array) -> Array:

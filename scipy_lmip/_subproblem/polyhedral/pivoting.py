@@ -86,9 +86,8 @@ def _pulls(program: Program, d: Array, multipliers: Array, is_rough: bool) -> tu
     model, extent = program.model, norm(program.model.residual)
     if not program.polyhedron.has_rows:
         return multipliers / model.scale, SLOPE_NOISE * extent
-    return multipliers / program.weights, (ROUGH if is_rough else ROWS_NOISE) * (
-        extent + model.length(d)
-    )
+    noise = ROUGH if is_rough else ROWS_NOISE
+    return multipliers / program.weights, noise * (extent + model.length(d))
 
 
 def _on_bounds(model: Model, mu: float, sides: Array, pinned: Array) -> Iterator[Estimate]:

@@ -96,7 +96,7 @@ def _by_interior_point(program: Program, mu: float, goal: Goal) -> Solution:
                 if exact.is_solved:
                     return exact
             best = found if program.holds(point) else best
-        if best.is_solved and (error <= CONVERGED or idle > 1) or idle > PATIENCE:
+        if (best.is_solved and (error <= CONVERGED or idle > 1)) or idle > PATIENCE:
             break
     return best
 

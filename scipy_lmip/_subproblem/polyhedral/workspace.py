@@ -5,7 +5,7 @@ from scipy import sparse
 
 from ..._common import Array, Scale
 from ..._linalg.indefinite import Analyses
-from ..._linalg.jacobian import Jacobian
+from ..._linalg.jacobian import RANK_FLOOR, Jacobian
 from ..._linalg.model import Model
 from ..._linalg.saddle import Saddle, is_sparse
 from ..._linalg.sparse import SparseJacobian
@@ -33,9 +33,9 @@ class Workspace:
 
     def minimize(self, model: Model, mu: float, goal: Goal, warm: Solution) -> Solution:
         """From a feasible point. If the multipliers of `warm` prove that a minimum, it stays."""
-        polyhedron, known = self.polyhedron, warm.multipliers
-        may_stay = goal.negligible and polyhedron.has_rows and known.any()
-        if may_stay and duality_gap(model, mu, polyhedron, model.x, known) <= goal.negligible:
+        at = self.polyhedron, model.x, warm.multipliers
+        may_stay = goal.negligible and self.polyhedron.has_rows and warm.multipliers.any()
+        if may_stay and duality_gap(model, mu, *at, RANK_FLOOR) <= goal.negligible:
             return self._keep(warm._replace(x=model.x, status=Status.SOLVED))
         return self._keep(solve(self.program(model), mu, goal, warm))
 
