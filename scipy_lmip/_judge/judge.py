@@ -1,7 +1,7 @@
 """Success means that no feasible point nearby is measurably cheaper.
 
-The judge sees the problem, the set, the tolerances and the point. It sees nothing that a run
-remembers: not the starting cost, the scale, the radius or a warm start.
+The judge sees the problem, the set, the tolerances and the point. It trusts nothing that a run
+remembers: it never sees the starting cost, the scale or the radius, and it checks any multipliers.
 """
 
 import math
