@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Array, Matrix, all_finite
+from .border import by_columns
 from .jacobian import Solve
 
 TIMES = (0.5, 10.0)  # for a flop and for an entry of the factor, in the units of `ordering`
@@ -46,8 +47,6 @@ class Factorizer:
         except (RuntimeError, ValueError):  # a pivot was exactly zero
             return None
 
-        def solve(b: Array) -> Array:
-            return factors.solve(b) if b.ndim == 1 else np.column_stack([*map(factors.solve, b.T)])
-
+        solve = by_columns(factors.solve)
         weakref.finalize(solve, self._spare.append, factors)
         return solve if all_finite(solve(np.ones(self._shape[0]))) else None

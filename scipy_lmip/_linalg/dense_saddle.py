@@ -31,9 +31,8 @@ def factor_dense(gram: Array, rows: Array, added: Array, kept: Array) -> Solve |
 
     def solve(b: Array) -> Array:
         pulls, y = weights * b[size:][~is_stiff], np.empty(active.size)
-        x = lapack.dgetrs(*factors, np.concatenate([b[:size] + pulls @ soft, b[size:][is_stiff]]))[
-            0
-        ]
+        right = np.concatenate([b[:size] + pulls @ soft, b[size:][is_stiff]])
+        x = lapack.dgetrs(*factors, right)[0]
         y[is_stiff] = x[size:]
         y[~is_stiff] = weights * (soft @ x[:size]) - pulls
         return np.concatenate([x[:size], y])

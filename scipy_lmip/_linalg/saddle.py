@@ -179,10 +179,8 @@ class Saddle:
             def solve(b: Array) -> Array:
                 assert precondition is not None
                 start = precondition(b)
-                return (
-                    start
-                    + conjugate_gradients(product, precondition, b - product(start), CG_LIMIT)[0]
-                )
+                missed = b - product(start)
+                return start + conjugate_gradients(product, precondition, missed, CG_LIMIT)[0]
 
             return precondition and solve
 

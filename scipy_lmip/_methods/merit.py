@@ -96,7 +96,7 @@ class LineSearch:
         model = self.base.model
         merits = [self._merit(*past) for past in self._recent]
         correction = None
-        terms = abs(merits[-1]) + norm(model.residual) * model.jacobian.weigh(model.x)
+        terms = abs(merits[-1]) + norm(model.residual) * model.terms
         ceiling = max(merits) + 10 * EPS * (terms + inner(self._prices, self.constraints.sizes))
         while share >= least and not self.run.problem.exhausted:
             sample = self._sample(move, share, correction)

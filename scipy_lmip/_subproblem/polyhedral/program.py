@@ -69,7 +69,7 @@ class Face:
     """The model, factored on the face where the constraints that are `held` are equalities."""
 
     def __init__(self, program: Program, mu: float, held: Array) -> None:
-        self.program, self.saddle, self.held = program, program.saddle, held
+        self.program, self.saddle = program, program.saddle
         n, (p, stiffness) = program.polyhedron.n, program.damping(mu)
         self._kept = np.concatenate([~held[:n], held[n:]])
         self._added = np.concatenate([p, np.zeros(held.size - n)])
