@@ -27,9 +27,9 @@ def from_symbols(cost, x, problem, rows=None, derivatives=None, **options):
         for k in (1, 2)
     )
 
-    def solve():
+    def solve(start=problem.x0):
         answer = solver(
-            x0=problem.x0, lbx=problem.bounds[0], ubx=problem.bounds[1], lbg=lbg, ubg=ubg
+            x0=start, lbx=problem.bounds[0], ubx=problem.bounds[1], lbg=lbg, ubg=ubg
         )
         stats = solver.stats()
         found = np.array(answer["x"]).ravel()

@@ -46,8 +46,9 @@ def outside_simplices(x, k):
     return max(-x.min(), abs(x.reshape(-1, k).sum(axis=1) - 1).max())
 
 
-def equal_blocks(item, count, size):
-    return [lm.Block(range(k * size, (k + 1) * size), item) for k in range(count)]
+def equal_blocks(item, count, size, first=0):
+    starts = range(first, first + count * size, size)
+    return [lm.Block(range(start, start + size), item) for start in starts]
 
 
 def correlation(seed=0, n=200, weighted=False, by_bounds=False):

@@ -15,6 +15,18 @@ from . import Problem
 INF = np.inf
 
 
+def values_of(x, expression):
+    function = ca.Function("values", [x], [ca.densify(expression)])
+    return lambda point: function(point).full().ravel()
+
+
+def jacobian_of(x, expression):
+    matrix = ca.jacobian(expression, x)
+    entries, pattern = values_of(x, ca.vertcat(*matrix.nonzeros())), matrix.sparsity()
+    places = np.array(pattern.row()), np.array(pattern.colind())
+    return lambda point: sparse.csc_array((entries(point), *places), matrix.shape).tocsr()
+
+
 @dataclass
 class Symbolic:
     """Minimise ½‖residuals‖² over x, with limits[0] <= rows <= limits[1]."""
@@ -26,19 +38,10 @@ class Symbolic:
     bounds: tuple = (-INF, INF)
     limits: tuple = (0.0, 0.0)
 
-    def _values(self, expression):
-        function = ca.Function("values", [self.x], [ca.densify(expression)])
-        return lambda x: function(x).full().ravel()
-
-    def _jacobian(self, expression):
-        matrix = ca.jacobian(expression, self.x)
-        entries, pattern = self._values(ca.vertcat(*matrix.nonzeros())), matrix.sparsity()
-        places = np.array(pattern.row()), np.array(pattern.colind())
-        return lambda x: sparse.csc_array((entries(x), *places), matrix.shape).tocsr()
-
     def problem(self, name):
-        rows = NonlinearConstraint(self._values(self.rows), *self.limits, self._jacobian(self.rows))
-        fun, jac = self._values(self.residuals), self._jacobian(self.residuals)
+        x = self.x
+        rows = NonlinearConstraint(values_of(x, self.rows), *self.limits, jacobian_of(x, self.rows))
+        fun, jac = values_of(x, self.residuals), jacobian_of(x, self.residuals)
         return Problem(name, fun, self.x0, jac, self.bounds, [rows])
 
 

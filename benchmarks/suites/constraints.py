@@ -1,11 +1,12 @@
 """Convex sets at real sizes, and random mixes of constraints."""
 
+import inspect
 import time
 import warnings
 from functools import partial
 
 from .. import peers
-from ..problems import convex, mixes
+from ..problems import convex, mixes, other_trades, trades
 from ..report import Table, geometric_mean, progress, timed
 
 
@@ -15,23 +16,47 @@ def label(entry):
     return ", ".join([make.__name__, *(text for text in given if not text.startswith("seed"))])
 
 
+GROUPS = {
+    "main": convex.MAIN,
+    "variants": convex.VARIANTS,
+    "trades": trades.MAIN,
+    "trade-variants": trades.VARIANTS,
+    "other-trades": other_trades.MAIN,
+}
+
+
 def constrained_suite(which="main", *names):
-    """Sets at real sizes, each beside its usual solver: `main` or `variants`, then any names."""
+    """Fits beside their usual solvers: main, variants, trades, trade-variants or other-trades.
+
+    Then any names of problems, and a number to be added to the seeds.
+    """
     warnings.simplefilter("ignore")
-    entries = {"main": convex.MAIN, "variants": convex.VARIANTS}[which]
+    shift = sum(int(name) for name in names if name.isdigit())
+    names = [name for name in names if not name.isdigit()]
     rows, ratios = [], []
-    for entry in progress((e for e in entries if not names or e[0].__name__ in names), label):
-        problem, violation, peer_name, peer = entry[0](**entry[1])
-        theirs, x = timed(peer, clock=time.process_time)
-        ours, result = timed(partial(peers.ours, problem), clock=time.process_time)
-        gap, missed = problem.cost(result.x) / problem.cost(x) - 1, float(violation(result.x))
-        right = result.success and gap <= 1e-6 and missed <= 1e-7
-        rows.append([label(entry), peer_name, theirs, ours / theirs, gap, "yes" if right else "no"])
-        if entry[0] is not convex.variation:  # its time is its own projector's
+    for entry in progress((e for e in GROUPS[which] if not names or e[0].__name__ in names), label):
+        make, keywords = entry
+        case = make(**{**keywords, "seed": keywords.get("seed", 0) + shift})
+        theirs, x = timed(case.peer, clock=time.process_time)
+        ours, fit = timed(partial(peers.ours, case.problem), clock=time.process_time)
+        gap = case.problem.cost(fit.x) / case.problem.cost(x) - 1
+        rows.append([label(entry), case.peer_name, theirs, ours / theirs, gap])
+        rows[-1].append(_verdict(case, fit, gap))
+        if make is not convex.variation:  # its time is its own projector's
             ratios.append(ours / theirs)
     rows.append(["geometric mean", "", "", geometric_mean(ratios), "", ""])
     header = ["problem", "peer", "its time, s", "our time / its", "our cost / its - 1", "solved"]
     yield Table("Constrained fits", header, rows)
+
+
+def _verdict(case, fit, gap):
+    if not (fit.success and case.violation(fit.x) <= 1e-7):
+        return "no"
+    if gap <= 1e-6:
+        return "yes"
+    is_local = "start" in inspect.signature(case.peer).parameters
+    stays = is_local and case.problem.cost(case.peer(fit.x)) >= fit.cost * (1 - 1e-6)
+    return "another minimum" if stays else "no"
 
 
 def mixes_suite():
