@@ -28,9 +28,7 @@ def from_symbols(cost, x, problem, rows=None, derivatives=None, **options):
     )
 
     def solve(start=problem.x0):
-        answer = solver(
-            x0=start, lbx=problem.bounds[0], ubx=problem.bounds[1], lbg=lbg, ubg=ubg
-        )
+        answer = solver(x0=start, lbx=problem.bounds[0], ubx=problem.bounds[1], lbg=lbg, ubg=ubg)
         stats = solver.stats()
         found = np.array(answer["x"]).ravel()
         return OptimizeResult(x=found, success=stats["success"], calls=stats["n_call_nlp_f"])

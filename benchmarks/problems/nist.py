@@ -131,3 +131,10 @@ def held_back(problem, kind):
     towards = np.sign(optimum - x0) / abs(optimum)
     rows = np.array([towards, towards * (np.arange(x0.size) < 2)])
     return replace(problem, constraints=[LinearConstraint(rows, -np.inf, rows @ edge)])
+
+
+def padded(problem, n):
+    """With further unknowns, up to n in all, each of which only has to go from 0 to 1."""
+    k = problem.x0.size
+    x0 = np.pad(problem.x0, (0, n - k))
+    return replace(problem, fun=lambda x: np.r_[problem.fun(x[:k]), x[k:] - 1], x0=x0)

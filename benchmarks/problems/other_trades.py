@@ -57,7 +57,7 @@ def landing(seed=0, steps=60):
 
 
 def radiotherapy(seed=0, side=48, beams=7, beamlets=30):
-    """Beamlet intensities for 60 Gy in a tumour, with a cap on each voxel of the organ beside it."""
+    """Beamlet intensities for 60 Gy in a tumour, with a cap on each voxel."""
     rng, axis = np.random.default_rng(seed), np.linspace(-12, 12, side)
     x, y = (v.ravel() for v in np.meshgrid(axis, axis))
     x, y = x[np.hypot(x, y) < 12], y[np.hypot(x, y) < 12]
@@ -98,9 +98,11 @@ def arrival_rate(seed=0, pieces=48, counts=1500):
 
 
 def stance(seed=0, frames=50):
-    """Four feet's forces (N) that best give a body's wrench, within friction cones, and smoothly."""
+    """Four feet's forces (N) that best give a body's wrench, within friction cones."""
     rng, phase = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, frames)
-    feet = np.array([[0.3, 0.2], [0.3, -0.2], [-0.3, 0.2], [-0.3, -0.2]]) + rng.normal(0, 0.02, (4, 2))
+    feet = np.array([[0.3, 0.2], [0.3, -0.2], [-0.3, 0.2], [-0.3, -0.2]]) + rng.normal(
+        0, 0.02, (4, 2)
+    )
     forces = np.array([[0, 1, 0], [0, 0, 1], [1 / 0.5, 0, 0]])  # from (friction * normal, tangents)
     wrench = np.hstack([np.r_[forces, np.cross([a, b, -0.45], forces.T).T] for a, b in feet])
     wanted = np.outer(np.sin(phase), [230, 0, 0, 0, -40, 25]) + 400 * np.eye(6)[2]
@@ -116,7 +118,11 @@ def stance(seed=0, frames=50):
 
 def volatility_smile(seed=0, expiries=4):
     """Raw SVI slices of total variance, free of calendar and butterfly arbitrage on a grid."""
-    rng, strikes, grid = np.random.default_rng(seed), np.linspace(-0.6, 0.4, 25), np.linspace(-1, 1, 31)
+    rng, strikes, grid = (
+        np.random.default_rng(seed),
+        np.linspace(-0.6, 0.4, 25),
+        np.linspace(-1, 1, 31),
+    )
     years = np.linspace(0.25, 0.6, expiries)[:, None]
 
     def slices(x, k):
@@ -159,7 +165,9 @@ def flotation(seed=0, cells=40, minerals=4):
     x = ca.SX.sym("x", truth.size)
     table, seen = ca.reshape(x, *truth.shape), np.flatnonzero(is_seen.T.ravel())
     values = measured.T.ravel()[seen]
-    balances = ca.vec(ca.sparsify(ca.DM(nodes)) @ (table[:, 1:] * ca.repmat(table[:, 0], 1, minerals)))
+    balances = ca.vec(
+        ca.sparsify(ca.DM(nodes)) @ (table[:, 1:] * ca.repmat(table[:, 0], 1, minerals))
+    )
     totals = sparse.hstack([sparse.csr_array(nodes), sparse.csr_array((cells, truth[:, 1:].size))])
     x0 = np.where(is_seen, measured, 50.0).T.ravel()
     residuals = (x[seen.tolist()] - values) / (0.06 * values)

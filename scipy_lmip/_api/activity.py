@@ -9,13 +9,14 @@ from .._common import Array, Matrix, Scale, norm
 from .._methods.nonlinear import NonlinearMethod
 from .._problem.polyhedron import FEASIBILITY, Polyhedron
 from .._region.intersection import Intersection
+from .._region.polyhedral import PolyhedronOracle
 from .._region.region import Region
-from .._subproblem.polyhedral.workspace import Workspace
-from .._subproblem.solution import Solution
+from .._subproblem.programs.workspace import Workspace
 
 # The step's multipliers serve the result if they leave this share of the gradient. If they leave
-# only rounding, `optimality` needs no projection either.
+# only rounding, or projections are costly, what they leave stands for `optimality`.
 BALANCED, ROUNDED = 1e-5, 1e-9
+NUDGE = 1e-2  # otherwise they are read from the projection of a point this far out, relatively
 
 
 class Activity:
@@ -68,11 +69,8 @@ class Activity:
         size = 1e-3 * norm(scale * x) / (np.sqrt(n) * scale)
         tolerance = 100 * FEASIBILITY
         sides = polyhedron.sides_at(x, tolerance, size)
-        if isinstance(region.oracle, Intersection):
-            multipliers = region.oracle.multipliers(x, -gradient, sides)
-        else:
-            multipliers = self._balancing(sides, gradient, scale)
-            region.expect(Solution(x, sides, multipliers))
+        multipliers = self._balancing(gradient, scale)
+        multipliers = np.where((multipliers * sides > 0) | polyhedron.equal, multipliers, 0.0)
         if bounds := region.bounds:
             self.mask[:] = bounds.sides_at(x, tolerance, size)
             self.mask[bounds.equal & (multipliers[:n] > 0)] = 1
@@ -87,23 +85,32 @@ class Activity:
             self.normals.append(polyhedron.sparse_rows[np.flatnonzero(sides[n:])])
             self.maxcv = max(self.maxcv, float(polyhedron.violations(x).max()))
 
-    def _balancing(self, sides: Array, gradient: Array, scale: Scale) -> Array:
-        """The active constraints' multipliers, of the right signs, that best offset a gradient."""
-        polyhedron, last, n = self.region.outer, self.region.workspace.last, self.x.size
-        known = np.zeros(sides.size) if last is None else last.multipliers
-        known = known * ((known * sides > 0) | polyhedron.equal)
-        left = gradient + known[:n] + polyhedron.columns @ known[n:]
-        if (share := norm(left / scale) / (norm(gradient / scale) or 1.0)) <= BALANCED:
-            self.imbalance = left if share <= ROUNDED else None
-            return known
-        low = np.where(sides < 0, 0.0, -np.inf)
-        high = np.where((sides > 0) | polyhedron.equal, 0.0, np.inf)
-        kept = np.flatnonzero((sides != 0) | (np.arange(sides.size) < n))
-        cone = Polyhedron(low[kept], high[kept], polyhedron.rows[kept[n:] - n])
-        warm = Solution(np.zeros(n), sides[kept], known[kept])
-        found = Workspace(cone).project(-gradient / scale**2, scale, warm)
-        known[kept] = found.multipliers if found.is_feasible else known[kept]
-        return known
+    def _balancing(self, gradient: Array, scale: Scale) -> Array:
+        """The multipliers of bounds and rows: the last step's, or else those of a projection."""
+        region, x, workspace = self.region, self.x, self.region.workspace
+        written, count = workspace.polyhedron, region.outer.low.size
+        if region.is_written and (last := workspace.last):
+            region.expect(last._replace(x=x))
+            forces, n = last.multipliers, written.n
+            left = gradient + (forces[:n] + written.columns @ forces[n:])[: x.size]
+            work = written.work(forces, written.lift(x)).sum()
+            size = norm(gradient / scale) or 1.0
+            share = max(norm(left / scale) / size, work / size / (norm(scale * x) or 1.0))
+            if share <= BALANCED:
+                self.imbalance = left if share <= ROUNDED or region.is_costly else None
+                return written.own_part(forces, count)
+        if not gradient.any():
+            return np.zeros(count)
+        metric = region.metric(scale) if region.pieces else scale
+        length = NUDGE * (norm(metric * x) or 1.0) / norm(gradient / metric)
+        y = region.layout.symmetrize(x - length * gradient / metric**2)
+        if isinstance(region.oracle, Intersection):
+            return region.oracle.multipliers(x, y) * metric**2 / length
+        warm = region.expect_face(x)
+        found = Workspace(written).project(
+            y, metric, warm._replace(multipliers=0 * warm.multipliers)
+        )
+        return written.own_part(found.multipliers * found.is_feasible, count) / length
 
     def fields(self) -> dict[str, Any]:
         layout = self.region.layout
@@ -122,7 +129,9 @@ class Activity:
 
     def _distance_to_pieces(self) -> float:
         """Only in an intersection can x be outside a set; elsewhere it is that set's own output."""
-        if not isinstance(self.region.oracle, Intersection):
+        if not (
+            self.region.pieces and isinstance(self.region.oracle, Intersection | PolyhedronOracle)
+        ):
             return 0.0
         x, pieces = self.x, self.region.pieces
         return max(float(abs(x[at] - oracle.project(x[at])).max()) for at, oracle in pieces)

@@ -153,10 +153,11 @@ def _optimality(region: Region, x: Array, gradient: Array, imbalance: Array | No
         move = gradient
     elif box := region.box:
         move = _move_in_box(x, gradient, box.lb, box.ub)
-    elif imbalance is not None and not region.pieces:
+    elif imbalance is not None:
         move = imbalance
     else:
-        move = x - region.oracle.project_step(x, x - gradient, OPTIMALITY_THETA)
+        theta = OPTIMALITY_THETA * (not region.is_costly)  # else each tightening is a solve
+        move = x - region.oracle.project_step(x, x - gradient, theta)
     if region.layout.is_complex:
         return float(abs(move.view(complex)).max())
     return abs(float(move[blas.idamax(move)]))

@@ -57,6 +57,19 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
             yield verdicts.SINGULAR
 
 
+def is_affine(rays: Rays) -> bool:
+    """Whether F follows its model along a random move. The cost is then convex around the point.
+
+    Where each probe is a solve, this one spares the many that look for curvature.
+    """
+    x, scale = rays.point.x, rays.model.scale
+    sizes = abs(x) + rays.terms / np.sqrt(x.size) / scale
+    move = NEAR * sizes * np.random.default_rng(0).uniform(-1, 1, x.size)
+    sample = rays.sample_far(rays.feasible(x + move))
+    rounding = max(LEVEL, rays.problem.function.error) * rays.terms
+    return sample is not None and norm(sample.error) <= rounding < norm(sample.change)
+
+
 def _spread(rays: Rays, felt: Array, weak: Array) -> Array:
     """A unit direction of the `felt` variables, as a move of all that is as long as F's terms."""
     direction = np.zeros(rays.point.x.size)

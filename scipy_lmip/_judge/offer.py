@@ -16,8 +16,8 @@ from .._linalg.jacobian import RANK_FLOOR, Jacobian
 from .._linalg.model import Model, SpectralModel, build_model, decompose
 from .._problem.polyhedron import Polyhedron
 from .._region.region import Region
-from .._subproblem.polyhedral.certificates import duality_gap
-from .._subproblem.polyhedral.solver import is_small
+from .._subproblem.programs.program import Face
+from .._subproblem.programs.solver import is_small
 from .._subproblem.steps import choose_steps
 from .._subproblem.steps.base import Accuracy, Step
 
@@ -25,7 +25,6 @@ RELEASES = 4  # rounds in which bounds whose multipliers have the wrong sign are
 THETA = 0.1  # a step solver must find 99 % of the decrease
 NEGLIGIBLE = 0.1  # but it may miss this share of a measurable decrease
 GRADIENT_STEPS = 30
-PRESSING = 1e-8  # a smaller multiplier, beside the residuals, holds nothing
 CONCLUSIVE = 1e3  # gradient steps end once their gain is this far above or below what is measurable
 # With unit columns, directions whose singular value is below this are too weak to be trusted to
 # the model: the curvature that Gauss-Newton leaves out can outweigh them.
@@ -85,32 +84,25 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
     if region.box:
         return _over_box(region, model, error, measurable)
     step = solver_step(region, model, 0.0, NEGLIGIBLE * measurable)
-    if step.predicted <= measurable < step.predicted + _most_left(region, model, step):
+    if step.predicted <= measurable and not _is_proved(region, model, step, measurable):
         gradient = gradient_step(region, model, measurable)
         if gradient.predicted > step.predicted:
             step = gradient._replace(converged=step.converged)
-    held = _held(region, model, step)
+    pressed = region.workspace.pressed(model, step.x)
+    held = region.workspace.polyhedron.own_part(pressed, region.outer.low.size)
     free = np.flatnonzero(~held[: step.x.size]) if held[: step.x.size].any() else None
     felt, blind, spectrum = _examine(_above_rows(model, region.outer, held), free, error)
     if blind and spectrum is None and held[step.x.size :].any():
-        blind = _is_blind_on_face(region, model, held)
+        blind = _is_blind_on_face(region, model, pressed)
     return Offer(step, max(step.predicted, 0.0), True, free, felt, blind, spectrum)
 
 
-def _most_left(region: Region, model: Model, step: Step) -> float:
-    """A bound on what the model offers beyond a step, that owes nothing to the step's solver."""
-    if not region.pieces and (last := region.workspace.last):
-        return duality_gap(model, 0.0, region.outer, step.x, last.multipliers, WEAK**2)
-    return region.oracle.most_descent(step.x, model.slope(step.d, 0.0))
-
-
-def _held(region: Region, model: Model, step: Step) -> Array:
-    """The equalities, and the constraints that the step presses against, if its solve has told."""
-    polyhedron, last = region.outer, region.workspace.last
-    if last is None or last.x is not step.x:
-        return polyhedron.equal
-    pulls = abs(last.multipliers) * polyhedron.lengths(model.scale)
-    return polyhedron.equal | (pulls > PRESSING * norm(model.residual))
+def _is_proved(region: Region, model: Model, step: Step, most: float) -> bool:
+    """Whether the model offers no more than this, by a bound that owes nothing to the solver."""
+    allowed = most - step.predicted
+    if region.is_written and (last := region.workspace.last):
+        return region.workspace.proves(last, model, 0.0, step.x, allowed)
+    return region.oracle.most_descent(step.x, model.slope(step.d, 0.0)) <= allowed
 
 
 def _above_rows(model: Model, polyhedron: Polyhedron, held: Array) -> Model:
@@ -126,9 +118,11 @@ def _above_rows(model: Model, polyhedron: Polyhedron, held: Array) -> Model:
 
 def _is_blind_on_face(region: Region, model: Model, held: Array) -> bool:
     """Whether variables that F does not feel can move along the face, by one inverse iteration."""
-    pull = np.random.default_rng(0).standard_normal(model.x.size) * (model.jacobian.norms == 0)
-    face = region.workspace.program(model).face(0.0, held)
-    d = face.solve(pull * model.scale, np.zeros(held.size - pull.size), rough=False)[0]
+    n, program = model.x.size, region.workspace.program(model)
+    pull = np.zeros(program.polyhedron.n)
+    pull[:n] = np.random.default_rng(0).standard_normal(n) * (model.jacobian.norms == 0)
+    face, limits = Face(program, 0.0, held), np.zeros(held.size - pull.size)
+    d = face.solve(pull * program.model.scale, limits, rough=False)[0][:n]
     length = model.length(d)
     return length > norm(pull) and not norm(model.jacobian.dot(d)) ** 2 > RANK_FLOOR * length**2
 

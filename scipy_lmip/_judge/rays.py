@@ -5,6 +5,7 @@ tenfold strides and watching the model's error: it grows a hundredfold for curva
 across a kink, and not at all for noise or a jump.
 """
 
+import enum
 import math
 from typing import NamedTuple
 
@@ -42,6 +43,17 @@ class Sample(NamedTuple):
     gain: float
     change: Array
     error: Array
+
+
+class Trend(enum.Enum):
+    """How the model's error changes from one sample of a ray to the next."""
+
+    NONE = enum.auto()  # it tells nothing
+    CURVE = enum.auto()
+    KINK = enum.auto()
+    JUMP = enum.auto()
+    NOISE = enum.auto()
+    LEVELLED = enum.auto()  # far away, F has stopped responding
 
 
 class Finding(NamedTuple):
@@ -154,54 +166,62 @@ class Rays:
 
     def walk(self, step: Step) -> Finding:
         """Sample a step that did not work, from the shortest length that could gain measurably."""
-        x = self.point.x
-        slope = step.predicted + 0.5 * norm(step.image) ** 2
-        strides = math.ceil(math.log10(slope / self.measurable))
+        x, slope = self.point.x, step.predicted + 0.5 * norm(step.image) ** 2
+        strides = max(math.ceil(math.log10(slope / self.measurable)), 2)
         last, cause = None, verdicts.NOISE
-        for share in STRIDE ** np.arange(-max(strides, 2), 0.0):
-            y = self.region.between(x, step.x, share)
-            if np.array_equal(y, x):
+        for share in STRIDE ** np.arange(-strides, 0.0):
+            if np.array_equal(y := self.region.between(x, step.x, share), x):
                 continue
-            near = bool(np.all((abs(y - x) <= NEAR * abs(x)) | (x == 0)))
-            sample = self.sample(y) if near else self.sample_far(y)
-            if sample is None and near:
-                self._bisect(step, share / STRIDE, share, slope)
-                return Finding(verdicts.WALL, share)
+            is_near = bool(np.all((abs(y - x) <= NEAR * abs(x)) | (x == 0)))
+            sample = self.sample(y) if is_near else self.sample_far(y)
             if sample is None:
+                return self._at_edge(step, share, slope) if is_near else Finding(verdicts.SMOOTH)
+            trend = self._trend(last, sample, is_near) if last else Trend.NONE
+            if trend is Trend.JUMP:
+                return Finding(verdicts.WALL)
+            if trend is Trend.LEVELLED:
                 return Finding(verdicts.SMOOTH)
-            error = norm(sample.error)
-            if last and error:
-                growth = error / (norm(last.error) or TINY)
-                persists = LEVEL * norm(sample.error - last.error) < error
-                jumps = error > max(JUMP * self.terms, STRIDE * norm(sample.change - sample.error))
-                if near and jumps and (persists or growth > SUDDEN):
-                    return Finding(verdicts.WALL)
-                if growth > LEVEL:
-                    # The error also grows linearly where some of many variables recede to infinity.
-                    recedes = x.size > DECOMPOSABLE and norm(y - x) > NEAR * norm(x)
-                    smooth = CURVED < growth < SUDDEN or recedes
-                    cause = verdicts.SMOOTH if smooth else verdicts.KINK
-                    if -sample.gain > self.measurable:
-                        self._correct(sample, share * step.length)
-                        return Finding(cause, share)
-                elif persists and not near:  # F has stopped responding
-                    return Finding(verdicts.SMOOTH)
-                elif not persists and error < JUMP * self.terms:
-                    noise = max(abs(last.gain), abs(sample.gain - share * slope))
-                    self.measurable = max(self.measurable, 2 * noise)
+            if last and trend is Trend.NOISE:
+                noise = max(abs(last.gain), abs(sample.gain - share * slope))
+                self.measurable = max(self.measurable, 2 * noise)
+            if trend in (Trend.CURVE, Trend.KINK):
+                cause = verdicts.SMOOTH if trend is Trend.CURVE else verdicts.KINK
+                if -sample.gain > self.measurable:
+                    self._correct(sample, share * step.length)
+                    return Finding(cause, share)
             last = sample
-        if last is None or not last.change.any():
+        if last is None or not last.change.any() or cause is verdicts.NOISE:
             return Finding(verdicts.NOISE)
-        return Finding(cause, None if cause is verdicts.NOISE else 1.0)
+        return Finding(cause, 1.0)
 
-    def _bisect(self, step: Step, inside: float, outside: float, slope: float) -> None:
+    def _trend(self, last: Sample, sample: Sample, is_near: bool) -> Trend:
+        """What the model's error has done over one stride."""
+        x, error = self.point.x, norm(sample.error)
+        if not error:
+            return Trend.NONE
+        growth = error / (norm(last.error) or TINY)
+        persists = LEVEL * norm(sample.error - last.error) < error
+        is_huge = error > max(JUMP * self.terms, STRIDE * norm(sample.change - sample.error))
+        if is_near and is_huge and (persists or growth > SUDDEN):
+            return Trend.JUMP
+        if growth > LEVEL:
+            # The error also grows linearly where some of many variables recede to infinity.
+            recedes = x.size > DECOMPOSABLE and norm(sample.point.x - x) > NEAR * norm(x)
+            return Trend.CURVE if CURVED < growth < SUDDEN or recedes else Trend.KINK
+        if persists:
+            return Trend.NONE if is_near else Trend.LEVELLED
+        return Trend.NOISE if error < JUMP * self.terms else Trend.NONE
+
+    def _at_edge(self, step: Step, rise: float, slope: float) -> Finding:
         """Go as close to the edge of the domain as makes a measurable difference."""
+        inside, outside = rise / STRIDE, rise
         while self.found_cheaper and (outside - inside) * slope > self.measurable / 2:
             middle = (inside + outside) / 2
             if self.sample(self.region.between(self.point.x, step.x, middle)):
                 inside = middle
             else:
                 outside = middle
+        return Finding(verdicts.WALL, rise)
 
     def _correct(self, sample: Sample | None, length: float) -> None:
         """A ray leaves a narrow curved valley at once, so step back to the valley's floor."""

@@ -15,7 +15,7 @@ from .._problem.problem import Linearization, Point, Problem, stack_rows, weigh_
 from .._region.region import Region
 from .._subproblem.steps.base import Step
 from . import verdicts
-from .blind import along_blind_directions, is_insensitive
+from .blind import along_blind_directions, is_affine, is_insensitive
 from .jacobian_check import contradicts_jacobian
 from .offer import NEGLIGIBLE, Offer, find_offer, gradient_step, own_model, solver_step
 from .rays import STRIDE, Finding, Rays
@@ -41,7 +41,7 @@ class Search:
         measurable: float,
     ) -> None:
         self.problem, self.region = problem, region
-        self.point, self.model = point, model
+        self.point, self.model, self._gradient = point, model, model.gradient
         self.rays = Rays(problem, region, point, linear, model, measurable)
         self._checked, self._stairs = False, problem.function.stairs
 
@@ -88,6 +88,9 @@ class Search:
         negligible = NEGLIGIBLE * rays.measurable
         if not (offer.step.converged or solver_step(self.region, model, 1.0, negligible).converged):
             yield verdicts.UNSOLVED
+        if self.region.is_costly and is_affine(rays):
+            yield verdicts.AFFINE
+            return
         yield self.check_jacobian() or verdicts.SMOOTH
         yield from along_blind_directions(rays, offer)
 
@@ -114,12 +117,11 @@ class Search:
             worthwhile = self.point.cost - self.rays.best.cost > WORTHWHILE * step.predicted
             # Turns along a smooth valley cost a factorisation each, and are the run's own job.
             is_costly = cause is verdicts.SMOOTH and model.x.size > DECOMPOSABLE
-            if (
-                rise is None
-                or worthwhile
-                or is_costly
-                or (row := self._conjugacy_row(step, rise)) is None
-            ):
+            if rise is None or worthwhile or is_costly:
+                return min(causes, key=verdicts.PRECEDENCE.index)
+            if causes == [verdicts.KINK] and self.problem.function.differences:
+                model = self._from_behind(model, step)
+            if (row := self._conjugacy_row(step, rise)) is None:
                 return min(causes, key=verdicts.PRECEDENCE.index)
             model = self._changed(stack_rows([model.jacobian.matrix, row[None]]))
             offer = self._offer(model)
@@ -163,17 +165,31 @@ class Search:
             step = max(solver_step(self.region, model), clipped, key=lambda s: s.predicted)
         return step
 
+    def _clear_share(self, step: Step) -> float:
+        """The share of a step that takes the point clear of a kink."""
+        x = self.point.x
+        return BEYOND / abs(step.d[x != 0] / x[x != 0]).max(initial=BEYOND)
+
+    def _from_behind(self, model: Model, step: Step) -> Model:
+        """Differences that straddle a kink belong to neither side, so take those of one side."""
+        rays = self.rays
+        behind = rays.sample_far(rays.feasible(self.point.x - self._clear_share(step) * step.d))
+        if not (linear := behind and self.problem.linearize(behind.point)):
+            return model
+        held = model.jacobian.norms == 0
+        self._gradient = linear.matrix.T @ (rays.weights * self.model.residual)
+        return self._changed(weigh_columns(linear.jacobian.matrix, ~held))
+
     def _conjugacy_row(self, step: Step, rise: float) -> Array | None:
         """The change of the gradient along a step, weighted so that the step offers nothing."""
-        x = self.point.x
-        relative = abs(step.d[x != 0] / x[x != 0]).max(initial=BEYOND)
-        beyond = self.rays.sample_far(self.region.between(x, step.x, max(rise, BEYOND / relative)))
+        share = max(rise, self._clear_share(step))
+        beyond = self.rays.sample_far(self.region.between(self.point.x, step.x, share))
         linear = beyond and self.problem.linearize(beyond.point)
         if not linear:
             return None
-        change = linear.matrix.T @ (self.rays.weights * self.model.residual) - self.model.gradient
+        change = linear.matrix.T @ (self.rays.weights * self.model.residual) - self._gradient
         curvature = inner(change, step.d)
-        slope = -inner(self.model.gradient, step.d)
+        slope = -inner(self._gradient, step.d)
         if not curvature > 0:
             return None
         return change * (slope / curvature * math.sqrt(STRIDE / self.rays.measurable))

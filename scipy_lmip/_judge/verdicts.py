@@ -87,6 +87,7 @@ ROUNDED_ROOT = Stop(3, "`xtol` is met: the residuals are zero, beside the size o
 _NOTHING_CHEAPER = "`ftol` is met as far as can be told: no point nearby is measurably cheaper."
 SMOOTH = Stop(2, _NOTHING_CHEAPER)
 NOISE = Stop(2, f"{_NOTHING_CHEAPER} What is left to gain is below the noise of `fun`.")
+AFFINE = Stop(2, f"{_NOTHING_CHEAPER} `fun` is linear here, but x may not be unique.")
 KINK = Stop(2, f"{_NOTHING_CHEAPER} The minimum lies on a kink of `fun`.")
 SINGULAR = Stop(
     2, f"{_NOTHING_CHEAPER} The Jacobian is singular, so x may not be unique.", Cause.DEGENERATE
@@ -154,6 +155,7 @@ PRECEDENCE = [
     PLATEAU,
     KINK,
     SINGULAR,
+    AFFINE,
     NOISE,
     SMOOTH,
 ]

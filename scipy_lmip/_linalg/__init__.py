@@ -42,8 +42,7 @@ class LinearAlgebra:
         jacobian = (
             self._by_kind(matrix) if matrix.shape[1] <= SMALL_OPERATOR else self._reused(matrix)
         )
-        if self.strategy:
-            self.strategy.resolution = resolution
+        jacobian.resolution = resolution
         if self.tr_solver == "lsmr":
             return LsmrJacobian(jacobian, self.lsmr_options or {})
         return jacobian

@@ -60,7 +60,11 @@ class CompactJacobian(Jacobian):
     def dense(self) -> Array:
         return self.matrix.toarray()
 
+    def widened(self, n: int) -> Jacobian:
+        return SparseJacobian(self.matrix).widened(n)
+
     def factor(self, damping: Scale, free: Array | None = None) -> Factor:
+        self.occupied.resolution = self.resolution
         if free is not None:
             return SparseJacobian(self.matrix, self.occupied.strategy).factor(damping, free)
         part = self.occupied.factor(self._restrict(damping))

@@ -50,6 +50,9 @@ class DenseJacobian(Jacobian):
     def dense(self) -> Array:
         return self.matrix
 
+    def widened(self, n: int) -> Jacobian:
+        return DenseJacobian(np.pad(self.matrix, ((0, 0), (0, n - self.matrix.shape[1]))))
+
     def columns(self, chosen: Array) -> "DenseJacobian":
         """The Jacobian of some of the variables."""
         if self.gram is None:

@@ -12,13 +12,12 @@ class HessianRoot(NamedTuple):
 
     matrix: Array  # R
     inverse: Array  # R⁻ᵀ
-    is_convex: bool  # False if negative eigenvalues were replaced by their magnitudes
 
 
 def hessian_root(scaled_hessian: Array, scale: Scale, singular: float) -> HessianRoot | None:
     """The root of H, given D⁻¹ H D⁻¹ and D. None if H is not finite, or nowhere positive.
 
-    Eigenvalues are raised to the share `singular` of the largest.
+    Eigenvalues count by their magnitudes, and are raised to the share `singular` of the largest.
     """
     if not np.isfinite(scaled_hessian).all():
         return None
@@ -27,4 +26,4 @@ def hessian_root(scaled_hessian: Array, scale: Scale, singular: float) -> Hessia
     if not floor > 0:
         return None
     root = np.sqrt(np.maximum(abs(values), floor))
-    return HessianRoot((vectors * root).T * scale, (vectors / root).T / scale, values[0] >= -floor)
+    return HessianRoot((vectors * root).T * scale, (vectors / root).T / scale)

@@ -74,6 +74,11 @@ class OperatorJacobian(Jacobian):
     def dense(self) -> Array:
         return np.column_stack([self.dot(unit) for unit in np.eye(self.matrix.shape[1])])
 
+    def widened(self, n: int) -> Jacobian:
+        m, own = self.matrix.shape
+        products = lambda d: self.dot(d[:own]), lambda r: np.pad(self.tdot(r), (0, n - own))
+        return OperatorJacobian(LinearOperator((m, n), *products, dtype=float))
+
     def factor(self, damping: Scale, free: Array | None = None) -> Factor:
         @cache
         def factored() -> Factor:
@@ -120,6 +125,9 @@ class LsmrJacobian(Jacobian):
 
     def dense(self) -> Array:
         return self.inner.dense()
+
+    def widened(self, n: int) -> Jacobian:
+        return self.inner.widened(n)
 
     def factor(self, damping: Scale, free: Array | None = None) -> Factor:
         solve = _gradient_solver(self, damping, free)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import issparse
 
-from .._common import Array, Matrix, Scale, all_nonzero, norm, positive
+from .._common import EPS, Array, Matrix, Scale, all_nonzero, norm, positive
 
 # Damping, relative to a squared column norm, that stands in for zero when J is rank deficient.
 # Rounding then moves the step along the null space by only EPS / RANK_FLOOR of the residual.
@@ -38,6 +38,7 @@ class Jacobian(ABC):
     norms: Array  # of the columns
     gram: Array | None = None  # JᵀJ, if it is kept as an array
     accurate = True  # False when the last iterative solve missed its tolerance
+    resolution = EPS  # the relative error of its entries
     direct = True  # False when solves are iterative, so that each of them is expensive
 
     def dot(self, d: Array) -> Array:
@@ -73,12 +74,23 @@ class Jacobian(ABC):
         """The size of the terms of J x."""
         return norm(self.norms * x)
 
-    def column_counts(self) -> Array | None:
-        """The number of rows that each column touches, if the entries are to be had."""
+    def column_counts(self) -> tuple[Array, Array] | None:
+        """The rows that each column touches, and the most of any column that shares one with it.
+
+        None if J has no zeros, or its entries are not to be had.
+        """
         matrix = self.matrix
-        if isinstance(matrix, np.ndarray):
-            return None if matrix.all() else np.count_nonzero(matrix, axis=0)
-        return np.bincount(matrix.indices, minlength=matrix.shape[1]) if issparse(matrix) else None
+        if isinstance(matrix, np.ndarray) and not matrix.all():
+            touches = matrix != 0
+            counts = touches.sum(axis=0, dtype=np.int32)
+            return counts, (touches * (touches * counts).max(axis=1)[:, None]).max(axis=0)
+        if not (issparse(matrix) and matrix.nnz):
+            return None
+        counts, lengths = np.bincount(matrix.indices, None, matrix.shape[1]), np.diff(matrix.indptr)
+        by_row = np.maximum.reduceat(counts[matrix.indices], matrix.indptr[:-1][lengths > 0])
+        most = np.zeros_like(counts)
+        np.maximum.at(most, matrix.indices, by_row.repeat(lengths[lengths > 0]))
+        return counts, most
 
     def row_terms(self, sizes: Array) -> Array:
         """The size of the terms in each row of J x, given the size of each variable."""
@@ -118,6 +130,10 @@ class Jacobian(ABC):
     @abstractmethod
     def dense(self) -> Array:
         """J as an array. Callers make sure that it is small."""
+
+    @abstractmethod
+    def widened(self, n: int) -> "Jacobian":
+        """J with columns of zeros added, up to n."""
 
     @abstractmethod
     def factor(self, damping: Scale, free: Array | None = None) -> Factor:

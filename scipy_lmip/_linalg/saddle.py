@@ -8,7 +8,10 @@ weak directions. A back end factors the system with small floors under p and q, 
 dependent and J singular. Refining then takes the floors out again.
 """
 
+from collections.abc import Sequence
+from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +23,8 @@ from .conjugate_gradients import CG_LIMIT, conjugate_gradients
 from .dense_saddle import factor_dense
 from .indefinite import BORDER_ENTRIES, Analyses, Factorize
 from .jacobian import Jacobian, Solve
-from .long_rows import split_long_rows
+from .long_rows import LONG_ROW, split_long_rows
+from .turn import Turn
 
 PIVOTING_FLOORS = (1e-13, 1e-14)  # under p and q, for a back end that pivots
 FLOORS = (1e-8, 1e-8)  # and for one that does not: their product must stay above rounding
@@ -39,6 +43,8 @@ def is_sparse(jacobian: Jacobian | None, rows: Matrix) -> bool:
     if jacobian is None:
         return _count(rows) < SPARSE_SHARE * n * k
     block = jacobian.matrix if jacobian.gram is None else jacobian.gram
+    if sparse.issparse(block) and _count(block) > SPARSE_SHARE**2 * n * n:  # JᵀJ may be far fuller
+        block = block if (gram := jacobian.sparse_gram(LONG_ROW)) is None else gram
     return jacobian.direct and _count(rows) + _count(block) < SPARSE_SHARE * n * (n + k)
 
 
@@ -51,29 +57,47 @@ def _suits_arrays(jacobian: Jacobian, rows: Matrix) -> bool:
     k, n = rows.shape
     if n + k <= DENSE_ORDER:
         return True
-    if not (isinstance(jacobian.matrix, np.ndarray) and jacobian.direct and k > FEW_ROWS):
+    is_wide = n > max(DENSE_ORDER, 2 * jacobian.matrix.shape[0])
+    if not jacobian.direct or k <= FEW_ROWS or is_wide or (n + k) * n > most_entries(np.inf):
         return False
-    is_wide = n > max(DENSE_ORDER, 2 * len(jacobian.matrix))
-    fits = (n + k) * n <= most_entries(np.inf)
-    return fits and not (is_wide or is_sparse(jacobian, rows))
+    return not is_sparse(jacobian, rows)
 
 
 class Saddle:
     """x = `units` * u, and `rows` is A with unit rows: those of the given ones times `weights`."""
 
     def __init__(
-        self, jacobian: Jacobian, rows: Matrix, scale: Array, analyses: Analyses, error: float = 0.0
+        self,
+        jacobian: Jacobian,
+        rows: Matrix,
+        scale: Array,
+        analyses: Analyses,
+        error: float = 0.0,
+        alike: Sequence[Array] = (),
     ) -> None:
-        """`scale` guesses the variables' inverse units. The rows have the relative `error`."""
+        """`scale` guesses the variables' inverse units. The rows have the relative `error`.
+
+        Each line of the arrays `alike` numbers rows that must share one weight.
+        """
         self.jacobian, self.analyses, self.error = jacobian.cheapest, analyses, error
         self.k, self.n = rows.shape
         self.is_dense = _suits_arrays(self.jacobian, rows)
         rows = to_dense(rows) if self.is_dense else sparse.csr_array(rows)
-        self.units, self.weights = _equilibrate(jacobian.norms, rows, 1 / scale)
+        self.units, self.weights = _equilibrate(jacobian.norms, rows, 1 / scale, alike)
         self.rows = scaled(rows, self.weights, self.units)
         self.columns = self.rows.T
         self._factorize: Factorize | None = None
         self._last: tuple[Array, Array, Solve] | None = None
+        self._shared: dict[str, Any] = {}  # what J alone decides, for turned copies too
+
+    def turned(self, turn: Turn) -> "Saddle":
+        """The system with the rows of cones in other bases."""
+        if not turn.bases:
+            return self
+        other = copy(self)
+        other.rows, other._factorize, other._last = turn.rows(self.rows, self.n), None, None
+        other.columns = other.rows.T
+        return other
 
     def curve(self, u: Array) -> Array:
         """JᵀJ u."""
@@ -123,7 +147,7 @@ class Saddle:
             return self._iterative()
         if self.k <= self._most_in_border():
             return partial(_factor_bordered, jacobian, self.rows, self.units)
-        factorize = self._sparse(scaled(sparse.csr_array(jacobian.matrix), columns=self.units))
+        factorize = self._sparse(jacobian.matrix)
         assert self.analyses.last is not None
         self.floors = PIVOTING_FLOORS if self.analyses.last.pivots else FLOORS
         return factorize
@@ -135,16 +159,22 @@ class Saddle:
         return max(FEW_ROWS, min(4 * length, most_entries(BORDER_ENTRIES) / self.n))
 
     def _dense(self) -> Factorize:
-        gram = self.jacobian.gram
-        if gram is None:
-            gram = (matrix := self.jacobian.dense()).T @ matrix
-        return partial(factor_dense, scaled(gram, self.units, self.units), self.rows)
+        if "dense" not in self._shared:
+            gram = self.jacobian.gram
+            if gram is None:
+                matrix = self.jacobian.matrix
+                matrix = matrix if sparse.issparse(matrix) else self.jacobian.dense()
+                gram = to_dense(matrix.T @ matrix)
+            self._shared["dense"] = scaled(gram, self.units, self.units)
+        return partial(factor_dense, self._shared["dense"], self.rows)
 
-    def _sparse(self, matrix: Matrix) -> Factorize:
+    def _sparse(self, matrix: Matrix, name: str = "sparse") -> Factorize:
         """For J = `matrix`. A long row of it would fill JᵀJ, so it too gets an unknown."""
-        short, long = split_long_rows(matrix)
+        if name not in self._shared:
+            short, long = split_long_rows(scaled(sparse.csr_array(matrix), columns=self.units))
+            self._shared[name] = (short.T.tocsr() @ short).tocoo(), long
+        gram, long = self._shared[name]
         n, extra = self.n, long.shape[0]
-        gram = (short.T.tocsr() @ short).tocoo()
         rows = sparse.vstack([self.rows, long], "coo") if extra else self.rows.tocoo()
         every = np.arange(n + rows.shape[0], dtype=gram.row.dtype)
         i = np.concatenate([gram.row, n + rows.row, rows.col, every])
@@ -166,8 +196,7 @@ class Saddle:
 
         It makes the rows hold from the start (Gould, Hribar and Nocedal 2001).
         """
-        diagonal = sparse.diags_array(self.jacobian.norms * self.units, format="csr")
-        factorize = self._sparse(diagonal)
+        factorize = self._sparse(sparse.diags_array(self.jacobian.norms), "diagonal")
 
         def iterate(added: Array, kept: Array) -> Solve | None:
             whole, precondition = np.zeros(kept.size), factorize(added, kept)
@@ -209,9 +238,18 @@ def _factor_bordered(
     return lambda b: np.concatenate(system.solve(b[: free.size], b[free.size :])[:2])
 
 
-def _equilibrate(norms: Array, rows: Matrix, units: Array) -> tuple[Array, Array]:
+def _equilibrate(
+    norms: Array, rows: Matrix, units: Array, alike: Sequence[Array]
+) -> tuple[Array, Array]:
     """Better units of the variables, by a pass of Ruiz's method (2001), and the rows' weights."""
     squares = squared(rows)
-    in_rows = squares.T @ (1 / positive(squares @ units**2))
+
+    def lengths(units: Array) -> Array:
+        sums = squares @ units**2
+        for blocks in alike:
+            sums[blocks] = sums[blocks].mean(axis=1, keepdims=True)
+        return positive(sums)
+
+    in_rows = squares.T @ (1 / lengths(units))
     units = units / positive((norms * units) ** 4 + units**2 * in_rows) ** 0.25
-    return units, positive(squares @ units**2) ** -0.5
+    return units, lengths(units) ** -0.5

@@ -22,19 +22,25 @@ FLOOR_SHARE = 1e-2  # the floor matters once it holds this share of the step's c
 class SparseJacobian(Jacobian):
     """J in compressed sparse rows."""
 
-    def __init__(self, matrix: Matrix, strategy: Strategy) -> None:
+    def __init__(self, matrix: Matrix, strategy: Strategy | None = None) -> None:
         self.matrix = matrix
-        self.strategy = strategy
+        self.strategy = strategy or Strategy(direct=True)
         self._last: tuple[Array, Array, Solve] | None = None
+        self._used: NormalMatrix | None = None  # for the last solve, if that may have iterated
         self._known_normal: NormalMatrix | None = None
         self.norms = np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
 
     @property
     def accurate(self) -> bool:  # type: ignore[override]
-        return self.strategy.accurate
+        return self._used is None or self._used.is_accurate
 
     def dense(self) -> Array:
         return self.matrix.toarray()
+
+    def widened(self, n: int) -> Jacobian:
+        matrix = self.matrix
+        entries = matrix.data, matrix.indices, matrix.indptr
+        return SparseJacobian(sparse.csr_array(entries, (matrix.shape[0], n)))
 
     @cached_property
     def _transposed(self) -> Matrix:
@@ -68,8 +74,9 @@ class SparseJacobian(Jacobian):
         if self.matrix.shape[0] < size.size and not self.strategy.dependent_rows:
             return self._wide(np.maximum(damping, VANISHING * size), free)
         if not self.strategy.augmented:
-            solve = self._solver(floored, free)
-            if self._normal.has_long_rows or not self.strategy.factored:
+            factors, self._used = self._normal.factors, self._normal
+            solve = self._solver(floored, free) if factors else self._normal.solver(floored, free)
+            if self._normal.has_long_rows or not factors:
                 return Factor(solve, takes_columns=True)
             return Factor(solve, self._checked_fit(solve, damping, floored, free), True)
         return self._augmented(damping, free)
@@ -83,10 +90,9 @@ class SparseJacobian(Jacobian):
         if not (self._last and all(map(np.array_equal, self._last[:2], (damping, face)))):
             self._last = None  # free the old factor first
             solve = self._normal.solver(damping, free)
-            if not (self.strategy.factored and self._normal.is_worth_keeping):
+            if not self._normal.is_worth_keeping:
                 return solve
             self._last = damping, face, solve
-        self.strategy.accurate = self.strategy.factored = True
         return self._last[2]
 
     def _columns(self, free: Array | None) -> Matrix:
@@ -102,9 +108,7 @@ class SparseJacobian(Jacobian):
             d = solve(b)
             gain = inner(d, b)
             # What a null direction seems to offer, when the Jacobian's own error is its slope
-            spurious_gain = (
-                NULL_DIRECTIONS * self.strategy.resolution**2 / RANK_FLOOR * inner(r, r) / r.size
-            )
+            spurious_gain = NULL_DIRECTIONS * self.resolution**2 / RANK_FLOOR * inner(r, r) / r.size
             if gain <= spurious_gain or inner(d, (floored - damping) * d) <= FLOOR_SHARE * gain:
                 return d
             if not self._normal.is_banded:  # pivoting could fill the augmented system without bound
@@ -140,7 +144,8 @@ class SparseJacobian(Jacobian):
         columns = self._columns(free)
         weighted = scaled(columns, columns=damping**-0.5).T.tocsr()
         size = np.bincount(weighted.indices, weighted.data**2, weighted.shape[1])
-        small = NormalMatrix(weighted, self.strategy).solver(np.maximum(1.0, RANK_FLOOR * size))
+        self._used = NormalMatrix(weighted, self.strategy)
+        small = self._used.solver(np.maximum(1.0, RANK_FLOOR * size))
         factor = wide_factor(columns.dot, columns.T.dot, small, damping)
         unit = 1 / positive(self.norms if free is None else self.norms[free])
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._common import EPS, Array, Matrix, scaled
+from .._common import Array, Matrix, scaled
 from .._memory import check_dense_size, most_entries
 from .border import by_columns, woodbury
 from .conjugate_gradients import CG_LIMIT, conjugate_gradients
@@ -25,13 +25,10 @@ class Strategy:
     """What one solve has learnt about its sparse systems."""
 
     direct: bool = False  # factor, whatever the fill: the user said so, or iterating failed
-    resolution: float = EPS  # the relative error of the Jacobian
     augmented: bool = False  # the normal equations were too ill-conditioned
     dependent_rows: bool = False  # the m x m system of a wide Jacobian was singular
     budget: int = 0  # iterations within which the last system was solved, if it was
     pattern: Pattern | None = None  # of the last Jacobian
-    factored: bool = True  # the last system was factored, not iterated on
-    accurate: bool = True  # the last solve met its tolerance
 
 
 class NormalMatrix:
@@ -42,13 +39,17 @@ class NormalMatrix:
         self.short, self.long = split_long_rows(matrix)
         self.has_long_rows = self.long.shape[0] > 0
         self.known_gram: Matrix | None = None
-        self._last_solution = np.zeros(matrix.shape[1])  # it starts the next iterative solve
+        self.is_accurate = True  # False if the last solve missed its tolerance
 
     def solver(self, damping: Array, free: Array | None = None) -> Solve:
         """A solver for AᵀA + diag(damping) on the indices `free`. It takes columns too."""
-        budget = self._iterations_worth_trying()
-        self.strategy.accurate, self.strategy.factored = True, not budget
+        budget, self.is_accurate = self._iterations_worth_trying(), True
         return self._iterating(damping, free, budget) if budget else self._factor(damping, free)
+
+    @property
+    def factors(self) -> bool:
+        """Whether a solver would factor, and not iterate."""
+        return not self._iterations_worth_trying()
 
     def _iterations_worth_trying(self) -> int:
         """As many as would take the time of a factorisation, or none if that is short."""
@@ -84,14 +85,14 @@ class NormalMatrix:
         def solve(b: Array) -> Array:
             if not factored:
                 guess = self._last_solution[chosen] / unit
-                x, strategy.accurate = conjugate_gradients(
+                x, self.is_accurate = conjugate_gradients(
                     product, None, unit * b, budget, guess=guess
                 )
                 self._last_solution[chosen] = x = unit * x
-                strategy.budget = budget if strategy.accurate else 0
-                if strategy.accurate or not self.is_affordable(np.inf):
+                strategy.budget = budget if self.is_accurate else 0
+                if self.is_accurate or not self.is_affordable(np.inf):
                     return x
-                strategy.direct = strategy.accurate = True
+                strategy.direct = self.is_accurate = True
                 factored.append(self._factor(damping, free))
             return factored[0](b)
 
@@ -143,6 +144,11 @@ class NormalMatrix:
     def is_banded(self) -> bool:
         """Whether the factors are known to stay within a band, whatever the pivots."""
         return not self._schur and self._cholesky.ordering.banded
+
+    @cached_property
+    def _last_solution(self) -> Array:
+        """It starts the next iterative solve."""
+        return np.zeros(self.matrix.shape[1])
 
     @cached_property
     def _cholesky(self) -> SparseCholesky:

@@ -7,7 +7,8 @@ import numpy as np
 from .._common import EPS, Array, is_systematic
 from .._judge import verdicts
 from .._judge.offer import WEAK, own_model
-from .._linalg.model import DECOMPOSABLE, decompose
+from .._linalg.dense import DenseJacobian
+from .._linalg.model import decompose
 from .._problem.problem import Linearization, Point
 from .default import DefaultMethod
 from .plain import PlainLoop
@@ -54,8 +55,8 @@ class Attempts:
             return False
         if end.stop.status == -3:
             return end.stop is not verdicts.WRONG_JACOBIAN
-        if end.point.x.size > DECOMPOSABLE:  # among so many, some variable is always degenerate
-            return False
+        if not isinstance(self.method.linear.jacobian.unrestricted, DenseJacobian):
+            return False  # in a field or a scene, some variable is always degenerate
         # Kinks trap a run as dead columns do. An always singular Jacobian is no trap.
         is_trapped = end.stop is verdicts.KINK or (
             end.stop.cause is verdicts.Cause.DEGENERATE and self.method.had_full_rank

@@ -11,7 +11,7 @@ from .._common import Array
 from .._linalg.batched import backward, cholesky, diagonal, forward, multiply, total
 from .._problem.arguments import Tolerances
 from .._problem.batched import BatchProblem, difference_offsets
-from .._subproblem.polyhedral.batched import Face, Programs, constrained_values, minimize
+from .._subproblem.programs.batched import Face, Programs, constrained_values, minimize
 from .approach import NEAR_MINIMUM, TO_BOUNDARY, shares_of_room
 from .convergence import SLOW_GAIN, SLOW_STEPS
 from .damping import FIRST_RADIUS, POOR, resized

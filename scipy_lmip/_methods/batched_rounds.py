@@ -11,7 +11,7 @@ from .._judge.valleys import DESCENTS
 from .._linalg.batched import diagonal, total
 from .._problem.arguments import Tolerances
 from .._problem.batched import BatchProblem
-from .._subproblem.polyhedral.batched import Face
+from .._subproblem.programs.batched import Face
 from .batched import BatchedMethod, Fits, snap
 from .convergence import SLOW_STEPS
 from .reach import LEAP

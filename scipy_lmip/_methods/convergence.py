@@ -14,7 +14,8 @@ FASTEST_RATE = 1e-3  # predicted decreases are not assumed to fall faster than t
 SLOW_STEPS = 6  # steps in a row that achieve next to nothing, after which the judge is asked
 FEW_SLOW_STEPS = 2
 ROUGH_STEPS = 3  # and short ones in a row over which F is not linear
-STAYS = 0.75  # an error that keeps this share over half the step belongs to a jump
+# An error that keeps the share STAYS over a step that is so many times SHORTER belongs to a jump.
+STAYS, SHORTER = 0.75, 4.0
 # Damped steps that gain less than this share of the cost may be zigzagging on a kink.
 SLOW_GAIN = 1e-3
 SHORT_STEP = 1e-4  # relative to F's terms; over such a step a smooth F is linear
@@ -96,7 +97,10 @@ class Convergence:
             self._rough.clear()
             return False
         # Across a kink the error shrinks with the step. Across a jump it stays.
-        if any(length > 2 * step.length and error > STAYS * other for length, other in self._rough):
+        if any(
+            length > SHORTER * step.length and error > STAYS * other
+            for length, other in self._rough
+        ):
             self.jump = error
         self._rough.append((step.length, error))
         return len(self._rough) >= self._rough_patience

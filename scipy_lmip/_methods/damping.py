@@ -1,6 +1,7 @@
 """The damping mu, steered through a bound on the length of the step (Moré 1978)."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ COSTLY_FIT = (0.3, 1.5, 2)
 HARMLESS = 1e-2  # share of the predicted decrease that a damping term may cost unnoticed
 LIMIT = 30  # solves, while the step is still too long
 CHEAP_SIZE = 2e5  # entries of a Jacobian below which several solves cost less than an iteration
+
+Probe = Callable[[Step, float], float]  # the relative error of the linear F, at a share of a step
 
 
 def gain_ratio(actual: float, predicted: float) -> float:
@@ -45,6 +48,7 @@ class TrustRegion:
     def __init__(self, steps: Steps, radius: float) -> None:
         self.steps, self.radius = steps, radius
         self._last: Step | None = None
+        self._untried = 0.0  # the mu that an unfinished search would have tried next
         self._constrained = steps.has_rows  # whether C, and not the damping, may keep a step short
 
     def update(self, step: Step, ratio: float, error: float = 1.0) -> None:
@@ -61,11 +65,11 @@ class TrustRegion:
         m, n = model.jacobian.matrix.shape
         return self.steps.cheap and m * n <= CHEAP_SIZE
 
-    def step(self, model: Model, accuracy: Accuracy) -> Step:
+    def step(self, model: Model, accuracy: Accuracy, probe: Probe | None = None) -> Step:
         """A step about as long as the radius, or the undamped one if that is shorter.
 
         The search for mu extrapolates until it has one step that is too long and one that is too
-        short, and then interpolates between them.
+        short, and then interpolates between them. Before that, a `probe` may widen the radius.
         """
         radius = self.radius = max(self.radius, TINY)
         steps = self.steps
@@ -75,10 +79,15 @@ class TrustRegion:
         mu = self._extrapolate(self._last) if self._last and known is None else known or 0.0
         if known and self._constrained:
             mu = min(mu, self._extrapolate(self._last)) if self._last else 0.0
+        mu, self._untried = self._untried or mu, 0.0
         long: Step | None = None
         short: Step | None = None
         for count in range(1, LIMIT):
             step = steps.solve(model, mu, accuracy)
+            if probe and not step.mu and step.length > longest * radius:
+                error, probe = probe(step, radius / step.length), None
+                if error * step.length < LINEAR * radius:  # the error grows with the length
+                    radius = self.radius = step.length
             if step.length > longest * radius:
                 long = step
             elif not mu or step.length >= shortest * radius or self._is_harmless(step):
@@ -87,6 +96,7 @@ class TrustRegion:
             else:
                 short = step
             if short and count >= tries:
+                self._untried = self._interpolate(long, short) if long else 0.0
                 break
             if long and short:
                 mu = self._interpolate(long, short)

@@ -8,7 +8,6 @@ import math
 from .._common import TINY, Array, norm
 from .._judge import Stop, verdicts
 from .._judge.offer import NEGLIGIBLE
-from .._linalg.dense import DenseJacobian
 from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
 from .._subproblem.steps import choose_steps
@@ -17,13 +16,13 @@ from . import handover
 from .approach import Approach
 from .convergence import SLOW_GAIN, Convergence
 from .damping import FIRST_RADIUS, GOOD, GROWTH, POOR, TrustRegion
-from .limited_secant import LimitedSecant
+from .newton import NewtonModel, among_moves, is_in_full, newton_model
 from .path import Path
 from .plain import PlainLoop
 from .reach import Reach, sizes_of
 from .run import Outcome, Run
 from .scaling import FADED, Scaling
-from .secant import SECANT_SIZE, NewtonModel, Secant
+from .secant import Secant
 from .trial import Trial, Trials
 
 UNRELATED = 0.5  # relative error of the linear F beyond which a poor step was no step of the model
@@ -102,7 +101,7 @@ class DefaultMethod:
             self._is_due = False
             return self._ask_judge()
         self._build_model()
-        newton = self.secant.model(self.model)
+        newton = newton_model(self.model, self.secant)
         step = self._compute_step(newton)
         if self._holds_back(step):
             return None
@@ -144,8 +143,10 @@ class DefaultMethod:
         at = self.point, self.linear
         trials = Trials(self.run, self.steps, self.approach, self.path, at, self.model, newton)
         trial = trials.attempt(step)
-        move = self.limited.improve(self.model, step, self.point.cost) if self.limited else None
-        if move is not None and not abs(trial.ratio - 1) < EXACT:
+        if (
+            self._may_improve(trial)
+            and (move := among_moves(self.model, step, self.secant)) is not None
+        ):
             trial = trials.rival(trial, move, step.predicted)
         stiffened = self._adjust_loss(step, trial)
         if self._is_a_fluke(trial):  # try a shorter step too
@@ -153,6 +154,12 @@ class DefaultMethod:
             step = self._compute_step(newton)
             trial = min(trials.attempt(step), trial, key=lambda t: t.point.cost)
         return step, trial, stiffened
+
+    def _may_improve(self, trial: Trial) -> bool:
+        """Whether to try a move with the secant term, where the step could not allow for that."""
+        if is_in_full(self.model, self.secant) or self.run.region.pieces:  # projecting is a solve
+            return False
+        return self.secant.is_known and trial.ratio > 0 and not abs(trial.ratio - 1) < EXACT
 
     def _weigh_again(self) -> Stop | None:
         """Stay at the point, with the loss's new weights."""
@@ -169,7 +176,7 @@ class DefaultMethod:
             self.trust.update(step, trial.ratio, trial.relative_error)
         if self.convergence.has_ended(step, trial, *before):
             return self._ask_judge()
-        needs_care = step.mu or self.secant.matrix is not None or self.convergence.suspects_jacobian
+        needs_care = step.mu or self.secant.is_known or self.convergence.suspects_jacobian
         self._is_ordinary = self._is_small and not needs_care and trial.ratio > GOOD
         return None
 
@@ -190,7 +197,19 @@ class DefaultMethod:
         fatol, enough = self.run.settings.tolerances.fatol, math.inf
         if fatol and not self.problem.loss:
             enough = self.point.cost - 0.5 * (0.9 * fatol) ** 2
-        return self.trust.step(self.model, Accuracy(theta, enough, negligible))
+        is_first = self.point.x is self.x0 and self._first_radius >= FIRST_RADIUS
+        probe = self._error_along if is_first and not self.steps.cheap else None
+        return self.trust.step(self.model, Accuracy(theta, enough, negligible), probe)
+
+    def _error_along(self, step: Step, share: float) -> float:
+        """Where steps are costly, `fun` is asked whether the first one needs damping at all."""
+        point, weights = self.point, self.linear.weights
+        if self.problem.nfev + 1 >= self.problem.max_nfev:
+            return math.inf
+        with self.problem.function.context.caller.exploring():
+            there = self.problem.evaluate(self.run.region.between(point.x, step.x, share), point.x)
+        change = (there.residual - point.residual) * (1 if weights is None else weights)
+        return norm(change - share * step.image) / (share * norm(step.image) or TINY)
 
     def _is_a_fluke(self, trial: Trial) -> bool:
         """Whether a step gained a little although F did nothing like what the model said.
@@ -239,7 +258,7 @@ class DefaultMethod:
 
     def _accept(self, trial: Trial) -> bool:
         """Move to the trial point, unless its Jacobian shows that to be a mistake."""
-        step, old, cost, loss = trial.step, self.model, self.point.cost, self.problem.loss
+        old, cost, loss = self.model, self.point.cost, self.problem.loss
         if loss:
             loss.learn(trial.point.residual - self.point.residual)
         linear = self.problem.linearize(trial.point)
@@ -247,8 +266,8 @@ class DefaultMethod:
             return False
         self.scaling.forget_leaps()
         self._move_to(trial.point, linear)
-        if not loss:  # its changing weights would pass for curvature
-            self.secant.update(old, self.model, step, cost - trial.point.cost, cost)
+        if not (loss and is_in_full(old, self.secant)):  # its weights change too often
+            self.secant.learn(old, self.model, 1 - trial.point.cost / cost, is_weighted=bool(loss))
         return True
 
     def _reaches_plateau(self, trial: Trial, linear: Linearization) -> bool:
@@ -292,9 +311,6 @@ class DefaultMethod:
             size = max(size, self.model.length(point.x))
         self.trust = TrustRegion(self.steps, GROWTH * damped[2] if damped else radius * size)
         self.secant = Secant(self.problem.function.curvature(point.x))
-        is_dense = isinstance(linear.jacobian, DenseJacobian) and point.x.size <= SECANT_SIZE
-        # A projection onto a curved set costs about as much as a step.
-        self.limited = None if is_dense or self.run.region.pieces else LimitedSecant()
 
     def _ask_judge(self) -> Stop | None:
         """Stop at the judge's verdict, or resume from its point."""

@@ -72,8 +72,9 @@ class LineSearch:
 
     def slope(self, move: Move) -> float:
         """How fast the merit falls at the start of a step, at least."""
-        removed = inner(self._prices_for(move), self._violations) + (SOFT * self.infeasibility) ** 2
-        return removed - inner(self.base.model.gradient, move.d)
+        closed = self._violations if move.left is None else self._violations - move.left
+        prices = self._prices_for(move) + (SOFT * self.base.weights) ** 2 * self._violations
+        return inner(prices, closed) - inner(self.base.model.gradient, move.d)
 
     def _prices_for(self, move: Move) -> Array:
         """Powell's rule (1978): never below a multiplier, and falling towards it."""

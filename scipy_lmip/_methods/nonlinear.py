@@ -6,11 +6,10 @@ from .._common import Array, Backoff
 from .._judge import Stop, verdicts
 from .._problem.constraints import Constraints
 from .._problem.problem import Linearization, Point
-from .._subproblem.steps.linearized import LinearizedSteps, PolyhedralLinearized
-from .._subproblem.steps.linearized_sets import LARGEST, SetsLinearized
+from .._subproblem.steps.linearized import LinearizedSteps
 from .lagrangian import LagrangianMethod
 from .run import Outcome, Run
-from .sequential import Iterate, SequentialMethod
+from .sequential import GAVE_UP, Iterate, SequentialMethod
 
 ROUNDS = 60  # of the augmented Lagrangian
 CHEAPER = 1e-4  # a smaller share of the cost may be owed to the tolerance on the constraints
@@ -81,31 +80,28 @@ class NonlinearMethod:
             method = None
             if steps and not is_soft and backoff.allows():
                 method = SequentialMethod(self.run, self.constraints, steps, self.now)
-                if stop := method.solve():
+                if (stop := method.solve()) is not GAVE_UP:
                     self.now = method.now
                     return stop
                 backoff.record(False)
             lagrangian = lagrangian or LagrangianMethod(self.run, self.constraints, self.now)
             if method and (method.is_sound or lagrangian.prefers(method.now, self.now)):
                 self.now = method.now
-            stop = lagrangian.take_round(self.now, brief=bool(steps) and is_soft)
+            end = lagrangian.take_round(self.now, brief=bool(steps) and is_soft)
             self.now, is_soft = lagrangian.now, False
-            if stop:
-                return stop
+            if end:
+                return end
         return verdicts.not_met(self.constraints.violations(self.now.point.x).max())
 
     def _choose_steps(self) -> LinearizedSteps | None:
         """The solver for linearised constraints, or None if only the Lagrangian suits the problem.
 
-        That is so for an operator, a user's set, and a curved set among many unknowns.
+        That is so for an operator, and for a set that is known only by its projections.
         """
         region = self.run.region
-        if not self.now.linear.jacobian.direct:
-            return None
-        if not region.pieces:
-            return PolyhedralLinearized(region.outer)
-        are_known = all(oracle.is_known for _, oracle in region.pieces)
-        return SetsLinearized(region) if are_known and region.layout.size <= LARGEST else None
+        return (
+            LinearizedSteps(region) if self.now.linear.jacobian.direct and region.written else None
+        )
 
     def _note(self, point: Point) -> Point:
         """The user's view of an iterate, which is kept if it is the best feasible one."""

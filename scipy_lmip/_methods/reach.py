@@ -12,11 +12,11 @@ beyond a variable's size counts as a leap.
 import numpy as np
 
 from .._common import EPS, Array, norm
+from .._linalg.dense import DenseJacobian
 from .._linalg.model import Model
 from .._problem.problem import Linearization, Point
 from .._problem.step_search import SIGNIFICANT
 from .run import Run
-from .scaling import FEW
 
 # Moves are in units of a variable's size, which is taken to be at least 1.
 LEAP = 1e4  # a move beyond this needs proof
@@ -52,7 +52,11 @@ class Reach:
     ) -> tuple[list[int], list[int]]:
         """The amplitudes that are to grow at once, and the variables that d would send too far."""
         x, may_hasten, self._may_hasten = model.x, self._may_hasten, False
-        if hastens := may_hasten and x.size <= FEW and _lacks_amplitude(model):
+        if (
+            hastens := may_hasten
+            and isinstance(model.jacobian, DenseJacobian)
+            and _lacks_amplitude(model)
+        ):
             d = model.minimizer(0.0)
             allowed, asked = np.ones(x.size), abs(d)
         elif norm(d) > ACROSS:
@@ -62,24 +66,26 @@ class Reach:
         leaping = (abs(d) > allowed * sizes_of(x)).nonzero()[0].tolist()
         leaping = [j for j in leaping if j not in self._proved]
         for group in [[j] for j in leaping] if len(leaping) <= SINGLY else [leaping]:
-            if self._is_linear(at, model, np.copysign(asked[group], d[group]), group):
+            if self._is_linear(at, self._probe(model, d, asked, group)):
                 self._proved.update(group)
         wild = [j for j in leaping if j not in self._proved]
         return [j for j in leaping if hastens and j not in wild], wild
 
-    def _is_linear(
-        self, at: tuple[Point, Linearization], model: Model, move: Array, group: list[int]
-    ) -> bool:
-        """Probe in the direction of `move`, and at least that far unless that is a leap."""
-        (point, linear), problem, region = at, self.run.problem, self.run.region
+    def _probe(self, model: Model, d: Array, asked: Array, group: list[int]) -> Array:
+        """A point in the direction of d, at least as far as is `asked` unless that is a leap."""
+        region, y, sizes = self.run.region, model.x.copy(), sizes_of(model.x[group])
+        if region.is_costly:  # the step itself needs no projection
+            return region.between(y, y + d, min(1.0, *(LEAP * sizes / abs(d[group]))))
+        rounding = EPS * (norm(model.residual) + model.terms)
+        visible = SIGNIFICANT * rounding / model.jacobian.norms[group]
+        length = np.clip(np.maximum(visible, asked[group]), PROOF * sizes, LEAP * sizes)
+        y[group] += np.copysign(length, d[group])
+        return region.nearest(y, region.metric(model.scale))
+
+    def _is_linear(self, at: tuple[Point, Linearization], y: Array) -> bool:
+        (point, linear), problem = at, self.run.problem
         if problem.exhausted:
             return False
-        y = point.x.copy()
-        rounding = EPS * (norm(model.residual) + model.terms)
-        visible, sizes = SIGNIFICANT * rounding / model.jacobian.norms[group], sizes_of(y[group])
-        length = np.clip(np.maximum(visible, abs(move)), PROOF * sizes, LEAP * sizes)
-        y[group] += np.copysign(length, move)
-        y = region.nearest(y, region.metric(model.scale))
         with problem.function.context.caller.exploring():
             there = problem.evaluate(y, point.x)
         predicted, change = linear.matrix @ (there.x - point.x), there.residual - point.residual

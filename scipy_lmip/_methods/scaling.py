@@ -2,8 +2,9 @@
 
 import numpy as np
 from scipy.linalg.lapack import dposv
+from scipy.sparse.csgraph import connected_components
 
-from .._common import Array, Scale, norm
+from .._common import Array, Scale, norm, positive
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import DECOMPOSABLE
 from .._region.region import Region
@@ -14,6 +15,8 @@ LARGEST_RAISE = 100.0
 FADING = 0.8  # the locality goes to this power at each step, for only early steps choose the basin
 FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
 
+Part = tuple[Array | slice, Array | slice]  # some residuals, and the variables that only they feel
+
 
 class Scaling:
     """D is the running maximum of the column norms (Moré 1978), or follows `x_scale`."""
@@ -22,14 +25,12 @@ class Scaling:
         self.region, layout = region, region.layout
         self._given = 1 / x_scale if isinstance(x_scale, np.ndarray) else None
         self.follows_columns = self._given is None and not layout.is_matrix
-        self._relative = x_scale is None and layout.size <= FEW
-        # Among many variables some recede towards infinity, as distant landmarks do. Their columns
-        # fade, and a remembered norm would hold them back for ever.
-        self._memory = 1.0 if layout.size <= DECOMPOSABLE else 0.0
+        self._relative = x_scale is None
+        self._memory: Scale = 1.0
+        self._models: list[Part] | None = None
         self._largest: Scale = 0.0
         self._size: Scale = 0.0
         self.locality: Array | None = None
-        self._is_first = True
         self._least: Array | None = None
         self._linear: list[int] = []
 
@@ -62,23 +63,55 @@ class Scaling:
         if not self.follows_columns:  # the entries of a matrix share their units
             self._largest = max(self._largest, jacobian.largest_norm())
             return self._largest or 1.0
+        if self._models is None:
+            self._sort_variables(jacobian)
+            if at and jacobian.norms.size > FEW:
+                self._restrain_models(jacobian.norms, *at)
+        elif self.locality is not None:
+            self.locality = self.locality**FADING
         scale = self._largest = np.maximum(self._memory * self._largest, jacobian.norms)
         if not jacobian.is_full:
             scale = self.region.fill_scale(scale)
-        if self._is_first:
-            self.locality, self._is_first = _locality(jacobian), False
-        elif self.locality is not None:
-            self.locality = self.locality**FADING
         scale = scale if self.locality is None else scale * self.locality
-        if at and self._relative:
+        if at and self._relative and self._models:
             self._size = np.maximum(self._size, abs(at[0]))
-            plain = scale
-            scale = evened(plain, self._size, norm(at[1]), _undamped(jacobian, at[1]))
+            plain, scale, d = scale, scale.copy(), _undamped(jacobian, at[1])
+            for rows, own in self._models:
+                scale[own] = evened(plain[own], self._size[own], norm(at[1][rows]), d[own])
             if self._linear:
                 scale[self._linear] = plain[self._linear]
         if self._least is not None:
             scale = np.maximum(scale, self._least)
         return self.region.layout.even_out(scale)
+
+    def _sort_variables(self, jacobian: Jacobian) -> None:
+        """Find the parts of the problem that are small models. The rest are fields or scenes."""
+        n, self.locality = jacobian.norms.size, _locality(jacobian)
+        self._models = [(slice(None), slice(None))] if n <= FEW else _small_parts(jacobian)
+        if n > DECOMPOSABLE:
+            # Among many variables some recede towards infinity, as distant landmarks do. Their
+            # columns fade, and a remembered norm would hold them back for ever.
+            self._memory = np.zeros(n)
+            for _, own in self._models:
+                self._memory[own] = 1.0
+
+    def _restrain_models(self, norms: Array, x: Array, residual: Array) -> None:
+        """The rest of the problem must not lend a small model its radius."""
+        whole, models = max(norm(norms * x), norm(residual)), self._models or []
+        for rows, own in models:
+            self.locality = np.ones(x.size) if self.locality is None else self.locality
+            size = max(norm(norms[own] * x[own]), norm(residual[rows])) or whole
+            self.locality[own] *= max(whole / size / len(models), 1.0)
+
+
+def _small_parts(jacobian: Jacobian) -> list[Part]:
+    """The groups of a few variables that share no residual with the others."""
+    if jacobian.gram is None or jacobian.gram.all():
+        return []
+    labels = connected_components(jacobian.gram != 0, directed=False)[1]
+    sizes = np.bincount(labels)
+    groups = [np.flatnonzero(labels == k) for k in np.flatnonzero((sizes > 1) & (sizes <= FEW))]
+    return [(jacobian.matrix[:, own].any(axis=1), own) for own in groups]
 
 
 def evened(scale: Array, sizes: Array, residual: Scale, d: Array | float) -> Array:
@@ -94,12 +127,13 @@ def evened(scale: Array, sizes: Array, residual: Scale, d: Array | float) -> Arr
     return np.where(sizes, np.fmin(largest_term / sizes, most * scale), scale)
 
 
-def _undamped(jacobian: Jacobian, residual: Array) -> Array | float:
+def _undamped(jacobian: Jacobian, residual: Array) -> Array:
     """The Gauss-Newton step but for its sign, or infinity if it is not cheap to tell."""
-    if jacobian.gram is None:
-        return np.inf
-    _, back, failed = dposv(jacobian.gram, jacobian.tdot(residual))
-    return np.inf if failed else back
+    if jacobian.gram is not None:
+        _, back, failed = dposv(jacobian.gram, jacobian.tdot(residual))
+        if not failed:
+            return back
+    return np.full(jacobian.norms.size, np.inf)
 
 
 def _locality(jacobian: Jacobian) -> Array | None:
@@ -108,7 +142,7 @@ def _locality(jacobian: Jacobian) -> Array | None:
     F bends according to the change in each residual. By the plain norm, a variable that serves one
     residual could change it far more than a shared one may, and would take over that one's work.
     """
-    counts = jacobian.column_counts()
-    if counts is None or counts.min() == counts.max():
+    found = jacobian.column_counts()
+    if found is None or np.array_equal(*found):
         return None
-    return np.sqrt(counts.max() / np.where(counts, counts, counts.max()))
+    return np.sqrt(positive(found[1]) / positive(found[0]))

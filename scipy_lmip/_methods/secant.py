@@ -1,92 +1,81 @@
-"""A secant estimate of the part of the Hessian that Gauss-Newton leaves out."""
+"""The estimate S of Σ Fᵢ ∇²Fᵢ, the term of the Hessian that Gauss-Newton leaves out.
 
-from collections.abc import Callable
-from typing import NamedTuple
+It matters only where residuals stay large. Each step shows S along itself, and a symmetric rank-one
+update takes that in (Nocedal and Wright, sections 6.2 and 10.3). Unlike other updates it can learn
+the negative curvature that S mostly has.
+"""
+
+from collections import deque
 
 import numpy as np
 
-from .._common import TINY, Array, norm
-from .._linalg.dense import DenseJacobian
-from .._linalg.hessian_root import hessian_root
-from .._linalg.model import Model, build_model
-from .._subproblem.steps.base import Step
+from .._common import Array, inner, norm
+from .._linalg.model import Model
 
-SECANT_SIZE = 200  # unknowns up to which the dense secant matrix is kept
+SECANT_SIZE = 200  # unknowns up to which S is kept as a matrix
+MEMORY = 8  # otherwise it is the sum of so many updates
 LARGE_RESIDUAL = 0.2  # a step that gains less than this share of the cost (Fletcher and Xu 1987)
-BETTER = 0.5  # the secant model is used while its error is at most this share of Gauss-Newton's
-SINGULAR = 1e-13  # eigenvalues of the scaled Hessian below this share of the largest are rounding
-MISPREDICTED = 0.1  # error of the gain ratio from which it is worth trying
+MISPREDICTED = 0.1  # share of the Gauss-Newton curvature from which S is worth estimating
+CREDIT = 3  # steps that S may predict worse than Gauss-Newton does, if it had predicted better
+SKEW = 1e-3  # an update at a smaller cosine than this with its step would be huge
 
 
 class Secant:
-    """An estimate S of Σ Fᵢ ∇²Fᵢ, the term of the Hessian that Gauss-Newton leaves out.
+    """S is zero, and `is_known` is false, until a step has shown that it matters."""
 
-    It matters only where residuals stay large. The update is Dennis, Gay and Welsch's (1981).
-    A `known` first estimate is believed from the start, and is never scaled down.
-    """
+    def __init__(self, first: Array | None = None) -> None:
+        """A `first` estimate is believed from the start, and is never forgotten."""
+        self.matrix, self.is_given, self.is_known = first, first is not None, first is not None
+        self._credit = int(self.is_given)
+        self.moves: deque[Array] = deque(maxlen=MEMORY)
+        self._updates: deque[tuple[Array, float]] = deque(maxlen=MEMORY)
 
-    def __init__(self, known: Array | None = None) -> None:
-        self.matrix = known
-        self._known = self._wanted = known is not None
+    @property
+    def is_useful(self) -> bool:
+        """Whether S has lately told more than it has misled."""
+        return self._credit > 0
 
-    def update(self, old: Model, new: Model, step: Step, actual: float, cost: float) -> None:
-        """Learn from an accepted step, and decide whether the next one should use S."""
-        d, self._wanted = step.d, False
-        if not self._known and (actual > LARGE_RESIDUAL * cost or d.size > SECANT_SIZE):
-            self.matrix = None
-            return
-        missed = -float(old.gradient.dot(d) + 0.5 * step.image.dot(step.image)) - actual
-        if self.matrix is None:
-            if abs(missed) < MISPREDICTED * actual or not isinstance(new.jacobian, DenseJacobian):
-                return
-            self.matrix = np.zeros((d.size, d.size))
-        image = self.matrix.dot(d)
-        believed = image.dot(d)
-        self._wanted = abs(missed - 0.5 * believed) < BETTER * abs(missed)
-        if self._known:
-            self._wanted = self._wanted or actual < LARGE_RESIDUAL * cost
-        wanted = new.gradient - old.jacobian.tdot(new.residual)
-        change = new.gradient - old.gradient
-        curvature = change.dot(d)
-        if not curvature > 0:
-            return
-        sizing = min(1.0, abs(wanted.dot(d) / believed)) if believed and not self._known else 1.0
-        miss, change = wanted - sizing * image, change / curvature
-        half = (miss - (0.5 * miss.dot(d)) * change)[:, None] * change
-        self.matrix = sizing * self.matrix + (half + half.T)
+    def dot(self, v: Array) -> Array:
+        if self.matrix is not None:
+            return self.matrix.dot(v)
+        return sum((u * (inner(u, v) / size) for u, size in self._updates), np.zeros(v.size))
 
-    def model(self, plain: Model) -> "NewtonModel | None":
-        """A model with the Hessian JᵀJ + S, if that is wanted and convex."""
-        if not self._wanted or self.matrix is None:
-            return None
-        jacobian = plain.jacobian.dense()
-        scale = np.maximum(plain.scale, np.sqrt(abs(self.matrix.diagonal())))
-        hessian = (jacobian.T.dot(jacobian) + self.matrix) / (scale * scale[:, None])
-        root = hessian_root(hessian, scale, SINGULAR)
-        if root is None:
-            return None
-        residual = root.inverse.dot(plain.gradient)
-        # An estimate that is indefinite, or that promises several times the cost, is wrong.
-        if not (self._known or (root.is_convex and norm(residual) < 2 * norm(plain.residual))):
-            return None
-        model = build_model(plain.x, residual, DenseJacobian(root.matrix), plain.scale)
-        return NewtonModel(model, root.inverse, plain)
+    def learn(self, old: Model, new: Model, gained: float, is_weighted: bool = False) -> None:
+        """From an accepted step that has gained this share of the cost.
 
-
-class NewtonModel(NamedTuple):
-    """A model with the Hessian RᵀR, beside the `plain` Gauss-Newton model at the same point."""
-
-    model: Model
-    inverse: Array  # R⁻ᵀ
-    plain: Model
-
-    def solve(self, solve: Callable[[Model], Step], error: Array | None = None) -> Step:
-        """The step, if the Gauss-Newton model's residual is off by `error`.
-
-        An estimated Hessian cannot vouch for convergence, so the step counts as damped.
+        If a loss has weighted the two Jacobians differently, only the gradients can be compared.
         """
-        model, jacobian = self.model, self.plain.jacobian
-        if error is not None:
-            model = model.with_residual(model.residual + self.inverse.dot(jacobian.tdot(error)))
-        step = solve(model)
-        return step._replace(image=jacobian.dot(step.d), mu=step.mu or TINY)
+        if gained > LARGE_RESIDUAL and not self.is_given:
+            self.matrix, self.is_known, self._credit = None, False, 0
+            self.moves.clear()
+            return self._updates.clear()
+        d = new.x - old.x
+        if is_weighted:
+            image = new.gradient - old.gradient - new.jacobian.normal_dot(d)
+        else:
+            image = new.gradient - old.jacobian.tdot(new.residual)
+        if not self.is_known:
+            self.is_known = abs(inner(image, d)) > MISPREDICTED * norm(old.jacobian.dot(d)) ** 2
+            self.matrix = (
+                np.zeros((d.size,) * 2) if self.is_known and d.size <= SECANT_SIZE else None
+            )
+        if self.is_known:
+            self.moves.append(d)
+            self._update(d, image, old)
+        if self.is_given and gained < LARGE_RESIDUAL:
+            self._credit = max(self._credit, 1)
+
+    def _update(self, d: Array, image: Array, old: Model) -> None:
+        miss = image - self.dot(d)
+        is_better = abs(inner(miss, d)) < abs(inner(image, d))
+        self._credit = min(self._credit + 1, CREDIT) if is_better else max(self._credit - 1, 0)
+        if self.matrix is None and not is_better:
+            self._updates.clear()  # without the older ones they are worse than no estimate
+            miss = image
+        size = inner(miss, d)
+        if not abs(size) > SKEW * norm(miss / old.scale) * old.length(d):
+            return
+        if self.matrix is None:
+            self._updates.append((miss, size))
+        else:
+            self.matrix = self.matrix + np.outer(miss, miss / size)

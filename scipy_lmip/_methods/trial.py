@@ -14,9 +14,9 @@ from .._problem.problem import Linearization, Point
 from .._subproblem.steps.base import Accuracy, Step, Steps
 from .approach import Approach
 from .damping import POOR, gain_ratio
+from .newton import NewtonModel
 from .path import STRAIGHTER, Path
 from .run import Run
-from .secant import NewtonModel
 
 CORRECTIONS = 6  # but only for as long as each cuts the shortfall to a quarter
 WORTH_CORRECTING = 0.5  # gain ratio below which a further evaluation is spent

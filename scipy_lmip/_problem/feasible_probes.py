@@ -5,7 +5,7 @@ from scipy import sparse
 
 from .._common import EPS, Array, Matrix, Scale, norm, scaled
 from .._memory import check_dense_size
-from .._subproblem.polyhedral.dual_active_set import DualActiveSet
+from .._subproblem.programs.dual_active_set import DualActiveSet
 from .patterns import Evaluate
 from .polyhedron import Polyhedron
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._common import Array, norm
-from .._subproblem.polyhedral.workspace import Workspace
+from .._subproblem.programs.workspace import Workspace
 from .patterns import Evaluate
 from .polyhedron import Polyhedron
 
@@ -13,13 +13,25 @@ POINTS = 6
 ORDER = 4  # differences of this order cancel the smooth part
 SPACINGS = (1e-12, 1e-9, 1e-6, 1e-4)  # relative; the next is tried while rounding hides the move
 SINGLE_SPACING = 1e-5  # a variable that is rounded to single precision moves at this one
+ROUNDING = 1e-13  # of the values; so little noise needs no second look
 SMALL = 0.1  # roughness beyond this share of the movement may be the shape of the function
 
 
 def measure_noise(evaluate: Evaluate, domain: Polyhedron | None, x: Array, f: Array) -> float:
-    """The norm of the noise in the function's values near x."""
+    """The norm of the noise in the function's values near x. A kink shows on one side only."""
     direction = np.random.default_rng(0).uniform(0.5, 1.0, x.size) * x
+    noise = _noise_along(evaluate, domain, x, f, direction)
+    if (
+        noise > ROUNDING * norm(f)
+        and (other := _noise_along(evaluate, domain, x, f, -direction)) < SMALL**2 * noise
+    ):
+        return other
+    return noise
 
+
+def _noise_along(
+    evaluate: Evaluate, domain: Polyhedron | None, x: Array, f: Array, direction: Array
+) -> float:
     def tabulate(spacing: float) -> Array | None:
         for sign in (1, -1):
             end = inside(domain, x, sign * POINTS * spacing * direction)

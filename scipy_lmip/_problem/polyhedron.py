@@ -1,7 +1,8 @@
 """The data of a polyhedron: lb <= x <= ub and lower <= rows @ x <= upper."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,7 @@ class Polyhedron:
     low: Array
     high: Array
     rows: Matrix
+    cones: tuple[Any, ...] = ()  # only its subclass `Conic` has any
 
     @classmethod
     def box(cls, lb: Array, ub: Array) -> "Polyhedron":
@@ -48,6 +50,14 @@ class Polyhedron:
         return self.low == self.high
 
     @cached_property
+    def in_cones(self) -> Array:
+        """Which constraints belong to a cone."""
+        chosen = np.zeros(self.low.size, dtype=bool)
+        for rows in self.cones:
+            chosen[rows.at] = True
+        return chosen
+
+    @cached_property
     def count(self) -> int:
         """The number of constraints with a finite limit."""
         return int(np.count_nonzero(np.isfinite(self.low) | np.isfinite(self.high)))
@@ -68,8 +78,11 @@ class Polyhedron:
     def magnitudes(self) -> Matrix:
         return abs(self.rows)
 
-    def with_rows(self, rows: Matrix, lower: Array, upper: Array) -> "Polyhedron":
+    def with_rows(self, rows: Matrix, lower: Array, upper: Array) -> Self:
         """This polyhedron, cut by more rows."""
+        if rows.shape[1] < self.n:  # they leave out the further variables
+            zeros = sparse.csr_array((rows.shape[0], self.n - rows.shape[1]))
+            rows = sparse.hstack([sparse.csr_array(rows), zeros], format="csr")
         if not self.has_rows:
             stacked = rows
         elif sparse.issparse(rows) or sparse.issparse(self.rows):
@@ -77,11 +90,23 @@ class Polyhedron:
         else:
             stacked = np.vstack([self.rows, rows])
         low, high = np.concatenate([self.low, lower]), np.concatenate([self.high, upper])
-        return Polyhedron(low, high, stacked)
+        return replace(self, low=low, high=high, rows=stacked)
 
     def equals(self, other: "Polyhedron") -> bool:
         limits = np.array_equal(self.low, other.low) and np.array_equal(self.high, other.high)
         return limits and not (self.has_rows and abs(self.rows - other.rows).max())
+
+    def lift(self, x: Array) -> Array:
+        """A point, followed by any further variables that the set is written with."""
+        return x
+
+    def own_point(self, x: Array) -> Array:
+        """The point without them."""
+        return x
+
+    def own_part(self, per_constraint: Array, count: int) -> Array:
+        """The entries of the first `count` constraints, less the bounds of those variables."""
+        return per_constraint[:count]
 
     def values(self, x: Array) -> Array:
         """What `low` and `high` limit: x, then rows @ x."""
@@ -112,6 +137,19 @@ class Polyhedron:
         """How far each constraint is from being met; negative where there is room."""
         values = self.values(x)
         return np.maximum(self.low - values, values - self.high)
+
+    def signed(self, forces: Array) -> Array:
+        """The nearest multipliers that all press against a limit."""
+        return forces * np.isfinite(np.where(forces > 0, self.high, self.low))
+
+    def limits(self, forces: Array) -> Array:
+        """The limit that each multiplier presses against, or else zero."""
+        return np.where(forces > 0, self.high, np.where(forces < 0, self.low, 0.0))
+
+    def work(self, forces: Array, x: Array) -> Array:
+        """What each multiplier would gain on the way from x to its limit, beyond rounding."""
+        rounding = ROUNDING * self.sizes(abs(x))
+        return forces * (self.limits(forces) - self.values(x)) - abs(forces) * rounding
 
     def contains(self, x: Array, tolerance: float = ROUNDING, size: Array | None = None) -> bool:
         """Whether x meets the bounds exactly, and the rows within `tolerance` of their terms."""

@@ -1,4 +1,4 @@
-"""The half-spaces that projections yield, and finding a feasible point with them."""
+"""The half-spaces that projections yield."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,16 +9,10 @@ from scipy import sparse
 from .._common import EPS, Array, Matrix, norm
 from .._problem.layout import Layout
 from .._problem.polyhedron import Polyhedron
-from .._subproblem.polyhedral.solver import DENSE_VARIABLES
-from .._subproblem.polyhedral.workspace import Workspace
-from .._subproblem.solution import at_face
+from .._subproblem.programs.solver import DENSE_VARIABLES
 from ..sets._base import Oracle, Piece
 
-AIM = 1e-13  # distance to each set, relative to the point's size, at which restoring stops
-TOLERANCE = 1e-9  # a point that misses this is never used
-RESTORING_ROUNDS = 300
-PATIENCE = 10  # rounds without halving the distance, after which TOLERANCE is good enough
-KEPT_ROUNDS = 25  # of cuts, while restoring
+TOLERANCE = 1e-9  # relative distance from a set within which a point counts as in it
 DEEP = 0.1  # an inexact cut is sharpened until its gap is this share of its squared depth
 SHARPENINGS = 12
 LEEWAY = 1e-3  # relative distance over which a cut always allows for its own rounding
@@ -95,37 +89,3 @@ def add_cuts(polyhedron: Polyhedron, rows: Matrix, limits: Array, layout: Layout
     """The polyhedron within the cuts. They act on symmetric matrices only, as the model does."""
     rows = layout.symmetrize_rows(rows)
     return polyhedron.with_rows(rows, np.full(limits.size, -np.inf), limits)
-
-
-def restore_by_cuts(
-    z: Array, size: float, base: Polyhedron, pieces: Sequence[Piece], layout: Layout
-) -> Array | None:
-    """From a point of the polyhedron, a point of the pieces too, or None if none was found.
-
-    Each round moves to the nearest point of the polyhedron within the cuts so far. Unlike
-    alternating projections this converges like Newton's method where boundaries are smooth.
-    """
-    polyhedron, counts = base, []
-    sides = np.zeros(base.low.size, dtype=np.int8)
-    best, least, last_halved, idle = None, TOLERANCE, np.inf, 0
-    for _ in range(RESTORING_ROUNDS):
-        cuts = separate(z, pieces, 0.0, size)
-        depth = cuts.depths.max(initial=0.0)
-        if depth <= least:
-            best, least = z, depth
-        last_halved, idle = (depth, 0) if depth <= last_halved / 2 else (last_halved, idle + 1)
-        if depth <= AIM or (best is not None and idle >= PATIENCE):
-            break
-        counts.append(cuts.limits.size)
-        if len(counts) > KEPT_ROUNDS:
-            kept = np.delete(np.arange(sides.size), base.low.size + np.arange(counts.pop(0)))
-            rows = polyhedron.rows[kept[z.size :] - z.size]
-            polyhedron = Polyhedron(polyhedron.low[kept], polyhedron.high[kept], rows)
-            sides = sides[kept]
-        polyhedron = add_cuts(polyhedron, cuts.rows, cuts.limits, layout)
-        sides = np.concatenate([sides, np.ones(cuts.limits.size, dtype=np.int8)])
-        solution = Workspace(polyhedron).project(z, 1.0, at_face(z, sides))
-        if not solution.is_feasible:
-            break
-        z, sides = layout.symmetrize(solution.x), solution.sides
-    return best

@@ -1,24 +1,24 @@
 """The oracle of sets that overlap each other or a polyhedron."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from .._common import EPS, Array, norm, row_norms
 from .._problem.layout import Layout
+from .._subproblem.programs.workspace import Workspace
 from .._subproblem.semismooth import Goal, Minimum, NewtonSolver, Quadratic
+from .._subproblem.solution import Status
 from ..sets._base import Oracle, Piece
-from .cuts import restore_by_cuts
-from .polyhedral import EMPTY, PolyhedronOracle
+from .cuts import add_cuts, separate
+from .polyhedral import EMPTY, NOT_FOUND, PolyhedronOracle
 
 # Relative distances to each set. Beyond the first a point is polished, for its error shows in the
 # cost, and beyond the second it is restored by slower means.
 TIGHT, CLOSE = 2e-13, 1e-11
 NEAR_ZERO = 1e-3  # share of the whole point below which a block or a variable counts as near zero
 ALTERNATIONS = 1000
-# Multipliers are read from the projection of a point this far out, relatively.
-MULTIPLIER_DISTANCE = 0.1
+PROOFS = 30  # rounds of cuts that may show an intersection to be empty
 
 
 class Intersection(Oracle):
@@ -45,17 +45,29 @@ class Intersection(Oracle):
         self._inside = self._polish(nearest.x)
         if self._inside is not None:
             return self._inside
-        self._inside = self.restore_slowly(self.linear.enter(start, theta))
-        if self._inside is None and not self._has_convex_pieces():
+        stalled = self._alternate(self.linear.enter(start, theta))
+        self._inside = self._polish(stalled)
+        if self._inside is not None:
+            return self.project(x0)
+        if not all(oracle.is_convex for _, oracle in self.pieces):
             raise ValueError(
                 "No point was found that meets all of `bounds` and `constraints`. One of the sets "
                 "is not convex, so there may be one: give it as `x0`."
             )
-        if self._inside is None:
-            raise ValueError(
-                f"{EMPTY} (If the sets only touch, state the point of contact by linear rows.)"
-            )
-        return self.project(x0)
+        raise ValueError(EMPTY if self._is_proved_empty(stalled) else NOT_FOUND)
+
+    def _is_proved_empty(self, z: Array) -> bool:
+        """Whether the half-spaces that hold the sets, as seen from around z, leave no point."""
+        polyhedron = self.linear.polyhedron
+        singles = [single for piece in self.pieces for single in piece.split()]
+        for _ in range(PROOFS):
+            cuts = separate(z, singles, 0.0, NEAR_ZERO * norm(z))
+            polyhedron = add_cuts(polyhedron, cuts.rows, cuts.limits, self.layout)
+            found = Workspace(polyhedron).project(z, 1.0)
+            if not found.is_feasible:
+                break
+            z = self.layout.symmetrize(found.x)
+        return found.status is Status.INFEASIBLE
 
     def _contains(self, x: Array, tolerance: float = CLOSE) -> bool:
         polyhedron, size = self.linear.polyhedron, NEAR_ZERO * norm(x)
@@ -73,7 +85,7 @@ class Intersection(Oracle):
 
     def restore(self, z: Array) -> Array | None:
         found = self._polish(z)
-        return self.restore_slowly(z) if found is None else found
+        return self._polish(self._alternate(z)) if found is None else found
 
     def _polish(self, z: Array) -> Array | None:
         """A feasible point by Newton's method, from one that is nearly so."""
@@ -83,24 +95,8 @@ class Intersection(Oracle):
         nearer = self.newton.minimize(Quadratic.distance(z, z), z, Goal(), "restore")
         return next(filter(self._contains, [clip(symmetrize(nearer.x)), x]), None)
 
-    @cached_property
-    def _singles(self) -> list[Piece]:
-        return [single for piece in self.pieces for single in piece.split()]
-
-    def _has_convex_pieces(self) -> bool:
-        return all(oracle.is_convex for _, oracle in self.pieces)
-
-    def restore_slowly(self, z: Array) -> Array | None:
-        """A feasible point about as close to z as any, without any derivative."""
-        start = self.linear.nearest(self.layout.symmetrize(z), 1.0)
-        size = NEAR_ZERO * norm(z)
-        found = None
-        if self._has_convex_pieces():
-            found = restore_by_cuts(start, size, self.linear.polyhedron, self._singles, self.layout)
-        return found if found is not None or self._has_convex_pieces() else self._alternate(start)
-
-    def _alternate(self, x: Array) -> Array | None:
-        """Project onto each set in turn, which needs no convexity."""
+    def _alternate(self, x: Array) -> Array:
+        """Project onto each set in turn, which needs neither derivatives nor convexity."""
         for _ in range(ALTERNATIONS):
             before, x = x, x.copy()
             for where, oracle in self.pieces:
@@ -108,7 +104,7 @@ class Intersection(Oracle):
             x = self.linear.nearest(self.layout.symmetrize(x), 1.0)
             if norm(x - before) <= 0.01 * CLOSE * norm(x):
                 break
-        return x if self._contains(x) else None
+        return x
 
     def _nearest(self, y: Array, start: Array, eps: float) -> Minimum:
         # A decrease that is left bounds the squared distance to the projection. The paper's eps is
@@ -130,13 +126,7 @@ class Intersection(Oracle):
         self.gap = eps if nearest.converged else 0.0  # asking again would not help
         return self._inside
 
-    def multipliers(self, x: Array, outward: Array, sides: Array) -> Array:
-        """The share of each constraint of the polyhedron in an outward normal at x."""
-        multipliers, lifted = np.zeros(sides.size), self.newton.lifted
-        if sides.any() and outward.any():
-            length = MULTIPLIER_DISTANCE * (norm(x) or 1.0) / norm(outward)
-            nearest = self._nearest(self.layout.symmetrize(x + length * outward), x, 0.0)
-            multipliers = (
-                lifted.multipliers(nearest.x, nearest.normal, nearest.multipliers) / length
-            )
-        return np.where((multipliers * sides > 0) | lifted.polyhedron.equal, multipliers, 0.0)
+    def multipliers(self, x: Array, y: Array) -> Array:
+        """Those of the bounds and rows, in the projection of a point y near the feasible x."""
+        nearest = self._nearest(y, x, 0.0)
+        return self.newton.lifted.multipliers(nearest.x, nearest.normal, nearest.multipliers)

@@ -1,11 +1,11 @@
-"""The oracle of a polyhedron: bounds and linear rows."""
+"""The oracle of a set that is written out: bounds, linear rows and cones."""
 
 import numpy as np
 
 from .._common import Array, Scale, norm
 from .._problem.polyhedron import FEASIBILITY, Polyhedron
-from .._subproblem.polyhedral.program import NEAR_ZERO
-from .._subproblem.polyhedral.workspace import Workspace
+from .._subproblem.programs.program import NEAR_ZERO
+from .._subproblem.programs.workspace import Workspace
 from .._subproblem.solution import Solution, Status, at_face
 from ..sets._base import Oracle
 
@@ -13,7 +13,8 @@ ON_ENTRY = 1e-14  # x0 is taken as it is if it misses no row by more than this s
 EMPTY = "The feasible set is empty: no point meets all of `bounds` and `constraints`."
 NOT_FOUND = (
     "No point was found that meets all of `bounds` and `constraints`. The feasible set may be "
-    "empty, but that could not be proved. If you know a feasible point, give it as `x0`."
+    "empty, but that could not be proved. If you know a feasible point, give it as `x0`. If the "
+    "sets only touch, state the point of contact by linear rows."
 )
 
 
@@ -38,11 +39,13 @@ class PolyhedronOracle(Oracle):
         """
         polyhedron = self.polyhedron
         if self._holds(y):
-            self._inside = y
-            return y
+            self._inside = polyhedron.own_point(y)
+            return self._inside
         found = self.workspace.project(y, scale, eps=eps)
-        if not self._accept(found, y):
-            found = self.workspace.project(y, polyhedron.balance, at_face(y, 0 * found.sides))
+        if not (self._accept(found, y) or found.status is Status.INFEASIBLE):
+            found = self.workspace.project(
+                y, polyhedron.balance[: y.size], at_face(y, 0 * found.sides)
+            )
             self._accept(found, y)
         if self._inside is None:
             raise ValueError(EMPTY if found.status is Status.INFEASIBLE else NOT_FOUND)
@@ -51,6 +54,7 @@ class PolyhedronOracle(Oracle):
     def _holds(self, x: Array) -> bool:
         """Whether x is as feasible as projecting could make it."""
         polyhedron = self.polyhedron
+        x = polyhedron.lift(x)
         if polyhedron.contains(x, ON_ENTRY):
             return True
         typical = norm(polyhedron.balance * x) / np.sqrt(x.size) / polyhedron.balance
@@ -62,11 +66,11 @@ class PolyhedronOracle(Oracle):
             return False
         polyhedron, x = self.polyhedron, found.x
         if not self._holds(x):
-            balance = polyhedron.balance
+            balance = polyhedron.balance[: y.size]
             again = self.workspace.project(x, balance, at_face(x, found.sides))
             x, self.workspace.last = again.x if again.is_feasible else x, found
-            size = (norm(balance * x) + FEASIBILITY * norm(balance * y)) / balance
-            if not polyhedron.contains(x, FEASIBILITY, 1e-3 * size):
+            size = (norm(balance * x) + FEASIBILITY * norm(balance * y)) / polyhedron.balance
+            if not polyhedron.contains(polyhedron.lift(x), FEASIBILITY, 1e-3 * size):
                 return False
         self._inside = x
         return True

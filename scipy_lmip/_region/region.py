@@ -10,13 +10,15 @@ from .._common import Array, Scale, norm, positive, row_norms
 from .._linalg.jacobian import Jacobian
 from .._problem.layout import Layout
 from .._problem.polyhedron import FEASIBILITY, Polyhedron
-from .._subproblem.polyhedral.workspace import Workspace
+from .._subproblem.programs.solver import CHEAP_VARIABLES
+from .._subproblem.programs.workspace import Workspace
 from .._subproblem.semismooth import Lifted, NewtonSolver
 from .._subproblem.solution import Solution, at_face
 from ..sets._base import ExactOracle, Oracle, Piece
 from .intersection import Intersection
 from .polyhedral import PolyhedronOracle
 from .product import Product
+from .written import write_out
 
 
 @dataclass
@@ -51,6 +53,12 @@ class Region:
         """As far as the projections so far have shown."""
         return all(oracle.is_convex for _, oracle in self.pieces)
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a projection is a solve that takes far longer than a call of a small model."""
+        is_solved_for = isinstance(self.oracle, PolyhedronOracle | Intersection) and not self.box
+        return is_solved_for and (bool(self.pieces) or self.layout.size > CHEAP_VARIABLES)
+
     def enter(self, x0: Array, theta: float) -> Array:
         """The first point: x0 if it is feasible, and otherwise its projection."""
         for where, oracle in self.pieces:
@@ -73,9 +81,19 @@ class Region:
         return Polyhedron.box(-unbounded, unbounded)
 
     @cached_property
+    def written(self) -> Polyhedron | None:
+        """All of C as rows and cones, if it has such a form."""
+        return write_out(self.outer, self.pieces, self.layout) if self.pieces else self.outer
+
+    @property
+    def is_written(self) -> bool:
+        """Whether steps are taken in that form. Otherwise they rest on projections."""
+        return not self.pieces or isinstance(self.oracle, PolyhedronOracle)
+
+    @cached_property
     def workspace(self) -> Workspace:
         """That of the steps. The judge and the result start from its last solution."""
-        return Workspace(self.outer)
+        return Workspace(self.is_written and self.written or self.outer)
 
     @cached_property
     def singles(self) -> list[Piece]:
@@ -110,7 +128,8 @@ class Region:
         if last and norm(last.x - x) <= FEASIBILITY * norm(x):
             warm = last._replace(x=x)
         else:
-            warm = at_face(x, self.outer.sides_at(x, FEASIBILITY))
+            written = self.workspace.polyhedron
+            warm = at_face(x, written.sides_at(written.lift(x), FEASIBILITY))
         self.expect(warm)
         return warm
 

@@ -12,7 +12,7 @@ from .._memory import most_entries
 from .._problem.bounds import check_bounds
 from .._problem.layout import Layout
 from .._problem.polyhedron import Polyhedron
-from .._subproblem.polyhedral.solver import DENSE_ENTRIES, DENSE_VARIABLES
+from .._subproblem.programs.solver import DENSE_ENTRIES, DENSE_VARIABLES
 from ..sets._base import BuiltinSet, Oracle
 from ..sets._block import Block
 from ..sets._matrix import MatrixSet, Spectrahedron
@@ -272,10 +272,17 @@ class _Parts:
             return region.pieces[0].oracle
         if sets and self._are_disjoint(sets):
             return Product(region.pieces + stack_equal(self.simplices), region.bounds)
-        linear = PolyhedronOracle(region.outer)
-        if not self.sets:
-            return linear
-        return Intersection(region.pieces, linear, region.newton, self.layout)
+        if not (self.sets and self._is_product_within_bounds()) and region.written:
+            return PolyhedronOracle(region.written)
+        return Intersection(
+            region.pieces, PolyhedronOracle(region.outer), region.newton, self.layout
+        )
+
+    def _is_product_within_bounds(self) -> bool:
+        """Whether the sets are disjoint, and each has a projection that keeps the bounds."""
+        region, box = self.region, self.region.outer
+        is_apart = not box.has_rows and len(region.layers) == 1
+        return is_apart and all(each.within(box.lb[at], box.ub[at]) for at, each in region.pieces)
 
     def _box(self, lb: Array, ub: Array) -> Polyhedron:
         if self.layout.has_symmetry:

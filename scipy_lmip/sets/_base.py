@@ -7,15 +7,36 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import EPS, Array, Matrix, norm
+from .._linalg.cones import Cone
 from .._problem.layout import Layout
 from ._derivatives import Derivative, Differenced
 
 FIRST_TOLERANCE = 1e-12  # eps for projecting x0, relative to its squared norm
 ACTIVE = 1e-7  # a point this close, relatively, to a set's boundary counts as on it
 RETRIES = 30
+LARGEST_CONE = 140  # its basis is dense, so beyond this size projections are the cheaper way
 
 # An exact projection, and a function that gives its derivative
 Linearized = tuple[Array, Callable[[], Derivative]]
+
+
+class Rows(NamedTuple):
+    """low <= matrix @ block <= high for each block. With a `cone`, `low` is its apex."""
+
+    matrix: Matrix
+    low: Any
+    high: Any = np.inf
+    cone: Cone | None = None
+
+
+class Form(NamedTuple):
+    """A set as rows. With a `center` they also act on one further variable for each entry.
+
+    That variable stands for the entry's distance from the centre.
+    """
+
+    rows: list[Rows]
+    center: Array | None = None
 
 
 class Oracle(ABC):
@@ -57,6 +78,10 @@ class Oracle(ABC):
 
     def examine(self, x: Array) -> None:  # noqa: B027
         """Learn whether the set is convex around x, if that is not known."""
+
+    def form(self, size: int) -> Form | None:
+        """The set for an interior-point method, if it has such a form. Blocks have this size."""
+        return None
 
     def within(self, lb: Array, ub: Array) -> "Bounded | None":
         """This set within bounds, if that has a projection of its own."""

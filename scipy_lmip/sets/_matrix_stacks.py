@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, eigh, svd
 
 from .._common import Array, Matrix
-from ._base import Linearized, Oracle
+from .._linalg.cones import semidefinite
+from ._base import LARGEST_CONE, Form, Linearized, Oracle, Rows
 from ._derivatives import Derivative
 from ._vector_stacks import project_simplex, shrink, simplex_level
 
@@ -95,6 +96,16 @@ class Semidefinite(MatrixStack):
     """Positive semidefinite matrices, of given traces or of any."""
 
     _unfolded: tuple[Matrix, Matrix] = None, None
+
+    def form(self, size: int) -> Form | None:
+        if (size + self.shape[0]) // 2 > LARGEST_CONE:
+            return None
+        cone = semidefinite(self.shape[0], self.dtype is complex)
+        entries = cone.entries.view(float)
+        rows = [Rows(entries, 0.0, cone=cone)]
+        if self.sizes is not None:
+            rows.append(Rows(cone.identity[None] @ entries, self.sizes, self.sizes))
+        return Form(rows)
 
     def unfolded(self, rows: Matrix) -> Matrix:
         """Sparse rows as symmetric matrices: the first row of each, then the second, and so on."""

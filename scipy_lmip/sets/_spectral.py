@@ -13,7 +13,7 @@ from scipy.linalg import LinAlgError, get_lapack_funcs
 
 from .._common import EPS, Array, Backoff
 from .._linalg.eigen import SPARE, RitzPairs, refine_eigenpairs, split_off_bulk
-from ._base import Linearized, Oracle
+from ._base import Form, Linearized, Oracle
 from ._matrix_stacks import (
     MatrixStack,
     NuclearBalls,
@@ -51,6 +51,9 @@ class SpectralOracle(Oracle):
         self._random = np.random.default_rng(0)
         self._krylov = Backoff()
         self._stack = self.STACK(1, shape, is_complex, None if size is None else np.array([[size]]))
+
+    def form(self, size: int) -> Form | None:
+        return self._stack.form(size)
 
     def linearize(self, y: Array) -> Linearized:
         self.count, self.gap = self.count + 1, 0.0

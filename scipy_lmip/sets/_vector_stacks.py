@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from .._common import TINY, Array, Matrix
-from ._base import ACTIVE, Bounded, Linearized, Oracle
+from .._linalg.cones import second_order
+from ._base import ACTIVE, LARGEST_CONE, Bounded, Form, Linearized, Oracle, Rows
 from ._derivatives import Derivative, VectorDerivative
 
 
@@ -93,6 +94,12 @@ class Simplices(VectorStack):
 class Balls(VectorStack):
     """Euclidean balls."""
 
+    def form(self, size: int) -> Form | None:
+        if size >= LARGEST_CONE:
+            return None
+        apex = np.hstack([-self.radius, self.center])
+        return Form([Rows(np.eye(size + 1, size, -1), apex, cone=second_order(size + 1))])
+
     def _nearest(self, y: Array) -> Array:
         offset = y - self.center
         distance = _lengths(offset)
@@ -115,6 +122,15 @@ class Balls(VectorStack):
 
 class L1Balls(VectorStack):
     """Balls in the 1-norm."""
+
+    def form(self, size: int) -> Form:
+        """Each further variable is at least as large as an entry's distance from the centre."""
+        own = np.arange(size)
+        places = np.arange(2 * size).repeat(2), np.tile(np.c_[own, size + own].ravel(), 2)
+        signs = np.repeat([[1.0, 1.0], [-1.0, 1.0]], size, axis=0).ravel()
+        above = Rows(sparse.coo_array((signs, places)), np.hstack([self.center, -self.center]))
+        total = Rows(np.repeat([[0.0, 1.0]], size, axis=1), -np.inf, self.radius)
+        return Form([above, total], self.center)
 
     def within(self, lb: Array, ub: Array) -> Bounded:
         return BoundedL1Balls(self, lb, ub)
@@ -192,6 +208,11 @@ class BoundedL1Balls(Bounded):
 
 class Cones(VectorStack):
     """Second-order cones."""
+
+    def form(self, size: int) -> Form | None:
+        if size > LARGEST_CONE:
+            return None
+        return Form([Rows(np.eye(size), 0.0, cone=second_order(size) if size > 1 else None)])
 
     @staticmethod
     def _share(y: Array) -> tuple[Array, Array]:

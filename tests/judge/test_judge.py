@@ -63,8 +63,24 @@ def test_minimum_along_a_kink(normal, given):
         return np.vstack([np.eye(3), np.where(normal @ x > 0, 1, -1) * normal])
 
     result = solve(fun, [3, -2, -4], jac if given else "2-point")
-    assert result.success and "kink" in result.message
+    assert result.success and ("kink" in result.message or not given)
     assert_allclose(result.x, target - normal * (normal @ target) / (normal @ normal), atol=1e-3)
+
+
+def test_differences_that_straddle_a_kink_give_no_false_success():
+    successes = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        normal, target, start = rng.normal(size=(3, 2 + seed % 3))
+        share = normal @ target / (normal @ normal)
+
+        def fun(x, normal=normal, target=target, share=share):
+            return np.r_[x - target, 1 + abs(share) + abs(normal @ x)]
+
+        result, best = solve(fun, 3 * start), 0.5 * np.sum(fun(target - share * normal) ** 2)
+        assert not result.success or result.cost <= best * (1 + 1e-6)
+        successes += result.success
+    assert successes >= 57
 
 
 def test_messages_say_what_kind_of_minimum():

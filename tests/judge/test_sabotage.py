@@ -59,9 +59,14 @@ def sets(n):
         "projector": (refined.RefinedSteps, ball.project, ball.project),
         "inexact": (refined.RefinedSteps, inexact, ball.project),
         "vertices": (refined.RefinedSteps, only("linear_minimizer", l1), l1.project),
+        "cones": (
+            polyhedral.PolyhedralSteps,
+            [ball, Bounds(0, np.inf)],
+            lambda y: ball.project(np.maximum(y, 0)),
+        ),
         "intersection": (
             refined.RefinedSteps,
-            [ball, Bounds(0, np.inf)],
+            [ball.project, Bounds(0, np.inf)],
             lambda y: ball.project(np.maximum(y, 0)),
         ),
     }

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 from benchmarks import peers
-from benchmarks.problems import measured, nist
+from benchmarks.problems import measured, nist, trades
 from benchmarks.suites.small import held_back_runs
 from scipy_lmip import covariance
 
@@ -54,3 +54,19 @@ def test_two_photon_state():
     assert_allclose(result.x, result.x.conj().T, atol=1e-15)
     assert np.linalg.eigvalsh(result.x).min() > -1e-14
     assert result.x.trace() == pytest.approx(1, abs=1e-14)
+
+
+@pytest.mark.parametrize("n", [41, 401])
+@pytest.mark.parametrize("name", ["Bennett5", "Eckerle4", "Lanczos3", "MGH09", "MGH10", "MGH17"])
+def test_trivial_unknowns_do_not_change_the_answer(name, n):
+    for problem in (nist.load(name, start) for start in (1, 2)):
+        result = peers.ours(nist.padded(problem, n))
+        assert result.success
+        assert result.cost == pytest.approx(problem.cost(problem.certified), rel=1e-6)
+
+
+def test_large_residuals_at_a_singular_minimum():
+    """Only the secant term has curvature there, and it is partly negative. SLSQP gives the cost."""
+    result = peers.ours(trades.iir_filter(sections=4).problem)
+    assert result.success and result.nit < 120
+    assert result.cost == pytest.approx(0.2893745, rel=1e-5)

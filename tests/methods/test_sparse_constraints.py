@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, least_squares, minimize
 
 from scipy_lmip import Ball, Block
+from scipy_lmip._methods.lagrangian import LagrangianMethod
 
 from ..helpers import solve
 
@@ -191,3 +192,31 @@ def test_a_parameter_does_not_jump_onto_a_bound_that_hides_another(seed):
     )
     assert result.success
     assert_allclose(result.x[-3:], true, rtol=0.2)
+
+
+def test_linearised_constraints_that_cannot_be_met(monkeypatch):
+    """The path starts through a disc, where going round it seems to need more than the bounds."""
+    monkeypatch.setattr(LagrangianMethod, "take_round", None)
+    along = np.linspace(-0.9, 0.9, 41)
+    bends = sparse.csr_array(np.diff(np.eye(41), axis=0))
+    matrix = sparse.hstack([bends, sparse.csr_array((40, 1))], "csr")  # the last has no cost
+
+    def fun(x):
+        return np.r_[matrix @ x, x[:41]]
+
+    outside = NonlinearConstraint(lambda x: along**2 + x[:41] ** 2, 1, np.inf)
+    result = solve(fun, np.full(42, 0.05), bounds=(-2, 2), constraints=outside)
+    assert result.success and result.nit < 15
+    assert_allclose(result.x[1:40], np.sqrt(1 - along[1:40] ** 2), atol=1e-7)
+
+
+def test_constraints_that_are_repeated_and_outnumber_the_unknowns():
+    angles = np.linspace(0, 1, 30)
+
+    def spheres(x):
+        return np.r_[np.full(5, x @ x - 1), (1 + angles) * (x @ x - 1) + angles * (x[0] - x[1])]
+
+    target = np.array([1.0, 3, 2])
+    result = solve(lambda x: x - target, np.ones(3), constraints=NonlinearConstraint(spheres, 0, 0))
+    assert result.success
+    assert_allclose(result.x, np.full(3, 3**-0.5), atol=1e-7)

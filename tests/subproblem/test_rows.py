@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 from benchmarks import peers
 from benchmarks.problems import programs
 from scipy_lmip import covariance
-from scipy_lmip._subproblem.polyhedral import solver
+from scipy_lmip._subproblem.programs import solver
 from scipy_lmip._subproblem.solution import Status
 
 from ..helpers import fit_linear, solve

@@ -15,7 +15,7 @@ from ..._problem.loss import Loss
 from ..._problem.polyhedron import FEASIBILITY, Polyhedron
 from ..._quiet import Quiet
 from ..._region.translate import translate
-from ..._subproblem.polyhedral.batched import constrained_values
+from ..._subproblem.programs.batched import constrained_values
 from ..data import clean_data
 from ..model import CurveModel
 from ..single import CurveProblem

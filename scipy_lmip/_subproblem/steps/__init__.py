@@ -4,7 +4,7 @@ from ..._linalg.jacobian import Jacobian
 from ..._region.custom import HullOracle
 from ..._region.intersection import Intersection
 from ..._region.region import Region
-from ..polyhedral.solver import is_small
+from ..programs.solver import is_small
 from .base import Refiner, Steps
 from .conditional import ConditionalRefiner
 from .cuts import CutRefiner
@@ -18,7 +18,7 @@ def choose_steps(region: Region, jacobian: Jacobian) -> Steps:
     """The step solver that suits the set and the Jacobian."""
     if region.is_free:
         return Steps()
-    if not region.pieces:
+    if region.is_written:
         return PolyhedralSteps(region)
     return RefinedSteps(region, _refiners(region, is_small(jacobian.matrix.shape[0], region.outer)))
 

@@ -15,7 +15,7 @@ from ..._problem.polyhedron import Polyhedron
 from ..._region.cuts import TOLERANCE, add_cuts, separate
 from ..._region.intersection import Intersection
 from ..._region.region import Region
-from ..polyhedral.solver import EMPTY_DAMPING, dense_solver
+from ..programs.solver import EMPTY_DAMPING, dense_solver
 from .base import Search
 
 ROUNDS = 12  # over so many rounds the gap must fall to the share PROGRESS
@@ -78,7 +78,7 @@ class CutRefiner:
             if isinstance(oracle, Intersection):
                 point = None
                 if stuck or count >= due:
-                    point = oracle.restore_slowly(z)
+                    point = oracle.restore(z)
                     due = RESTORE_EVERY * (count + 1)
             if point is not None:
                 search.consider(point)

@@ -1,11 +1,11 @@
-"""Steps over a box or a polyhedron."""
+"""Steps over a set that is written out: a box, or rows and cones."""
 
 import numpy as np
 
 from ..._common import Array
 from ..._linalg.model import Model, SpectralModel
 from ..._region.region import Region
-from ..polyhedral.solver import Goal
+from ..programs.solver import Goal
 from ..solution import Solution, at_face
 from .base import Accuracy, Step, Steps
 
@@ -14,9 +14,9 @@ class PolyhedralSteps(Steps):
     """Solves the model's quadratic program, starting from the solution of the last one."""
 
     def __init__(self, region: Region) -> None:
-        self.region, self.polyhedron = region, region.outer
+        self.region, self.polyhedron = region, region.workspace.polyhedron
         self.has_rows = self.polyhedron.has_rows
-        self.cheap = not self.has_rows
+        self.cheap = not (self.has_rows and region.is_costly)
         self._warm: Solution | None = None
 
     def expect_to_stay(self, x: Array) -> None:
@@ -25,8 +25,8 @@ class PolyhedralSteps(Steps):
     def solve(self, model: Model, mu: float, accuracy: Accuracy) -> Step:
         if isinstance(model, SpectralModel):
             y = model.x + model.minimizer(mu)
-            if self.polyhedron.contains(y):
-                return Step.to(y, model, mu, True)
+            if self.polyhedron.contains(self.polyhedron.lift(y)):
+                return Step.to(self.polyhedron.own_point(y), model, mu, True)
         self.region.subproblems += 1
         goal = Goal(1 - accuracy.theta**2, accuracy.negligible)
         found = self.region.workspace.minimize(model, mu, goal, self._warm or self._guess(model))

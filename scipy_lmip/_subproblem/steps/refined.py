@@ -17,37 +17,45 @@ class FromProjectedStep:
         self._backoff = Backoff()  # where the set binds, this step is far off and costs a solve
 
     def refine(self, search: Search) -> bool:
-        if not self._backoff.allows():
-            return self.refiner.refine(search)
+        if self._backoff.allows():
+            is_accurate = self._project_free_step(search)
+            self._backoff.record(search.gained > HELPFUL * search.offered)
+            if search.done:
+                return is_accurate
+        return self.refiner.refine(search)
+
+    def _project_free_step(self, search: Search) -> bool:
+        """No point of C gains more than the free step does. False if that step is not accurate."""
         model = search.model
         d = model.minimizer(search.mu)
-        accurate = model.jacobian.accurate
         search.offered = min(search.offered, model.decrease(d, search.mu))
-        search.consider(self.oracle.project(model.x + d, (search.accuracy.theta * norm(d)) ** 2))
-        del d
-        self._backoff.record(search.gained > HELPFUL * search.offered)
-        return accurate if search.done else self.refiner.refine(search)
+        eps = (search.accuracy.theta * norm(d)) ** 2
+        search.consider(self.oracle.project(model.x + d, eps))
+        return model.jacobian.accurate
 
 
 class RefinedSteps(Steps):
-    """Tries its refiners in turn. One that succeeds goes first the next time."""
+    """Over a convex set the `refiners` take turns. Over any other, only gradient steps are safe."""
 
     cheap = False
 
     def __init__(self, region: Region, refiners: list[Refiner]) -> None:
         self.region, self.refiners = region, refiners
-        self._without_convexity = FromProjectedStep(region, GradientRefiner(region))
+        self._gradient_steps = FromProjectedStep(region, GradientRefiner(region))
 
     def solve(self, model: Model, mu: float, accuracy: Accuracy) -> Step:
-        search = Search(model, mu, accuracy, 0.5 * norm(model.residual) ** 2, model.x)
-        converged = False
-        for refiner in self.refiners:
-            if not self.region.is_convex:
-                break
-            if converged := refiner.refine(search):
-                self.refiners.sort(key=lambda other: other is not refiner)
-                break
-        if not self.region.is_convex:  # a bound from cuts is then no bound
-            search.offered = 0.5 * norm(model.residual) ** 2
-            converged = self._without_convexity.refine(search)
+        whole_cost = 0.5 * norm(model.residual) ** 2
+        search = Search(model, mu, accuracy, whole_cost, model.x)
+        converged = self._take_turns(search)
+        if not self.region.is_convex:  # the projections may have shown that only just now
+            search.offered = whole_cost  # a bound from cuts is then no bound
+            converged = self._gradient_steps.refine(search)
         return Step.to(search.best, model, mu, converged)
+
+    def _take_turns(self, search: Search) -> bool:
+        """Until one refiner succeeds, which then goes first the next time."""
+        for place, refiner in enumerate(self.refiners):
+            if self.region.is_convex and refiner.refine(search):
+                self.refiners.insert(0, self.refiners.pop(place))
+                return True
+        return False

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from ..._common import Array, norm
+from ..._linalg.indefinite import Analyses
 from ..._linalg.jacobian import RANK_FLOOR
 from ..._linalg.model import Model
 from ..._linalg.refinement import refine
 from ..._linalg.saddle import Saddle
+from ..._linalg.turn import Turn
 from ..._problem.polyhedron import FEASIBILITY, ROUNDING, Polyhedron
 
 NEAR_ZERO = 1e-2  # share of the typical variable below which one counts as near zero
@@ -18,6 +20,14 @@ ROUGH = 1e-7  # the relative error of a first estimate
 STATIONARY = 1e-13  # the slope that may be left on a face, beside the model's own
 
 Estimate = tuple[Array, Array]  # a step, and the multiplier of each constraint
+
+
+def saddle_of(
+    model: Model, polyhedron: Polyhedron, scale: Array, analyses: Analyses, error: float = 0.0
+) -> Saddle:
+    numbers = np.arange(polyhedron.low.size) - polyhedron.n
+    alike = [rows.blocks(numbers) for rows in polyhedron.cones]
+    return Saddle(model.jacobian, polyhedron.rows, scale, analyses, error, alike)
 
 
 class Program:
@@ -35,6 +45,9 @@ class Program:
         self._make_saddle = make_saddle
         values = polyhedron.values(model.x)
         self.low, self.high = polyhedron.low - values, polyhedron.high - values
+        self.apexes = np.zeros(values.size)  # of the cones, likewise
+        for rows in polyhedron.cones:
+            rows.blocks(self.apexes)[:] = rows.apex - rows.blocks(values)
 
     @cached_property
     def saddle(self) -> Saddle:
@@ -61,19 +74,62 @@ class Program:
         """Whether x is feasible."""
         return self.polyhedron.contains(x, self.tolerance, self.size(x - self.model.x))
 
-    def face(self, mu: float, held: Array) -> "Face":
-        return Face(self, mu, held)
+
+class Tangent:
+    """The cones near a step and its multipliers: Newton's method on s = P(s + t y) (Sun 2006).
+
+    s is the slack, and P projects onto the cone. In the basis of s + t y each row is free, or is
+    held with a `softness` that stands for the cone's curvature. `errors` are relative, by block.
+    """
+
+    def __init__(self, program: Program, mu: float, near: Estimate) -> None:
+        polyhedron, weights, (d, forces) = program.polyhedron, program.weights, near
+        slacks, pulls = weights * (polyhedron.values(d) - program.apexes), forces / weights
+        sizes = weights * polyhedron.sizes(program.size(d))
+        self.held, self.softness = np.zeros(weights.size, dtype=bool), np.zeros(weights.size)
+        self.at_apex = self.held.copy()
+        bases, errors, longest = [], [], 1 / program.damping(mu)[1]
+        for rows in polyhedron.cones:
+            cone, slack, pull = rows.cone, rows.blocks(slacks), rows.blocks(pulls)
+            size = rows.blocks(sizes)[:, :1]
+            # A longer move would round the slack's digits away.
+            t = np.fmin(longest, size / abs(pull).max(axis=1, keepdims=True))
+            values, basis = cone.decompose(slack + t * pull)
+            inside = np.maximum(values, 0.0)
+            outside = cone.sums(inside - values)
+            rows.blocks(self.held)[:] = outside > 0
+            rows.blocks(self.softness)[:] = np.where(
+                outside > 0, t * cone.sums(inside) / outside, 0
+            )
+            rows.blocks(self.at_apex)[:] = ~inside.any(axis=1, keepdims=True)
+            bases.append((rows.at, basis))
+            errors.append((abs(slack - cone.compose(inside, basis)) / size).max(axis=1))
+        self.turn, self.errors = Turn(tuple(bases)), np.concatenate(errors)
 
 
 class Face:
     """The model, factored on the face where the constraints that are `held` are equalities."""
 
-    def __init__(self, program: Program, mu: float, held: Array) -> None:
-        self.program, self.saddle = program, program.saddle
+    def __init__(
+        self, program: Program, mu: float, held: Array, tangent: Tangent | None = None
+    ) -> None:
+        """Without a `tangent`, the cones are left out."""
         n, (p, stiffness) = program.polyhedron.n, program.damping(mu)
+        self._added, self._turn = np.concatenate([p, np.zeros(held.size - n)]), Turn()
+        if tangent:
+            held, self._turn = held | tangent.held, tangent.turn
+            self._added -= tangent.softness
+        self.program, self.saddle = program, program.saddle.turned(self._turn)
         self._kept = np.concatenate([~held[:n], held[n:]])
-        self._added = np.concatenate([p, np.zeros(held.size - n)])
         self._solve = self.saddle.factor(self._added, self._kept, stiffness)
+
+    def curvature(self, d: Array) -> Array:
+        """The product with the Hessian that the cones add on this face."""
+        saddle, softness = self.saddle, -self._added[d.size :]
+        if not self._turn.bases:
+            return np.zeros(d.size)
+        pulls = np.where(softness > 0, saddle.rows @ (d / saddle.units) / softness, 0.0)
+        return saddle.columns @ pulls / saddle.units
 
     def solve(self, gradient: Array, limits: Array, rough: bool = True) -> Estimate:
         """The minimiser for another gradient, with the rows' multipliers. No held variable moves.
@@ -95,10 +151,11 @@ class Face:
         program, saddle, kept, n = self.program, self.saddle, self._kept, gradient.size
         weights, start = program.weights, np.zeros(kept.size)
         if near:
-            start[:n], start[n:] = near[0] * weights[:n], near[1][n:] / weights[n:] * kept[n:]
+            start[:n], start[n:] = near[0] * weights[:n], near[1][n:] / weights[n:]
+            start = self._turn.forth(start) * kept
         start[:n] = np.where(kept[:n], start[:n], limits[:n] * weights[:n])
         gradient = gradient * saddle.units
-        wanted = np.concatenate([-gradient, limits[n:] * weights[n:]])
+        wanted = self._turn.forth(np.concatenate([-gradient, limits[n:] * weights[n:]]))
 
         def slopes(change: Array) -> Array:
             u, y = np.split(start + change, [n])
@@ -107,7 +164,7 @@ class Face:
         def estimate(change: Array, slope: Array) -> Estimate:
             v = start + change
             d = np.where(kept[:n], v[:n] * saddle.units, limits[:n])
-            return d, weights * np.concatenate([-slope * ~kept[:n], v[n:]])
+            return d, weights * self._turn.back(np.concatenate([-slope * ~kept[:n], v[n:]]))
 
         missed = kept * (wanted - saddle.product(start) - self._added * start)
         slope = slopes(change := self._solve(missed))
@@ -118,6 +175,7 @@ class Face:
         added = self._added + RANK_FLOOR * (np.arange(kept.size) < n)
         allowed = ROUNDING * weights * program.polyhedron.sizes(program.size(rough[0]))
         allowed += saddle.error * norm(rough[0] / saddle.units)
+        allowed += ROUNDING * abs(self._added * (start + change))
         allowed[:n] = STATIONARY * max(abs(gradient).max(), abs(start + change)[n:].max(initial=0))
         allowed[allowed == 0] = 1.0  # those residuals are zero too
         better = refine(

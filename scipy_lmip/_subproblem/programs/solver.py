@@ -1,4 +1,4 @@
-"""A quadratic over a polyhedron: a warm start if it works, and else the interior-point method."""
+"""A quadratic over rows and cones: a warm start if it works, and else the interior-point method."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -55,7 +55,9 @@ def _from_warm_start(program: Program, mu: float, goal: Goal, warm: Solution) ->
     """The active-set methods that suit the program's form, which are fast if they work at all."""
     model, polyhedron = program.model, program.polyhedron
     small = is_small(model.residual.size, polyhedron)
-    if not polyhedron.has_rows:
+    if polyhedron.cones:
+        yield pivot(program, mu, goal.share, warm)
+    elif not polyhedron.has_rows:
         yield pivot(program, mu, goal.share, warm)
         yield _by_dual_method(program, mu, warm) if small else minimize_blocks(program, mu, warm)
     elif small and not is_sparse(model.jacobian, polyhedron.rows):

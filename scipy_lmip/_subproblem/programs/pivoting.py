@@ -1,8 +1,8 @@
-"""The damped model over a polyhedron, by block pivoting (the primal-dual active-set method).
+"""The damped model over rows and cones, by block pivoting (the primal-dual active-set method).
 
 Each round solves on one face, then changes every constraint that is violated or pulls the wrong
 way. So a round costs one factorisation, however many constraints change. From a good guess it ends
-in a round or two, but it can cycle.
+in a round or two, but it can cycle. On the cones each round is a step of Newton's method.
 """
 
 from collections.abc import Iterator
@@ -11,15 +11,18 @@ import numpy as np
 
 from ..._common import Array, norm
 from ..._linalg.model import Model
+from ..._problem.conic import Conic
 from ..solution import Solution, Status
-from .program import ROUGH, Estimate, Program
+from .program import ROUGH, Estimate, Face, Program, Tangent
 
 ROUNDS = 40
+ROUNDS_UNDER_ROWS = 12  # by then the interior-point method would have ended
 PATIENCE = 2  # rounds allowed that fail to make enough progress
 PROGRESS = 0.8  # enough progress: the number of changes falls to this share of its least so far
 FEW_CHANGES = 1e-4  # so few changes, as a share of all constraints, always count as progress
 SLOPE_NOISE = 1e-14  # a scaled multiplier below this share of the residual has no sign
 ROWS_NOISE = 1e-11  # the same where rows add their rounding
+CONTRACTION = 0.3  # of the cones' error, which also counts as progress
 MET = 1e-13  # a constraint that misses by this share of its terms does not enter the face
 
 
@@ -33,26 +36,38 @@ def pivot(
     model, polyhedron = program.model, program.polyhedron
     sides = np.where(polyhedron.equal, np.int8(-1), warm.sides)
     best, most = warm._replace(status=Status.FAILED), -np.inf
-    fewest = np.inf
-    for _ in range(ROUNDS):
-        d, multipliers, entering, is_rough = _minimize_on_face(program, mu, sides, warm)
+    fewest, least, near = np.inf, np.inf, (warm.x - model.x, warm.multipliers)
+    tangent = Tangent(program, mu, near) if polyhedron.cones else None
+    for _ in range(ROUNDS_UNDER_ROWS if polyhedron.has_rows else ROUNDS):
+        d, multipliers, entering, is_rough = _minimize_on_face(program, mu, sides, near, tangent)
         pull, noise = _pulls(program, d, multipliers * sides, is_rough)
         leaving = (pull < -noise) & ~polyhedron.equal
         changes = int(np.count_nonzero(entering) + np.count_nonzero(leaving))
-        point = polyhedron.snap(model.x + d, sides)
+        point, error = polyhedron.snap(model.x + d, sides), np.inf
+        if tangent:
+            tangent = Tangent(program, mu, near := (d, multipliers))
+            changes += int(np.count_nonzero(~(tangent.errors <= MET)))
+            error = norm(tangent.errors)
+            if not changes and isinstance(polyhedron, Conic) and tangent.at_apex.any():
+                point = polyhedron.at_apexes(point, tangent.at_apex)
         if not polyhedron.has_rows or program.holds(point):
             status = Status.SOLVED if model.jacobian.accurate else Status.STOPPED
-            solution = Solution(point, sides, multipliers * ((pull > 0) | polyhedron.equal), status)
+            presses = (pull > 0) | polyhedron.equal | polyhedron.in_cones
+            solution = Solution(point, sides, multipliers * presses, status)
             if not changes:
                 return solution
             gained = model.decrease(point - model.x, mu)
             if gained > most:
                 best, most = solution._replace(status=Status.STOPPED), gained
             on_face = model.decrease(d, mu) if entering.any() else gained
-            if share < 1 and gained >= share * (on_face + norm(pull[leaving]) ** 2) > 0:
+            in_sight = np.inf if tangent else on_face + norm(pull[leaving]) ** 2
+            if share < 1 and gained >= share * in_sight > 0:
                 return solution
-        patience -= changes > max(PROGRESS * fewest, FEW_CHANGES * sides.size)
-        fewest = min(fewest, changes)
+        has_contracted = error < CONTRACTION * least
+        patience -= (
+            changes > max(PROGRESS * fewest, FEW_CHANGES * sides.size) and not has_contracted
+        )
+        fewest, least = min(fewest, changes), min(least, error)
         if patience < 0 or not changes:
             break
         sides = sides * ~leaving + entering
@@ -60,14 +75,13 @@ def pivot(
 
 
 def _minimize_on_face(
-    program: Program, mu: float, sides: Array, warm: Solution
+    program: Program, mu: float, sides: Array, near: Estimate, tangent: Tangent | None
 ) -> tuple[Array, Array, Array, bool]:
     """The step, its multipliers, and the sides of the other constraints that it violates."""
     model, polyhedron, low, high = program.model, program.polyhedron, program.low, program.high
-    limits, n = np.where(sides < 0, low, np.where(sides > 0, high, 0.0)), polyhedron.n
-    if sides[n:].any():
-        near = warm.x - model.x, warm.multipliers
-        estimates = program.face(mu, sides != 0).estimates(limits, model.gradient, near)
+    limits = np.where(sides < 0, low, np.where(sides > 0, high, program.apexes))
+    if tangent or sides[(n := polyhedron.n) :].any():
+        estimates = Face(program, mu, sides != 0, tangent).estimates(limits, model.gradient, near)
     else:
         estimates = _on_bounds(model, mu, sides, limits[:n])
     for estimate in estimates:  # a better one is asked for only if the face looks right

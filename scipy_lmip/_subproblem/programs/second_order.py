@@ -27,7 +27,7 @@ class NewtonStep(NamedTuple):
 def newton_on_face(
     model: Model,
     mu: float,
-    product: Product,
+    terms: tuple[Product, Product],
     solve: Callable[[Array], Estimate],
     solve_mu: float,
     plain: Array,
@@ -35,8 +35,13 @@ def newton_on_face(
     """The minimiser, or None if the curvature is negative from the start.
 
     `solve` maps a gradient to a move within the face, under the damping `solve_mu`. `plain` is the
-    Gauss-Newton step under that damping.
+    Gauss-Newton step under that damping. `terms` are S, and the curvature of the face itself.
     """
+    product, of_face = terms
+
+    def usual_curvature(v: Array) -> float:
+        return inner(v, model.jacobian.normal_dot(v) + of_face(v))
+
     # Start from the part of that step which only meets the constraints: the rest may be far off.
     d = plain - solve(model.gradient)[0]
     is_slight = model.length(d) ** 2 <= FORCING * model.length(plain) ** 2
@@ -45,26 +50,22 @@ def newton_on_face(
     size = 1.0
     gained = 0.0
     for count in range(ITERATIONS + 1):
-        slope, before = model.slope(d, mu) + bend_gradient, size
+        slope, before = model.slope(d, mu) + bend_gradient + of_face(d - plain), size
         descent, multipliers = solve(slope)
-        size = inner(descent, model.jacobian.normal_dot(descent))
-        size += solve_mu * model.length(descent) ** 2
+        size = usual_curvature(descent) + solve_mu * model.length(descent) ** 2
         if not size > FORCING * gained or count == ITERATIONS:
             break
         direction = descent + (size / before) * direction
         image = product(direction)
-        usual = inner(direction, model.jacobian.normal_dot(direction))
+        usual = usual_curvature(direction)
         curvature = usual + inner(direction, image) + mu * model.length(direction) ** 2
         if not curvature > 0:
             if not count:
                 return None
             break
         length = size / max(curvature, FLATTEST * usual)
-        d, bend_gradient, gained = (
-            d + length * direction,
-            bend_gradient + length * image,
-            gained + length * size,
-        )
+        d, bend_gradient = d + length * direction, bend_gradient + length * image
+        gained += length * size
         if curvature < FLATTEST * usual:
             break
     return NewtonStep(d, multipliers, inner(d, bend_gradient))

@@ -1,1 +1,0 @@
-"""A convex quadratic over a polyhedron. Start at `solver.py`."""

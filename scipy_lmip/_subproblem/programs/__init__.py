@@ -1,0 +1,1 @@
+"""A convex quadratic over bounds, rows and cones. Start at `solver.py`."""
