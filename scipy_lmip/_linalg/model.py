@@ -67,10 +67,9 @@ class Model:
         slope = self.gradient + self.jacobian.normal_dot(d)
         return slope + mu * self.scale**2 * d if mu else slope
 
-    @property
-    def has_full_rank(self) -> bool:
-        """Whether J resolves every direction, as far as is known without further work."""
-        return self.jacobian.is_full
+    def rank(self, tolerance: float) -> int:
+        """The directions in which J / D is above `tolerance`, as far as is known without work."""
+        return int(np.count_nonzero(self.jacobian.norms))
 
     def damping_for(self, radius: float) -> float | None:
         """The mu whose unconstrained step has length `radius`, if that is cheap to tell."""
@@ -158,6 +157,9 @@ class SpectralModel(Model):
 
     def minimizer(self, mu: float) -> Array:
         return (self._weights / (self._squares + mu if mu else self._squares)).dot(self._basis)
+
+    def rank(self, tolerance: float) -> int:
+        return int(np.count_nonzero(self._squares > tolerance**2))
 
     @property
     def has_full_rank(self) -> bool:

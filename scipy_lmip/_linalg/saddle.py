@@ -32,6 +32,7 @@ FELT_FLOOR = 1e-12  # under p where J may have full rank, for more would hide it
 UNRESOLVED = 100.0  # rows that differ by less than so many times their error count as dependent
 DENSE_ORDER = 150  # up to this order of the system, sparse objects cost more than they save
 SPARSE_SHARE = 0.1  # of nonzeros, below which an array is treated as sparse
+PASSES, UNEVEN = 5, 1e8  # of equilibration, while the squared columns differ by this factor
 FEW_ROWS = 50  # so many are a border around the Jacobian's own factorisation
 
 
@@ -241,7 +242,7 @@ def _factor_bordered(
 def _equilibrate(
     norms: Array, rows: Matrix, units: Array, alike: Sequence[Array]
 ) -> tuple[Array, Array]:
-    """Better units of the variables, by a pass of Ruiz's method (2001), and the rows' weights."""
+    """Better units of the variables, by Ruiz's method (2001), and the rows' weights."""
     squares = squared(rows)
 
     def lengths(units: Array) -> Array:
@@ -250,6 +251,10 @@ def _equilibrate(
             sums[blocks] = sums[blocks].mean(axis=1, keepdims=True)
         return positive(sums)
 
-    in_rows = squares.T @ (1 / lengths(units))
-    units = units / positive((norms * units) ** 4 + units**2 * in_rows) ** 0.25
+    columns = squares.T
+    for _ in range(PASSES):
+        sizes = positive((norms * units) ** 4 + units**2 * (columns @ (1 / lengths(units))))
+        units = units / sizes**0.25
+        if sizes.max() < UNEVEN * sizes.min():
+            break
     return units, lengths(units) ** -0.5

@@ -57,9 +57,9 @@ class Attempts:
             return end.stop is not verdicts.WRONG_JACOBIAN
         if not isinstance(self.method.linear.jacobian.unrestricted, DenseJacobian):
             return False  # in a field or a scene, some variable is always degenerate
-        # Kinks trap a run as dead columns do. An always singular Jacobian is no trap.
+        # Kinks trap a run as dead columns do. A rank that J always lacked is no trap.
         is_trapped = end.stop is verdicts.KINK or (
-            end.stop.cause is verdicts.Cause.DEGENERATE and self.method.had_full_rank
+            end.stop.cause is verdicts.Cause.DEGENERATE and self.method.has_lost_rank
         )
         has_vanished = end.point.cost <= self.run.settings.tolerances.xtol**2 * self.first_cost
         return is_trapped and not has_vanished and is_systematic(end.point.residual)

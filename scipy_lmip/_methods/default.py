@@ -7,7 +7,7 @@ import math
 
 from .._common import TINY, Array, norm
 from .._judge import Stop, verdicts
-from .._judge.offer import NEGLIGIBLE
+from .._judge.offer import NEGLIGIBLE, WEAK
 from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
 from .._subproblem.steps import choose_steps
@@ -42,7 +42,7 @@ class DefaultMethod:
         self.run, self.problem = run, run.problem
         self.point, self.linear, self.x0 = start, linear, start.x
         self.convergence = Convergence(run.settings.tolerances, start.x.size, start.cost)
-        self.had_full_rank = False
+        self._rank = 0  # the largest that J has had
         self._has_rested = False  # whether a solver without a judge would have stopped by now
         self._halfway = start.cost  # the cost when half of the evaluations were spent
         self._first_radius, self._enough = radius * FIRST_RADIUS, 0.0
@@ -67,6 +67,11 @@ class DefaultMethod:
             stop = verdicts.UNFINISHED
         return Outcome(self.point, self.linear, stop)
 
+    @property
+    def has_lost_rank(self) -> bool:
+        """Given an end at which J is singular: whether it was less so on the way."""
+        return self._rank == self.point.x.size or (self._is_set_up and self.model.rank(WEAK) < self._rank)
+
     def descend(self, share: float) -> Outcome:
         """Run only until an undamped step promises less than this share of the cost."""
         self._enough, self._is_small, self._is_ordinary = share, False, False
@@ -79,7 +84,7 @@ class DefaultMethod:
 
     def take_over(self, loop: PlainLoop, x0: Array) -> None:
         """Go on from the end of a plain loop, which left from x0."""
-        self.x0, self.convergence, self.had_full_rank = x0, loop.convergence, loop.nit > 0
+        self.x0, self.convergence, self._rank = x0, loop.convergence, x0.size * (loop.nit > 0)
         self._is_due, self._is_ordinary = loop.converged, loop.slopes is None
         self._stop, self._damped = loop.stop, loop.damped if loop.nit else None
 
@@ -90,7 +95,7 @@ class DefaultMethod:
         linear = handover.linearization(run, loop) if loop.nit else None
         self._is_ordinary, self._is_due = False, loop.converged
         if linear is not None:
-            self.point, self.linear, self.had_full_rank = loop.point, linear, True
+            self.point, self.linear, self._rank = loop.point, linear, loop.point.x.size
             self.convergence.suspects_jacobian = False
             self._damped = self._damped or loop.damped
         return loop.stop if loop.point is self.point else None
@@ -291,7 +296,8 @@ class DefaultMethod:
         scale = self.scaling.update(linear.jacobian, (point.x, linear.residual))
         error = self.problem.function.error
         self.model = build_model(point.x, linear.residual, linear.jacobian, scale, error)
-        self.had_full_rank = self.had_full_rank or self.model.has_full_rank
+        is_full = self.model.rank(0.0) == point.x.size
+        self._rank = point.x.size if is_full else max(self._rank, self.model.rank(WEAK))
 
     def _start_at(self, point: Point, linear: Linearization, radius: float) -> None:
         """Go on from a point, forgetting what earlier steps taught."""
