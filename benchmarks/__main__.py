@@ -11,6 +11,7 @@ import scipy
 from .problems import MissingData
 from .suites import (
     ablation,
+    as_measured,
     batch,
     clients,
     constraints,
@@ -53,6 +54,8 @@ SUITES = {
     "hock-schittkowski": nonlinear.hock_schittkowski_suite,
     "s2mpj": nonlinear.s2mpj_suite,
     "intervals": intervals.intervals_suite,
+    "error-bars": intervals.error_bars_suite,
+    "as-measured": as_measured.as_measured_suite,
 }
 
 

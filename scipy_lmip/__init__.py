@@ -5,6 +5,7 @@ from ._api.leastsq import leastsq
 from ._api.patch import patch_scipy
 from ._fitting.batch.fit import curve_fit_batch
 from ._fitting.curve_fit import curve_fit
+from ._fitting.report.summary import summary
 from ._fitting.uncertainty.covariance import covariance
 from ._fitting.uncertainty.interval import confidence_interval
 from .sets import (
@@ -41,4 +42,5 @@ __all__ = [
     "least_squares_constrained",
     "leastsq",
     "patch_scipy",
+    "summary",
 ]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from scipy_lmip import curve_fit
 from scipy_lmip import least_squares_constrained as solve
 
 METHODS = ["lmm-ip", "g-lmm-ip", "lmm-ip-local"]
@@ -55,3 +56,8 @@ def recorded(fun):
         return fun(x)
 
     return wrapper, points
+
+
+def result_of(*arguments, **keywords):
+    """The solver's result behind a call of `curve_fit`."""
+    return curve_fit(*arguments, full_output=True, **keywords)[2]["result"]

@@ -1,10 +1,12 @@
 """Simulated experiments. Each returns a problem, a quantity, and that quantity's true value."""
 
 import numpy as np
+from scipy.optimize import LinearConstraint
 
 from scipy_lmip import Simplex, Spectrahedron
 
 from . import Problem
+from .as_measured import decay
 
 SPECTRA = np.exp(-(((np.linspace(400, 700, 40)[:, None] - [480, 530, 570]) / 50) ** 2))
 NOISE = 0.05
@@ -53,6 +55,31 @@ def bell_fidelity(rho):
     return (BELL @ rho @ BELL).real
 
 
+def rising(rng, slope):
+    """The last of twelve levels that may not fall."""
+    truth = slope * np.arange(12.0)
+    design, rows = np.tile(np.eye(12), (3, 1)), np.diff(np.eye(12), axis=0)
+    data = rng.normal(design @ truth, 1.0)
+    problem = Problem("", lambda x: design @ x - data, truth, lambda x: design)
+    problem.constraints = [LinearConstraint(rows, 0, np.inf)]
+    return problem, lambda x: x[-1] - x[0], truth[-1]
+
+
+def total(rng, count):
+    """The sum of so many amounts that cannot be negative, all of which are absent."""
+    design = np.tile(np.eye(count), (8, 1))
+    data = rng.normal(0, 1, len(design))
+    problem = Problem("", lambda x: design @ x - data, np.ones(count), lambda x: design)
+    problem.bounds = (0, np.inf)
+    return problem, np.sum, 0.0
+
+
+def with_outliers(rng, points=100):
+    """The times and data of a decay with noise of 0.05. A tenth are outliers, 20 times as wide."""
+    t = np.linspace(0, 8, points)
+    return t, rng.normal(decay(t, 3, 2, 1), np.where(rng.random(points) < 0.1, 1.0, 0.05))
+
+
 EXPERIMENTS = {
     "fraction on its bound": (fraction, 0.0),
     "fraction, σ / 2 above it": (fraction, 0.5),
@@ -65,4 +92,10 @@ EXPERIMENTS = {
     "fidelity 0.97": (fidelity, 0.96),
     "fidelity 0.9925": (fidelity, 0.99),
     "fidelity 1": (fidelity, 1.0),
+    "rise of 12 equal levels": (rising, 0.0),
+    "rise of 12 levels, 0.2 σ apart": (rising, 0.2),
+    "rise of 12 levels, 3 σ apart": (rising, 3.0),
+    "sum of 2 absent amounts": (total, 2),
+    "sum of 3 absent amounts": (total, 3),
+    "sum of 8 absent amounts": (total, 8),
 }

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, curve_fit, least_squares, leastsq
 
-from .._common import show, users_frame
+from .._common import EPS, show, users_frame
 
 # SciPy's own three, which `patch_scipy` leaves in place here
 SCIPYS = {"least_squares": least_squares, "leastsq": leastsq, "curve_fit": curve_fit}
+JACOBIAN_DIGITS = {"2-point": 1 / 2, "3-point": 2 / 3}  # as shares of all, for its differences
 
 
 def from_users_line(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
@@ -52,6 +53,7 @@ def call_scipy(arguments: dict[str, Any], items: list[Any]) -> OptimizeResult:
     result.update(
         nit=None,
         nproj=0,
+        jac_error=EPS ** JACOBIAN_DIGITS.get(str(arguments["jac"]), 1.0),
         maxcv=0.0,
         bound_multipliers=-result.grad * (result.active_mask != 0),
         active_rows=[None] * len(items),

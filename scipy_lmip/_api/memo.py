@@ -1,4 +1,7 @@
-"""What a result remembers of its problem. It is kept outside the fields, and is not pickled."""
+"""What a result remembers of its problem, outside its fields.
+
+The memo holds the user's functions, and is not pickled. The notes are plain data, and are.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ from .._common import Array
 from .._judge.verdicts import Cause
 from .._problem.polyhedron import Polyhedron
 
-KEY = "_memo"
+KEY, NOTES = "_memo", "_notes"
 
 
 class Memo(NamedTuple):
@@ -21,6 +24,7 @@ class Memo(NamedTuple):
     residual: Array
     polyhedron: Polyhedron | None  # None also where it is not known
     cause: Cause
+    curve: Any = None  # the model and the data of a curve fit
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Memo":
         return self
@@ -39,11 +43,26 @@ def remember(
 ) -> OptimizeResult:
     x, residual = result["x"].copy(), result["fun"].copy()
     vars(result)[KEY] = Memo(call, items, options, x, residual, polyhedron, cause)
+    if call.loss != "linear":
+        note(result, f_scale=call.f_scale, **({} if callable(call.loss) else {"loss": call.loss}))
     return result
 
 
+def attach_curve(result: OptimizeResult, curve: Any) -> None:
+    vars(result)[KEY] = vars(result)[KEY]._replace(curve=curve)
+
+
+def note(result: OptimizeResult, **notes: Any) -> None:
+    vars(result)[NOTES] = {**notes_of(result), **notes}
+
+
+def notes_of(result: Any) -> dict[str, Any]:
+    """What error bars and reports need to know, such as the names of the parameters."""
+    return getattr(result, "__dict__", {}).get(NOTES, {})
+
+
 def recall(result: OptimizeResult) -> Memo | None:
-    return vars(result).get(KEY)
+    return getattr(result, "__dict__", {}).get(KEY)
 
 
 def cause_of(result: OptimizeResult) -> Cause:

@@ -20,6 +20,7 @@ from .._problem.operator import as_given
 from .._problem.problem import Point, weigh_rows
 from .._region.region import Region
 from .activity import Activity
+from .memo import NOTES, notes_of
 
 OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to this share
 
@@ -44,7 +45,7 @@ class Result(OptimizeResult):
             pickle.dumps(fields["jac"])
         except (pickle.PicklingError, AttributeError, TypeError):
             fields["jac"] = None
-        return OptimizeResult, (fields,)
+        return OptimizeResult, (fields,), {NOTES: notes_of(self)}
 
 
 def build_result(

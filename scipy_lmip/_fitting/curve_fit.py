@@ -1,6 +1,6 @@
 """`curve_fit`: data, weights and a model in, parameters and their covariance out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from .._api.delegate import SCIPYS, from_users_line, merge_bounds
-from .._api.memo import cause_of
+from .._api.memo import attach_curve, cause_of, note
 from .._api.minpack import information, message_of, solver_keywords
 from .._common import real_array, warn
 from .._judge.verdicts import Cause
@@ -17,15 +17,19 @@ from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.layout import Layout
 from .._region.translate import as_items
 from .data import clean_data
-from .model import CurveModel
-from .single import CurveProblem, count_parameters
+from .measured.counts import means_counts
+from .measured.curve import Curve
+from .measured.names import by_position, count_parameters, parameter_names
+from .measured.units import unit_of, without_units
+from .single import CurveProblem
+from .start import default_start
 
 
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
     ydata: ArrayLike,
-    p0: ArrayLike | None = None,
+    p0: ArrayLike | Mapping[str, Any] | None = None,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
@@ -36,6 +40,7 @@ def curve_fit(
     full_output: bool = False,
     nan_policy: str | None = None,
     constraints: Any = (),
+    sigma_x: ArrayLike | None = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
     """Fit ``f(xdata, *params)`` to `ydata`, like `scipy.optimize.curve_fit`, with constraints.
@@ -48,19 +53,25 @@ def curve_fit(
         Passed to `f`; a list, tuple or array is made a float array first.
     ydata : array_like
         The m observations. Those that are masked, here or in `xdata` or `sigma`, are left out.
-    p0 : array_like, optional
+        They may be complex, and then each counts twice. If they have a unit, `sigma` and the
+        model's values are converted to it.
+    p0 : array_like or dict, optional
         The start. By default it is 1 for each parameter of `f`, or a point inside `bounds`;
-        if the fit from there is poor, a seeded search for a better start follows.
-    sigma : float or array_like of shape (m,) or (m, m), optional
-        The standard deviations of `ydata`, or its covariance matrix.
+        if the fit from there is poor, a seeded search for a better start follows. A dict maps
+        the names in the signature of `f` to values, and may leave some out.
+    sigma : float, array_like of shape (m,) or (m, m), or 'poisson', optional
+        The standard deviations of `ydata`, or its covariance matrix. For complex data a real one
+        holds for each part, and a complex one gives each part its own. 'poisson' fits counts by
+        maximum likelihood, with absolute errors.
     absolute_sigma : bool, default False
         Whether `sigma` is absolute, or gives only relative weights.
     check_finite : bool, optional
         Refuse NaN and infinity in the data. The default is True unless `nan_policy` is given.
-    bounds : (lower, upper) or `scipy.optimize.Bounds`
+    bounds : (lower, upper), `scipy.optimize.Bounds` or dict
+        A dict maps a parameter's name to ``(low, high)``. One that is left out is free.
     method : str, optional
         As in `least_squares_constrained`; the default is 'lmm-ip'. With 'lm', 'trf' or 'dogbox' the
-        whole call is handed to SciPy.
+        whole call is handed to SciPy, or only the solve for counts, complex data and `sigma_x`.
     jac : callable or str, optional
         ``jac(xdata, *params)``, the (m, n) Jacobian of the model, or a difference scheme.
     full_output : bool, default False
@@ -69,6 +80,10 @@ def curve_fit(
         What to do with observations that hold NaN.
     constraints : item or sequence of items
         As in `least_squares_constrained`, on the vector of parameters.
+    sigma_x : float or array_like, optional
+        The standard deviations of `xdata`, for orthogonal distance regression. A zero means that x
+        is exact. For `xdata` of shape (k, m) it may have one entry for each predictor. Each value
+        of the model must then depend on its own x alone.
     **kwargs
         Passed to `least_squares_constrained`. MINPACK's `maxfev`, `epsfcn`, `diag` and `col_deriv`
         are translated, and so is `factor` if `method` is given.
@@ -90,6 +105,8 @@ def curve_fit(
 
     Raises
     ------
+    ValueError
+        If an argument is invalid, as a misspelt name, a negative count or a wrong unit is.
     RuntimeError
         If the fit runs out of evaluations, is stopped, cannot meet its constraints, or cannot leave
         its start.
@@ -102,7 +119,7 @@ def curve_fit(
 
     See Also
     --------
-    confidence_interval, curve_fit_batch
+    summary, confidence_interval, curve_fit_batch
 
     Examples
     --------
@@ -119,8 +136,16 @@ def curve_fit(
         method = "lm"
     method = check_method(method or "lmm-ip")
     items = as_items(constraints)
-    n = count_parameters(f) if p0 is None else np.size(p0)
-    if method in SCIPY_METHODS:
+    p0, bounds = by_position(f, p0, bounds)
+    n, own_f, given_y = count_parameters(f) if p0 is None else np.size(p0), f, ydata
+    are_counts = means_counts(sigma)
+    sigma, absolute_sigma = (None, True) if are_counts else (sigma, absolute_sigma)
+    f, jac, ydata, sigma, sigma_x = without_units(f, jac, xdata, ydata, sigma, sigma_x)
+    if method in SCIPY_METHODS and not (
+        are_counts or sigma_x is not None or np.iscomplexobj(ydata)
+    ):
+        if p0 is None and f is not own_f:  # SciPy would count the parameters of our wrapper
+            p0 = default_start(n, check_bounds(bounds, Layout((n,))))
         bounds = merge_bounds(method, bounds, items, (n,))
         given = xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, method, jac
         return from_users_line(
@@ -133,13 +158,15 @@ def curve_fit(
         )
 
     limits = check_bounds(bounds, Layout((n,)))
-    data = clean_data(xdata, ydata, sigma, check_finite, nan_policy)
+    data = clean_data(xdata, ydata, sigma, check_finite, nan_policy, sigma_x)
     transposed = bool(kwargs.pop("col_deriv", False))
     keywords = solver_keywords(kwargs)
     problem = CurveProblem(f, jac, n, limits, items, method, keywords, absolute_sigma, transposed)
-    model = CurveModel(f, jac, data, transposed)
-    if full_output:
-        model.copy_data()
+    curve = Curve(f, jac, data, are_counts)
+    if full_output:  # the result remembers its problem
+        units = ("" if (unit := unit_of(v)) is None else str(unit) for v in (xdata, given_y))
+        curve = curve.copied()._replace(units=(next(units), next(units)))
+    model = curve.model(transposed)
     if problem.is_underdetermined(data):
         raise TypeError(
             f"The number of func parameters={n} is above the number of data points="
@@ -151,6 +178,8 @@ def curve_fit(
     pcov = problem.covariance(result)
     if not full_output:
         return result.x, pcov
+    note(result, names=parameter_names(own_f, n), absolute_sigma=bool(absolute_sigma))
+    attach_curve(result, curve)
     ier = min(result.status, 4) if result.success else 2
     return result.x, pcov, information(result), result.message, ier
 
@@ -159,7 +188,7 @@ def _report_failure(result: OptimizeResult, message: str) -> None:
     """Warn of a fit that SciPy would return, for callers rely on that. Otherwise raise."""
     if cause_of(result) is Cause.EDGE:
         warn(f"The fit ends at the edge of the model's domain. {message}")
-    elif cause_of(result).leaves_a_fit(has_moved=result.nit > 0):
+    elif cause_of(result).leaves_a_fit(has_moved=bool(result.nit)):
         warn(f"The fit may not be at a minimum. {message}")
     else:
         raise RuntimeError(f"Optimal parameters not found: {message}")

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._common import Array, all_finite, is_vector, mask_of, masked_array, show
 from .._quiet import Quiet
+from .measured.complex_values import read_numbers
 
 
 class Data(NamedTuple):
@@ -15,6 +16,7 @@ class Data(NamedTuple):
     y: Array
     sigma: Array | None
     chosen: Array | None = None
+    sigma_x: Array | None = None  # in the shape of `x`
 
 
 def check_nan_policy(nan_policy: Any) -> None:
@@ -27,11 +29,16 @@ def check_nan_policy(nan_policy: Any) -> None:
 
 
 def clean_data(
-    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+    xdata: Any,
+    ydata: Any,
+    sigma: Any,
+    check_finite: bool | None,
+    nan_policy: str | None,
+    sigma_x: Any = None,
 ) -> Data:
     """Convert and check the data. Masked observations are left out, and NaN by the policy."""
     check_nan_policy(nan_policy)
-    y, y_gaps = _read(ydata, "ydata")
+    y, y_gaps = (ydata, None) if is_vector(ydata) else read_numbers(ydata, "ydata")
     if not y.size:
         raise ValueError("`ydata` must hold at least one observation, got none.")
     if y.ndim > 1:
@@ -41,19 +48,34 @@ def clean_data(
         xdata, x_gaps = x, _ = _read(xdata, "xdata")
     elif hasattr(xdata, "__array__"):
         x, x_gaps = _look_into(xdata, nan_policy)
-    sigma, sigma_gaps = (None, None) if sigma is None else masked_array(sigma, "sigma")
+    sigma, sigma_gaps = (None, None) if sigma is None else read_numbers(sigma, "sigma")
+    if sigma_x is not None:
+        sigma_x, x_gaps = _read_sigma_x(sigma_x, x, x_gaps, y.size)
     finite = nan_policy is None if check_finite is None else check_finite
     _check_values(y, y_gaps, "ydata", finite, nan_policy)
     if x is not None and (nan_policy or x is xdata):
         _check_values(x, x_gaps, "xdata", finite, nan_policy)
     if nan_policy == "omit":  # masked entries are NaN by now
         y_gaps, x_gaps = np.isnan(y), None if x is None else np.isnan(x)
+        x_gaps = x_gaps if sigma_x is None else x_gaps | np.isnan(sigma_x)
     elif x_gaps is None and y_gaps is None and sigma_gaps is None:
-        return Data(xdata, y, sigma)
+        return Data(xdata, y, sigma, None, sigma_x)
     gaps = [g if g is not None and g.any() else None for g in (x_gaps, y_gaps, sigma_gaps)]
+    data = Data(xdata, y, sigma, None, sigma_x)
     if all(g is None for g in gaps):
-        return Data(xdata, y, sigma)
-    return _leave_out(Data(xdata, y, sigma), x, gaps, shorten=nan_policy == "omit")
+        return data
+    return _leave_out(data, x, gaps, shorten=nan_policy == "omit" or sigma_x is not None)
+
+
+def _read_sigma_x(sigma_x: Any, x: Any, x_gaps: Array | None, m: int) -> tuple[Array, Array | None]:
+    """The deviations, and the gaps of `xdata` together with theirs."""
+    shape = np.shape(x)
+    if isinstance(sigma_x, list | tuple) and len(shape) == 2 and len(sigma_x) == shape[0]:
+        sigma_x = [np.ma.resize(part, m) if np.size(part) == 1 else part for part in sigma_x]
+    values, mask = masked_array(sigma_x, "sigma_x")
+    if mask is not None:
+        x_gaps = for_each_x(mask, shape, m) | (False if x_gaps is None else x_gaps)
+    return for_each_x(values, shape, m), x_gaps
 
 
 def _read(value: Any, name: str) -> tuple[Array, Array | None]:
@@ -76,7 +98,9 @@ def _check_values(
     array: Array, masked: Array | None, name: str, finite: bool, nan_policy: str | None
 ) -> None:
     values = array if masked is None else array[~masked]
-    if finite and not all_finite(values):
+    if finite and not (
+        np.isfinite(values).all() if values.dtype.kind == "c" else all_finite(values)
+    ):
         raise ValueError(f"`{name}` must not contain infs or NaNs; see `nan_policy`.")
     if nan_policy == "raise" and np.isnan(values).any():
         raise ValueError(f"The input contains nan values, in `{name}`.")
@@ -84,7 +108,7 @@ def _check_values(
 
 def _leave_out(data: Data, x: Any, gaps: list[Any], shorten: bool) -> Data:
     """The model gets all of `xdata`, unless that has gaps of its own or is to be `shorten`ed."""
-    (xdata, y, sigma, _), (x_gaps, y_gaps, sigma_gaps) = data, gaps
+    (xdata, y, sigma, _, sigma_x), (x_gaps, y_gaps, sigma_gaps) = data, gaps
     if y.ndim != 1:
         raise ValueError(f"`ydata` must be 1-D to have entries left out, got shape {y.shape}.")
     m = y.size
@@ -107,7 +131,8 @@ def _leave_out(data: Data, x: Any, gaps: list[Any], shorten: bool) -> Data:
     if not kept.any():
         raise ValueError("`ydata` must hold at least one observation, but all are masked or NaN.")
     if axis is not None and (shorten or x_gaps is not None):
-        return Data(_shortened(xdata, x, kept, axis), y[kept], sigma)
+        sigma_x = None if sigma_x is None else sigma_x[..., kept]
+        return Data(_shortened(xdata, x, kept, axis), y[kept], sigma, None, sigma_x)
     return Data(xdata, y[kept], sigma, kept)
 
 
@@ -121,3 +146,18 @@ def _shortened(xdata: Any, x: Array, kept: Array, axis: int) -> Any:
     except (TypeError, IndexError, KeyError, ValueError):
         return plain
     return own if np.shape(own) == plain.shape else plain
+
+
+def for_each_x(sigma_x: Array, shape: tuple[int, ...], m: int) -> Array:
+    """One deviation for each entry of an `xdata` of this shape. k numbers are for k predictors."""
+    if shape[-1:] != (m,) or len(shape) > 2:
+        raise ValueError(
+            f"`sigma_x` needs an `xdata` of numbers, of shape ({m},) or (k, {m}), got {shape}."
+        )
+    per_predictor = len(shape) == 2 and sigma_x.shape == shape[:1]
+    try:
+        return np.broadcast_to(sigma_x[:, None] if per_predictor else sigma_x, shape)
+    except ValueError:
+        raise ValueError(
+            f"`sigma_x` must broadcast against `xdata` of shape {shape}, got {sigma_x.shape}."
+        ) from None

@@ -24,7 +24,7 @@ class CurveModel(SelfProbing):
 
     def __init__(self, f: Any, jac: Any, data: Data, transposed: bool) -> None:
         self.f, self.jac, self.transposed = f, jac, transposed
-        self.xdata, self.ydata, sigma, self.chosen = data
+        self.xdata, self.ydata, sigma, self.chosen, _ = data
         self._is_array = isinstance(self.xdata, np.ndarray)
         self.weights = self.root = None
         self._unweighted = sigma is None
@@ -40,22 +40,42 @@ class CurveModel(SelfProbing):
         else:
             raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
 
-    def copy_data(self) -> None:
-        """Stop sharing the user's arrays, for a result that remembers its problem."""
-        self.xdata, self.ydata = (
-            self.xdata.copy() if self._is_array else self.xdata,
-            self.ydata.copy(),
-        )
+    @property
+    def simpler(self) -> "CurveModel | None":
+        """A model of the same data that is easier to fit from afar, if there is one."""
+        return None
+
+    def may_start_at(self, parameters: Array) -> bool:
+        """Whether a start needs no fit of the `simpler` model."""
+        return True
+
+    def easier_forms(self) -> "list[CurveModel]":
+        """Those that lead from there to a point where this one may start."""
+        return []
+
+    def notes(self, parameters: Array) -> dict[str, Any]:
+        """What the error bars at this solution need to know."""
+        return {}
 
     def residuals(self, parameters: Array) -> Array:
-        # The model gets a copy of the array, which it may overwrite.
-        values = self.f(self.xdata.copy() if self._is_array else self.xdata, *parameters)
+        return self.compare(self.values(self.xdata, parameters))
+
+    def residuals_at(self, xdata: Any, parameters: Array) -> Array:
+        return self.compare(self.values(xdata, parameters))
+
+    def values(self, xdata: Any, parameters: Array) -> Any:
+        """Those that belong to the observations. The model may overwrite its copy of `xdata`."""
+        values = self.f(xdata.copy() if self._is_array else xdata, *parameters)
         if self.chosen is not None and np.ndim(values):
             values = np.asanyarray(values)[self._check_length(len(values))]
         if getattr(values, "ndim", 0) > 1:  # before it broadcasts against the data
             raise ValueError(
                 f"The model must return a 1-D array, got shape {values.shape}; ravel it."
             )
+        return values
+
+    def compare(self, values: Any) -> Array:
+        """The residuals for some values, or for several rows of them."""
         errors = values - self.ydata
         return errors if self._unweighted else self._whiten(errors)
 
@@ -70,6 +90,8 @@ class CurveModel(SelfProbing):
             if not (type(values) is np.ndarray and values.dtype is FLOAT and values.shape == shape):
                 return None
             rows[j], parameters[j], values = values, own, None
+        if type(self) is not CurveModel:
+            return self.compare(rows)
         rows -= self.ydata
         if self.weights is not None:
             rows *= self.weights
@@ -118,8 +140,11 @@ class CurveModel(SelfProbing):
         return other
 
     def jacobian(self, parameters: Array) -> Any:
+        return self.jacobian_at(self.xdata, parameters)
+
+    def jacobian_at(self, xdata: Any, parameters: Array) -> Any:
         """The user's `jac`, with the rows and the weights of the residuals."""
-        matrix = self.jac(self.xdata.copy() if self._is_array else self.xdata, *parameters)
+        matrix = self.jac(xdata.copy() if self._is_array else xdata, *parameters)
         if not (isinstance(matrix, LinearOperator) or sparse.issparse(matrix)):
             matrix = unmasked(matrix)
         if matrix.ndim == 1 and parameters.size == 1:

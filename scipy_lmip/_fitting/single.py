@@ -1,21 +1,22 @@
 """One curve fit, from its start or a search for one, to its covariance."""
 
-import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._api.least_squares import least_squares_constrained
+from .._api.memo import note
 from .._common import Array, all_finite, warn
-from .._problem.arguments import DEFAULT_THETA, check_options, dense_limit
+from .._problem.arguments import DEFAULT_THETA, check_start
 from .._problem.bounds import NO_BOUNDS
 from .._problem.function import UndefinedStart
 from .._problem.layout import Layout
+from .._region.region import Region
 from .._region.translate import translate
 from .data import Data
 from .model import CurveModel
+from .stages import Stages
 from .start import StartSearch, default_start, is_convincing
 from .uncertainty.covariance import covariance
 
@@ -34,11 +35,33 @@ class CurveProblem(NamedTuple):
     transposed: bool
 
     def is_underdetermined(self, data: Data) -> bool:
-        return not (self.limits or self.items) and 1 < data.y.size < self.n
+        count = data.y.size * (2 if data.y.dtype.kind == "c" else 1)
+        return not (self.limits or self.items) and 1 < count < self.n
 
     def fit(self, model: CurveModel, p0: Array | None) -> OptimizeResult:
         """The solver's result, whether or not it is a success."""
         max_nfev = self.keywords.get("max_nfev")
+        if type(model) is CurveModel:
+            return self._fit_with_search(model, p0, max_nfev)
+        stages = Stages(self._solve, max_nfev)
+        result = stages.run(model, p0, lambda simpler: self.fit(simpler, p0), self._inside(p0))
+        note(result, **model.notes(result.x))
+        return result
+
+    def _inside(self, p0: Array | None) -> Array | None:
+        """Where the solver would start."""
+        if p0 is None or not self.items:
+            return p0 if p0 is None or not self.limits else np.clip(p0, *self.limits)
+        with np.errstate(all="ignore"):
+            return self._region().enter(check_start(p0), DEFAULT_THETA)
+
+    def _region(self) -> Region:
+        limits = self.limits and (self.limits[0].copy(), self.limits[1].copy())
+        return translate(limits, self.items, Layout((self.n,)), dict(np.geterr()))
+
+    def _fit_with_search(
+        self, model: CurveModel, p0: Array | None, max_nfev: Any
+    ) -> OptimizeResult:
         start = default_start(self.n, self.limits) if p0 is None else p0
         if p0 is not None or self.method != "lmm-ip":
             return self._solve(model, start, max_nfev)
@@ -52,7 +75,7 @@ class CurveProblem(NamedTuple):
             final = first.status == -2 or first.fun.size != model.ydata.size
             if final or is_convincing(model, None if self.items else start, first):
                 return first
-        oracle = translate(self.limits, self.items, Layout((self.n,)), dict(np.geterr())).oracle
+        oracle = self._region().oracle
         search = StartSearch(
             model, self._solve, start, self.limits, lambda p: oracle.enter(p, DEFAULT_THETA)
         )
@@ -72,19 +95,13 @@ class CurveProblem(NamedTuple):
     def covariance(self, result: OptimizeResult) -> Array:
         """`pcov`. The parameters of a fit are worth returning even where it is not defined."""
         try:
-            with dense_limit(check_options(self.method, self.keywords.get("options"))):
-                pcov = covariance(result, self.absolute_sigma)
+            pcov = covariance(result, self.absolute_sigma)
         except ValueError as error:
             warn(str(error))
             return np.full((self.n, self.n), np.nan)
+        except MemoryError as error:
+            warn(f"`pcov` is NaN, and read-only. {error}")
+            return np.broadcast_to(np.nan, (self.n, self.n))
         if not (self.limits or self.items or all_finite(pcov.ravel())) and np.isinf(pcov).any():
             pcov[:] = np.inf
         return pcov
-
-
-def count_parameters(f: Callable[..., Any]) -> int:
-    kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    count = sum(p.kind in kinds for p in inspect.signature(f).parameters.values()) - 1
-    if count < 1:
-        raise ValueError("The signature of `f` names no parameters after `xdata`; give `p0`.")
-    return count

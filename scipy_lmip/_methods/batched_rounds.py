@@ -98,7 +98,7 @@ class Rounds:
         passed = is_regular(self.tolerances, *state, diagonal(inverse), fits.error)
         if self.problem.curves.has_jacobian:
             passed &= (abs(fits.ratio - 1) < SUSPICIOUS_RATIO) | (status == 3)
-        if self.problem.loss:
+        if self.problem.reweighs:
             inverse = Face(method.stiffened(fits, fits.exact), method.rows, sides).inverse()
             passed &= is_regular(self.tolerances, *state, diagonal(inverse), fits.error)
         cost = self.problem.costs(fits.index, x)

@@ -70,7 +70,9 @@ class DefaultMethod:
     @property
     def has_lost_rank(self) -> bool:
         """Given an end at which J is singular: whether it was less so on the way."""
-        return self._rank == self.point.x.size or (self._is_set_up and self.model.rank(WEAK) < self._rank)
+        return self._rank == self.point.x.size or (
+            self._is_set_up and self.model.rank(WEAK) < self._rank
+        )
 
     def descend(self, share: float) -> Outcome:
         """Run only until an undamped step promises less than this share of the cost."""

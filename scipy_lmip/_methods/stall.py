@@ -5,8 +5,8 @@ import math
 from .._common import Array, norm
 
 PATIENCE = 20  # iterations that may pass without halving the error or taking a tenth off the cost
-# Multipliers that grow by this factor in so many iterations in a row, while the steps shrink, are on
-# their way to infinity. So they are where gradients vanish or become dependent.
+# Multipliers that grow by this factor in so many iterations in a row, while the steps shrink, are
+# on their way to infinity. So they are where gradients vanish or become dependent.
 RISE, RISES = 1.3, 8
 
 

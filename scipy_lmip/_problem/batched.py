@@ -3,6 +3,7 @@
 Parameters have the shape (n, b). A fit's m values exist only within a cache-sized block.
 """
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
@@ -33,8 +34,17 @@ class Curves(Protocol):
         """Of shape (n, b, m)."""
 
 
+class Link(Protocol):
+    """Makes residuals of values and data, other than by subtracting them."""
+
+    def residuals(self, values: Array, data: Array, /) -> Array: ...
+
+    def slopes(self, values: Array, data: Array, /) -> tuple[Array, Array]:
+        """Those of the residuals, and the roots of Fisher's information."""
+
+
 class Linearized(NamedTuple):
-    """`error` is the Jacobian's, relatively. Under a loss, `exact` is the Gram of `result.jac`."""
+    """`error` is the Jacobian's, relatively. `exact` is the Gram matrix for the covariance."""
 
     gram: Array
     gradient: Array
@@ -50,6 +60,12 @@ class BatchProblem(NamedTuple):
     weights: Array | None
     whitening: Array | None  # multiplies each row of residuals from the right
     loss: Loss | None
+    link: Link | None = None
+
+    @property
+    def reweighs(self) -> bool:
+        """Whether the steps and the covariance have different Gram matrices."""
+        return bool(self.loss) or self.link is not None
 
     def evaluate(
         self, fits: Array, x: Array, offsets: Array, limit: Array, moved: Array
@@ -61,7 +77,7 @@ class BatchProblem(NamedTuple):
         (n, count), m = x.shape, self.data.shape[1]
         costs = np.empty(count)
         products = np.zeros((count, n + 1, n + 1))
-        exact = np.zeros((count, n, n)) if self.loss else products[:, :n, :n]
+        exact = np.zeros((count, n, n)) if self.reweighs else products[:, :n, :n]
         for block in self._blocks(fits):
             values, residuals, costs[block] = self._at(fits[block], x[:, block])
             if not (kept := costs[block] < limit[block]).all():
@@ -71,9 +87,14 @@ class BatchProblem(NamedTuple):
             table = np.empty((n + 1, block.size, m))
             self._columns(fits[block], x[:, block], offsets[:, block], values, table[:n])
             table[:n], table[n] = self._weigh(table[:n], fits[block]), residuals
+            if self.link is not None:
+                slopes, roots = (
+                    np.nan_to_num(v) for v in self.link.slopes(values, self.data[fits[block]])
+                )
+                exact[block] = _products(table[:n] * roots)
+                table[:n] *= slopes
             if self.loss:
-                weights = self.loss.weigh(residuals.ravel(), exact=True)[0]
-                exact[block] = _products(table[:n] * weights.reshape(-1, m))
+                exact[block] = _products(table[:n])
                 reach = np.repeat(REACH * moved[block] / np.sqrt(m), m)
                 weights, weighted = self.loss.weigh(residuals.ravel(), reach=reach)
                 table[:n] *= weights.reshape(-1, m)
@@ -86,12 +107,16 @@ class BatchProblem(NamedTuple):
             [self._at(fits[block], x[:, block])[2] for block in self._blocks(fits)]
         )
 
+    def residuals(self, fits: Array, x: Array) -> Iterator[tuple[Array, Array]]:
+        """Some of the fits at a time, by their places in `fits`, with their residuals."""
+        return ((block, self._at(fits[block], x[:, block])[1]) for block in self._blocks(fits))
+
     def unexplained(self, fits: Array, x: Array) -> Array:
         """The share of each data set's variation that the residuals still hold."""
         shares = np.empty(fits.size)
-        for block in self._blocks(fits):
-            residuals = self._at(fits[block], x[:, block])[1]
-            data = self._weigh(self.data[fits[block]], fits[block])
+        for block, residuals in self.residuals(fits, x):
+            data = self.data[fits[block]]
+            data = self._weigh(data if self.link is None else 2 * np.sqrt(data), fits[block])
             level = self._weigh(np.ones(data.shape), fits[block])
             data -= level * ((level * data).sum(axis=1) / (level**2).sum(axis=1))[:, None]
             shares[block] = (residuals**2).sum(axis=1) / (data**2).sum(axis=1)
@@ -104,7 +129,10 @@ class BatchProblem(NamedTuple):
     def _at(self, fits: Array, x: Array) -> tuple[Array, Array, Array]:
         """The model's values, the residuals and the costs."""
         values = self.curves.values(x, fits)
-        residuals = self._weigh(values - self.data[fits], fits)
+        data = self.data[fits]
+        residuals = self._weigh(
+            values - data if self.link is None else self.link.residuals(values, data), fits
+        )
         return values, residuals, self._costs(residuals)
 
     def _weigh(self, values: Array, fits: Array) -> Array:

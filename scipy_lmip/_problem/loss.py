@@ -70,6 +70,11 @@ class Loss:
         """Each residual's part of the cost."""
         return 0.5 * self.f_scale**2 * self._derivatives(residual)[1][0]
 
+    def influence(self, residual: Array) -> tuple[Array, Array]:
+        """The first and the second derivative of the cost by each residual."""
+        z, (_, slope, bend) = self._derivatives(residual)
+        return slope * residual, slope + 2 * bend * z
+
     def weigh(
         self, residual: Array, exact: bool = False, reach: Array | None = None
     ) -> tuple[Array, Array]:

@@ -288,6 +288,7 @@ def test_fit_on_a_plateau():
     assert high[1] == np.inf and low[1] == pytest.approx(brentq(excess, 1, 9), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 @pytest.mark.parametrize("name", ["fraction, σ / 2 above it", "rate, poorly determined"])
 def test_coverage(name):
     (make, level), rng = coverage.EXPERIMENTS[name], np.random.default_rng(0)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, OptimizeWarning
 
 from scipy_lmip import Ball, Block, curve_fit
 
@@ -64,8 +64,10 @@ def test_limit_holds_for_the_covariance_and_ends_with_the_call():
         return curve_fit(lambda t, *p: np.array(p), None, TARGET[:300], np.zeros(300), 1.0, True,
                          jac=lambda t, *p: sparse.eye_array(300), options=options)  # fmt: skip
 
-    with pytest.raises(MemoryError, match="covariance"):
-        fit(max_dense_bytes=1e5)
+    with pytest.warns(OptimizeWarning, match="`pcov` is NaN.* as `of`"):
+        popt, pcov = fit(max_dense_bytes=1e5)
+    assert_allclose(popt, TARGET[:300])
+    assert np.isnan(pcov).all()
     assert_allclose(fit()[1], np.eye(300), atol=1e-12)
 
 

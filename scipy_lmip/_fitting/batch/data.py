@@ -9,21 +9,34 @@ from ..._common import EPS, Array, masked_array, real_array, split_mask
 from ..._problem.bounds import bound_pair, check_bounds
 from ..._problem.call import or_none
 from ..._problem.layout import Layout
-from ..data import check_nan_policy
+from ..data import check_nan_policy, for_each_x
+from ..measured.complex_values import check_real_sigma, read_numbers
+from ..measured.counts import check_counts
+from ..measured.names import count_parameters
 from ..model import covariance_root
-from ..single import count_parameters
 from ..start import default_start
 from .chunk import Chunk
 from .model import Abscissae
+
+MAY_BE_COMPLEX = ("ydata", "sigma")
 
 
 class BatchData:
     """`shape` is that of the leading axes, which hold `count` fits of m values and n parameters."""
 
     def __init__(
-        self, f: Any, arrays: tuple[Any, ...], nan_policy: Any, check_finite: bool | None
+        self,
+        f: Any,
+        arrays: tuple[Any, ...],
+        nan_policy: Any,
+        check_finite: bool | None,
+        are_counts: bool,
     ) -> None:
-        xdata, ydata, p0, sigma, bounds = arrays
+        xdata, ydata, p0, sigma, bounds, sigma_x = arrays
+        self.are_counts, self._sigma_x = (
+            are_counts,
+            None if sigma_x is None else _lazy(sigma_x, "sigma_x"),
+        )
         check_nan_policy(nan_policy)
         self.check_finite = check_finite
         self.nan_policy, self._y = nan_policy, _lazy(ydata, "ydata")
@@ -32,12 +45,15 @@ class BatchData:
         self.m = m = self._y.shape[-1]
         self.xdata, self._gaps = _read_xdata(xdata)
         self._predictors: int | None = None  # the leading axes of an `xdata` for each fit
+        self._is_settled = False  # whether that is known
         self._absent: Array | None = None  # the observations that `xdata` lacks
         self._p0 = None if p0 is None else np.atleast_1d(_lazy(p0, "p0"))
         self.n = n = count_parameters(f) if self._p0 is None else self._p0.shape[-1]
         self._lb, self._ub = (_lazy(side, "bounds") for side in bound_pair(bounds))
         self._sigma = None if sigma is None else _lazy(sigma, "sigma")
-        self.correlated = None
+        self.correlated, self.dtype = None, complex if self._y.dtype.kind == "c" else float
+        if self.dtype is float:
+            check_real_sigma(self._sigma)
         if self._sigma is not None and self._sigma.shape == (m, m) == self._y.shape[-2:]:
             _refuse_ambiguous(self._sigma, self._y.shape)
         elif self._sigma is not None and self._sigma.shape == (m, m):
@@ -61,7 +77,7 @@ class BatchData:
 
     def settle_xdata(self, f: Any, start: Array) -> None:
         """Tell `xdata` for each fit from several predictors, by the shape of the model's value."""
-        x = self.xdata
+        x, self._is_settled = self.xdata, True
         if not isinstance(x, np.ndarray):
             return
         shape = np.shape(or_none(f, x.copy(), *start)) if x.ndim > 1 else ()
@@ -95,7 +111,7 @@ class BatchData:
             part = np.broadcast_to(np.asarray(array), shape)[where]
             if np.ma.getmask(array) is not np.ma.nomask:
                 part = np.ma.array(part, mask=np.broadcast_to(np.ma.getmask(array), shape)[where])
-            values, mask = masked_array(part, name)
+            values, mask = (read_numbers if name in MAY_BE_COMPLEX else masked_array)(part, name)
             return values, False if mask is None else mask
 
         y, absent = read(self._y, self.m, "ydata")
@@ -103,6 +119,8 @@ class BatchData:
             raise ValueError("The input contains nan values, in `ydata`.")
         if self.check_finite and np.any(~np.isfinite(y) > absent):
             raise ValueError("`ydata` must not contain infs or NaNs under `check_finite`.")
+        if self.are_counts:
+            check_counts(y)
         absent = np.isnan(y) if self.nan_policy == "omit" else absent
         sigma, unknown = (
             (None, False) if self._sigma is None else read(self._sigma, self.m, "sigma")
@@ -115,6 +133,12 @@ class BatchData:
             leading = self.xdata.shape[: self._predictors]
             rows = [read(self.xdata[k], self.m, "xdata")[0] for k in np.ndindex(leading)]
             xdata = Abscissae(np.reshape(rows, (*leading, -1, self.m)), True)
+        sigma_x = None
+        if self._sigma_x is not None and self._is_settled:
+            rows, gaps = zip(*(read(part, self.m, "sigma_x") for part in self._by_predictor()))
+            absent = absent | np.any(np.broadcast_arrays(*gaps, np.zeros(y.shape, bool)), axis=0)
+            xdata = xdata.for_each(len(y))
+            sigma_x = Abscissae(np.reshape(rows, xdata.values.shape), True)
         lb, ub = (read(side, self.n, "bounds")[0] for side in (self._lb, self._ub))
         x0 = (
             default_start(self.n, (lb, ub)) if self._p0 is None else read(self._p0, self.n, "p0")[0]
@@ -127,7 +151,31 @@ class BatchData:
             lb,
             ub,
             xdata,
+            sigma_x,
         )
+
+    def _by_predictor(self) -> list[Array]:
+        """`sigma_x` for each predictor, in a shape that broadcasts against the data."""
+        sigma_x, x, whole = self._sigma_x, self.xdata, (*self.shape, self.m)
+        assert sigma_x is not None
+        own = (
+            x.ndim - 1
+            if isinstance(x, np.ndarray) and self._predictors is None
+            else self._predictors
+        )
+        shape = (*x.shape[:own], x.shape[-1]) if own is not None and x.ndim else ()
+        for_each_x(np.zeros(()), shape, self.m)
+        if not own:
+            parts = [sigma_x]
+        elif sigma_x.shape[:1] == shape[:1]:
+            parts = list(sigma_x)
+        else:
+            parts = [sigma_x] * shape[0]
+        if any(or_none(np.broadcast_shapes, np.shape(part), whole) != whole for part in parts):
+            raise ValueError(
+                f"`sigma_x` must broadcast against {whole} for each predictor, got {sigma_x.shape}."
+            )
+        return parts
 
 
 def _read_xdata(xdata: Any) -> tuple[Any, Array | None]:
@@ -155,7 +203,8 @@ def _refuse_ambiguous(sigma: Array, shape: tuple[int, ...]) -> None:
 
 def _lazy(value: Any, name: str) -> Array:
     """A value as an array, not copied if it is one: it may be huge, or a memory map."""
-    array, mask = split_mask(value) if hasattr(value, "__array__") else masked_array(value, name)
-    if array.dtype.kind not in "biuf":
+    read = read_numbers if name in MAY_BE_COMPLEX else masked_array
+    array, mask = split_mask(value) if hasattr(value, "__array__") else read(value, name)
+    if array.dtype.kind not in ("biufc" if name in MAY_BE_COMPLEX else "biuf"):
         array, mask = masked_array(array if mask is None else np.ma.array(array, mask=mask), name)
     return array if mask is None else np.ma.array(array, mask=mask)

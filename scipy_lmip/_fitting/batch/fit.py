@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from ..._api.memo import note
 from ..._api.minpack import solver_keywords
 from ..._common import Array, show, warn
 from ..._problem import arguments as check
@@ -19,11 +20,19 @@ from ..._problem.layout import Layout
 from ..._problem.loss import check_loss
 from ..._problem.polyhedron import Polyhedron
 from ..._problem.workers import Workers
+from ..._quiet import Quiet
 from ..._region.translate import as_items, translate
+from ..joint import KEY as JOINT
+from ..joint import joint_of
+from ..measured.counts import means_counts
+from ..measured.names import by_position, parameter_names
+from ..measured.units import magnitude, without_units
+from ..report.content import ROWS
 from ..single import CurveProblem
 from .chunk import INVALID, Chunk, Job, Solved, Vectorization, empty_fields
 from .data import BatchData
 from .model import PROBES, BatchModel, spread_out
+from .shared import read_shared, solve_shared
 
 CHUNK_FITS = 16_384  # enough for the few slow fits of a chunk not to matter
 CHUNK_NUMBERS = 2**22  # and fewer if their data or matrices would hold more numbers than this
@@ -37,13 +46,15 @@ def curve_fit_batch(
     f: Callable[..., Any],
     xdata: Any,
     ydata: ArrayLike,
-    p0: ArrayLike | None = None,
+    p0: ArrayLike | Mapping[str, Any] | None = None,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     bounds: Any = NO_BOUNDS,
     jac: Any = None,
     *,
     constraints: Any = (),
+    shared: Any = (),
+    sigma_x: ArrayLike | None = None,
     check_finite: bool | None = None,
     nan_policy: str | None = None,
     workers: Any = None,
@@ -61,19 +72,28 @@ def curve_fit_batch(
         Shared by all fits: of shape (m,), or (k, m) for k predictors. Or one for each fit: of shape
         (..., m), or (k, ..., m). The shape of the model's value tells which.
     ydata : array_like of shape (..., m)
-        The data sets. It may be a memory map. Masked observations are left out.
-    p0 : array_like of shape (n,) or (..., n), optional
-        The starts. Without them, each doubtful fit gets the slow search of `curve_fit`.
-    sigma : array_like, optional
+        The data sets. It may be a memory map. Masked observations are left out. As in
+        `curve_fit`, they may be complex or have a unit.
+    p0 : array_like of shape (n,) or (..., n), or dict, optional
+        The starts. Without them, each doubtful fit gets the slow search of `curve_fit`. A dict maps
+        a parameter's name to a number, or to an array of shape (...).
+    sigma : array_like or 'poisson', optional
         Standard deviations that broadcast against `ydata`, or else an (m, m) covariance matrix.
+        'poisson' fits counts by maximum likelihood, with absolute errors.
     absolute_sigma : bool, default False
         Whether `sigma` is absolute, or gives only relative weights.
-    bounds : (lower, upper) or `scipy.optimize.Bounds`
-        Each side is a number, or has shape (n,) or (..., n).
+    bounds : (lower, upper), `scipy.optimize.Bounds` or dict
+        Each side is a number, or has shape (n,) or (..., n). A dict maps a name to ``(low, high)``.
     jac : callable or str, optional
         ``jac(xdata, *params)``, of shape (b, m, n) for parameters of shape (b, 1).
     constraints : item or sequence of items
-        Shared by all fits. `Bounds`, `LinearConstraint` and `Simplex` are vectorised.
+        They hold for each fit. `Bounds`, `LinearConstraint` and `Simplex` are vectorised.
+    shared : sequence of str or int
+        The parameters, by name or index, that have one value for all fits. The batch is then one
+        sparse fit, with one status. Its result also serves `confidence_interval`.
+    sigma_x : array_like, optional
+        The standard deviations of `xdata`, as in `curve_fit`. They broadcast against `ydata`, after
+        a first axis for the predictors if there are several. Such fits are solved one by one.
     check_finite : bool, optional
         True refuses NaN and infinity in any data set, and False lets them pass in `xdata`.
     nan_policy : {None, 'raise', 'omit'}
@@ -93,17 +113,20 @@ def curve_fit_batch(
         ``x`` (..., n) and ``cov`` (..., n, n), and ``cost``, ``status``, ``success``, ``nit`` and
         ``nfev``, each of shape (...). A status is that of `least_squares_constrained`, or -1 for
         a fit that could not start or whose model raised. Then ``x`` is NaN, and so is ``cov``
-        after any failure.
+        after any failure. With `shared`, shared values repeat, and each fit has its block of the
+        joint covariance.
 
     Raises
     ------
+    ValueError
+        If an argument is invalid for the whole batch.
     KeyboardInterrupt
         On Ctrl-C. Its attribute ``result`` holds the fits that had ended; the others have
         status -2.
 
     See Also
     --------
-    curve_fit
+    curve_fit, summary
 
     Examples
     --------
@@ -119,7 +142,14 @@ def curve_fit_batch(
     """
     if verbose not in (0, 1):
         raise ValueError(f"`verbose` must be 0 or 1, got {show(verbose)}.")
-    data = BatchData(f, (xdata, ydata, p0, sigma, bounds), nan_policy, check_finite)
+    p0, bounds = by_position(f, p0, bounds)
+    own_f, are_counts = f, means_counts(sigma)
+    sigma, absolute_sigma = (None, True) if are_counts else (sigma, absolute_sigma)
+    f, jac, ydata, sigma, sigma_x = without_units(f, jac, xdata, ydata, sigma, sigma_x)
+    arrays = magnitude(xdata), ydata, p0, sigma, bounds, sigma_x
+    data = BatchData(own_f, arrays, nan_policy, check_finite, are_counts)
+    names = parameter_names(own_f, data.n)
+    common = read_shared(shared, names)
     method = check.check_method(keywords.pop("method", None) or "lmm-ip")
     if method not in check.OUR_METHODS:
         raise ValueError(f"`method` must be one of {check.OUR_METHODS} in a batch, got {method!r}.")
@@ -127,9 +157,18 @@ def curve_fit_batch(
     transposed = bool(keywords.pop("col_deriv", False))
     given = solver_keywords(keywords)
     single = CurveProblem(f, jac, data.n, None, items, method, given, absolute_sigma, transposed)
-    model = BatchModel(f, jac, data.m, data.n)
-    job = Job(single, model, _vectorization(single), data.correlated, p0 is not None)
+    model = BatchModel(f, jac, data.m, data.n, data.dtype)
+    plan = _vectorization(single) if sigma_x is None else None
+    job = Job(single, model, plan, data.correlated, p0 is not None, are_counts)
+    result = _solve_jointly(job, data, common, workers, verbose) if common else None
+    result = result or _solve_apart(job, data, workers, verbose)
+    note(result, names=names, **({"shared": common} if common else {}))
+    if joint := joint_of(result):
+        note(joint.result, names=_joint_names(names, common, joint.places))
+    return result
 
+
+def _solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> OptimizeResult:
     fields, notes = empty_fields(data.count, data.n), dict[str, str]()
     try:
         with Workers(workers) as pool:
@@ -142,9 +181,41 @@ def curve_fit_batch(
         raise
     if data.count and (fields["status"] == INVALID).all():
         _say_why_none_started(job, data)
-    for note in notes.values():
-        warn(note)
+    for message in notes.values():
+        warn(message)
     return _result(fields, data.shape)
+
+
+def _solve_jointly(
+    job: Job, data: BatchData, shared: list[int], workers: Any, verbose: int
+) -> OptimizeResult | None:
+    """None if no data set is usable."""
+    if workers is not None:
+        raise ValueError(
+            f"`workers` must be None with `shared`, which makes one fit, got {show(workers)}."
+        )
+    fields, notes = empty_fields(data.count, data.n), dict[str, str]()
+    if not _get_to_know_model(job, data, notes, is_joint=True):
+        return None
+    chunk = data.chunk(0, data.count)
+    if not job.has_start:
+        with Quiet():
+            apart = _solve_apart(job, data, None, verbose).x.reshape(chunk.x0.shape)
+        chunk = chunk._replace(x0=np.where(np.isnan(apart), chunk.x0, apart))
+    job.single = job.single._replace(keywords={**job.single.keywords, "verbose": verbose})
+    joint, more = solve_shared(job, chunk, shared, fields)
+    for message in [*notes.values(), *more]:
+        warn(message)
+    result = _result(fields, data.shape)
+    vars(result)[JOINT] = joint._replace(places=joint.places.reshape(result.x.shape))
+    return result
+
+
+def _joint_names(names: list[str], shared: list[int], places: Array) -> list[str]:
+    """Those of the first variables of the one fit."""
+    own = [name for k, name in enumerate(names) if k not in shared]
+    fits = np.flatnonzero(places.reshape(-1, len(names))[:, 0] >= 0)[:ROWS]
+    return [names[k] for k in shared] + [f"{name}[{fit}]" for fit in fits for name in own]
 
 
 def _result(fields: dict[str, Array], shape: tuple[int, ...]) -> OptimizeResult:
@@ -213,15 +284,21 @@ def _first_usable(data: BatchData) -> Chunk | None:
     return None
 
 
-def _get_to_know_model(job: Job, data: BatchData, notes: dict[str, str]) -> None:
-    """Find out how the model takes `xdata`, and whether it broadcasts, at feasible points."""
+def _get_to_know_model(
+    job: Job, data: BatchData, notes: dict[str, str], is_joint: bool = False
+) -> bool:
+    """Find out how the model takes `xdata`, and whether it broadcasts, at feasible points.
+
+    False if no data set is usable.
+    """
     if (chunk := _first_usable(data)) is None:
-        return
+        return False
     data.settle_xdata(job.single.f, _feasible_probes(job, chunk)[1][:, 0])
-    if job.vectorization and (chunk := _first_usable(data)):
+    if (chunk := _first_usable(data)) and (job.vectorization or is_joint):
         fits, probes = _feasible_probes(job, chunk)
         complaints = job.model.learn(probes, chunk.xdata.some(fits))
         notes.update(zip(complaints, complaints))
+    return chunk is not None
 
 
 def _feasible_probes(job: Job, chunk: Chunk) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 from ..._common import Array, to_dense, unmasked
 from ..._problem.call import or_none
 from ..._quiet import Quiet
+from ..measured.complex_values import split
 
 RAISED = "raised"  # the kind of note about an exception
 PROBES = 3  # sets of parameters on which one call is compared with single ones
@@ -34,6 +35,12 @@ class Abscissae(NamedTuple):
     def of(self, fit: int) -> Any:
         return self.values[..., fit, :] if self.per_fit else self.values
 
+    def for_each(self, count: int) -> "Abscissae":
+        """The same, written out for each of so many fits."""
+        if self.per_fit:
+            return self
+        return Abscissae(np.repeat(self.values[..., None, :], count, axis=-2), True)
+
     def some(self, fits: Array) -> "Abscissae":
         return Abscissae(self.values[..., fits, :], True) if self.per_fit else self
 
@@ -41,8 +48,9 @@ class Abscissae(NamedTuple):
 class Vectorized:
     """One function of the model. It is looped over the fits if it does not broadcast."""
 
-    def __init__(self, function: Any, name: str, shape: tuple[int, ...]) -> None:
-        """`shape` is that of its value for one fit."""
+    def __init__(self, function: Any, name: str, shape: tuple[int, ...], dtype: type) -> None:
+        """`shape` and `dtype` are those of its value for one fit."""
+        self.dtype = dtype
         self.function, self.name, self.shape = function, name, shape
         self.axes: tuple[int, ...] | None = None  # turn its value into (b, *shape); None to loop
 
@@ -51,7 +59,7 @@ class Vectorized:
         if self.axes is not None:
             with suppress(Exception):  # one fit may be the cause, and must not stop the others
                 return self._at_once(x, xdata, self.axes)
-        values = np.full((x.shape[1], *self.shape), np.nan)
+        values: Array = np.full((x.shape[1], *self.shape), np.nan, self.dtype)
         for i, parameters in enumerate(x.T):
             try:
                 values[i] = self._single(parameters, xdata.of(i))
@@ -72,7 +80,9 @@ class Vectorized:
         shape = (x.shape[1], *self.shape)
         value = value.transpose(axes) if value.ndim == len(axes) else value
         # A copy, for the function may reuse its buffer
-        return np.array(value if value.shape == shape else np.broadcast_to(value, shape), float)
+        return np.array(
+            value if value.shape == shape else np.broadcast_to(value, shape), self.dtype
+        )
 
     def learn(self, probes: Array, xdata: Abscissae) -> None:
         """Find out if one call agrees with single ones. An exception at all probes is a bug."""
@@ -85,7 +95,8 @@ class Vectorized:
         if failure and not singles:
             raise failure
         for value in singles.values():
-            if value.dtype.kind not in "biuf" or value.shape not in (self.shape, (), (1,)):
+            kinds = "biufc" if self.dtype is complex else "biuf"
+            if value.dtype.kind not in kinds or value.shape not in (self.shape, (), (1,)):
                 raise ValueError(
                     f"`{self.name}` must return real numbers of shape {self.shape} for one fit and "
                     f"its `xdata`, got {value.dtype} of shape {value.shape}."
@@ -123,9 +134,9 @@ def describe(name: str, error: BaseException) -> str:
 class BatchModel:
     """The model and its Jacobian. It pickles if they do, for `workers`."""
 
-    def __init__(self, f: Any, jac: Any, m: int, n: int) -> None:
-        self.functions = [Vectorized(f, "f", (m,))]
-        self.functions += [Vectorized(jac, "jac", (m, n))] if callable(jac) else []
+    def __init__(self, f: Any, jac: Any, m: int, n: int, dtype: type = float) -> None:
+        self.functions = [Vectorized(f, "f", (m,), dtype)]
+        self.functions += [Vectorized(jac, "jac", (m, n), dtype)] if callable(jac) else []
         self.errors: dict[str, Any] = dict(np.geterr())  # the caller's
         self._sizes = m, n
 
@@ -151,10 +162,10 @@ class ChunkCurves:
         self._is_exploring = False
 
     def values(self, x: Array, fits: Array) -> Array:
-        return self._call(self.model.functions[0], x, fits)
+        return _real(self._call(self.model.functions[0], x, fits))
 
     def jacobian(self, x: Array, fits: Array) -> Array:
-        return self._call(self.model.functions[1], x, fits).transpose(2, 0, 1)
+        return _real(self._call(self.model.functions[1], x, fits).transpose(2, 0, 1))
 
     def _call(self, function: Vectorized, x: Array, fits: Array) -> Array:
         self.check()
@@ -188,6 +199,10 @@ class ChunkCurves:
         self.model = other
         self.notes.update(zip(complaints, complaints))
         return False
+
+
+def _real(values: Array) -> Array:
+    return split(values) if values.dtype.kind == "c" else values
 
 
 def spread_out(x: Array, lb: Array, ub: Array) -> Array:

@@ -6,23 +6,23 @@ import numpy as np
 from scipy import sparse
 
 from ..._api.solve import Task
-from ..._common import Array, Matrix, norm, to_dense
+from ..._common import Array, Matrix, norm
 from ..._linalg.jacobian import Jacobian
 from ..._memory import most_entries
 from ..._problem.constraints import Constraints
-from .covariance import on_null_space
+from .decomposed import decompose
 from .pull import Fit
+from .scatter import LARGEST
 
-LARGEST = 600  # unknowns up to which the rank is computed; beyond, the Jacobian is taken as regular
-ENTRIES = 5e7  # and the most entries of the dense Jacobian for that
+ENTRIES = 5e7  # of a dense Jacobian whose rank is computed; a larger one is taken as regular
 FIXED = 1e-10  # a variance below this share of the rough one is a gradient's error
 
 
 class Freedom(NamedTuple):
-    """`covariance` is for residuals of unit variance, and None if the problem is too large."""
+    """x scatters like `root` times the residuals' noise. It is None if the problem is too large."""
 
     degrees: int
-    covariance: Array | None
+    root: Array | None
     scale: Array
 
     def deviation(self, gradient: Array) -> float:
@@ -31,9 +31,9 @@ class Freedom(NamedTuple):
         One that the equalities fix, or whose variance is unknown, gets a rough estimate.
         """
         rough = norm(gradient / self.scale)
-        if self.covariance is None:
+        if self.root is None:
             return rough
-        variance = float(gradient @ self.covariance @ gradient)
+        variance = norm(gradient @ self.root) ** 2
         return variance**0.5 if variance > FIXED * rough**2 else rough
 
 
@@ -44,8 +44,8 @@ def find_freedom(task: Task, fit: Fit, jacobian: Jacobian) -> Freedom:
     if n > LARGEST or max(m, normals.shape[0]) * n > most_entries(ENTRIES):
         return Freedom(m - (region.layout.coordinates().shape[1] - normals.shape[0]), None, scale)
     at, error = (fit.x, fit.residual), task.function.error
-    covariance, rank, _ = on_null_space(jacobian.dense(), to_dense(normals), at, error)
-    return Freedom(m - rank, covariance, scale)
+    found = decompose(jacobian.dense(), normals, at, error)
+    return Freedom(m - found.rank, found.root, scale)
 
 
 def _equalities(task: Task, x: Array) -> Matrix:

@@ -16,7 +16,9 @@ STIFFNESS = 5.0  # a pull's weight, beside the slope of the height
 STUCK = 0.1  # a quantity that moves less than this share of what was asked is at a constraint
 STRIDES = (4.0, 100.0)  # the longest, in distances so far: where the height rises, and where not
 LEVEL = 1e-3  # a profile whose rise in an e-fold distance is below this share of the rest is level
-FAR = 1e6  # one that is level at this many times the quantity's size never ends
+# One that is level at so many times the quantity's size never ends. The first counts where rounding
+# lets no fit go further.
+FAR = (100.0, 1e6)
 SOLVES = 60
 
 
@@ -40,15 +42,15 @@ class End(NamedTuple):
 Visit = Callable[[ProfilePoint, float, float], ProfilePoint]
 
 
-def find_end(visit: Visit, origin: ProfilePoint, guess: float, size: float, room: float) -> End:
+def find_end(visit: Visit, origin: ProfilePoint, guess: float, zero: float, room: float) -> End:
     """Search outwards from the fit, until the height is 1 or a constraint is met.
 
-    `guess` is the distance by the covariance, `size` is the magnitude of the quantity, and `room`
-    is the distance to its bound. Once a point beyond the end is known, `inner` and `outer` bracket
+    `guess` is the distance by the covariance, `zero` is that at which the quantity is 0, and `room`
+    is that to its bound. Once a point beyond the end is known, `inner` and `outer` bracket
     the end, and a Newton step that leaves the bracket is replaced by bisection.
     """
-    inner, outer, last = origin, None, origin
-    aim, slope = guess, 1 / guess
+    inner, outer, last, is_endless = origin, None, origin, False
+    aim, slope, size = guess, 1 / guess, max(abs(zero), guess)
     for _ in range(SOLVES):
         if inner.distance >= room:
             return End(room)
@@ -66,27 +68,36 @@ def find_end(visit: Visit, origin: ProfilePoint, guess: float, size: float, room
             outer = None
         step = _newton_step(last, is_stuck)
         is_sure = last.fit.success
+        if is_endless and not is_sure:
+            return End(math.inf)
+        # An end may be far smaller than the fitted value, and its own digits are wanted.
+        digits = CLOSE * max(abs(inner.distance - zero), CLOSE**2 * max(inner.distance, guess))
         if is_sure and abs(last.height - 1) <= CLOSE and abs(step) <= 0.1 * last.distance:
             return End(min(last.distance + step, room))
-        if is_stuck and (step <= CLOSE * max(inner.distance, NARROW * guess) or not is_sure):
+        if not (is_sure or before.fit.success) and abs(last.height - 1) <= NARROW:
+            return End(last.distance, False)
+        is_near = step <= CLOSE * max(inner.distance, NARROW * guess) and moved <= digits
+        if is_stuck and (is_near or not is_sure):
             if is_sure or asked <= CLOSE * max(inner.distance, guess):
                 return End(inner.distance, is_sure)
             step = STUCK * asked
         aim = last.distance + step
         if outer:
             width = outer.distance - inner.distance
-            if width <= CLOSE**2 * outer.distance:
+            if width <= min(CLOSE**2 * outer.distance, digits):
                 return End(inner.distance, outer.fit.success)
             is_slow = abs(last.height - 1) > 0.7 * abs(before.height - 1)
             if is_slow or not inner.distance < aim < outer.distance:
                 aim = _middle(inner.distance, outer.distance)
         elif not is_stuck:
             is_level = step * LEVEL > last.distance
-            if is_level and last.distance > FAR * size and room == math.inf:
+            is_endless = is_level and last.distance > FAR[0] * size and room == math.inf
+            if is_endless and last.distance > FAR[1] * size:
                 return End(math.inf)
             aim = min(aim, STRIDES[bool(is_level)] * last.distance)
         aim = max(aim, inner.distance + 1e-3 * CLOSE**2 * max(inner.distance, guess))
-        slope = _slope(last, aim, step)
+        is_held = is_stuck and is_sure and moved <= digits
+        slope = max(_slope(last, aim, step), STRIDES[0] * slope if is_held else 0.0)
     return End(inner.distance, False)
 
 

@@ -8,11 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..._api.solve import Task
-from ..._common import EPS, Array, inner, norm, show, warn
+from ..._common import EPS, Array, inner, norm, show
+from ..._judge.terms import measure_terms
+from ..._problem.call import or_none
+from ..._problem.patterns import FEW
+from .binding import many_bind
+from .contour import end_on_contour
 from .freedom import find_freedom
-from .profile_end import CLOSE, ProfilePoint, find_end
+from .profile_end import CLOSE, End, ProfilePoint, find_end
 from .pull import Fit, Pull, solve_pulled
 from .quantities import Derived, Entries
+from .scatter import Report
 
 CHEAPER = 1e-3  # a fall by this share of the allowed rise shows that the fit was no minimum
 CONVERGED = 1e-7  # unless it is within this share of the sum of squares
@@ -20,6 +26,7 @@ CONVERGED = 1e-7  # unless it is within this share of the sum of squares
 # guess is at most this many times the quantity's terms.
 LONGEST_GUESS = 10.0
 NEAR_ZERO = 1e-3  # a variable below this share of the largest has no size of its own
+RETREATS = (0.98, 0.7, 0.35)  # shares of the way to the linearised end at which a witness is sought
 RESOLUTION = 1e-11  # share of the residuals' terms below which no rise can be traced
 
 
@@ -34,7 +41,7 @@ class Profiles:
 
     def __init__(self, task: Task, fit: Fit, of: Callable[..., Any] | None) -> None:
         self.task, self.fit, self.region = task, fit, task.run.region
-        jacobian = task.run.problem.algebra.wrap(fit.matrix, task.function.error)
+        jacobian = self._jacobian = task.run.problem.algebra.wrap(fit.matrix, task.function.error)
         self._freedom = find_freedom(task, fit, jacobian)
         self._terms = jacobian.weigh(fit.x)
         self.degrees, context, box = self._freedom.degrees, task.function.context, self.region.outer
@@ -53,25 +60,68 @@ class Profiles:
         drawn = fit.x + noise / scale * np.random.default_rng(0).standard_normal(fit.x.size)
         return self.region.nearest(drawn, self.region.metric(scale))
 
-    @cached_property
-    def _fit_at_probe(self) -> Fit | None:
+    def _fit_at(self, x: Array) -> Fit | None:
         problem = self.task.run.problem
-        point = problem.evaluate(self._probe, self.fit.x)
-        linear = problem.linearize(point) if point.cost < np.inf else None
-        return linear and Fit(point.x, point.residual, linear.matrix)
+        point = problem.evaluate(x, self.fit.x)
+        matrix = or_none(problem.jacobian, point) if point.cost < np.inf else None
+        return None if matrix is None else Fit(point.x, point.residual, matrix)
 
-    def intervals(self, rise: float) -> tuple[Any, Any]:
-        """The lowest and highest values, if the sum of squares may gain rise²."""
-        self._rise = max(rise, RESOLUTION * (self._terms or 1.0))
-        quantities = self.quantities
+    @cached_property
+    def _witnesses(self) -> list[tuple[Array, Array]]:
+        """Points that the data allow, towards the ends of each variable, with the quantities there.
+
+        A profile that is traced from the fit does not pass a pole, nor leave a flat spot.
+        """
+        root, fit, region, found = self._freedom.root, self.fit, self.region, []
+        if (
+            root is None
+            or fit.x.size > FEW
+            or self.task.nonlinear
+            or isinstance(self.quantities, Entries)
+        ):
+            return []
+        metric, limit = region.metric(self._freedom.scale), fit.squares + self._rise**2
+        for move in (
+            sign * root @ row / norm(row) for row in root if row.any() for sign in (1, -1)
+        ):
+            for share in RETREATS:
+                x = region.nearest(fit.x + share * self._rise * move, metric)
+                if 2 * self.task.run.problem.evaluate(x, fit.x).cost <= limit:
+                    found.append((x, or_none(self.quantities.values, x)))
+                    break
+        return [(x, values) for x, values in found if values is not None]
+
+    def intervals(self, rise: float, noise: float, report: Report) -> tuple[Any, Any]:
+        """The lowest and highest values, if the sum of squares may gain rise².
+
+        `noise` is the standard deviation of a residual.
+        """
+        self._rise, quantities = max(rise, self._least_rise(rise)), self.quantities
         values = quantities.values(self.fit.x).tolist()
         ends = np.reshape([self._ends(k, value) for k, value in enumerate(values)], (-1, 2))
         if self._doubtful:
-            warn(
+            report(
                 f"The intervals at positions {show(sorted(self._doubtful))} may be too narrow: a "
                 "fit near an end did not succeed, as happens at the edge of the model's domain."
             )
+        if rise == self._rise and many_bind(
+            self.task, self.fit, self._jacobian, self._freedom, noise
+        ):
+            report(
+                "Many inequalities bind at once, or nearly do. The intervals may then cover the "
+                "true values far less often than `level` says; check them by simulation."
+            )
         return quantities.shaped(ends[:, 0].copy()), quantities.shaped(ends[:, 1].copy())
+
+    def _least_rise(self, rise: float) -> float:
+        """What rounding allows to be traced. An offset such as a Unix time is no term of F."""
+        least, problem = RESOLUTION * (self._terms or 1.0), self.task.run.problem
+        if rise >= least:
+            return least
+        point = problem.price(self.fit.x, self.fit.residual)
+        linear = problem.weigh(point, self.fit.matrix)
+        real = measure_terms(problem, self.region, point, linear).real if linear else 1.0
+        return max(real * least, 100 * EPS * self._terms)
 
     def _ends(self, k: int, value: float) -> tuple[float, float]:
         """Both ends of the interval of quantity k, whose fitted value is `value`."""
@@ -83,7 +133,9 @@ class Profiles:
             terms = inner(abs(gradient), np.maximum(sizes, NEAR_ZERO * sizes.max()))
             guess = min(guess, LONGEST_GUESS * terms)
         # A quantity may be flat at the fit, as a square is at zero.
-        guess = guess or abs(float(quantities.values(self._probe)[k]) - value)
+        if not guess:
+            others = [quantities.values(self._probe), *(values for _, values in self._witnesses)]
+            guess = max(abs(float(values[k]) - value) for values in others)
         if not 0 < guess < math.inf:
             return value, value
         return (
@@ -104,14 +156,41 @@ class Profiles:
 
         room = sign * (bound - value)
         origin = ProfilePoint(0.0, 0.0, 0.0, self.fit)
-        sizes = guess, max(abs(value), guess), room
-        end = find_end(partial(visit, self.fit), origin, *sizes)
+        sizes = guess, -sign * value, room
+        end = or_none(self._inner_end, k, value, sign)
+        end = end or find_end(partial(visit, self.fit), origin, *sizes)
         # At the top of a quantity no pull moves it either, though there may be a way down.
-        if end.distance < min(CLOSE * guess, room) and self._fit_at_probe:
-            end = max(end, find_end(partial(visit, self._fit_at_probe), origin, *sizes))
+        if end.distance < min(CLOSE * guess, room) and (aside := self._fit_at(self._probe)):
+            end = max(end, find_end(partial(visit, aside), origin, *sizes))
+        distances = [(sign * (float(values[k]) - value), x) for x, values in self._witnesses]
+        distance, x = max([(0.0, self.fit.x), *distances], key=lambda pair: np.nan_to_num(pair[0]))
+        if distance > end.distance + CLOSE * guess and (beyond := self._fit_at(x)):
+            origin = ProfilePoint(distance, max(self._height(beyond), EPS), 0.0, beyond)
+            end = find_end(partial(visit, beyond), origin, 1.5 * distance, *sizes[1:])
         if not end.is_sure:
             self._doubtful.add(k)
         return bound if end.distance >= room else value + sign * end.distance
+
+    def _inner_end(self, k: int, value: float, sign: int) -> End | None:
+        """An end that is well inside the feasible set, where the model is nearly linear."""
+        root, region, quantities = self._freedom.root, self.region, self.quantities
+        if root is None or root.shape[1] < self.fit.x.size or region.pieces or self.task.nonlinear:
+            return None
+
+        def is_inside(x: Array) -> bool:
+            return region.is_free or region.outer.contains(x, 0.0)
+
+        x = end_on_contour(
+            self.fit,
+            root,
+            self._rise,
+            lambda x: sign * quantities.gradient(x, k),
+            lambda x: self._fit_at(x) if is_inside(x) else None,
+        )
+        if x is None or not is_inside(x):
+            return None
+        distance = sign * (float(quantities.values(x)[k]) - value)
+        return End(distance) if distance > 0 else None
 
     def _height(self, fit: Fit) -> float:
         """The height of a point of a profile. Raises if the point is cheaper than the fit."""

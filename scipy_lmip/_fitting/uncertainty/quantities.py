@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._common import Array, Matrix, all_finite, show, to_dense
-from ..._problem.call import Call, Context
+from ..._problem.call import Call, Context, or_none
 from ..._problem.function import UserFunction
 
 ROUNDING = 1e-9  # share of a value's terms up to which it counts as real, or as linear
@@ -33,10 +33,12 @@ class Entries:
 class Derived:
     """The values of a user's function. One that is linear is differenced only once.
 
-    `probe` is a feasible point in general position, at which that is tested.
+    `probe` is a feasible point in general position, at which that is tested. `slopes` are at x.
     """
 
-    def __init__(self, of: Callable[..., Any], context: Context, x: Array, probe: Array) -> None:
+    def __init__(
+        self, of: Callable[..., Any], context: Context, x: Array, probe: Array | None = None
+    ) -> None:
         if not callable(of):
             raise TypeError(f"`of` must be a function of x or None, got {show(of)}.")
         self._of = of
@@ -48,8 +50,11 @@ class Derived:
             raise ValueError(f"`of` must be finite at `result.x`, got {show(self._last[1])}.")
         self.upper = np.full(self._last[1].size, np.inf)
         self.lower = -self.upper
-        self._first = *self._last, self._function.jacobian(*self._last)
-        self._is_linear = self._fits_line(probe)
+        self.slopes = self._function.jacobian(*self._last)
+        self._first = *self._last, self.slopes
+        with context.caller.exploring():
+            fits = None if probe is None else or_none(self._fits_line, probe)
+        self._is_linear = np.zeros(self.upper.size, dtype=bool) if fits is None else fits
 
     def _flat(self, x: Array) -> Array:
         value = np.asanyarray(self._of(x))

@@ -1,0 +1,156 @@
+"""A batch whose fits share some parameters, as one sparse fit."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint
+
+from ..._api.memo import note
+from ..._common import Array, show
+from ..._problem.bounds import NO_BOUNDS
+from ...sets._block import Block
+from ..data import Data
+from ..joint import Joint
+from ..measured.curve import Curve
+from ..measured.names import check_names
+from ..uncertainty.scatter import loss_of
+from .chunk import INVALID, Chunk, Job
+from .model import RAISED, Abscissae, BatchModel
+from .shared_covariance import blocks_of_covariance
+
+
+def read_shared(shared: Any, names: list[str]) -> list[int]:
+    """The positions of the parameters that are given by name or by index."""
+    items = [shared] if isinstance(shared, str | int | np.integer) else shared
+    n, found = len(names), set()
+    for item in () if items is None else items:
+        if isinstance(item, str):
+            check_names([item], names, "shared")
+            found.add(names.index(item))
+        elif isinstance(item, int | np.integer) and not isinstance(item, bool) and -n <= item < n:
+            found.add(int(item) % n)
+        else:
+            raise ValueError(
+                f"`shared` must hold names from {names} or indices below {n}, got {show(item)}."
+            )
+    return sorted(found)
+
+
+class JoinedModel:
+    """The model of all fits as one curve. Parameter j of fit i is variable `places[i, j]`."""
+
+    def __init__(self, model: BatchModel, chunk: Chunk, places: Array, whitening: Any) -> None:
+        self.model, self.places, self.whitening = model, places, whitening
+        self.xdata, self.notes = chunk.xdata, dict[str, str]()
+        self.present = np.ones(chunk.y.shape, bool) if chunk.absent is None else ~chunk.absent
+        self.fit_of = np.nonzero(self.present)[0]
+
+    def joined(self, values: Array) -> Array:
+        """The observations that count, from an array with the axes (..., fit, observation)."""
+        values = values if self.whitening is None else values @ self.whitening
+        return values[..., self.present]
+
+    def values(self, x: Array | None, *variables: float) -> Array:
+        return self.joined(self._call(0, x, variables))
+
+    def jacobian(self, x: Array | None, *variables: float) -> Any:
+        return self.with_entries(self.joined(np.moveaxis(self._call(1, x, variables), -1, 0)).T)
+
+    def with_entries(self, entries: Array) -> Any:
+        """The sparse Jacobian, given each observation's slopes by its fit's parameters."""
+        columns, n = self.places[self.fit_of], self.places.shape[1]
+        starts, shape = np.arange(0, columns.size + 1, n), (len(columns), self.places.max() + 1)
+        return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape).sorted_indices()
+
+    def _call(self, function: int, x: Array | None, variables: tuple[float, ...]) -> Array:
+        xdata = self.xdata
+        if x is not None:  # they have errors, and have been shifted
+            xdata = Abscissae(xdata.values.copy(), True)
+            xdata.values[..., self.present] = x
+        parameters = np.array(variables)[self.places.T]
+        return self.model.functions[function](parameters, xdata, self._on_error)
+
+    def _on_error(self, message: str) -> None:
+        self.notes.setdefault(RAISED, message)
+
+
+def solve_shared(
+    job: Job, chunk: Chunk, shared: list[int], fields: dict[str, Array]
+) -> tuple[Joint, list[str]]:
+    """Fill in the `fields` of all fits. Returns the one fit, and what the user should be told."""
+    fits = np.flatnonzero(chunk.usable())
+    fields["status"][:], chunk = INVALID, chunk.some(fits)
+    count, n = chunk.x0.shape
+    places, is_own = np.empty((count, n), dtype=int), ~np.isin(np.arange(n), shared)
+    places[:, shared] = np.arange(len(shared))
+    places[:, is_own] = len(shared) + np.arange(count * is_own.sum()).reshape(count, -1)
+    joined, curve = _as_one_curve(job, chunk, places)
+    start = np.concatenate([np.median(chunk.x0[:, shared], axis=0), chunk.x0[:, is_own].ravel()])
+    lb = np.concatenate([chunk.lb[:, shared].max(axis=0), chunk.lb[:, is_own].ravel()])
+    ub = np.concatenate([chunk.ub[:, shared].min(axis=0), chunk.ub[:, is_own].ravel()])
+    single, parts = job.single, 2 if chunk.y.dtype.kind == "c" else 1
+    keywords = dict(single.keywords)
+    if not callable(single.jac):
+        pattern = joined.with_entries(np.ones((joined.fit_of.size, n)))
+        keywords["jac_sparsity"] = sparse.vstack([pattern] * parts, "csr")
+    for name in {"x_scale", "diff_step"} & keywords.keys():  # they are given for one fit
+        if np.shape(given := keywords[name]) == (n,):
+            keywords[name] = np.r_[
+                np.take(given, shared), np.tile(np.compress(is_own, given), count)
+            ]
+    items = [each for item in single.items for each in _for_each_fit(item, places)]
+    limits = (lb, ub) if np.isfinite([lb, ub]).any() else None
+    whole = single._replace(
+        jac=curve.jac, n=start.size, limits=limits, items=items, keywords=keywords
+    )
+    result = whole.fit(curve.model(False), np.clip(start, *(limits or NO_BOUNDS)))
+    note(result, absolute_sigma=single.absolute_sigma)
+    fit_of, loss = np.tile(joined.fit_of, parts), loss_of(result)
+    fields["x"][fits] = result.x[places]
+    fields["cost"][fits] = np.bincount(
+        fit_of, loss.shares(result.fun) if loss else 0.5 * result.fun**2
+    )
+    for name in ("status", "nit", "nfev"):
+        fields[name][fits] = result[name]
+    if result.success:
+        fields["cov"][fits] = blocks_of_covariance(
+            result, fit_of, places, shared, single.absolute_sigma
+        )
+    everywhere = np.full(fields["x"].shape, -1)
+    everywhere[fits] = places
+    return Joint(result, everywhere), list(joined.notes.values())
+
+
+def _as_one_curve(job: Job, chunk: Chunk, places: Array) -> tuple[JoinedModel, Curve]:
+    whitening = job.whitening
+    if whitening is not None and (chunk.absent is not None or chunk.sigma_x is not None):
+        raise ValueError(
+            "With `shared`, a covariance matrix as `sigma` allows neither `sigma_x` nor "
+            "observations that are left out."
+        )
+    joined = JoinedModel(job.model, chunk, places, whitening)
+    sigma = None if chunk.sigma is None else joined.joined(chunk.sigma)
+    data = Data(None, joined.joined(chunk.y), sigma)
+    if chunk.sigma_x is not None:
+        data = data._replace(
+            x=joined.joined(chunk.xdata.values), sigma_x=joined.joined(chunk.sigma_x.values)
+        )
+    jac = joined.jacobian if callable(job.single.jac) else job.single.jac
+    return joined, Curve(joined.values, jac, data, job.are_counts)
+
+
+def _for_each_fit(item: Any, places: Array) -> list[Any]:
+    """A constraint on one fit's parameters, as constraints on the variables of all."""
+    (count, n), size = places.shape, places.max() + 1
+    chosen = sparse.eye_array(size, format="csr")[places.ravel()]
+    if isinstance(item, LinearConstraint) and item.A.shape[1] == n:
+        rows = sparse.kron(sparse.eye_array(count), sparse.csr_array(item.A), "csr") @ chosen
+        limits = (
+            np.tile(np.broadcast_to(side, item.A.shape[0]), count) for side in (item.lb, item.ub)
+        )
+        return [LinearConstraint(rows, *limits, np.tile(item.keep_feasible, count))]
+    if isinstance(item, Block):  # one on shared parameters alone is stated once
+        indices = list(item.indices) if isinstance(item.indices, tuple | range) else item.indices
+        return [Block(own, item.item) for own in np.unique(places[:, indices], axis=0)]
+    return [Block(own, item) for own in np.unique(places, axis=0)]

@@ -1,0 +1,82 @@
+"""A model with its data, and the choice of the layers that make residuals of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._common import Array, unmasked
+from ..._problem.call import or_none
+from ..data import Data
+from ..model import CurveModel
+from .complex_values import Parts, check_real_sigma, split, split_weights
+from .counts import CountModel, check_counts
+from .orthogonal import OrthogonalModel, check_sigma_x
+from .units import magnitude, unit_of
+
+
+class Curve(NamedTuple):
+    """The values of `f` are in the unit of the data. `units` names those of x and y."""
+
+    f: Any
+    jac: Any
+    data: Data
+    are_counts: bool = False
+    units: tuple[str, str] = ("", "")
+
+    def model(self, transposed: bool) -> CurveModel:
+        f, jac, data = self[:3]
+        if self.are_counts:
+            check_counts(data.y)
+        if data.y.dtype.kind == "c":
+            chosen = None if data.chosen is None else np.tile(data.chosen, 2)
+            parts = Parts(f, jac, data.y.size if chosen is None else chosen.size // 2, transposed)
+            f, jac, transposed = parts.values, parts.jacobian, False
+            sigma = split_weights(data.sigma, data.y.size)
+            data = data._replace(y=split(np.atleast_1d(data.y)), sigma=sigma, chosen=chosen)
+        check_real_sigma(data.sigma)
+        model = (CountModel if self.are_counts else CurveModel)(f, jac, data, transposed)
+        if data.sigma_x is None or not data.sigma_x.any():
+            return model
+        check_sigma_x(data.sigma_x)
+        return OrthogonalModel(model, np.asarray(magnitude(data.x), float), data.sigma_x)
+
+    def copied(self) -> "Curve":
+        """One that shares no array with the user."""
+        x, y = self.data[:2]
+        return self._replace(
+            data=self.data._replace(x=x.copy() if isinstance(x, np.ndarray) else x, y=y.copy())
+        )
+
+    def abscissa(self) -> Array | None:
+        """The one number of each observation in `xdata`, if it has just that."""
+        x, chosen = or_none(np.array, magnitude(self.data.x), float), self.data.chosen
+        if x is None or x.shape != (self.data.y if chosen is None else chosen).shape or x.ndim != 1:
+            return None
+        return x if chosen is None else x[chosen]
+
+    def at(self, x: Array, parameters: Array) -> Array:
+        """The model at other values of its one predictor."""
+        unit = unit_of(self.data.x)
+        return unmasked(
+            self.f(x.copy() if unit is None else type(self.data.x)(x, unit), *parameters)
+        )
+
+    def at_data(self, parameters: Array) -> Array:
+        x, y, _, chosen, _ = self.data
+        values = unmasked(self.f(x.copy() if isinstance(x, np.ndarray) else x, *parameters))
+        return np.broadcast_to(
+            values if chosen is None or not values.ndim else values[chosen], y.size
+        )
+
+    def bars(self, part: Callable[[Array], Array]) -> tuple[Array | None, Array | None]:
+        """The standard deviations of that part of y, and of x, where they are known."""
+        _, y, sigma, _, sigma_x = self.data
+        if self.are_counts:
+            sigma = np.sqrt(y)
+        elif sigma is not None:
+            sigma = (
+                np.sqrt(sigma.diagonal()) if sigma.ndim == 2 and sigma.size > 1 else sigma.ravel()
+            )
+            sigma = np.broadcast_to(abs(part(sigma) if sigma.dtype.kind == "c" else sigma), y.size)
+        return sigma, sigma_x if sigma_x is not None and sigma_x.ndim == 1 else None

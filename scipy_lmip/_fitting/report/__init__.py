@@ -1,0 +1,1 @@
+"""`summary`: a fit as text, as HTML and as a plot."""
