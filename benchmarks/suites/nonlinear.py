@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .. import ipopt, peers
+from ..measure import within_limits
 from ..problems import hock_schittkowski, s2mpj
 from ..report import Table, geometric_mean, progress, timed
 from .constraints import label
@@ -82,6 +83,11 @@ def hock_schittkowski_suite():
     yield _scores("Hock-Schittkowski", [problem.name for problem in problems], calls)
 
 
+def _end(solve):
+    result = solve()
+    return result.x, result.calls
+
+
 def s2mpj_suite():
     """S2MPJ's other small sums of squares under nonlinear constraints, with IPOPT and SLSQP."""
     warnings.simplefilter("ignore")
@@ -92,10 +98,12 @@ def s2mpj_suite():
             continue
         problem, hessian = found
         peer = ipopt.from_arrays(problem, hessian, tol=1e-10, bound_relax_factor=0)
-        results = dict(zip(calls, [peers.ours(problem), peers.slsqp(problem), peer()]))
-        costs = {k: problem.cost(r.x) for k, r in results.items() if problem.violation(r.x) <= 1e-6}
+        solvers = partial(peers.ours, problem), partial(peers.slsqp, problem), peer
+        results = {k: within_limits(partial(_end, solve), 60) for k, solve in zip(calls, solvers)}
+        ends = {k: result[0] for k, result in results.items() if result}
+        costs = {k: problem.cost(x) for k, x in ends.items() if problem.violation(x) <= 1e-6}
         names.append(name)
         for solver, cost in costs.items():
             if cost <= np.nanmin([*costs.values()]) * (1 + 1e-5) + 1e-8:
-                calls[solver][name] = results[solver].calls
+                calls[solver][name] = results[solver][1]
     yield _scores("S2MPJ", names, calls)

@@ -5,7 +5,7 @@ from html import escape
 from typing import NamedTuple
 
 WIDTH = 96
-TABLE = "border-collapse:collapse;margin:0.6em 0;color:inherit;font:inherit;font-variant-numeric:tabular-nums"
+TABLE = "border-collapse:collapse;margin:0.6em 0;color:inherit;font-size:inherit"
 CELL = "padding:0.15em 0.7em;vertical-align:top;"
 BANNER = "padding:0.35em 0.7em;margin:0.3em 0;"
 SOUND, DOUBT, FAILED = (f"background:{colour}38" for colour in ("#2ca02c", "#ffb000", "#d62728"))
