@@ -8,6 +8,7 @@ from ._fitting.curve_fit import curve_fit
 from ._fitting.report.summary import summary
 from ._fitting.uncertainty.covariance import covariance
 from ._fitting.uncertainty.interval import confidence_interval
+from ._help import shorten_signature as _shorten_signature
 from .sets import (
     Ball,
     Block,
@@ -22,7 +23,7 @@ from .sets import (
     Spectrahedron,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Ball",
     "Block",
@@ -44,3 +45,5 @@ __all__ = [
     "patch_scipy",
     "summary",
 ]
+for _name in __all__:
+    _shorten_signature(globals()[_name])

@@ -1,8 +1,11 @@
 """Every snippet and example in the README and the manual runs. Docstrings run as doctests."""
 
 import inspect
+import pydoc
 import re
 import runpy
+import typing
+from doctest import ELLIPSIS, OutputChecker
 from pathlib import Path
 
 import matplotlib
@@ -13,7 +16,7 @@ import scipy_lmip
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 SNIPPET = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.S)
 
 
@@ -24,11 +27,12 @@ def text_of(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if SNIPPET.search(text_of(p))], ids=lambda p: p.name
 )
-def test_snippets_print_what_the_page_says(page, capsys):
+def test_snippets_print_what_the_page_says(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {}
     for code, output in SNIPPET.findall(text_of(page)):
         exec(code, names)
-        assert capsys.readouterr().out == output
+        assert OutputChecker().check_output(output, capsys.readouterr().out, ELLIPSIS)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -47,6 +51,14 @@ def test_examples(script, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", scipy_lmip.__all__)
 def test_public_names_have_examples(name):
     assert "Examples\n--------" in inspect.getdoc(getattr(scipy_lmip, name))
+
+
+@pytest.mark.parametrize("name", scipy_lmip.__all__)
+def test_public_names_are_in_the_reference_and_have_short_help(name):
+    assert re.search(rf"auto\w+:: {name}$", text_of(ROOT / "docs/reference.md"), re.M)
+    public = getattr(scipy_lmip, name)
+    assert max(map(len, pydoc.render_doc(public, renderer=pydoc.plaintext).splitlines())) < 450
+    assert inspect.isclass(public) or "return" in typing.get_type_hints(public)
 
 
 def test_other_packages_run_on_our_solver():

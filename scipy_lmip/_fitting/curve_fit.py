@@ -100,6 +100,7 @@ def curve_fit(
         ``nfev``, ``fvec``, MINPACK's ``fjac``, ``ipvt`` and ``qtf`` where the Jacobian is dense,
         and ``result``, the solver's whole result.
     mesg : str
+        Why the fit stopped.
     ier : int
         From 1 to 4.
 
@@ -113,7 +114,7 @@ def curve_fit(
 
     Warns
     -----
-    `scipy.optimize.OptimizeWarning`
+    scipy.optimize.OptimizeWarning
         If the fit ends where no minimum could be confirmed, as at a jump or at the edge of the
         model's domain. SciPy returns such fits too.
 

@@ -53,10 +53,15 @@ class Trials:
     def attempt(self, step: Step) -> Trial:
         """Evaluate a step with its corrections. The ratio refers to the straight step's promise."""
         follows_valley = self.path.may_turn(self.point, step)
-        if follows_valley and self.path.has_turned:  # it may lead to where `fun` overflows
-            with self.run.problem.function.context.caller.exploring():
-                return self._corrected(step, follows_valley)
-        return self._corrected(step, follows_valley)
+        if not self.path.has_turned:
+            return self._corrected(step, follows_valley)
+        # Only we chose this valley, and it may lead to where `fun` overflows.
+        problem = self.run.problem
+        with problem.function.context.caller.exploring():
+            trial = self._corrected(step, follows_valley)
+        if trial.point.cost == math.inf and not problem.exhausted:
+            problem.evaluate(self.point.x)  # an exception that recurs here is the user's
+        return trial
 
     def _corrected(self, step: Step, may_turn: bool) -> Trial:
         trial = self._towards_bounds(step, step.predicted)

@@ -23,6 +23,7 @@ COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
 COARSE = 1e-8  # beyond this precision, forward differences cannot bring the cost within 1e-8
 COARSEST = 1e-3  # anything rougher is the shape of the function, not its precision
 UNRESPONSIVE = 1e-3  # a change this far below the predicted one shows that the slope was a jump
+FAR = 0.5  # after a relative move of this size, F may be of another kind
 
 
 class Differences:
@@ -49,6 +50,7 @@ class Differences:
         self._few = FewColumns(around, pattern.n, domain) if few and in_box else None
         self.can_refine_differences = scheme != "cs"
         self._known = Lessons()
+        self._refined_at: Array | None = None
         self._may_be_linear = False  # whether long steps are yet to be tried
         self._long: LongSlopes | None = None  # the last Jacobian, if it was taken by those
         self._size: Any = 0.0  # largest magnitudes, by which tied probes are sized
@@ -81,7 +83,7 @@ class Differences:
         """Switch to central differences, which also show any noise. False if they are in use."""
         if not self.can_refine_differences:
             return False
-        self.can_refine_differences, self.scheme = False, "3-point"
+        self.can_refine_differences, self.scheme, self._refined_at = False, "3-point", x
         self.assume(self.precision)
         if self.stairs is not None:
             self._noise_at(x, f)
@@ -116,6 +118,9 @@ class Differences:
         little or too much are the steps adapted. Variables that rows with `keep_feasible=True` tie
         together are probed last, along feasible directions.
         """
+        if self._known.stairs is not None and self._refined_at is not None:
+            # Stairs may have been a steep edge that has since flattened, so they are sought anew.
+            self.can_refine_differences |= bool((abs(x - self._refined_at) > FAR * abs(x)).any())
         if (probes := self._probe_few(x, f)) is not None:
             self._steps, slopes = probes.offsets, probes.slopes
             squares = slopes.dot(slopes.T).diagonal()

@@ -16,6 +16,11 @@ class Block:
     item : object
         Anything that `constraints` takes.
 
+    Raises
+    ------
+    ValueError
+        If an index is repeated or out of range, at the latest when the block is used in a fit.
+
     Examples
     --------
     Two weights that sum to one, and a free offset:

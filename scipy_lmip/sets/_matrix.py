@@ -79,6 +79,11 @@ class Spectrahedron(MatrixSet):
     trace : float, default 1
         With 1, these are the density matrices of quantum mechanics.
 
+    Raises
+    ------
+    ValueError
+        If `n` is no positive integer, `trace` is negative, or x does not have n * n entries.
+
     Examples
     --------
     >>> from scipy_lmip import Spectrahedron
@@ -121,6 +126,11 @@ class PSDCone(MatrixSet):
     n : int
         The order of the matrices.
 
+    Raises
+    ------
+    ValueError
+        If `n` is no positive integer, or x does not have n * n entries.
+
     Examples
     --------
     >>> from scipy_lmip import PSDCone
@@ -155,6 +165,12 @@ class NuclearNormBall(MatrixSet):
     shape : (int, int)
         The shape of the matrices.
     radius : float, default 1
+        The largest sum of the singular values.
+
+    Raises
+    ------
+    ValueError
+        If `shape` is not two positive integers or does not fit x, or `radius` is negative.
 
     Examples
     --------

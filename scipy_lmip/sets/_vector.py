@@ -44,6 +44,11 @@ class Simplex(_VectorSet):
     total : float, default 1
         The sum of the entries.
 
+    Raises
+    ------
+    ValueError
+        If `total` is negative or not finite, or x is complex.
+
     Examples
     --------
     >>> from scipy_lmip import Simplex
@@ -103,7 +108,14 @@ class Ball(_Centred):
     Parameters
     ----------
     center : float or array_like, default 0
+        One number for all entries, or one for each.
     radius : float, default 1
+        The largest distance from `center`.
+
+    Raises
+    ------
+    ValueError
+        If `center` is not finite or does not broadcast against x, or `radius` is negative.
 
     Examples
     --------
@@ -128,7 +140,14 @@ class L1Ball(_Centred):
     Parameters
     ----------
     center : float or array_like, default 0
+        One number for all entries, or one for each.
     radius : float, default 1
+        The largest distance from `center`.
+
+    Raises
+    ------
+    ValueError
+        If `center` is not finite or does not broadcast against x, or `radius` is negative.
 
     Examples
     --------
@@ -152,6 +171,11 @@ class L1Ball(_Centred):
 @dataclass(frozen=True)
 class SecondOrderCone(_VectorSet):
     """The set ``norm(x[1:]) <= x[0]``. Use `Block` to put another variable first.
+
+    Raises
+    ------
+    ValueError
+        If x is complex.
 
     Examples
     --------

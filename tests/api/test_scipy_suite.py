@@ -25,7 +25,6 @@ EXCEPTIONS = {
         f"{name}.test_x_scale_options": LANDS_ON_ZERO
         for name in ("TestOurs", "TestTRF", "TestDogbox", "TestLM")
     },
-    "test_gh_18793_and_19351": "it expects an absolute gtol, and ours is relative",
     "TestCurveFit.test_gh4555b": "it pins to 2e-7 the covariance of MINPACK's last iterate but one",
 }
 

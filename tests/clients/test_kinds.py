@@ -180,3 +180,26 @@ def test_a_far_probe_hides_only_its_own_threads_warnings():
         assert with_an_idle_variable(warn_here_and_there).success
         assert warnings.filters == filters
     assert {str(each.message) for each in caught} == {"there"}
+
+
+def test_an_edge_that_flattens_is_no_longer_taken_for_stairs():
+    fits = everyday.fits({"retention": everyday.OTHER_MODELS["retention"]})
+    fit = next(fit for fit in fits if fit.name == "retention/rough/free/3")
+    assert fit.score(curve_fit)[0] == "right"
+
+
+def test_a_valley_may_end_in_exceptions_but_a_function_that_gives_up_is_heard():
+    x, calls = np.linspace(300, 400, 20), []
+
+    def walled(p, patience):
+        calls.append(p)
+        if p[0] < 1e12 or len(calls) > patience:
+            raise OverflowError
+        return p[0] * np.exp(-p[1] / x) - 1e5 * np.exp(-4e3 / x)
+
+    fit = solve(walled, [1e15, 1.3e4], bounds=(0, np.inf), args=[np.inf], max_nfev=60)
+    assert not fit.success and fit.x[0] < 1.1e12
+    patience = len(calls) // 2
+    calls.clear()
+    with pytest.raises(OverflowError):
+        solve(walled, [1e15, 1.3e4], bounds=(0, np.inf), args=[patience])

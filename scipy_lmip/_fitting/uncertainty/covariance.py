@@ -57,7 +57,7 @@ def covariance(
 
     Warns
     -----
-    `scipy.optimize.OptimizeWarning`
+    scipy.optimize.OptimizeWarning
         If any variance is infinite, or the fit did not succeed. Also if the fit had
         ``absolute_sigma=True`` and this call leaves that out.
 

@@ -84,7 +84,7 @@ def confidence_interval(
 
     Warns
     -----
-    `scipy.optimize.OptimizeWarning`
+    scipy.optimize.OptimizeWarning
         If an interval may be too narrow: an end could not be confirmed, many inequalities bind at
         once, or one binds under 'linear'. Also if the fit had ``absolute_sigma=True`` and this call
         leaves that out.

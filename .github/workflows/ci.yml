@@ -1,0 +1,24 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  checks:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the checks install from this repository's git URL
+      - uses: actions/setup-python@v5
+        with:
+          python-version: | # the last becomes python3
+            3.13
+            3.11
+      - run: .ci/run
