@@ -41,9 +41,12 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
     largest = abs(x).max()
     sound = model.jacobian.norms * largest > INSENSITIVE * norm(model.residual)
     insensitive = np.flatnonzero(is_insensitive(model) & ~(sound & (abs(x) <= ZERO * largest)))
-    insensitive = (
-        insensitive if offer.free is None else np.intersect1d(insensitive, offer.free, True)
-    )
+    if offer.free is not None:  # on a plateau, a variable counts as held by a bound that is far off
+        box = rays.region.outer
+        is_free = np.where(model.gradient < 0, box.ub - x, x - box.lb) > 2 * abs(x)
+        is_free &= (x != 0) & (rays.region.box is not None)
+        is_free[offer.free] = True
+        insensitive = insensitive[is_free[insensitive]]
     if insensitive.size and x.size <= LARGEST:
         yield from _along_insensitive(rays, insensitive, random)
     if offer.spectrum and not offer.spectrum.least_singular_value > WEAK:

@@ -181,6 +181,8 @@ class _ModelEvidence:
         if free and (stop := self._by_tolerances(*free)):
             return stop
         offer = self.offer()
+        if offer.gain > 0 and 0 < self.terms < self.ftol * self.size:
+            return None  # on such a plateau, slopes say nothing of what lies between the bounds
         least = offer.least_singular_value
         if stop := self._by_tolerances(offer.step.d, offer.gain, least):
             return stop

@@ -203,3 +203,10 @@ def test_a_valley_may_end_in_exceptions_but_a_function_that_gives_up_is_heard():
     calls.clear()
     with pytest.raises(OverflowError):
         solve(walled, [1e15, 1.3e4], bounds=(0, np.inf), args=[patience])
+
+
+def test_bounds_do_not_make_a_minimum_of_a_plateau():
+    x = np.linspace(0.4, 3, 40)
+    planck = everyday.OTHER_MODELS["planck"][0]
+    found = curve_fit(planck, x, planck(x, 260, 4100), [100, 160], bounds=(0, [1e6, 6e4]))[0]
+    assert_allclose(found, [260, 4100], rtol=1e-6)

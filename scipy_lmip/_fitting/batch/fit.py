@@ -1,9 +1,6 @@
-"""`curve_fit_batch`: the front door, and the division of the work into chunks."""
+"""`curve_fit_batch`: the front door, which chooses how the fits are solved."""
 
-import math
-import sys
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +12,9 @@ from ..._api.minpack import solver_keywords
 from ..._common import Array, show, warn
 from ..._problem import arguments as check
 from ..._problem.bounds import NO_BOUNDS
-from ..._problem.function import UndefinedStart
 from ..._problem.layout import Layout
 from ..._problem.loss import check_loss
 from ..._problem.polyhedron import Polyhedron
-from ..._problem.workers import Workers
 from ..._quiet import Quiet
 from ..._region.translate import as_items, translate
 from ..joint import KEY as JOINT
@@ -29,15 +24,12 @@ from ..measured.names import by_position, parameter_names
 from ..measured.units import magnitude, without_units
 from ..report.content import ROWS
 from ..single import CurveProblem
-from .chunk import INVALID, Chunk, Job, Solved, Vectorization, empty_fields
+from .chunk import Job, Vectorization, empty_fields
 from .data import BatchData
-from .model import PROBES, BatchModel, spread_out
+from .division import as_result, get_to_know_model, solve_apart
+from .model import BatchModel
 from .shared import read_shared, solve_shared
 
-CHUNK_FITS = 16_384  # enough for the few slow fits of a chunk not to matter
-CHUNK_NUMBERS = 2**22  # and fewer if their data or matrices would hold more numbers than this
-SINGLES = 64  # the size of a chunk whose fits are all solved singly
-WAVE = 16  # chunks that are handed to `workers` at a time, unless there are more processes
 MOST_ROWS = 32  # with more linear rows than this, single solves are faster
 VECTORIZED = {"ftol", "xtol", "gtol", "max_nfev", "loss", "f_scale"}
 
@@ -161,29 +153,11 @@ def curve_fit_batch(
     plan = _vectorization(single) if sigma_x is None else None
     job = Job(single, model, plan, data.correlated, p0 is not None, are_counts)
     result = _solve_jointly(job, data, common, workers, verbose) if common else None
-    result = result or _solve_apart(job, data, workers, verbose)
+    result = result or solve_apart(job, data, workers, verbose)
     note(result, names=names, **({"shared": common} if common else {}))
     if joint := joint_of(result):
         note(joint.result, names=_joint_names(names, common, joint.places))
     return result
-
-
-def _solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> OptimizeResult:
-    fields, notes = empty_fields(data.count, data.n), dict[str, str]()
-    try:
-        with Workers(workers) as pool:
-            _get_to_know_model(job, data, notes)
-            _solve_chunks(job, data, pool, Solved(fields, notes), verbose)
-    except KeyboardInterrupt as interrupt:
-        job.is_cancelled = True
-        vars(interrupt)["result"] = _result(fields, data.shape)
-        interrupt.add_note("The fits that had ended are in this exception's attribute `result`.")
-        raise
-    if data.count and (fields["status"] == INVALID).all():
-        _say_why_none_started(job, data)
-    for message in notes.values():
-        warn(message)
-    return _result(fields, data.shape)
 
 
 def _solve_jointly(
@@ -195,18 +169,18 @@ def _solve_jointly(
             f"`workers` must be None with `shared`, which makes one fit, got {show(workers)}."
         )
     fields, notes = empty_fields(data.count, data.n), dict[str, str]()
-    if not _get_to_know_model(job, data, notes, is_joint=True):
+    if not get_to_know_model(job, data, notes, is_joint=True):
         return None
     chunk = data.chunk(0, data.count)
     if not job.has_start:
         with Quiet():
-            apart = _solve_apart(job, data, None, verbose).x.reshape(chunk.x0.shape)
+            apart = solve_apart(job, data, None, verbose).x.reshape(chunk.x0.shape)
         chunk = chunk._replace(x0=np.where(np.isnan(apart), chunk.x0, apart))
     job.single = job.single._replace(keywords={**job.single.keywords, "verbose": verbose})
     joint, more = solve_shared(job, chunk, shared, fields)
     for message in [*notes.values(), *more]:
         warn(message)
-    result = _result(fields, data.shape)
+    result = as_result(fields, data.shape)
     vars(result)[JOINT] = joint._replace(places=joint.places.reshape(result.x.shape))
     return result
 
@@ -216,11 +190,6 @@ def _joint_names(names: list[str], shared: list[int], places: Array) -> list[str
     own = [name for k, name in enumerate(names) if k not in shared]
     fits = np.flatnonzero(places.reshape(-1, len(names))[:, 0] >= 0)[:ROWS]
     return [names[k] for k in shared] + [f"{name}[{fit}]" for fit in fits for name in own]
-
-
-def _result(fields: dict[str, Array], shape: tuple[int, ...]) -> OptimizeResult:
-    fields = {**fields, "success": fields["status"] > 0}
-    return OptimizeResult({k: v.reshape(shape + v.shape[1:]) for k, v in fields.items()})
 
 
 def _vectorization(single: CurveProblem) -> Vectorization | None:
@@ -245,78 +214,3 @@ def _vectorization(single: CurveProblem) -> Vectorization | None:
     settings = check.check_settings("lmm-ip", tolerances, given.get("max_nfev"), None, {}, layout)
     loss = check_loss(given.get("loss", "linear"), given.get("f_scale", 1.0), ignored)
     return Vectorization(polyhedron, loss, settings.tolerances, settings.max_nfev)
-
-
-def _solve_chunks(job: Job, data: BatchData, pool: Workers, solved: Solved, verbose: int) -> None:
-    """Fill in `solved`. Only a few chunks are in memory at a time."""
-    numbers = max(data.m, (data.n + 1) * (data.n + len(job.single.items) + 1) * 8)
-    size = max(1, min(CHUNK_FITS, CHUNK_NUMBERS // numbers)) if job.vectorization else SINGLES
-    wave = max(WAVE, 2 * pool.count) if pool.are_parallel else 1
-    size = max(1, min(size, math.ceil(data.count / min(wave, 2 * pool.count))))
-    places = [slice(i, min(i + size, data.count)) for i in range(0, data.count, size)]
-
-    def record(some: list[slice], i: int, end: Solved) -> None:
-        for name, values in end.fields.items():
-            solved.fields[name][some[i]] = values
-        solved.notes.update(end.notes | solved.notes)
-        if verbose:
-            done, last = some[i].stop, "\n" if some[i].stop == data.count else ""
-            print(f"\r{done:,} of {data.count:,} fits", end=last, file=sys.stderr, flush=True)
-
-    for first in range(0, len(places), wave):
-        some = places[first : first + wave]
-        chunks = [data.chunk(place.start, place.stop) for place in some]
-        if pool.are_parallel:
-            pool.each(job.solve, chunks, {}, partial(record, some))
-        else:  # in place, so that an interrupt loses no fit that has ended
-            views = {name: array[some[0]] for name, array in solved.fields.items()}
-            record(some, 0, job.solve(chunks[0], views))
-
-
-def _first_usable(data: BatchData) -> Chunk | None:
-    """Some fits whose data, start and bounds are usable."""
-    first, size = 0, SINGLES
-    while first < data.count:
-        chunk = data.chunk(first, min(first + size, data.count))
-        if (usable := np.flatnonzero(chunk.usable())).size:
-            return chunk.some(usable)
-        first, size = first + size, max(size, min(2 * size, CHUNK_NUMBERS // data.m))
-    return None
-
-
-def _get_to_know_model(
-    job: Job, data: BatchData, notes: dict[str, str], is_joint: bool = False
-) -> bool:
-    """Find out how the model takes `xdata`, and whether it broadcasts, at feasible points.
-
-    False if no data set is usable.
-    """
-    if (chunk := _first_usable(data)) is None:
-        return False
-    data.settle_xdata(job.single.f, _feasible_probes(job, chunk)[1][:, 0])
-    if (chunk := _first_usable(data)) and (job.vectorization or is_joint):
-        fits, probes = _feasible_probes(job, chunk)
-        complaints = job.model.learn(probes, chunk.xdata.some(fits))
-        notes.update(zip(complaints, complaints))
-    return chunk is not None
-
-
-def _feasible_probes(job: Job, chunk: Chunk) -> tuple[Array, Array]:
-    """Some fits of a chunk, and for each a point near its start."""
-    fits = np.linspace(0, len(chunk.y) - 1, PROBES).astype(int)
-    x0, lb, ub = chunk.x0[fits].T, chunk.lb[fits].T, chunk.ub[fits].T
-    probes = spread_out(np.clip(x0, lb, ub), lb, ub)
-    if job.single.items:
-        projected = np.transpose([job.project(*case) for case in zip(probes.T, lb.T, ub.T)])
-        if (exists := ~np.isnan(projected[0])).any():
-            return fits[exists], projected[:, exists]
-    return fits, probes
-
-
-def _say_why_none_started(job: Job, data: BatchData) -> None:
-    """If no fit has an answer because the model raises, the caller gets its exception."""
-    if chunk := _first_usable(data):
-        try:
-            job.solve_singly(chunk, 0, guarded=False)
-        except UndefinedStart as error:
-            warn(f"No fit could start. {error}")
