@@ -36,5 +36,14 @@ class Joint(NamedTuple):
         return self
 
 
+def refuse_batch(result: Any) -> None:
+    """The fits of a batch without shared parameters remember nothing."""
+    if isinstance(result, OptimizeResult) and "cov" in result and "fun" not in result:
+        raise ValueError(
+            "`result` must be that of one fit, but comes from `curve_fit_batch` without `shared`, "
+            "or was unpickled. Read its field `cov`, or fit one data set with `curve_fit`."
+        )
+
+
 def joint_of(result: Any) -> Joint | None:
     return getattr(result, "__dict__", {}).get(KEY)

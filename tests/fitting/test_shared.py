@@ -106,3 +106,8 @@ def test_all_parameters_shared():
 def test_bad_input(keywords, message):
     with pytest.raises(ValueError, match=message):
         shared(**keywords)
+
+
+def test_a_batch_that_shares_nothing_has_no_intervals():
+    with pytest.raises(ValueError, match="without `shared`"):
+        lm.confidence_interval(shared(shared=()))

@@ -95,11 +95,9 @@ class Job:
     @property
     def whitening(self) -> Array | None:
         """It multiplies each row of correlated residuals from the right."""
-        return (
-            None
-            if self.correlated is None
-            else np.linalg.inv(np.linalg.cholesky(self.correlated)).T
-        )
+        if self.correlated is None:
+            return None
+        return np.linalg.inv(np.linalg.cholesky(self.correlated)).T
 
     def solve(self, chunk: Chunk, fields: dict[str, Array] | None = None) -> Solved:
         """Solve all fits together, and then singly any that are left, into any given `fields`."""
@@ -190,16 +188,10 @@ class Job:
 
     def _covariances(self, found: Results, chunk: Chunk, problem: BatchProblem) -> Array:
         """The (n, n, b) matrices, with infinities where `curve_fit` has them."""
-        cov, degrees, is_absolute = (
-            found.inverse,
-            self._counts(chunk) - found.rank,
-            self.single.absolute_sigma,
-        )
-        factors = (
-            np.ones(degrees.size)
-            if is_absolute
-            else np.where(degrees > 0, 2 * found.cost / degrees, np.inf)
-        )
+        cov, degrees = found.inverse, self._counts(chunk) - found.rank
+        is_absolute = self.single.absolute_sigma
+        factors = np.where(degrees > 0, 2 * found.cost / degrees, np.inf)
+        factors = np.ones(degrees.size) if is_absolute else factors
         if problem.loss:
             good = np.flatnonzero(found.status > 0)
             for block, residuals in problem.residuals(good, found.x[:, good]):
@@ -208,11 +200,8 @@ class Job:
                 factors[fits] = huber_variance(
                     problem.loss, residuals, found.rank[fits], is_absolute, present
                 )
-        cov = np.where(
-            np.isinf(cov) | (np.isinf(factors) & (cov != 0)),
-            np.inf,
-            cov * np.where(factors < np.inf, factors, 0.0),
-        )
+        is_unknown = np.isinf(cov) | (np.isinf(factors) & (cov != 0))
+        cov = np.where(is_unknown, np.inf, cov * np.where(factors < np.inf, factors, 0.0))
         if not self.single.items:
             is_free = ~(np.isfinite(chunk.lb) | np.isfinite(chunk.ub)).any(axis=1)
             cov = np.where(is_free & np.isinf(cov).any(axis=(0, 1)), np.inf, cov)

@@ -33,10 +33,8 @@ class BatchData:
         are_counts: bool,
     ) -> None:
         xdata, ydata, p0, sigma, bounds, sigma_x = arrays
-        self.are_counts, self._sigma_x = (
-            are_counts,
-            None if sigma_x is None else _lazy(sigma_x, "sigma_x"),
-        )
+        self.are_counts = are_counts
+        self._sigma_x = None if sigma_x is None else _lazy(sigma_x, "sigma_x")
         check_nan_policy(nan_policy)
         self.check_finite = check_finite
         self.nan_policy, self._y = nan_policy, _lazy(ydata, "ydata")

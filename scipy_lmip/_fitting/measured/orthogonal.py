@@ -130,15 +130,9 @@ class OrthogonalModel(CurveModel):
             trial = feet.shifts + lengths * step
             misses = self._misses(self._moved(trial), parameters)
             gains = (new := _squares(misses) + _squares(trial)) <= squares * (1 + 4 * EPS)
-            shifts, misses = (
-                np.where(gains, trial, feet.shifts),
-                np.where(gains, misses, feet.misses),
-            )
-            feet, squares, last = (
-                self._feet(shifts, misses, parameters),
-                np.fmin(new, squares),
-                step,
-            )
+            shifts = np.where(gains, trial, feet.shifts)
+            feet = self._feet(shifts, np.where(gains, misses, feet.misses), parameters)
+            squares, last = np.fmin(new, squares), step
             step, least = feet.step()
             ratio = _squares(last) / np.einsum("km,km->m", last, last - step)
             guess = np.clip(lengths * np.where(ratio > 0, ratio, 1 / SHORTER), *LENGTHS)

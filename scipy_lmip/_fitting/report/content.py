@@ -103,11 +103,10 @@ class FitReport:
         side, memo = int(np.ravel(self.result.active_mask)[k]), recall(self.result)
         is_fixed = bool(side and memo and memo.polyhedron and memo.polyhedron.equal[k])
         mark = ["", "on its upper bound", "on its lower bound"][side]
-        if is_fixed or (error == 0 and not side and self.result.cost):
-            mark, ends = (
-                "fixed" if is_fixed else "held by the constraints",
-                None if is_fixed else ends,
-            )
+        if is_fixed:
+            mark, ends = "fixed", None
+        elif error == 0 and not side and self.result.cost:
+            mark = "held by the constraints"
         elif error == np.inf:
             mark = "undetermined"
         elif ends and np.isinf(ends).any() and not side:

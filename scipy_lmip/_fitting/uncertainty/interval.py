@@ -16,7 +16,7 @@ from ..._problem.arguments import SCIPY_METHODS, dense_limit
 from ..._problem.call import Caller
 from ..._problem.workers import Workers
 from ..interval import Interval
-from ..joint import joint_of
+from ..joint import joint_of, refuse_batch
 from .binding import binding_inequalities
 from .profiles import Profiles
 from .pull import Fit
@@ -116,6 +116,7 @@ def confidence_interval(
             joint.result, joint.wrap(of), level, absolute_sigma, method=method
         )
         return ends if of else Interval(*map(joint.spread, ends))
+    refuse_batch(result)
     if not np.all(result.get("success", True)):
         reason = f"status {show(result.status)}: {result.get('message', '')}"
         raise ValueError(f"`result` must be a success, got {reason}")

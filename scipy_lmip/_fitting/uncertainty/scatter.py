@@ -128,10 +128,8 @@ class Scatter:
 
     def _settle(self, variances: Array, unknown: Array, is_of_x: bool) -> tuple[Array, float]:
         """Which quantities have no finite variance, and the noise's factor on the others."""
-        reason, factor = (
-            "the data do not determine them",
-            noise_variance(self.result, self.m - self.degrees, self.is_absolute),
-        )
+        reason = "the data do not determine them"
+        factor = noise_variance(self.result, self.m - self.degrees, self.is_absolute)
         if factor == math.inf and (variances > 0).any():
             unknown = unknown | (variances > 0)
             reason = (
