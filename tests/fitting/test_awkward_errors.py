@@ -1,9 +1,7 @@
 """Intervals and covariances where a profile or a decomposition can go astray."""
 
 import math
-import tracemalloc
-import warnings
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -17,24 +15,9 @@ from scipy_lmip import (
 )
 
 from ..helpers import result_of
+from .watching import peak_bytes, recorded
 
 T = np.linspace(0, 4, 20)
-
-
-@contextmanager
-def recorded():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield caught
-
-
-def peak_bytes(action):
-    tracemalloc.start()
-    try:
-        action()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def global_fit(sets):

@@ -6,10 +6,9 @@ import subprocess
 import sys
 import threading
 import time
-import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import dask.array as da
 import numpy as np
@@ -25,6 +24,8 @@ from scipy_lmip import (
     curve_fit,
     curve_fit_batch,
 )
+
+from .watching import peak_bytes, recorded
 
 T = np.linspace(0, 4, 20)
 
@@ -44,22 +45,6 @@ def decays(count):
 
 def result_of(*arguments, **keywords):
     return curve_fit(*arguments, full_output=True, **keywords)[2]["result"]
-
-
-@contextmanager
-def recorded():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield caught
-
-
-def peak_bytes(action):
-    tracemalloc.start()
-    try:
-        action()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def test_covariance_matrix_with_as_many_fits_as_observations():
