@@ -298,8 +298,8 @@ class DefaultMethod:
         scale = self.scaling.update(linear.jacobian, (point.x, linear.residual))
         error = self.problem.function.error
         self.model = build_model(point.x, linear.residual, linear.jacobian, scale, error)
-        is_full = self.model.rank(0.0) == point.x.size
-        self._rank = point.x.size if is_full else max(self._rank, self.model.rank(WEAK))
+        if self._rank < (n := point.x.size):
+            self._rank = n if self.model.rank(0.0) == n else max(self._rank, self.model.rank(WEAK))
 
     def _start_at(self, point: Point, linear: Linearization, radius: float) -> None:
         """Go on from a point, forgetting what earlier steps taught."""
