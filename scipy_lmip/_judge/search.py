@@ -111,12 +111,12 @@ class Search:
             cause, rise = self._along(step)
             if cause is verdicts.WALL and rise is not None:
                 return self._along_wall(model, rise * step.d)
-            if cause is verdicts.SMOOTH and rise is not None and not causes:
+            # Leaps and turns along a smooth valley cost a factorisation each: the run's own job.
+            is_costly = cause is verdicts.SMOOTH and model.x.size > DECOMPOSABLE
+            if cause is verdicts.SMOOTH and rise is not None and not (causes or is_costly):
                 leap_along(self.rays, step)
             causes.append(cause)
             worthwhile = self.point.cost - self.rays.best.cost > WORTHWHILE * step.predicted
-            # Turns along a smooth valley cost a factorisation each, and are the run's own job.
-            is_costly = cause is verdicts.SMOOTH and model.x.size > DECOMPOSABLE
             if rise is None or worthwhile or is_costly:
                 return min(causes, key=verdicts.PRECEDENCE.index)
             if causes == [verdicts.KINK] and self.problem.function.differences:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Array, Scale
+from .._common import Array, Scale, all_finite
+from .dense import eigenpairs
 
 
 class HessianRoot(NamedTuple):
@@ -19,11 +20,11 @@ def hessian_root(scaled_hessian: Array, scale: Scale, singular: float) -> Hessia
 
     Eigenvalues count by their magnitudes, and are raised to the share `singular` of the largest.
     """
-    if not np.isfinite(scaled_hessian).all():
+    if not all_finite(scaled_hessian.ravel()):
         return None
-    values, vectors = np.linalg.eigh(scaled_hessian)
+    values, vectors, failed = eigenpairs(scaled_hessian)
     floor = singular * values[-1]
-    if not floor > 0:
+    if failed or not floor > 0:
         return None
     root = np.sqrt(np.maximum(abs(values), floor))
     return HessianRoot((vectors * root).T * scale, (vectors / root).T / scale)

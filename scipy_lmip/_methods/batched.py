@@ -14,7 +14,7 @@ from .._problem.batched import BatchProblem, difference_offsets
 from .._subproblem.programs.batched import Face, Programs, constrained_values, minimize
 from .approach import NEAR_MINIMUM, TO_BOUNDARY, shares_of_room
 from .convergence import SLOW_GAIN, SLOW_STEPS
-from .damping import FIRST_RADIUS, POOR, resized
+from .damping import FIRST_RADIUS, GOOD, GROWTH, POOR, shrunk
 from .default import ACCEPTABLE
 from .path import are_apart, geometric
 from .reach import LEAP, sizes_of
@@ -141,7 +141,9 @@ class BatchedMethod:
         accepted = (cost < limit) & np.isfinite(total(norms)) & ~faded.any(axis=0)
         ratio = (fits.cost - cost) / predicted
         ratio = np.where(accepted | (ratio <= ACCEPTABLE), ratio, -np.inf)
-        fits.radius = resized(fits.radius, length, -total(d * fits.gradient), predicted, ratio)
+        less = shrunk(np.fmin(length, fits.radius), -total(d * fits.gradient), ratio * predicted)
+        more = np.maximum(fits.radius, (ratio > GOOD) * GROWTH * length)
+        fits.radius = np.where(ratio < POOR, less, more)
         turns = has_choice & ~(ratio > POOR) & are_apart(fits.x, d)
         fits.is_geometric = fits.is_geometric ^ turns
         gain = (fits.cost - cost) / abs(fits.cost)

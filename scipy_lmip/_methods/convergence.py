@@ -3,7 +3,7 @@
 import math
 
 from .._common import EPS, TINY, norm
-from .._judge.offer import largest_cosine
+from .._judge.offer import NEGLIGIBLE, largest_cosine
 from .._linalg.model import DECOMPOSABLE, Model
 from .._problem.arguments import Tolerances
 from .._region.region import Region
@@ -50,7 +50,7 @@ class Convergence:
         self._rough.clear()
         self._negligible_cost = self.xtol**2 * cost
         self.suspects_jacobian, self._just_resumed = False, True
-        self._predicted, self._slow = 0.0, 0
+        self._predicted, self._gained, self._slow = 0.0, math.inf, 0
 
     def retry(self) -> None:
         """The Jacobian has been refined. If the next step fails, the last proposal stands."""
@@ -82,13 +82,15 @@ class Convergence:
         vanished = cost <= self._negligible_cost
         return rate * predicted <= self.fine * cost or length <= self.xtol * terms or vanished
 
-    def is_stalled(self, step: Step, rejected: Trial, model: Model) -> bool:
+    def is_stalled(self, step: Step, rejected: Trial, model: Model, cost: float) -> bool:
         """Whether to give up on shortening the step, after a trial that failed."""
         # Along the edge of the domain only the judge can find the way.
         at_edge = self._just_resumed and rejected.point.cost == math.inf
         retrying, self._retrying = self._retrying, False
         terms = model.terms
         if retrying or at_edge or step.length <= self.xtol * terms:
+            return True
+        if step.predicted <= NEGLIGIBLE * self.ftol * abs(cost):  # and a shorter step's is less
             return True
         # No shorter step mends a kink, noise or a wrong Jacobian.
         error = norm(rejected.error) if rejected.point.cost < math.inf else 0.0
@@ -115,9 +117,10 @@ class Convergence:
             and step.length < SHORT_STEP * (terms + norm(model.residual))
             and norm(accepted.error) > 1e3 * EPS * terms
         )
-        little = (
-            max(self.ftol, SLOW_GAIN) if step.mu > TINY and not self._is_large else self.ftol
-        ) * cost
-        self._slow = self._slow + 1 if gained <= little else 0
+        is_damped, last, self._gained = step.mu > TINY, self._gained, gained
+        if is_damped and gained <= min(NEGLIGIBLE * self.ftol * cost, last):
+            return True  # far below the tolerance, and still falling
+        little = max(self.ftol, SLOW_GAIN) if is_damped and not self._is_large else self.ftol
+        self._slow = self._slow + 1 if gained <= little * cost else 0
         converged = self.has_converged(step.predicted, cost, step.length, terms)
         return (converged and not step.mu) or self._slow >= self._patience

@@ -30,16 +30,10 @@ def gain_ratio(actual: float, predicted: float) -> float:
     return actual / predicted if predicted > 0 and actual > -math.inf else -math.inf
 
 
-def resized(
-    radius: Any, length: Any, slope: Any, predicted: Any, ratio: Any, growth: float = GROWTH
-) -> Any:
-    """The radius after a trial, for one fit or many. `slope` is the cost's fall along the step."""
+def shrunk(length: Any, slope: Any, gained: Any) -> Any:
+    """The radius after a poor trial, for one fit or many. `slope` is the cost's fall along it."""
     # The minimiser of the parabola through the cost, its slope and the trial's cost
-    share = np.fmin(
-        np.fmax(np.divide(0.5 * slope, slope - ratio * predicted), SHRINK[0]), SHRINK[1]
-    )
-    grown = np.maximum(radius, (ratio > GOOD) * growth * length)
-    return np.where(ratio < POOR, share * np.fmin(length, radius), grown)
+    return length * np.fmin(np.fmax(np.divide(0.5 * slope, slope - gained), SHRINK[0]), SHRINK[1])
 
 
 class TrustRegion:
@@ -53,12 +47,14 @@ class TrustRegion:
 
     def update(self, step: Step, ratio: float, error: float = 1.0) -> None:
         """Resize after a trial with this gain ratio, and this relative error of the linear F."""
-        if not POOR <= ratio <= GOOD:
+        if ratio < POOR:
+            slope = step.predicted + 0.5 * norm(step.image) ** 2
+            length = min(self.radius, step.length)
+            self.radius = float(shrunk(length, slope, ratio * step.predicted))
+        elif ratio > GOOD:
             # The error grows with the length. Where steps are costly, go as far as it allows.
             reach = 0.0 if self.steps.cheap else LINEAR / max(error, LINEAR / FASTEST_GROWTH)
-            slope = step.predicted + 0.5 * norm(step.image) ** 2
-            trial = step.length, slope, step.predicted, ratio
-            self.radius = float(resized(self.radius, *trial, max(GROWTH, reach)))
+            self.radius = max(self.radius, max(GROWTH, reach) * step.length)
 
     def is_cheap(self, model: Model) -> bool:
         """Whether solving again costs little beside an iteration."""

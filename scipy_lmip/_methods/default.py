@@ -192,7 +192,7 @@ class DefaultMethod:
             self.run.pass_over(trial.point)
         ratio = trial.ratio if trial.ratio <= ACCEPTABLE else -math.inf  # a safeguard refused it
         self.trust.update(step, ratio, trial.relative_error)
-        is_stalled = self.convergence.is_stalled(step, trial, self.model)
+        is_stalled = self.convergence.is_stalled(step, trial, self.model, self.point.cost)
         return self._ask_judge() if not self._steps_over_jumps() and is_stalled else None
 
     def _compute_step(self, newton: NewtonModel | None) -> Step:

@@ -52,14 +52,11 @@ class Reach:
     ) -> tuple[list[int], list[int]]:
         """The amplitudes that are to grow at once, and the variables that d would send too far."""
         x, may_hasten, self._may_hasten = model.x, self._may_hasten, False
-        if (
-            hastens := may_hasten
-            and isinstance(model.jacobian, DenseJacobian)
-            and _lacks_amplitude(model)
-        ):
+        is_dense = isinstance(model.jacobian, DenseJacobian)
+        if hastens := may_hasten and is_dense and _lacks_amplitude(model):
             d = model.minimizer(0.0)
             allowed, asked = np.ones(x.size), abs(d)
-        elif norm(d) > ACROSS:
+        elif norm(d) > ACROSS and norm(d / sizes_of(x)) > ACROSS:
             allowed, asked = np.where(d * x < 0, ACROSS, LEAP), np.zeros(x.size)
         else:
             return [], []

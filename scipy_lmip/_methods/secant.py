@@ -78,4 +78,4 @@ class Secant:
         if self.matrix is None:
             self._updates.append((miss, size))
         else:
-            self.matrix = self.matrix + np.outer(miss, miss / size)
+            self.matrix = self.matrix + miss[:, None] * (miss / size)

@@ -159,3 +159,15 @@ def test_partly_float32_model():
     best = least_squares(fun, [5, 10, 2.0], args=(t,)).cost
     fit = solve(fun, [5, 10, 2.0])
     assert fit.cost < 1.001 * best, (fit.status, fit.cost, best)
+
+
+def test_steps_far_below_the_tolerance_end_a_crawl():
+    """On the way to an infimum, at most a few steps may gain less than a tenth of `ftol`."""
+    costs = []
+
+    def note(intermediate_result):
+        costs.append(intermediate_result.cost)
+
+    result = solve(lambda x: 1 + 1 / x, 1.0, callback=note)
+    assert result.success and result.cost < 0.5 * (1 + 1e-7)
+    assert np.count_nonzero(-np.diff(costs) < 1e-9 * result.cost) <= 2
