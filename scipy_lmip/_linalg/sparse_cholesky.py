@@ -14,6 +14,8 @@ from .ordering import Ordering
 
 SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to the diagonal, if rounding needs any
 
+CG_OVERHEAD = 2e4  # of the interpreter, for one conjugate-gradient step, in multiply-adds
+
 
 class SparseCholesky:
     """A symmetric CSR matrix, to be factored with any added diagonal and on any free set.
@@ -24,7 +26,7 @@ class SparseCholesky:
     def __init__(self, matrix: Matrix, ordering: Ordering | None = None) -> None:
         self.matrix, self.ordering = matrix, ordering or Ordering(matrix)
         self.fill, self.work = self.ordering.fill, self.ordering.work
-        self.products = self.work / (matrix.nnz + 10 * matrix.shape[0])
+        self.products = self.work / (matrix.nnz + 10 * matrix.shape[0] + CG_OVERHEAD)
 
     def factor(self, damping: Array, free: Array | None = None) -> Solve:
         """A solver for matrix[free, free] + diag(damping). It takes vectors or columns of them."""

@@ -96,7 +96,14 @@ class NormalMatrix:
                 factored.append(self._factor(damping, free))
             return factored[0](b)
 
-        return by_columns(solve)
+        def solve_columns(b: Array) -> Array:
+            """One factorisation serves all columns, where each would need its own iterations."""
+            is_long = b.ndim == 2 and budget < CG_WORTH_TRYING * b.shape[1]
+            if is_long and not factored and self.is_affordable(np.inf):
+                factored.append(self._factor(damping, free))
+            return factored[0](b) if factored else by_columns(solve)(b)
+
+        return solve_columns
 
     def _scaled_product(self, damping: Array, free: Array | None) -> tuple[Solve, Array]:
         """The product in the variables that give a unit diagonal, and their units."""

@@ -11,6 +11,15 @@ SHARED = 5  # a variable in this many times the usual number of rows is a parame
 FIRST_PASSES = 5  # later points start from the last units, and take one
 
 
+def count_rows(rows: Matrix) -> tuple[Array, Array]:
+    """The number of rows that each variable is in, and whether that makes it a shared parameter."""
+    if sparse.issparse(rows):
+        counts = np.bincount(rows.indices, minlength=rows.shape[1])
+    else:
+        counts = np.count_nonzero(rows, axis=0)
+    return counts, counts >= SHARED * max(counts.mean(), 1)
+
+
 class Balance:
     """`weights` make each row as long as a column of J, and `scale` is D for both together.
 
@@ -53,11 +62,7 @@ class Balance:
 
         On a fine mesh it hardly shows in each row, but its effect adds up along the chain.
         """
-        if sparse.issparse(rows):
-            counts = np.bincount(rows.indices, minlength=x.size)
-        else:
-            counts = np.count_nonzero(rows, axis=0)
-        self.is_shared = counts >= SHARED * max(counts.mean(), 1)
+        counts, self.is_shared = count_rows(rows)
         self._size = np.maximum(self._size, abs(x))
         raised = np.clip(norm(scale * x) / self._size, scale, counts * scale)
         return np.where(self.is_shared & (self._size > 0), raised, scale)

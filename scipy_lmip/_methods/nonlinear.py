@@ -7,6 +7,7 @@ from .._judge import Stop, verdicts
 from .._problem.constraints import Constraints
 from .._problem.problem import Linearization, Point
 from .._subproblem.steps.linearized import LinearizedSteps
+from .balance import count_rows
 from .lagrangian import LagrangianMethod
 from .run import Outcome, Run
 from .sequential import GAVE_UP, Iterate, SequentialMethod
@@ -27,8 +28,10 @@ class NonlinearMethod:
         is_warm: bool = False,
     ) -> None:
         self.run, self.constraints = run, constraints
-        # Where the data see every variable, a soft start lets them choose the basin.
-        self._is_soft = linear.jacobian.is_full and not is_warm
+        # A soft start lets the data choose the basin. But a parameter that only the constraints
+        # feel, as that of an ODE, would be fitted to the noise in the variables that it ties.
+        is_shared = count_rows(constraints.jacobian(start.x))[1]
+        self._is_soft = bool(linear.jacobian.norms[is_shared].all()) and not is_warm
         self.multipliers: Array = np.zeros(constraints.count)
         self.now = Iterate(start, linear, self.multipliers)
         self._best: Point | None = None  # the cheapest point that met the constraints

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.optimize import nnls
+from scipy.optimize import LinearConstraint, nnls
 
 from benchmarks import peers
 from benchmarks.problems import workloads
 from scipy_lmip import Simplex
+from scipy_lmip._linalg import sparse_normal
 
 from ..helpers import KINDS, fit_linear, solve
 
@@ -129,3 +130,25 @@ def test_robust_fit_with_a_free_gauge():
     result = peers.ours(problem)
     assert result.success
     assert peers.trf(replace(problem, x0=result.x), max_nfev=5).cost > result.cost * (1 - 1e-7)
+
+
+def test_rows_in_a_border_share_one_factorisation(monkeypatch):
+    """One system of this pattern is solved fastest by iterating, but forty are not."""
+    rng, n, runs = np.random.default_rng(0), 600, []
+    scattered = sparse.random_array((n, n), density=3 / n, random_state=rng)
+    matrix = sparse.vstack([3 * sparse.eye_array(n), scattered], "csr")
+    rows, data = rng.standard_normal((40, n)), rng.standard_normal(2 * n)
+    iterate = sparse_normal.conjugate_gradients
+    monkeypatch.setattr(
+        sparse_normal, "conjugate_gradients", lambda *a, **k: runs.append(1) or iterate(*a, **k)
+    )
+    result = solve(
+        lambda x: matrix @ x - data,
+        np.zeros(n),
+        lambda x: matrix,
+        constraints=LinearConstraint(rows, 0, 0),
+    )
+    system = np.block([[(matrix.T @ matrix).toarray(), rows.T], [rows, np.zeros((40, 40))]])
+    expected = np.linalg.solve(system, np.r_[matrix.T @ data, np.zeros(40)])[:n]
+    assert_allclose(result.x, expected, atol=1e-6)
+    assert result.success and len(runs) < 40

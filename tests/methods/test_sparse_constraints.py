@@ -220,3 +220,39 @@ def test_constraints_that_are_repeated_and_outnumber_the_unknowns():
     result = solve(lambda x: x - target, np.ones(3), constraints=NonlinearConstraint(spheres, 0, 0))
     assert result.success
     assert_allclose(result.x, np.full(3, 3**-0.5), atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_unmeasured_flows_are_not_switched_off(seed):
+    """Each cell splits a stream in two. At zero flow any grades balance, so that is a trap."""
+    rng, cells, minerals = np.random.default_rng(seed), 60, 4
+    masses = [500 * rng.dirichlet(np.ones(minerals + 1))]
+    for cell in range(cells):
+        recovery = rng.uniform(0.2, 0.8, minerals + 1)
+        masses += [masses[cell] * recovery, masses[cell] * (1 - recovery)]
+    streams, flows = len(masses), np.sum(masses, axis=1)
+    truth = np.r_[flows, (np.array(masses).T[1:] / flows).ravel()]
+    measured = truth * rng.lognormal(0, 0.06, truth.size)
+    is_seen = np.r_[np.arange(streams) % 3 == 0, np.ones(minerals * streams, bool)]
+    weights = sparse.diags_array(1 / measured, format="csr")[np.flatnonzero(is_seen)]
+    every = sparse.eye_array(streams, format="csr")
+    nodes = every[:cells] - every[1::2] - every[2::2]
+    stacked = sparse.block_diag([nodes] * minerals, "csr")
+
+    def balances(x):
+        return stacked @ (np.tile(x[:streams], minerals) * x[streams:])
+
+    def slopes(x):
+        by_flow = sparse.diags_array(x[streams:]) @ sparse.vstack([every] * minerals)
+        by_grade = sparse.diags_array(np.tile(x[:streams], minerals))
+        return stacked @ sparse.hstack([by_flow, by_grade], "csr")
+
+    totals = sparse.hstack([nodes, sparse.csr_array((cells, minerals * streams))], "csr")
+    result = solve(
+        lambda x: weights @ x - 1,
+        np.where(is_seen, measured, 50.0),
+        lambda x: weights,
+        bounds=(0, np.inf),
+        constraints=[LinearConstraint(totals, 0, 0), NonlinearConstraint(balances, 0, 0, slopes)],
+    )
+    assert result.success and result.cost < 0.5 * np.sum((weights @ truth - 1) ** 2)
