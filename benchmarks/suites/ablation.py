@@ -21,7 +21,7 @@ SWITCHES = {  # a name in the package, and the value that switches its heuristic
     "search for a start": ("_fitting.start.ROUNDS", 0),
     "second-order corrections": ("_methods.trial.CORRECTIONS", 0),
     "steps in the logarithms": ("_methods.path.APART", math.inf),
-    "secant term": ("_methods.secant.Secant.update", lambda *_: None),
+    "secant term": ("_methods.secant.Secant.learn", lambda *_, **__: None),
     "plateau test": ("_methods.default.FADED", 0.0),
     "relative scale": ("_methods.scaling.FEW", 0),
     "scale by the rows touched": ("_methods.scaling._locality", lambda _: None),

@@ -33,10 +33,8 @@ class PlainCall(NamedTuple):
         """The loop at the start, where the residuals are f."""
         x, limits = self.x0, self.limits
         upper = limits[1].tolist() if limits else [np.inf] * x.size
-        point, slopes_at = (
-            Point(x, f, 0.5 * inner(f, f)),
-            ForwardSlopes(around, upper, self.diff_step),
-        )
+        point = Point(x, f, 0.5 * inner(f, f))
+        slopes_at = ForwardSlopes(around, upper, self.diff_step)
         convergence = Convergence(self.tolerances, x.size, point.cost)
         loop = PlainLoop(point, (value, slopes_at), limits, convergence)
         if f.size >= x.size and 0 < point.cost < np.inf:

@@ -89,10 +89,8 @@ class BatchedSearch:
     def _step(self, free: Array, damping: float, gradient: Array | None = None) -> Array:
         hessian = self.at.gram.copy()
         diagonal(hessian)[:] *= 1 + damping
-        factor, gradient = (
-            cholesky(hessian, free),
-            self.at.gradient if gradient is None else gradient,
-        )
+        factor = cholesky(hessian, free)
+        gradient = self.at.gradient if gradient is None else gradient
         return -backward(factor, forward(factor, gradient * free))
 
     def _along(self, d: Array, chosen: Array) -> None:

@@ -51,7 +51,7 @@ class DefaultMethod:
         self._is_ordinary = self._is_small and radius == 1  # whether to try the plain loop next
         self._damped: tuple[Array, Array, float] | None = None  # as a plain loop has left it
         self._stop: Stop | None = None  # at which a plain loop has ended already
-        self._is_due = False  # whether it has converged, so that the judge is to be asked
+        self._is_due = False  # whether the run proposes to stop, so that the judge is to be asked
         self._is_set_up = False  # the usual fit never needs the trust region and its helpers
 
     def solve(self) -> Outcome:
@@ -103,10 +103,13 @@ class DefaultMethod:
         return loop.stop if loop.point is self.point else None
 
     def _iterate(self) -> Stop | None:
+        """The judge is asked only after the step is over, when the old factors have been freed."""
+        stop = None if self._is_due else self._take_step()
+        is_due, self._is_due = self._is_due, False
+        return self._ask_judge() if is_due else stop
+
+    def _take_step(self) -> Stop | None:
         """Compute a step, try it, and accept or reject it."""
-        if self._is_due:
-            self._is_due = False
-            return self._ask_judge()
         self._build_model()
         newton = newton_model(self.model, self.secant)
         step = self._compute_step(newton)
@@ -115,7 +118,8 @@ class DefaultMethod:
         if self._has_done_enough(step):
             return UNJUDGED
         if self.convergence.promises_too_little(self.run.region, step, self.model, self.point.cost):
-            return self._ask_judge()
+            self._is_due = True
+            return None
         if self.problem.exhausted:
             return self._stop_at_budget()
         step, trial, stiffened = self._try(step, newton)
@@ -124,7 +128,8 @@ class DefaultMethod:
         model, cost = self.model, self.point.cost
         if trial.ratio > ACCEPTABLE and self._accept(trial):
             return self._after_acceptance(step, trial, (model, cost), keeps_radius=stiffened)
-        return self._after_rejection(step, trial)
+        self._after_rejection(step, trial)
+        return None
 
     def _build_model(self) -> None:
         if not self._is_set_up:
@@ -181,19 +186,19 @@ class DefaultMethod:
             return stop
         if not keeps_radius:
             self.trust.update(step, trial.ratio, trial.relative_error)
-        if self.convergence.has_ended(step, trial, *before):
-            return self._ask_judge()
+        self._is_due = self.convergence.has_ended(step, trial, *before)
         needs_care = step.mu or self.secant.is_known or self.convergence.suspects_jacobian
-        self._is_ordinary = self._is_small and not needs_care and trial.ratio > GOOD
+        is_plain = trial.ratio > GOOD and not (needs_care or self._is_due)
+        self._is_ordinary = self._is_small and is_plain
         return None
 
-    def _after_rejection(self, step: Step, trial: Trial) -> Stop | None:
+    def _after_rejection(self, step: Step, trial: Trial) -> None:
         if trial.point.cost < self.point.cost:
             self.run.pass_over(trial.point)
         ratio = trial.ratio if trial.ratio <= ACCEPTABLE else -math.inf  # a safeguard refused it
         self.trust.update(step, ratio, trial.relative_error)
         is_stalled = self.convergence.is_stalled(step, trial, self.model, self.point.cost)
-        return self._ask_judge() if not self._steps_over_jumps() and is_stalled else None
+        self._is_due = not self._steps_over_jumps() and is_stalled
 
     def _compute_step(self, newton: NewtonModel | None) -> Step:
         """The step within the trust region."""

@@ -123,10 +123,8 @@ class PlainLoop:
                     return None
                 self.damped = norms, abs(x), radius
                 weights = (gradient / units).dot(vectors)
-                d = (
-                    -vectors.dot(weights / (squares + damping_for(weights, squares, radius)))
-                    / scale
-                )
+                mu = damping_for(weights, squares, radius)
+                d = -vectors.dot(weights / (squares + mu)) / scale
         share = 1.0
         for value, move, (lower, upper) in zip(x.tolist(), d.tolist(), self.limits or ()):
             if not lower < value + move / TO_BOUNDARY < upper:
@@ -152,12 +150,7 @@ class PlainLoop:
         self.njev += 1
         if (new := self.slopes_at(x, residual)) is None:
             if not far:  # no step this short reaches a plateau
-                self.point, self.slopes, self.passed_over, self.nit = (
-                    trial,
-                    None,
-                    None,
-                    self.nit + 1,
-                )
+                self._move_to(trial, None)
                 self.njev -= 1
             return None if far else ratio
         if not sum(new.squares) < math.inf:
@@ -167,5 +160,9 @@ class PlainLoop:
             for square, step, old_square, old_step in zip(new.squares, new.steps, squares, steps):
                 if not square * (old_step / step) ** 2 > faded * old_square:
                     return None
-        self.point, self.slopes, self.passed_over, self.nit = trial, new, None, self.nit + 1
+        self._move_to(trial, new)
         return ratio
+
+    def _move_to(self, point: Point, slopes: Slopes | None) -> None:
+        self.point, self.slopes, self.passed_over = point, slopes, None
+        self.nit += 1

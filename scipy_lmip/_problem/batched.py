@@ -88,9 +88,7 @@ class BatchProblem(NamedTuple):
             self._columns(fits[block], x[:, block], offsets[:, block], values, table[:n])
             table[:n], table[n] = self._weigh(table[:n], fits[block]), residuals
             if self.link is not None:
-                slopes, roots = (
-                    np.nan_to_num(v) for v in self.link.slopes(values, self.data[fits[block]])
-                )
+                slopes, roots = map(np.nan_to_num, self.link.slopes(values, self.data[fits[block]]))
                 exact[block] = _products(table[:n] * roots)
                 table[:n] *= slopes
             if self.loss:

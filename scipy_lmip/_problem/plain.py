@@ -104,12 +104,8 @@ class PlainFunction:
     def around(self, x: Array, moved: list[float]) -> Array | None:
         if self._own_probes and (rows := self.run(self._own_probes, x, moved)) is not None:
             return rows
-        rows, fun, run, shape = (
-            np.empty((len(moved), *self._shape)),
-            self.fun,
-            self.run,
-            self._shape,
-        )
+        fun, run, shape = self.fun, self.run, self._shape
+        rows = np.empty((len(moved), *shape))
         for j, place in enumerate(moved):
             point = x.copy()
             point[j] = place

@@ -30,10 +30,8 @@ def write_out(polyhedron: Polyhedron, pieces: Sequence[Piece], layout: Layout) -
         if form.center is not None:
             measured += at.ravel().tolist()
             centers += form.center.ravel().tolist()
-            at, spare = (
-                np.hstack([at, spare + np.arange(at.size).reshape(at.shape)]),
-                spare + at.size,
-            )
+            added = spare + np.arange(at.size).reshape(at.shape)
+            at, spare = np.hstack([at, added]), spare + added.size
         for matrix, lower, upper, cone in form.rows:
             (i, j, values), shape = _entries(matrix), (len(at), matrix.shape[0])
             rows = first + shape[1] * np.arange(len(at))[:, None] + i

@@ -152,3 +152,13 @@ def test_rows_in_a_border_share_one_factorisation(monkeypatch):
     expected = np.linalg.solve(system, np.r_[matrix.T @ data, np.zeros(40)])[:n]
     assert_allclose(result.x, expected, atol=1e-6)
     assert result.success and len(runs) < 40
+
+
+def test_only_one_factor_is_held_at_a_time():
+    """On a grid of 100 x 100 a band factor has at most 16 MB, and all else about 10."""
+    problem = workloads.obstacle()
+    tracemalloc.start()
+    result = peers.ours(problem)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.success and peak < 2 * 16e6

@@ -1,5 +1,7 @@
 """Many sparse nonlinear constraints. The references eliminate them, or are closed forms."""
 
+from functools import partialmethod
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, least_squares,
 
 from scipy_lmip import Ball, Block
 from scipy_lmip._methods.lagrangian import LagrangianMethod
+from scipy_lmip._methods.nonlinear import NonlinearMethod
 
 from ..helpers import solve
 
@@ -197,15 +200,13 @@ def test_a_parameter_does_not_jump_onto_a_bound_that_hides_another(seed):
 def test_linearised_constraints_that_cannot_be_met(monkeypatch):
     """The path starts through a disc, where going round it seems to need more than the bounds."""
     monkeypatch.setattr(LagrangianMethod, "take_round", None)
+    without_soft_start = partialmethod(NonlinearMethod.__init__, is_warm=True)
+    monkeypatch.setattr(NonlinearMethod, "__init__", without_soft_start)
     along = np.linspace(-0.9, 0.9, 41)
-    bends = sparse.csr_array(np.diff(np.eye(41), axis=0))
-    matrix = sparse.hstack([bends, sparse.csr_array((40, 1))], "csr")  # the last has no cost
-
-    def fun(x):
-        return np.r_[matrix @ x, x[:41]]
-
-    outside = NonlinearConstraint(lambda x: along**2 + x[:41] ** 2, 1, np.inf)
-    result = solve(fun, np.full(42, 0.05), bounds=(-2, 2), constraints=outside)
+    outside = NonlinearConstraint(lambda x: along**2 + x**2, 1, np.inf)
+    result = solve(
+        lambda x: np.r_[np.diff(x), x], np.full(41, 0.05), bounds=(-2, 2), constraints=outside
+    )
     assert result.success and result.nit < 15
     assert_allclose(result.x[1:40], np.sqrt(1 - along[1:40] ** 2), atol=1e-7)
 

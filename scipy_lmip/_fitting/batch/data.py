@@ -120,10 +120,10 @@ class BatchData:
         if self.are_counts:
             check_counts(y)
         absent = np.isnan(y) if self.nan_policy == "omit" else absent
-        sigma, unknown = (
-            (None, False) if self._sigma is None else read(self._sigma, self.m, "sigma")
-        )
-        absent = absent | unknown
+        sigma = None
+        if self._sigma is not None:
+            sigma, unknown = read(self._sigma, self.m, "sigma")
+            absent = absent | unknown
         if self._absent is not None:
             absent = absent | (read(self._absent, self.m, "xdata")[0] > 0)
         xdata = Abscissae(self.xdata)

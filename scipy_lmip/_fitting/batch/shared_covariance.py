@@ -37,9 +37,8 @@ def blocks_of_covariance(
         varies = is_free[places]
         unknown = varies if factor == np.inf else unknown
         blocks *= factor if factor < np.inf else 1.0
-    blocks[(unknown[:, :, None] & varies[:, None]) | (varies[:, :, None] & unknown[:, None])] = (
-        np.inf
-    )
+    is_unknown = unknown[:, :, None] & varies[:, None]
+    blocks[is_unknown | is_unknown.swapaxes(1, 2)] = np.inf
     return blocks
 
 

@@ -21,11 +21,8 @@ ENTRIES = 5e7  # of all the Hessians
 
 def minimize_blocks(program: Program, mu: float, warm: Solution) -> Solution:
     """It fails if the problem has no such form, or if some block is singular."""
-    model, polyhedron, failed = (
-        program.model,
-        program.polyhedron,
-        warm._replace(status=Status.FAILED),
-    )
+    model, polyhedron = program.model, program.polyhedron
+    failed = warm._replace(status=Status.FAILED)
     n, rows = polyhedron.n, polyhedron.sparse_rows
     if np.diff(rows.indptr).max(initial=0) > LARGEST_BLOCK:
         return failed

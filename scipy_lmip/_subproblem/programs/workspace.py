@@ -53,7 +53,10 @@ class Workspace:
         self._distance: tuple[Array, Jacobian] | None = None
 
     def program(self, model: Model) -> Program:
-        return Program(self.lifted(model), self.polyhedron, self._saddle_for)
+        model = self.lifted(model)
+        if self._saddle and self._saddle.jacobian is not model.jacobian.cheapest:
+            self._saddle = None  # free its factor, although this program may need no other
+        return Program(model, self.polyhedron, self._saddle_for)
 
     def minimize(self, model: Model, mu: float, goal: Goal, warm: Solution) -> Solution:
         """From a feasible point. If the multipliers of `warm` prove that a minimum, it stays."""
