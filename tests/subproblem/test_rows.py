@@ -6,7 +6,7 @@ from numpy.polynomial.polynomial import polyvander2d
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import null_space
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, isotonic_regression
 
 from benchmarks import peers
 from benchmarks.problems import programs
@@ -99,6 +99,17 @@ def test_an_empty_set_is_proved(n, is_sparse, seed, gap):
     limited = np.vstack([rows, mix @ rows]), np.r_[low, mix @ high + gap], np.r_[high, np.inf]
     with pytest.raises(ValueError, match="The feasible set is empty"):
         fit_under(matrix, data, *limited, is_sparse)
+
+
+def test_pivoting_that_has_nearly_ended_is_not_given_up(monkeypatch):
+    """On noisy data each round halves the changes, so a long chain needs many rounds."""
+    monkeypatch.setattr(solver, "_by_interior_point", None)
+    n = 20_000
+    t, one = np.linspace(0, 1, n), sparse.eye_array(n, format="csr")
+    data, rising = t + np.random.default_rng(0).normal(0, 0.1, n), one[1:] - one[:-1]
+    result = solve(lambda x: x - data, t, lambda x: one, constraints=LinearConstraint(rising, 0))
+    assert result.success
+    assert_allclose(result.x, isotonic_regression(data).x, atol=1e-8)
 
 
 def test_a_failure_is_not_called_an_empty_set(monkeypatch):

@@ -38,7 +38,8 @@ def pivot(
     best, most = warm._replace(status=Status.FAILED), -np.inf
     fewest, least, near = np.inf, np.inf, (warm.x - model.x, warm.multipliers)
     tangent = Tangent(program, mu, near) if polyhedron.cones else None
-    for _ in range(ROUNDS_UNDER_ROWS if polyhedron.has_rows else ROUNDS):
+    most_changes = 0
+    for count in range(1, ROUNDS + 1):
         d, multipliers, entering, is_rough = _minimize_on_face(program, mu, sides, near, tangent)
         pull, noise = _pulls(program, d, multipliers * sides, is_rough)
         leaving = (pull < -noise) & ~polyhedron.equal
@@ -68,7 +69,10 @@ def pivot(
             changes > max(PROGRESS * fewest, FEW_CHANGES * sides.size) and not has_contracted
         )
         fewest, least = min(fewest, changes), min(least, error)
-        if patience < 0 or not changes:
+        # The changes fall geometrically. Below the root of their peak, most rounds are done.
+        most_changes = max(most_changes, changes)
+        is_late = polyhedron.has_rows and count >= ROUNDS_UNDER_ROWS and changes**2 >= most_changes
+        if patience < 0 or is_late or not changes:
             break
         sides = sides * ~leaving + entering
     return best
