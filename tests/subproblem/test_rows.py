@@ -104,7 +104,7 @@ def test_an_empty_set_is_proved(n, is_sparse, seed, gap):
 def test_pivoting_that_has_nearly_ended_is_not_given_up(monkeypatch):
     """On noisy data each round halves the changes, so a long chain needs many rounds."""
     monkeypatch.setattr(solver, "_by_interior_point", None)
-    n = 20_000
+    n = 100_000
     t, one = np.linspace(0, 1, n), sparse.eye_array(n, format="csr")
     data, rising = t + np.random.default_rng(0).normal(0, 0.1, n), one[1:] - one[:-1]
     result = solve(lambda x: x - data, t, lambda x: one, constraints=LinearConstraint(rising, 0))
