@@ -15,6 +15,7 @@ from benchmarks.problems import workloads
 from scipy_lmip import Simplex
 from scipy_lmip._linalg import sparse_normal
 
+from ..fitting.watching import peak_bytes
 from ..helpers import KINDS, fit_linear, solve
 
 
@@ -156,9 +157,6 @@ def test_rows_in_a_border_share_one_factorisation(monkeypatch):
 
 def test_only_one_factor_is_held_at_a_time():
     """On a grid of 100 x 100 a band factor has at most 16 MB, and all else about 10."""
-    problem = workloads.obstacle()
-    tracemalloc.start()
-    result = peers.ours(problem)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert result.success and peak < 2 * 16e6
+    problem, results = workloads.obstacle(), []
+    peak = peak_bytes(lambda: results.append(peers.ours(problem)))
+    assert results[0].success and peak < 2 * 16e6

@@ -54,8 +54,7 @@ class Workspace:
 
     def program(self, model: Model) -> Program:
         model = self.lifted(model)
-        if self._saddle and self._saddle.jacobian is not model.jacobian.cheapest:
-            self._saddle = None  # free its factor, although this program may need no other
+        self._forget_other_saddle(model)  # although this program may need none of its own
         return Program(model, self.polyhedron, self._saddle_for)
 
     def minimize(self, model: Model, mu: float, goal: Goal, warm: Solution) -> Solution:
@@ -119,13 +118,18 @@ class Workspace:
 
     def _saddle_for(self, model: Model) -> Saddle:
         """Its units are the rows', for neither a user's nor a tiny column's may suit them."""
-        if not (self._saddle and self._saddle.jacobian is model.jacobian.cheapest):
-            self._saddle = None  # free the old factor first
+        self._forget_other_saddle(model)
+        if self._saddle is None:
             polyhedron, scale = self.polyhedron, np.ones(model.x.size) * model.scale
             if polyhedron.has_rows:
                 scale = polyhedron.balance * np.exp(np.log(scale / polyhedron.balance).mean())
             self._saddle = saddle_of(model, polyhedron, scale, self._analyses)
         return self._saddle
+
+    def _forget_other_saddle(self, model: Model) -> None:
+        """Free the factor of another Jacobian, before the next one is made."""
+        if self._saddle and self._saddle.jacobian is not model.jacobian.cheapest:
+            self._saddle = None
 
     def _keep(self, found: Solution) -> Solution:
         self.last = found if found.is_feasible else self.last
