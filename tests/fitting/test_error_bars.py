@@ -73,14 +73,16 @@ def test_robust_errors_match_the_scatter(loss, absolute):
     assert_allclose(fits.cov[0], curve_fit(decay, t, y, **given)[1], rtol=1e-2)
 
 
-def test_robust_errors_survive_pickling_and_scipys_methods():
+@pytest.mark.parametrize("loss, tolerance", [("soft_l1", 1e-3), ("huber", 0.05)])
+def test_robust_errors_survive_pickling_and_scipys_methods(loss, tolerance):
+    """Under Huber's loss, SciPy's `jac` weighs an outlier by the rounding of a zero curvature."""
     t, y = coverage.with_outliers(np.random.default_rng(0))
     ours, theirs = (
-        solve(lambda p: decay(t, *p) - y, [3, 2, 1], method=method, loss="huber", f_scale=0.1)
+        solve(lambda p: decay(t, *p) - y, [3, 2, 1], method=method, loss=loss, f_scale=0.1)
         for method in ("lmm-ip", "trf")
     )
-    for other in (theirs, pickle.loads(pickle.dumps(ours))):
-        assert_allclose(covariance(other), covariance(ours), rtol=1e-3)
+    assert_allclose(covariance(pickle.loads(pickle.dumps(ours))), covariance(ours), rtol=1e-12)
+    assert_allclose(covariance(theirs), covariance(ours), rtol=tolerance)
 
 
 def test_linear_band_is_students():
