@@ -78,7 +78,8 @@ class Regression(Problem):
 
     def is_solved(self, x):
         """Whether every parameter is right to 4 digits."""
-        return bool(np.all(abs(x - self.certified) <= 1e-4 * abs(self.certified)))
+        errors = x[: self.certified.size] - self.certified
+        return bool(np.all(abs(errors) <= 1e-4 * abs(self.certified)))
 
 
 @cache
@@ -133,8 +134,8 @@ def held_back(problem, kind):
     return replace(problem, constraints=[LinearConstraint(rows, -np.inf, rows @ edge)])
 
 
-def padded(problem, n):
-    """With further unknowns, up to n in all, each of which only has to go from 0 to 1."""
+def padded(problem, n, start=0.0, end=1.0):
+    """With further unknowns, up to n in all, each of which only has to go from `start` to `end`."""
     k = problem.x0.size
-    x0 = np.pad(problem.x0, (0, n - k))
-    return replace(problem, fun=lambda x: np.r_[problem.fun(x[:k]), x[k:] - 1], x0=x0)
+    x0 = np.pad(problem.x0, (0, n - k), constant_values=start)
+    return replace(problem, fun=lambda x: np.r_[problem.fun(x[:k]), x[k:] - end], x0=x0)

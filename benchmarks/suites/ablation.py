@@ -23,7 +23,7 @@ SWITCHES = {  # a name in the package, and the value that switches its heuristic
     "steps in the logarithms": ("_methods.path.APART", math.inf),
     "secant term": ("_methods.secant.Secant.learn", lambda *_, **__: None),
     "plateau test": ("_methods.default.FADED", 0.0),
-    "relative scale": ("_methods.scaling.FEW", 0),
+    "relative scale": ("_methods.parts.Part.is_small", False),
     "scale by the rows touched": ("_methods.scaling._locality", lambda _: None),
     "proof before a leap": ("_methods.reach.Reach.examine", lambda *_: ([], [])),
     "second look at a fluke": ("_methods.default.UNRELATED", math.inf),

@@ -50,6 +50,7 @@ def nist_suite():
         for name, group in progress(groups.items(), lambda item: item[0])
     ]
     yield Table("NIST: runs with every parameter right to 4 digits", ["runs", "of", *SOLVERS], rows)
+    yield _padded(runs)
     errors = {
         p.name: abs(covariance(peers.ours(p)).diagonal() ** 0.5 / p.deviations - 1).max()
         for p in runs
@@ -60,6 +61,15 @@ def nist_suite():
     yield Table("NIST: standard deviations", ["runs", "fewest correct digits", "in"], rows)
     with np.errstate(all="ignore"):
         yield _speed(runs)
+
+
+def _padded(runs):
+    ways, rows = [(0, 1), (1, 0), (1, 1), (0, 100)], []
+    for n in progress((12, 41, 401), str):
+        groups = [[nist.padded(problem, n, *way) for problem in runs] for way in ways]
+        rows.append([n, *(sum(p.is_solved(peers.ours(p).x) for p in group) for group in groups)])
+    header = ["unknowns", *(f"from {start} to {end}" for start, end in ways)]
+    return Table("NIST: runs that are right beside trivial unknowns", header, rows)
 
 
 def _best_peer_cost(problem):

@@ -71,9 +71,23 @@ class Model:
         """The directions in which J / D is above `tolerance`, as far as is known without work."""
         return int(np.count_nonzero(self.jacobian.norms))
 
-    def damping_for(self, radius: float) -> float | None:
-        """The mu whose unconstrained step has length `radius`, if that is cheap to tell."""
-        return None
+    def damping_for(self, radius: float, may_factor: bool) -> float | None:
+        """The mu whose unconstrained step has length `radius`, if that is cheap to tell.
+
+        If it `may_factor` for each iteration, it finds the same mu as a spectrum would.
+        """
+        if not may_factor:
+            return None
+        mu = 0.0
+        for _ in range(RADIUS_ITERATIONS):
+            d = self.minimizer(mu) / radius
+            if not (length := self.length(d)) > 1 + RADIUS_FIT:
+                break
+            pull = self.scale**2 * d
+            if not 0 < (change := inner(pull, self._factor(mu, None).solve(pull))) < math.inf:
+                return norm(self.gradient / self.scale) / radius
+            mu += (length - 1) * length**2 / change
+        return mu
 
     def minimizer(self, mu: float) -> Array:
         """The unconstrained minimiser: the Levenberg-Marquardt step."""
@@ -186,7 +200,7 @@ class SpectralModel(Model):
         axes = qr(np.eye(self.x.size) - strong.T.dot(strong), pivoting=True)[0]
         return axes[:, : min(most, self.x.size - len(strong))].T / self.scale
 
-    def damping_for(self, radius: float) -> float:
+    def damping_for(self, radius: float, may_factor: bool) -> float:
         return damping_for(self._weights, self._squares, radius)
 
 

@@ -26,7 +26,7 @@ class Convergence:
     """Watches the steps of one run."""
 
     def __init__(self, tolerances: Tolerances, size: int, cost: float) -> None:
-        """`size` is the number of variables, and `cost` that at the start."""
+        """`size` is the number of variables in the largest part, and `cost` that at the start."""
         self.tolerances = tolerances
         self.ftol, self.xtol, self.gtol, _ = tolerances
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol), so a linear

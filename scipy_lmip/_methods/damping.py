@@ -39,8 +39,9 @@ def shrunk(length: Any, slope: Any, gained: Any) -> Any:
 class TrustRegion:
     """Finds the mu whose step over C is about `radius` long, or 0 if that step is shorter."""
 
-    def __init__(self, steps: Steps, radius: float) -> None:
-        self.steps, self.radius = steps, radius
+    def __init__(self, steps: Steps, radius: float, is_precise: bool = False) -> None:
+        """Where the length may choose a small model's basin, the search `is_precise`."""
+        self.steps, self.radius, self.is_precise = steps, radius, is_precise
         self._last: Step | None = None
         self._untried = 0.0  # the mu that an unfinished search would have tried next
         self._constrained = steps.has_rows  # whether C, and not the damping, may keep a step short
@@ -71,7 +72,7 @@ class TrustRegion:
         steps = self.steps
         self._cheap = self.is_cheap(model)
         shortest, longest, tries = CHEAP_FIT if self._cheap else COSTLY_FIT
-        known = model.damping_for(radius)
+        known = model.damping_for(radius, self.is_precise)
         mu = self._extrapolate(self._last) if self._last and known is None else known or 0.0
         if known and self._constrained:
             mu = min(mu, self._extrapolate(self._last)) if self._last else 0.0

@@ -17,6 +17,7 @@ from .approach import Approach
 from .convergence import SLOW_GAIN, Convergence
 from .damping import FIRST_RADIUS, GOOD, GROWTH, POOR, TrustRegion
 from .newton import NewtonModel, among_moves, is_in_full, newton_model
+from .parts import find_parts
 from .path import Path
 from .plain import PlainLoop
 from .reach import Reach, sizes_of
@@ -41,7 +42,8 @@ class DefaultMethod:
         """`radius` is the first one, as a multiple of the usual."""
         self.run, self.problem = run, run.problem
         self.point, self.linear, self.x0 = start, linear, start.x
-        self.convergence = Convergence(run.settings.tolerances, start.x.size, start.cost)
+        coupled = max(part.size for part in find_parts(linear.jacobian))
+        self.convergence = Convergence(run.settings.tolerances, coupled, start.cost)
         self._rank = 0  # the largest that J has had
         self._has_rested = False  # whether a solver without a judge would have stopped by now
         self._halfway = start.cost  # the cost when half of the evaluations were spent
@@ -152,8 +154,9 @@ class DefaultMethod:
 
     def _try(self, step: Step, newton: NewtonModel | None) -> tuple[Step, Trial, bool]:
         """The step that was tried last, the best trial, and whether the loss was made stiffer."""
-        at = self.point, self.linear
-        trials = Trials(self.run, self.steps, self.approach, self.path, at, self.model, newton)
+        at, models = (self.point, self.linear), (self.model, newton)
+        parts = self.scaling.separate_models
+        trials = Trials(self.run, self.steps, self.approach, self.path, at, models, parts)
         trial = trials.attempt(step)
         if (
             self._may_improve(trial)
@@ -322,7 +325,9 @@ class DefaultMethod:
         size = max(self.scaling.terms(linear.jacobian, point.x), norm(linear.residual))
         if not self.scaling.follows_columns:
             size = max(size, self.model.length(point.x))
-        self.trust = TrustRegion(self.steps, GROWTH * damped[2] if damped else radius * size)
+        is_precise = self.steps.cheap and bool(self.scaling.separate_models)
+        radius = GROWTH * damped[2] if damped else radius * size
+        self.trust = TrustRegion(self.steps, radius, is_precise)
         self.secant = Secant(self.problem.function.curvature(point.x))
 
     def _ask_judge(self) -> Stop | None:

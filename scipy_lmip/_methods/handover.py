@@ -11,9 +11,9 @@ from .._problem.call import or_none
 from .._problem.plain import Slopes, slopes_of
 from .._problem.problem import Linearization, Point
 from .convergence import Convergence
+from .parts import FEW
 from .plain import PlainLoop
 from .run import Run
-from .scaling import FEW
 
 
 def is_small_fit(run: Run, matrix: Matrix) -> bool:

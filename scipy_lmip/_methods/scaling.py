@@ -2,20 +2,17 @@
 
 import numpy as np
 from scipy.linalg.lapack import dposv
-from scipy.sparse.csgraph import connected_components
 
 from .._common import Array, Scale, norm, positive
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import DECOMPOSABLE
 from .._region.region import Region
+from .parts import Part, find_parts
 
-FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
 # The most that a magnitude may raise a scale, for a start near 0 says nothing.
 LARGEST_RAISE = 100.0
 FADING = 0.8  # the locality goes to this power at each step, for only early steps choose the basin
 FADED = 0.05  # a column that shrinks this much faster than F, over a long move, is on a plateau
-
-Part = tuple[Array | slice, Array | slice]  # some residuals, and the variables that only they feel
 
 
 class Scaling:
@@ -27,12 +24,18 @@ class Scaling:
         self.follows_columns = self._given is None and not layout.is_matrix
         self._relative = x_scale is None
         self._memory: Scale = 1.0
-        self._models: list[Part] | None = None
+        self._is_sorted = False
+        self._models: list[Part] = []  # the other variables are those of fields or scenes
         self._largest: Scale = 0.0
         self._size: Scale = 0.0
         self.locality: Array | None = None
         self._least: Array | None = None
         self._linear: list[int] = []
+
+    @property
+    def separate_models(self) -> list[Part]:
+        """The small models that are not the whole problem."""
+        return [model for model in self._models if not model.is_whole]
 
     def recall(self, norms: Array, sizes: Array) -> None:
         """Take in the column norms and the |x| of an earlier point."""
@@ -63,9 +66,11 @@ class Scaling:
         if not self.follows_columns:  # the entries of a matrix share their units
             self._largest = max(self._largest, jacobian.largest_norm())
             return self._largest or 1.0
-        if self._models is None:
+        if self.separate_models or not self._is_sorted:  # a zero amplitude may have hidden a tie
+            self._models = [part for part in find_parts(jacobian) if part.is_small]
+        if not self._is_sorted:
             self._sort_variables(jacobian)
-            if at and jacobian.norms.size > FEW:
+            if at:
                 self._restrain_models(jacobian.norms, *at)
         elif self.locality is not None:
             self.locality = self.locality**FADING
@@ -76,7 +81,7 @@ class Scaling:
         if at and self._relative and self._models:
             self._size = np.maximum(self._size, abs(at[0]))
             plain, scale, d = scale, scale.copy(), _undamped(jacobian, at[1])
-            for rows, own in self._models:
+            for rows, own, _ in self._models:
                 scale[own] = evened(plain[own], self._size[own], norm(at[1][rows]), d[own])
             if self._linear:
                 scale[self._linear] = plain[self._linear]
@@ -85,33 +90,22 @@ class Scaling:
         return self.region.layout.even_out(scale)
 
     def _sort_variables(self, jacobian: Jacobian) -> None:
-        """Find the parts of the problem that are small models. The rest are fields or scenes."""
-        n, self.locality = jacobian.norms.size, _locality(jacobian)
-        self._models = [(slice(None), slice(None))] if n <= FEW else _small_parts(jacobian)
-        if n > DECOMPOSABLE:
+        """Decide, at the start, how each variable's column is to count."""
+        self.locality, self._is_sorted = _locality(jacobian), True
+        if (n := jacobian.norms.size) > DECOMPOSABLE:
             # Among many variables some recede towards infinity, as distant landmarks do. Their
             # columns fade, and a remembered norm would hold them back for ever.
             self._memory = np.zeros(n)
-            for _, own in self._models:
-                self._memory[own] = 1.0
+            for model in self._models:
+                self._memory[model.variables] = 1.0
 
     def _restrain_models(self, norms: Array, x: Array, residual: Array) -> None:
         """The rest of the problem must not lend a small model its radius."""
-        whole, models = max(norm(norms * x), norm(residual)), self._models or []
-        for rows, own in models:
+        whole, models = max(norm(norms * x), norm(residual)), self.separate_models
+        for rows, own, _ in models:
             self.locality = np.ones(x.size) if self.locality is None else self.locality
-            size = max(norm(norms[own] * x[own]), norm(residual[rows])) or whole
-            self.locality[own] *= max(whole / size / len(models), 1.0)
-
-
-def _small_parts(jacobian: Jacobian) -> list[Part]:
-    """The groups of a few variables that share no residual with the others."""
-    if jacobian.gram is None or jacobian.gram.all():
-        return []
-    labels = connected_components(jacobian.gram != 0, directed=False)[1]
-    sizes = np.bincount(labels)
-    groups = [np.flatnonzero(labels == k) for k in np.flatnonzero((sizes > 1) & (sizes <= FEW))]
-    return [(jacobian.matrix[:, own].any(axis=1), own) for own in groups]
+            if size := max(norm(norms[own] * x[own]), norm(residual[rows])):
+                self.locality[own] *= max(whole / size / len(models), 1.0)
 
 
 def evened(scale: Array, sizes: Array, residual: Scale, d: Array | float) -> Array:

@@ -15,7 +15,8 @@ from .._subproblem.steps.base import Accuracy, Step, Steps
 from .approach import Approach
 from .damping import POOR, gain_ratio
 from .newton import NewtonModel
-from .path import STRAIGHTER, Path
+from .parts import Part
+from .path import APART, STRAIGHTER, Path
 from .run import Run
 
 CORRECTIONS = 6  # but only for as long as each cuts the shortfall to a quarter
@@ -43,12 +44,16 @@ class Trials:
         approach: Approach,
         path: Path,
         at: tuple[Point, Linearization],
-        model: Model,
-        newton: NewtonModel | None,
+        models: tuple[Model, NewtonModel | None],
+        parts: list[Part],
     ) -> None:
+        """The `parts` count by themselves, unless C ties them or a loss reweighs their costs."""
         self.run, self.steps, self.approach, self.path = run, steps, approach, path
         self.point, self.weights = at[0], at[1].weights
-        self.model, self.newton = model, newton
+        self.model, self.newton = models
+        self.parts = (
+            parts if self.weights is None and (run.region.is_free or run.region.box) else []
+        )
 
     def attempt(self, step: Step) -> Trial:
         """Evaluate a step with its corrections. The ratio refers to the straight step's promise."""
@@ -130,10 +135,21 @@ class Trials:
             return Trial(step, point, -math.inf, point.residual, math.inf)
         change = point.residual - start.residual
         error = (change if self.weights is None else self.weights * change) - step.image
-        ratio = gain_ratio(start.cost - point.cost, predicted)
+        ratio = gain_ratio(self._gain(step, point), predicted)
         size = norm(error)
         self.approach.learn(step, size)
         return Trial(step, point, ratio, error, size / (norm(step.image) or TINY))
+
+    def _gain(self, step: Step, point: Point) -> float:
+        """The decrease of the cost, or that of a part which a long move has made dearer."""
+        gain, start, scale = self.point.cost - point.cost, self.point, self.model.scale
+        for rows, own, _ in self.parts:
+            before, after = (0.5 * norm(at.residual[rows]) ** 2 for at in (start, point))
+            if after > before and norm((scale * step.d)[own]) > APART * norm(
+                (scale * start.x)[own]
+            ):
+                gain = min(gain, before - after)
+        return gain
 
     def _correct(self, step: Step, error: Array, wanted: float) -> Step | None:
         """The step if the model is off by `error`, provided that it is near and promises enough."""

@@ -62,13 +62,12 @@ def test_two_photon_state():
     assert result.x.trace() == pytest.approx(1, abs=1e-14)
 
 
-@pytest.mark.parametrize("n", [41, 401])
-@pytest.mark.parametrize("name", ["Bennett5", "Eckerle4", "Lanczos3", "MGH09", "MGH10", "MGH17"])
-def test_trivial_unknowns_do_not_change_the_answer(name, n):
-    for problem in (nist.load(name, start) for start in (1, 2)):
-        result = peers.ours(nist.padded(problem, n))
-        assert result.success
-        assert result.cost == pytest.approx(problem.cost(problem.certified), rel=1e-6)
+@pytest.mark.parametrize("n, start, end", [(41, 0, 1), (41, 1, 0), (41, 0, 100), (401, 0, 1)])
+@pytest.mark.parametrize("name", ["Bennett5", "ENSO", "Gauss3", "MGH09", "MGH10", "MGH17"])
+def test_trivial_unknowns_do_not_change_the_answer(name, n, start, end):
+    for problem in (nist.load(name, 1), nist.load(name, 2)):
+        result = peers.ours(nist.padded(problem, n, start, end))
+        assert result.success and problem.is_solved(result.x)
 
 
 def test_large_residuals_at_a_singular_minimum():

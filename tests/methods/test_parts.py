@@ -1,0 +1,59 @@
+"""Variables that share no residual with the rest of a problem."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+
+from scipy_lmip import least_squares_constrained
+from scipy_lmip._linalg.dense import DenseJacobian
+from scipy_lmip._linalg.model import Model, SpectralModel
+from scipy_lmip._methods.parts import find_parts
+
+
+def variables_of_parts(matrix):
+    every = np.arange(matrix.shape[1])
+    return [every[part.variables].tolist() for part in find_parts(DenseJacobian(matrix))]
+
+
+def test_blocks_are_parts_and_a_dead_column_joins_the_largest():
+    matrix = block_diag(np.ones((3, 2)), [[1.0]], np.zeros((0, 1)), np.ones((4, 3)))
+    assert variables_of_parts(matrix) == [[0, 1], [3, 4, 5, 6]]
+
+
+def test_columns_that_are_only_orthogonal_are_no_parts():
+    t = np.arange(-3.0, 4.0)
+    assert variables_of_parts(np.vander(t, 4)) == [[0, 1, 2, 3]]
+
+
+def test_a_tie_that_the_start_hides_does_not_hold_the_fit_back():
+    """The second part is solved at the start, and any move of the first disturbs it."""
+
+    def fun(x):
+        first = x[0] + x[1] - 3, x[0] - 2 * x[1] + 1.5
+        return np.r_[first, x[2] + x[3] - x[0] ** 2 - 2, x[2] - 2 * x[3] + 1, x[4:]]
+
+    result = least_squares_constrained(fun, np.r_[0, 0, 1, 1, np.zeros(40)])
+    assert result.success and result.nfev < 10
+    assert_allclose(result.x[:4], [1.5, 1.5, 2.5, 1.75], rtol=1e-7)
+
+
+def test_parts_whose_root_is_zero():
+    matrix = block_diag(*[np.array([[1.0, 1.0], [1.0, 2.0]])] * 25)
+    result = least_squares_constrained(
+        lambda x: (matrix @ x) ** 3 + matrix @ x, np.r_[1.0, 1.0, np.zeros(48)]
+    )
+    assert result.success
+    assert_allclose(result.x, 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("share", [2.0, 0.5, 1e-3])
+def test_factors_and_spectrum_choose_the_same_damping(share):
+    rng = np.random.default_rng(0)
+    jacobian = DenseJacobian(rng.standard_normal((30, 8)) * np.logspace(0, -3, 8))
+    at = np.zeros(8), rng.standard_normal(30), jacobian, np.ones(8)
+    radius = share * np.linalg.norm(np.linalg.lstsq(jacobian.matrix, at[1], rcond=None)[0])
+    model = Model(*at)
+    mu = model.damping_for(radius, True)
+    assert mu == pytest.approx(SpectralModel(*at, 1e-15).damping_for(radius, False), rel=1e-6)
+    assert model.length(model.minimizer(mu)) == pytest.approx(radius / max(share, 1), rel=0.02)
