@@ -8,11 +8,10 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._common import Array, Matrix, Scale
 from .._memory import most_entries
-from .general import lu_factors
+from .general import factor_graph
 
 # Times are counted in multiply-adds of a sparse product, about a nanosecond each.
 CALLS = 20_000  # time of the calls from Python for one supernode
@@ -44,11 +43,7 @@ def eliminate_groups(pattern: Matrix, groups: Array) -> Elimination:
     """Order a symmetric CSR pattern by minimum degree, by factoring the graph of its groups."""
     sizes = np.bincount(groups)
     leads = np.unique(groups, return_index=True)[1]
-    graph = pattern[leads][:, leads]
-    graph = sparse.csc_matrix((-np.ones(graph.nnz), graph.indices, graph.indptr), graph.shape)
-    graph = sparse.csc_matrix(graph + sparse.diags_array(np.diff(graph.indptr) + 1.0))
-    factors = lu_factors(graph, "MMD_AT_PLUS_A")
-    assert factors is not None  # the diagonal dominates
+    factors = factor_graph(pattern[leads][:, leads])
     widths = sizes[np.argsort(factors.perm_c)]
     lower = factors.L
     count = sizes.size

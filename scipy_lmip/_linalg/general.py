@@ -8,14 +8,43 @@ from .._common import Array, Matrix
 from . import compiled
 from .gram import within_pattern
 from .jacobian import Solve
+from .long_rows import LONG_ROW
+
+HUB = 10  # a variable coupled to this many times the median number is eliminated last
 
 
 def lu_factors(matrix: Matrix, ordering: str) -> SuperLU | None:
     """SuperLU without pivoting, or None if a pivot was exactly zero."""
     try:
-        return splu(matrix, ordering, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
+        return splu(matrix, ordering, 0.0, relax=1, panel_size=2, options={"SymmetricMode": True})
     except RuntimeError:
         return None
+
+
+def factor_graph(pattern: Matrix) -> SuperLU:
+    """The factors, in a minimum-degree order, of some matrix with this symmetric CSR pattern."""
+    graph = sparse.csc_matrix((-np.ones(pattern.nnz), pattern.indices, pattern.indptr))
+    graph = sparse.csc_matrix(graph + sparse.diags_array(np.diff(graph.indptr) + 1.0))
+    factors = lu_factors(graph, "MMD_AT_PLUS_A")
+    assert factors is not None  # the diagonal dominates
+    return factors
+
+
+def _hubs_last(pattern: Matrix) -> Array | None:
+    """An order for a pattern that has hubs, over which minimum degree would take quadratic time.
+
+    Putting one last may fill its whole column. That suits it if it is tied to most other hubs
+    anyway, or if it is so long that ordering it would take more.
+    """
+    lengths = np.diff(pattern.indptr)
+    hubs = np.flatnonzero(lengths > max(LONG_ROW, HUB * np.median(lengths)))
+    if hubs.size:
+        is_tied = 2 * np.diff(pattern[hubs][:, hubs].indptr) > hubs.size
+        hubs = hubs[is_tied | (lengths[hubs] > np.sqrt(lengths.size * hubs.size))]
+    if not hubs.size:
+        return None
+    rest = np.delete(np.arange(lengths.size), hubs)
+    return np.append(rest[np.argsort(factor_graph(pattern[rest][:, rest]).perm_c)], hubs)
 
 
 class FixedPattern:
@@ -26,6 +55,8 @@ class FixedPattern:
     """
 
     def __init__(self, pattern: Matrix, order: Array | None, is_compiled: bool = False) -> None:
+        if order is None and not is_compiled:
+            order = _hubs_last(pattern)
         self._pattern, self._is_ordered = pattern, order is not None or is_compiled
         self._found: Array | None = None  # by the first factorisation, and adopted by the second
         self._compiled = compiled.Factorizer(pattern) if is_compiled else None
@@ -62,7 +93,10 @@ class FixedPattern:
         if self._compiled:
             inner = self._compiled(data)
         else:
-            matrix = sparse.csc_matrix((data, self._indices, self._indptr), (n, n))
+            is_thinned = free is not None and self._is_ordered  # an order must suit all entries
+            matrix = sparse.csc_matrix((data, self._indices, self._indptr), (n, n), copy=is_thinned)
+            if is_thinned:
+                matrix.eliminate_zeros()
             factors = lu_factors(matrix, "NATURAL" if self._is_ordered else "MMD_AT_PLUS_A")
             if factors and not self._is_ordered:
                 self._found = np.argsort(factors.perm_c)

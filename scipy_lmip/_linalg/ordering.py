@@ -3,9 +3,6 @@
 Times are counted in multiply-adds of a sparse product, about a nanosecond each.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -14,14 +11,14 @@ from .._common import Array, Matrix
 from .._memory import most_entries
 from . import compiled
 from .elimination import DENSE_SPEED, eliminate_groups, find_supernodes
-from .general import FixedPattern
+from .general import HUB, FixedPattern
+from .pattern import Pattern
 from .supernodal import Supernodal
 
 NARROW = 4  # a band this many times the mean row length is not worth reordering
 BAND_LIMIT = 450  # up to this half-width LAPACK's band Cholesky beats SuperLU on 2-D grids
 BAND_ENTRIES = 6e7  # and up to this size, half a gigabyte
 HANDLING = 10  # time to store and use an entry of a band
-HUB = 10  # a variable coupled to this many times the median number is eliminated last
 DISSECTION_WORK = 10  # flops of a fill-reducing order, in cubes of the widest separator
 SUPERLU_TIMES = (0.25, 55.0)  # for a flop, and for an entry of the factor
 SUPERNODAL_MARGIN = 1.3  # allows for its tables of indices, and for its slower solves
@@ -29,21 +26,14 @@ SUPERNODAL_FLOOR = 3e3  # below this time for each variable, single variables ar
 TRIAL = 2e4  # the most time for each entry that a trial on the graph of the groups may take
 
 
-class Structure(NamedTuple):
-    """What the pattern of J tells about that of JᵀJ, whichever entries happen to be zero."""
-
-    groups: Callable[[], Array]  # one number for all variables that have the same neighbours
-    pattern: Callable[[], Matrix]
-
-
 class Ordering:
-    """How a symmetric CSR matrix is best factored. It serves any matrix within the same pattern.
+    """How a CSR matrix JᵀJ is best factored. It serves every J with the same pattern.
 
     `fill` estimates the entries of a factor, and `work` its time. The first estimate comes from
-    the band. Where a minimum-degree order proves better, `general` factors in that order.
+    the band. Where that will not do, or a minimum-degree order proves better, `general` factors.
     """
 
-    def __init__(self, matrix: Matrix, structure: Structure | None = None) -> None:
+    def __init__(self, matrix: Matrix, pattern: Pattern) -> None:
         n, lengths = matrix.shape[0], np.diff(matrix.indptr)
         self.order: Array | None = None
         self.hubs = 0
@@ -61,27 +51,29 @@ class Ordering:
             self.fill = min(n * width, DISSECTION_WORK * width**2) + self.hubs**2 + matrix.nnz
             self.work = min(n * width**2, DISSECTION_WORK * width**3) + self.hubs**3 / 3
             self.work += 10 * HANDLING * matrix.nnz
-        self._postponed: Structure | None = None
-        self._factorizations = 0
+        self.pattern, self._is_postponed, self._factorizations = pattern, False, 0
         # Many hubs, such as the cameras along a street, need not all be coupled to each other.
-        if structure and (not self.narrow or self.hubs**3 / 3 > self.work / 2):
-            if (size := n / (structure.groups().max() + 1)) > 1.8:  # mostly pairs, or larger
+        if not self.narrow or self.hubs**3 / 3 > self.work / 2:
+            if (size := n / (pattern.groups.max() + 1)) > 1.8:  # mostly pairs, or larger
                 if self.work / size**3 <= TRIAL * matrix.nnz:
-                    self._try_minimum_degree(structure)
-            elif not self.hubs and self.work > SUPERNODAL_FLOOR * n:
-                self._postponed = structure
+                    self._try_minimum_degree()
+            else:
+                self._is_postponed = not self.hubs and self.work > SUPERNODAL_FLOOR * n
 
     def note_factorization(self) -> None:
         """Without groups the trial is a whole factorisation, so it waits until several are due."""
         self._factorizations += 1
-        if self._postponed and self._factorizations > self.banded:
-            structure, self._postponed = self._postponed, None
-            self._try_minimum_degree(structure)
+        if self._is_postponed and self._factorizations > self.banded:
+            self._is_postponed = False
+            self._try_minimum_degree()
+        if not (self.banded or self.general):
+            order = self.order if self.narrow and not self.hubs else None
+            self.general = FixedPattern(self.pattern.of_gram(), order)
 
-    def _try_minimum_degree(self, structure: Structure) -> None:
+    def _try_minimum_degree(self) -> None:
         """Take the fastest factorisation in that order, unless the band is faster still."""
-        pattern = structure.pattern()
-        found = eliminate_groups(pattern, structure.groups())
+        pattern = self.pattern.of_gram()
+        found = eliminate_groups(pattern, self.pattern.groups)
         counts = found.flops, found.fill
         work = by_superlu = float(np.dot(SUPERLU_TIMES, counts))
         if not self.hubs and compiled.is_installed():  # its own ordering is slow with hubs

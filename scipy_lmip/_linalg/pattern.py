@@ -7,7 +7,6 @@ from scipy import sparse
 
 from .._common import Array, Matrix
 from .gram import GramPlan, gram_pattern, plan_gram
-from .ordering import Ordering, Structure
 from .schur import SchurPlan, plan_schur
 
 HUB = 5  # times the usual number of rows
@@ -18,7 +17,6 @@ class Pattern:
 
     def __init__(self, matrix: Matrix) -> None:
         self.indices, self.indptr, self.shape = matrix.indices, matrix.indptr, matrix.shape
-        self._ordering: Ordering | None = None
 
     def matches(self, matrix: Matrix) -> bool:
         return (
@@ -30,13 +28,8 @@ class Pattern:
     def ones(self) -> Matrix:
         return sparse.csr_array((np.ones(self.indices.size), self.indices, self.indptr), self.shape)
 
-    def ordering(self, gram: Matrix) -> Ordering:
-        """That of JᵀJ. It is made for the first such matrix, and serves the later ones."""
-        if self._ordering is None:
-            self._ordering = Ordering(gram, Structure(lambda: self.groups, self._gram_pattern))
-        return self._ordering
-
-    def _gram_pattern(self) -> Matrix:
+    def of_gram(self) -> Matrix:
+        """The pattern of JᵀJ, whichever entries happen to be zero."""
         return self.gram_plan.pattern if self.gram_plan else gram_pattern(self.ones())
 
     @cached_property

@@ -1,14 +1,11 @@
 """Direct factorisation of a sparse positive definite matrix, in the way that its ordering chose."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from .._common import Array, Matrix
-from .general import lu_factors
 from .jacobian import Solve
 from .ordering import Ordering
 
@@ -23,8 +20,8 @@ class SparseCholesky:
     `products` is the time that this takes, in conjugate-gradient steps.
     """
 
-    def __init__(self, matrix: Matrix, ordering: Ordering | None = None) -> None:
-        self.matrix, self.ordering = matrix, ordering or Ordering(matrix)
+    def __init__(self, matrix: Matrix, ordering: Ordering) -> None:
+        self.matrix, self.ordering = matrix, ordering
         self.fill, self.work = self.ordering.fill, self.ordering.work
         self.products = self.work / (matrix.nnz + 10 * matrix.shape[0] + CG_OVERHEAD)
 
@@ -32,8 +29,7 @@ class SparseCholesky:
         """A solver for matrix[free, free] + diag(damping). It takes vectors or columns of them."""
         self.ordering.note_factorization()
         n = self.matrix.shape[0]
-        order, general = self.ordering.order, self.ordering.general
-        if order is None or general or not (self.ordering.banded or self.ordering.narrow):
+        if (order := self.ordering.order) is None or self.ordering.general:
             return self._factor(damping, free)
         if free is None:
             chosen = within = order
@@ -48,10 +44,8 @@ class SparseCholesky:
 
     def _factor(self, damping: Array, chosen: Array | None) -> Solve:
         diagonal = damping + (self._diagonal if chosen is None else self._diagonal[chosen])
-        attempt: Callable[[Array, Array | None], Solve | None]
-        attempt = self._band_solver if self.ordering.banded else self._lu_solver
-        if general := self.ordering.general:
-            attempt = partial(general.solver, self._arranged)
+        general = self.ordering.general
+        attempt = partial(general.solver, self._arranged) if general else self._band_solver
         for shift in SHIFTS:
             if solve := attempt(diagonal * (1 + shift) if shift else diagonal, chosen):
                 return solve
@@ -98,12 +92,3 @@ class SparseCholesky:
             return None if failed else lambda b: lapack.dpttrs(pivots, below, b)[0]
         factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         return None if failed else lambda b: lapack.dpbtrs(factor, b, lower=1)[0]
-
-    def _lu_solver(self, diagonal: Array, chosen: Array | None) -> Solve | None:
-        rows, columns, values = self._entries(chosen)
-        every = np.arange(diagonal.size, dtype=rows.dtype)
-        places = np.concatenate([rows, columns, every]), np.concatenate([columns, rows, every])
-        matrix = sparse.csc_matrix((np.concatenate([values, values, diagonal]), places))
-        narrow, hubs = self.ordering.narrow, self.ordering.hubs
-        factors = lu_factors(matrix, "NATURAL" if narrow else "COLAMD" if hubs else "MMD_AT_PLUS_A")
-        return factors and factors.solve

@@ -11,6 +11,7 @@ from .border import by_columns, woodbury
 from .conjugate_gradients import CG_LIMIT, conjugate_gradients
 from .jacobian import Solve
 from .long_rows import split_long_rows
+from .ordering import Ordering
 from .pattern import Pattern
 from .schur import Schur
 from .sparse_cholesky import SparseCholesky
@@ -29,6 +30,7 @@ class Strategy:
     dependent_rows: bool = False  # the m x m system of a wide Jacobian was singular
     budget: int = 0  # iterations within which the last system was solved, if it was
     pattern: Pattern | None = None  # of the last Jacobian
+    ordering: Ordering | None = None  # the last that was needed
 
 
 class NormalMatrix:
@@ -159,7 +161,10 @@ class NormalMatrix:
 
     @cached_property
     def _cholesky(self) -> SparseCholesky:
-        return SparseCholesky(self.gram, self._pattern.ordering(self.gram))
+        strategy, pattern = self.strategy, self._pattern
+        if not (strategy.ordering and strategy.ordering.pattern is pattern):
+            strategy.ordering = Ordering(self.gram, pattern)
+        return SparseCholesky(self.gram, strategy.ordering)
 
     @cached_property
     def _pattern(self) -> Pattern:

@@ -13,7 +13,9 @@ from benchmarks import peers
 from benchmarks.problems import geometry, workloads
 from scipy_lmip._linalg.conjugate_gradients import FORCING, conjugate_gradients
 from scipy_lmip._linalg.elimination import eliminate_groups, find_supernodes
+from scipy_lmip._linalg.general import FixedPattern
 from scipy_lmip._linalg.gram import gram_pattern
+from scipy_lmip._linalg.ordering import Ordering
 from scipy_lmip._linalg.pattern import Pattern
 from scipy_lmip._linalg.schur import Schur
 from scipy_lmip._linalg.sparse_cholesky import SparseCholesky
@@ -82,10 +84,12 @@ def test_one_ordering_serves_every_jacobian(shuffled, install):
     rows = rng.permutation(problem.fun(problem.x0).size) if shuffled else slice(None)
     pattern = Pattern(problem.jac(problem.x0)[rows])
     assert (pattern.gram_plan is None) == shuffled
+    ordering = None
     for x in (0 * problem.x0, problem.x0):  # the first Jacobian has many more zeros
         matrix = problem.jac(x)[rows]
         gram = matrix.T.tocsr() @ matrix if shuffled else pattern.gram_plan.gram(matrix)
-        cholesky = SparseCholesky(gram, pattern.ordering(gram))
+        ordering = ordering or Ordering(gram, pattern)
+        cholesky = SparseCholesky(gram, ordering)
         assert pattern.matches(matrix) and cholesky.ordering.general
         check_solver(rng, cholesky.factor, matrix)
 
@@ -155,7 +159,7 @@ def test_a_grid_in_space_leaves_its_band_after_one_factorisation():
     rng = np.random.default_rng(0)
     matrix = grid(rng, 20, 3)
     gram, b = matrix.T.tocsr() @ matrix, rng.standard_normal(matrix.shape[1])
-    cholesky = SparseCholesky(gram, Pattern(matrix).ordering(gram))
+    cholesky = SparseCholesky(gram, Ordering(gram, Pattern(matrix)))
     for is_banded in (True, False, False):
         x = cholesky.factor(np.ones(b.size))(b)
         assert cholesky.ordering.banded == is_banded
@@ -187,7 +191,7 @@ def test_two_factorisations_of_one_pattern_live_side_by_side(install):
     problem = geometry.pose_graph(random_graph(np.random.default_rng(0)), "graph")
     matrix = problem.jac(problem.x0)
     gram, b = matrix.T.tocsr() @ matrix, np.ones(problem.x0.size)
-    cholesky = SparseCholesky(gram, Pattern(matrix).ordering(gram))
+    cholesky = SparseCholesky(gram, Ordering(gram, Pattern(matrix)))
     solvers = {level: cholesky.factor(level * b) for level in (1.0, 2.0, 3.0)}
     for level, solver in solvers.items():
         assert_allclose(gram @ solver(b) + level * solver(b), b, atol=1e-7)
@@ -258,3 +262,20 @@ def test_public_pose_graphs(name, install):
 def test_ladybug():
     result = peers.ours(geometry.bundle(geometry.read_scene()))
     assert result.success and result.cost == pytest.approx(geometry.LADYBUG, rel=1e-5)
+
+
+@pytest.mark.parametrize("hubs", [2, 150])
+def test_grid_with_variables_that_many_rows_share(hubs):
+    rng = np.random.default_rng(0)
+    edges = grid(rng, 35, 2)
+    seen = sparse.random_array((edges.shape[0], hubs), density=min(0.3, 5 / hubs), random_state=rng)
+    matrix = sparse.hstack([edges, seen], "csr")
+    gram, pattern = matrix.T.tocsr() @ matrix, Pattern(matrix).of_gram()
+    engine = FixedPattern(pattern, None)
+    data, diagonal = engine.arrange(gram), gram.diagonal()
+
+    def factor(damping, free):
+        return engine.solver(data, damping + (diagonal if free is None else diagonal[free]), free)
+
+    check_solver(rng, factor, matrix)
+    check_solver(rng, SparseCholesky(gram, Ordering(gram, Pattern(matrix))).factor, matrix)
