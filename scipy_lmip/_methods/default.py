@@ -213,7 +213,8 @@ class DefaultMethod:
         if fatol and not self.problem.loss:
             enough = self.point.cost - 0.5 * (0.9 * fatol) ** 2
         is_first = self.point.x is self.x0 and self._first_radius >= FIRST_RADIUS
-        probe = self._error_along if is_first and not self.steps.cheap else None
+        is_costly = self.steps.has_rows or not self.steps.cheap
+        probe = self._error_along if is_first and is_costly else None
         return self.trust.step(self.model, Accuracy(theta, enough, negligible), probe)
 
     def _error_along(self, step: Step, share: float) -> float:

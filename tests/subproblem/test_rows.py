@@ -164,3 +164,18 @@ def test_maros_meszaros(name, is_disguised):
     fit = peers.ours(program.problem())
     assert fit.success and program.is_solved(fit.x)
     assert np.isfinite(fit.multipliers[0]).all()
+
+
+def test_distant_minimum_of_a_linear_fit_takes_one_step():
+    """One call of `fun` shows that no damping is needed, which spares the search for it."""
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((30, 8)) * 0.01 + 1
+    best = np.r_[50.0, -50.0, np.zeros(6)]
+    fit = solve(
+        lambda x: matrix @ (x - best),
+        np.full(8, 0.1),
+        lambda x: matrix,
+        constraints=LinearConstraint(np.eye(8)[2:] + 1, 0, np.inf),
+    )
+    assert fit.success and fit.nit <= 2
+    assert_allclose(fit.x, best, atol=1e-8)
