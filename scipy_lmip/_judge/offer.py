@@ -91,7 +91,7 @@ def find_offer(region: Region, model: Model, error: float, measurable: float) ->
     pressed = region.workspace.pressed(model, step.x)
     held = region.workspace.polyhedron.own_part(pressed, region.outer.low.size)
     free = np.flatnonzero(~held[: step.x.size]) if held[: step.x.size].any() else None
-    felt, blind, spectrum = _examine(_above_rows(model, region.outer, held), free, error)
+    felt, blind, spectrum = _examine_face(model, region.outer, held, free, error)
     if blind and spectrum is None and held[step.x.size :].any():
         blind = _is_blind_on_face(region, model, pressed)
     return Offer(step, max(step.predicted, 0.0), True, free, felt, blind, spectrum)
@@ -105,15 +105,22 @@ def _is_proved(region: Region, model: Model, step: Step, most: float) -> bool:
     return region.oracle.most_descent(step.x, model.slope(step.d, 0.0)) <= allowed
 
 
-def _above_rows(model: Model, polyhedron: Polyhedron, held: Array) -> Model:
-    """A small J above the rows that are `held`: a direction that they forbid need not be felt."""
-    n = model.x.size
+def _examine_face(
+    model: Model, polyhedron: Polyhedron, held: Array, free: Array | None, error: float
+) -> tuple[Array | None, bool, SpectralModel | None]:
+    """`_examine` a small J above the `held` rows: a direction that they forbid need not be felt."""
+    (m, n), matrix = model.jacobian.matrix.shape, model.jacobian.matrix
     active = np.flatnonzero(held[n:])
     if not (active.size and isinstance(model.jacobian, DenseJacobian) and is_small(0, polyhedron)):
-        return model
+        return _examine(model, free, error)
     rows = polyhedron.dense_rows[active] / polyhedron.lengths(model.scale)[n + active, None]
-    stacked = DenseJacobian(np.vstack([model.jacobian.matrix, rows]))
-    return Model(model.x, np.pad(model.residual, (0, active.size)), stacked, model.scale)
+    felt = np.flatnonzero(((model.jacobian.norms > 0) | rows.any(axis=0)) & ~held[:n])
+    stacked = np.empty((m + active.size, felt.size))  # the only large copy
+    matrix.take(felt, axis=1, out=stacked[:m], mode="clip")  # "raise" would buffer
+    stacked[m:] = rows[:, felt]
+    residual, scale = np.pad(model.residual, (0, active.size)), (np.ones(n) * model.scale)[felt]
+    spectrum = decompose(Model(model.x[felt], residual, DenseJacobian(stacked), scale), None, error)
+    return felt, felt.size < (n if free is None else free.size), spectrum
 
 
 def _is_blind_on_face(region: Region, model: Model, held: Array) -> bool:

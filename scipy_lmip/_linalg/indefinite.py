@@ -18,7 +18,7 @@ from .._memory import most_entries
 from . import compiled
 from .border import Bordered
 from .general import FixedPattern
-from .gram import entry_keys
+from .gram import within_pattern
 from .jacobian import Solve
 from .long_rows import LONG_ROW
 
@@ -34,24 +34,26 @@ class Band:
     """LAPACK's band LU. It pivots, and so needs hardly any regularisation."""
 
     def __init__(self, pattern: Matrix, order: Array) -> None:
-        self._order, self._place = order, np.argsort(order)
-        self._ends = np.arange(order.size).repeat(np.diff(pattern.indptr)), pattern.indices
-        rows, columns = self._place[self._ends[0]], self._place[self._ends[1]]
-        self.width = int((rows - columns).max())
-        self._places = columns * (3 * self.width + 1) + 2 * self.width + rows - columns
+        self._pattern, self._place = pattern, np.argsort(order)
+        places = self._place[pattern.indices]
+        offsets = self._place.repeat(np.diff(pattern.indptr)) - places
+        self.width = int(offsets.max())
+        places *= 3 * self.width + 1
+        places += 2 * self.width + offsets
+        self._places = places.astype(np.min_scalar_type(places.max()))
 
     def arrange(self, matrix: Matrix) -> Array:
         return matrix.data
 
     def solver(self, data: Array, diagonal: Array, free: Array | None) -> Solve | None:
         """As `FixedPattern.solver`."""
-        n, width = self._order.size, self.width
+        n, width, pattern = self._place.size, self.width, self._pattern
         places = self._place if free is None else self._place[free]
         band = np.zeros((n, 3 * width + 1))
         if free is not None:
             is_free = np.zeros(n, dtype=bool)
             is_free[free] = True
-            data = data * (is_free[self._ends[0]] & is_free[self._ends[1]])
+            data = data * (is_free.repeat(np.diff(pattern.indptr)) & is_free[pattern.indices])
         band.reshape(-1)[self._places] = data
         band[:, 2 * width] = 1.0
         band[places, 2 * width] = diagonal
@@ -74,52 +76,45 @@ class Analysis:
     """What is worked out once for a pattern, which is sorted and has a full diagonal."""
 
     def __init__(self, pattern: Matrix) -> None:
-        self.pattern, self._keys = pattern, entry_keys(pattern)
+        self.pattern = pattern
         is_hub = np.diff(pattern.indptr) > max(LONG_ROW, HUB_SHARE * pattern.shape[0])
         is_hub &= np.count_nonzero(is_hub) * is_hub.size <= most_entries(BORDER_ENTRIES)
-        self._hubs, self._body = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
+        self._hubs, self._in_body = np.flatnonzero(is_hub), ~is_hub
         body = self._body_of(pattern)
         band = Band(body, reverse_cuthill_mckee(sparse.csr_matrix(body), symmetric_mode=True))
         self.pivots = band.width <= WIDEST_BAND
         self._engine = band if self.pivots else FixedPattern(body, None, compiled.is_installed())
 
     def _body_of(self, matrix: Matrix) -> Matrix:
-        return matrix[self._body][:, self._body] if self._hubs.size else matrix
+        return matrix[self._in_body][:, self._in_body] if self._hubs.size else matrix
 
-    def load(self, matrix: Matrix) -> Factorize | None:
-        """The factorisations of a sorted CSR matrix. None unless it lies within the pattern."""
+    def load(self, matrix: Matrix) -> Factorize:
+        """The factorisations of a CSR matrix within the pattern."""
         pattern = self.pattern
-        if matrix.shape != pattern.shape:
-            return None
-        if not np.array_equal(matrix.indices, pattern.indices):
-            keys, data = entry_keys(matrix), np.zeros(pattern.nnz)
-            places = np.searchsorted(self._keys, keys)
-            if not np.array_equal(self._keys[places], keys):
-                return None
-            data[places] = matrix.data
-            matrix = sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+        data = within_pattern(pattern, matrix)
+        matrix = sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
         data, own = self._engine.arrange(self._body_of(matrix)), matrix.diagonal()
         dense = matrix[self._hubs].toarray() if self._hubs.size else np.empty(0)
 
         def factorize(added: Array, kept: Array) -> Solve | None:
-            diagonal, in_body = (own + added)[self._body], kept[self._body]
-            free = None if in_body.all() else np.flatnonzero(in_body)
-            inner = self._engine.solver(data, diagonal if free is None else diagonal[free], free)
-            if inner is None or not kept[self._hubs].any():
+            body, hubs, is_free = kept & self._in_body, self._hubs, kept[self._in_body]
+            free = None if is_free.all() else np.flatnonzero(is_free)
+            inner = self._engine.solver(data, (own + added)[body], free)
+            if inner is None or not kept[hubs].any():
                 return inner
-            body, hubs = self._body[in_body], self._hubs[kept[self._hubs]]
-            rows = dense[kept[self._hubs]]
+            rows, hubs = dense[kept[hubs]], hubs[kept[hubs]]
             system = Bordered(inner, rows[:, body], rows[:, hubs] + np.diag(added[hubs]))
-            place = np.cumsum(kept) - 1
-            return _joined(system, place[body], place[hubs])
+            return _joined(system, body[kept])
 
         return factorize
 
 
-def _joined(system: Bordered, body: Array, hubs: Array) -> Solve:
+def _joined(system: Bordered, in_body: Array) -> Solve:
+    hubs = np.flatnonzero(~in_body)
+
     def solve(b: Array) -> Array:
         x = np.empty(b.size)
-        x[body], x[hubs], _ = system.solve(b[body], b[hubs])
+        x[in_body], x[hubs], _ = system.solve(b[in_body], b[hubs])
         return x
 
     return solve
@@ -132,11 +127,10 @@ class Analyses:
         self.last: Analysis | None = None
 
     def load(self, matrix: Matrix) -> Factorize:
-        last = self.last
-        if last and (factorize := last.load(matrix)):
-            return factorize
-        pattern = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr))
-        if last and last.pattern.shape == matrix.shape:
-            pattern = pattern + last.pattern
-        self.last = Analysis(pattern)
-        return self.load(matrix)
+        last = self.last if self.last and self.last.pattern.shape == matrix.shape else None
+        if last and np.array_equal(matrix.indices, last.pattern.indices):
+            return last.load(matrix)
+        pattern = sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr))
+        pattern = pattern + last.pattern if last else pattern
+        self.last = last if last and pattern.nnz == last.pattern.nnz else Analysis(pattern)
+        return self.last.load(matrix)

@@ -170,15 +170,16 @@ class Polyhedron:
     @cached_property
     def balance(self) -> Array:
         """A scale of the variables under which the entries of the rows are of like size."""
-        entries = sparse.coo_array(self.rows)
-        present = entries.data != 0
-        i = entries.row[present]
-        j = entries.col[present]
-        logs = np.log(abs(entries.data[present]))
-        k, n = self.rows.shape
-        per_row, per_column = positive(np.bincount(i, None, k)), positive(np.bincount(j, None, n))
-        columns = np.zeros(n)
+        logs = self.magnitudes
+        if sparse.issparse(logs):
+            present, logs = logs.sign(), logs.copy()
+            logs.data = np.log(positive(logs.data))
+        else:
+            present, logs = np.sign(logs), np.log(np.where(logs > 0, logs, 1.0))
+        ones, columns, transposed = np.ones(self.n), np.zeros(self.n), present.T
+        per_row, per_column = positive(present @ ones), positive(present.sum(axis=0))
+        row_sums, column_sums = logs @ ones, logs.sum(axis=0)
         for _ in range(BALANCING_PASSES):
-            rows = np.bincount(i, logs - columns[j], k) / per_row
-            columns = np.bincount(j, logs - rows[i], n) / per_column
+            rows = (row_sums - present @ columns) / per_row
+            columns = (column_sums - transposed @ rows) / per_column
         return np.exp(columns)

@@ -93,7 +93,8 @@ class Region:
     @cached_property
     def workspace(self) -> Workspace:
         """That of the steps. The judge and the result start from its last solution."""
-        return Workspace(self.is_written and self.written or self.outer)
+        entry = self.oracle.workspace if isinstance(self.oracle, PolyhedronOracle) else None
+        return Workspace(self.is_written and self.written or self.outer, entry)
 
     @cached_property
     def singles(self) -> list[Piece]:

@@ -9,8 +9,9 @@ from scipy.sparse.linalg import LinearOperator
 
 import scipy_lmip as lm
 from benchmarks import peers
-from benchmarks.problems import convex
+from benchmarks.problems import convex, workloads
 
+from ..fitting.watching import peak_bytes
 from ..helpers import KINDS, fit_linear, only, planted, recorded, solve
 
 
@@ -209,3 +210,17 @@ def test_l1_ball_within_bounds(count, size, seed):
         signs = np.sign(best - center).ravel()
         expected = (y - best).ravel() - 0.8 * signs
         assert_allclose(result.bound_multipliers[signs != 0], expected[signs != 0], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("make", "factor", "vectors"),
+    [(workloads.monotone, 0.2, 145), (workloads.banded_operator, 0.05, 39)],
+)
+def test_memory_is_a_fixed_number_of_vectors(make, factor, vectors):
+    problem = make(factor)
+    assert peak_bytes(lambda: peers.ours(problem)) < vectors * problem.x0.nbytes
+
+
+def test_judge_copies_a_dense_jacobian_only_once():
+    problem = workloads.dense_linear(4)
+    assert peak_bytes(lambda: peers.ours(problem)) < 2.6 * problem.jac(problem.x0).nbytes

@@ -5,13 +5,11 @@ way. So a round costs one factorisation, however many constraints change. From a
 in a round or two, but it can cycle. On the cones each round is a step of Newton's method.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ..._common import Array, norm
-from ..._linalg.model import Model
 from ..._problem.conic import Conic
+from ..._problem.polyhedron import Polyhedron
 from ..solution import Solution, Status
 from .program import ROUGH, Estimate, Face, Program, Tangent
 
@@ -33,70 +31,104 @@ def pivot(
 
     A feasible point that has `share` of the decrease in sight is good enough.
     """
-    model, polyhedron = program.model, program.polyhedron
-    sides = np.where(polyhedron.equal, np.int8(-1), warm.sides)
+    faces, progress = Faces(program, mu, warm), Progress(program.polyhedron, patience)
     best, most = warm._replace(status=Status.FAILED), -np.inf
-    fewest, least, near = np.inf, np.inf, (warm.x - model.x, warm.multipliers)
-    tangent = Tangent(program, mu, near) if polyhedron.cones else None
-    most_changes = 0
-    for count in range(1, ROUNDS + 1):
-        d, multipliers, entering, is_rough = _minimize_on_face(program, mu, sides, near, tangent)
+    while True:
+        found, gained, in_sight = faces.advance()
+        is_enough = not faces.changes or (share < 1 and gained >= share * in_sight > 0)
+        if found and is_enough:
+            return found
+        if found and gained > most:
+            best, most = found._replace(status=Status.STOPPED), gained
+        if not progress.allows_more(faces.changes, faces.error):
+            return best
+
+
+class Progress:
+    """Tells when the rounds have stopped getting nearer."""
+
+    def __init__(self, polyhedron: Polyhedron, patience: int) -> None:
+        self.polyhedron, self.patience, self.count = polyhedron, patience, 0
+        self.fewest, self.most, self.least_error = np.inf, 0, np.inf
+
+    def allows_more(self, changes: int, error: float) -> bool:
+        """After a round that changed so many constraints, and left this error on the cones."""
+        has_fallen = changes <= max(PROGRESS * self.fewest, FEW_CHANGES * self.polyhedron.low.size)
+        self.patience -= not (has_fallen or error < CONTRACTION * self.least_error)
+        self.count, self.least_error = self.count + 1, min(self.least_error, error)
+        self.fewest, self.most = min(self.fewest, changes), max(self.most, changes)
+        # The changes fall geometrically. Below the root of their peak, most rounds are done.
+        is_far = self.polyhedron.has_rows and changes**2 >= self.most
+        rounds = ROUNDS_UNDER_ROWS if is_far else ROUNDS
+        return changes > 0 and self.patience >= 0 and self.count < rounds
+
+
+class Faces:
+    """The face of the next round. `changes` and the cones' `error` are those of the last."""
+
+    def __init__(self, program: Program, mu: float, warm: Solution) -> None:
+        self.program, self.mu, polyhedron = program, mu, program.polyhedron
+        self.sides = np.where(polyhedron.equal, np.int8(-1), warm.sides)
+        self.near = (warm.x - program.model.x, warm.multipliers) if polyhedron.has_rows else None
+        self.tangent = Tangent(program, mu, self.near) if polyhedron.cones and self.near else None
+        self.changes, self.error = 0, np.inf
+
+    def advance(self) -> tuple[Solution | None, float, float]:
+        """Solve on the face, and change it. Returns any feasible point, its gain and the most."""
+        program, sides, mu = self.program, self.sides, self.mu
+        model, polyhedron = program.model, program.polyhedron
+        d, multipliers, entering, is_rough = self._minimize()
         pull, noise = _pulls(program, d, multipliers * sides, is_rough)
         leaving = (pull < -noise) & ~polyhedron.equal
-        changes = int(np.count_nonzero(entering) + np.count_nonzero(leaving))
-        point, error = polyhedron.snap(model.x + d, sides), np.inf
-        if tangent:
-            tangent = Tangent(program, mu, near := (d, multipliers))
-            changes += int(np.count_nonzero(~(tangent.errors <= MET)))
-            error = norm(tangent.errors)
-            if not changes and isinstance(polyhedron, Conic) and tangent.at_apex.any():
-                point = polyhedron.at_apexes(point, tangent.at_apex)
-        if not polyhedron.has_rows or program.holds(point):
-            status = Status.SOLVED if model.jacobian.accurate else Status.STOPPED
-            presses = (pull > 0) | polyhedron.equal | polyhedron.in_cones
-            solution = Solution(point, sides, multipliers * presses, status)
-            if not changes:
-                return solution
-            gained = model.decrease(point - model.x, mu)
-            if gained > most:
-                best, most = solution._replace(status=Status.STOPPED), gained
-            on_face = model.decrease(d, mu) if entering.any() else gained
-            in_sight = np.inf if tangent else on_face + norm(pull[leaving]) ** 2
-            if share < 1 and gained >= share * in_sight > 0:
-                return solution
-        has_contracted = error < CONTRACTION * least
-        patience -= (
-            changes > max(PROGRESS * fewest, FEW_CHANGES * sides.size) and not has_contracted
-        )
-        fewest, least = min(fewest, changes), min(least, error)
-        # The changes fall geometrically. Below the root of their peak, most rounds are done.
-        most_changes = max(most_changes, changes)
-        is_late = polyhedron.has_rows and count >= ROUNDS_UNDER_ROWS and changes**2 >= most_changes
-        if patience < 0 or is_late or not changes:
-            break
-        sides = sides * ~leaving + entering
-    return best
+        self.sides = sides * ~leaving + entering
+        self.changes = int(np.count_nonzero(entering) + np.count_nonzero(leaving))
+        point = polyhedron.snap(model.x + d, sides)
+        if self.tangent:
+            point = self._turn_cones(point, (d, multipliers))
+        if polyhedron.has_rows and not program.holds(point):
+            return None, -np.inf, np.inf
+        status = Status.SOLVED if model.jacobian.accurate else Status.STOPPED
+        presses = (pull > 0) | polyhedron.equal | polyhedron.in_cones
+        found = Solution(point, sides, multipliers * presses, status)
+        if not self.changes:
+            return found, np.inf, np.inf
+        gained = model.decrease(point - model.x, mu)
+        on_face = model.decrease(d, mu) if entering.any() else gained
+        return found, gained, np.inf if self.tangent else on_face + norm(pull[leaving]) ** 2
+
+    def _turn_cones(self, point: Array, near: Estimate) -> Array:
+        """Take their tangent at the new estimate. A final point is put exactly on its apexes."""
+        polyhedron, tangent = self.program.polyhedron, Tangent(self.program, self.mu, near)
+        self.near, self.tangent, self.error = near, tangent, norm(tangent.errors)
+        self.changes += int(np.count_nonzero(~(tangent.errors <= MET)))
+        if not self.changes and isinstance(polyhedron, Conic) and tangent.at_apex.any():
+            return polyhedron.at_apexes(point, tangent.at_apex)
+        return point
+
+    def _minimize(self) -> tuple[Array, Array, Array, bool]:
+        """The step, its multipliers, and the sides of the other constraints that it violates."""
+        program, sides, polyhedron = self.program, self.sides, self.program.polyhedron
+        if self.tangent or sides[polyhedron.n :].any():
+            face = Face(program, self.mu, sides != 0, self.tangent)
+            estimates = face.estimates(program.limits(sides), program.model.gradient, self.near)
+        else:
+            estimates = iter([_on_bounds(program, self.mu, sides)])
+        for estimate in estimates:  # a better one is asked for only if the face looks right
+            entering, is_rough = _violated(program, estimate[0], sides)
+            if is_rough:
+                break
+        return *estimate, entering, is_rough
 
 
-def _minimize_on_face(
-    program: Program, mu: float, sides: Array, near: Estimate, tangent: Tangent | None
-) -> tuple[Array, Array, Array, bool]:
-    """The step, its multipliers, and the sides of the other constraints that it violates."""
-    model, polyhedron, low, high = program.model, program.polyhedron, program.low, program.high
-    limits = np.where(sides < 0, low, np.where(sides > 0, high, program.apexes))
-    if tangent or sides[(n := polyhedron.n) :].any():
-        estimates = Face(program, mu, sides != 0, tangent).estimates(limits, model.gradient, near)
-    else:
-        estimates = _on_bounds(model, mu, sides, limits[:n])
-    for estimate in estimates:  # a better one is asked for only if the face looks right
-        d, multipliers = estimate
-        values = polyhedron.values(d)
-        excess = np.maximum(low - values, values - high) * (sides == 0)
-        sizes = polyhedron.sizes(program.size(d)) if polyhedron.has_rows else 0.0
-        entering = np.where(values > high, np.int8(1), np.int8(-1)) * (excess > MET * sizes)
-        if is_rough := bool((excess > ROUGH * sizes).any()):
-            break
-    return d, multipliers, entering, is_rough
+def _violated(program: Program, d: Array, sides: Array) -> tuple[Array, bool]:
+    """The sides of the constraints that enter the face, and whether any is missed by far."""
+    polyhedron = program.polyhedron
+    values = polyhedron.values(d)
+    above = values - program.high
+    excess = np.maximum(program.low - values, above) * (sides == 0)
+    sizes = polyhedron.sizes(program.size(d)) if polyhedron.has_rows else 0.0
+    entering = np.where(above > 0, np.int8(1), np.int8(-1)) * (excess > MET * sizes)
+    return entering, bool((excess > ROUGH * sizes).any())
 
 
 def _pulls(program: Program, d: Array, multipliers: Array, is_rough: bool) -> tuple[Array, float]:
@@ -108,14 +140,13 @@ def _pulls(program: Program, d: Array, multipliers: Array, is_rough: bool) -> tu
     return multipliers / program.weights, noise * (extent + model.length(d))
 
 
-def _on_bounds(model: Model, mu: float, sides: Array, pinned: Array) -> Iterator[Estimate]:
+def _on_bounds(program: Program, mu: float, sides: Array) -> Estimate:
     """The minimiser and the multipliers on a face that holds only bounds."""
-    multipliers = np.zeros(sides.size)
+    model, n, multipliers = program.model, program.polyhedron.n, np.zeros(sides.size)
     if not sides.any():
-        yield model.minimizer(mu), multipliers
-        return
-    free = np.flatnonzero(sides[: pinned.size] == 0)
-    d = model.face_minimizer(mu, free, pinned)
-    multipliers[: d.size] = -model.slope(d, mu)
+        return model.minimizer(mu), multipliers
+    free = np.flatnonzero(sides[:n] == 0)
+    d = model.face_minimizer(mu, free, program.limits(sides)[:n])
+    multipliers[:n] = -model.slope(d, mu)
     multipliers[free] = 0.0
-    yield d, multipliers
+    return d, multipliers

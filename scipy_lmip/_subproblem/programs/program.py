@@ -43,11 +43,28 @@ class Program:
         """A row holds if it misses by no more than the share `tolerance` of its terms."""
         self.model, self.polyhedron, self.tolerance = model, polyhedron, tolerance
         self._make_saddle = make_saddle
-        values = polyhedron.values(model.x)
-        self.low, self.high = polyhedron.low - values, polyhedron.high - values
-        self.apexes = np.zeros(values.size)  # of the cones, likewise
-        for rows in polyhedron.cones:
-            rows.blocks(self.apexes)[:] = rows.apex - rows.blocks(values)
+        self._values = polyhedron.values(model.x)
+
+    @property
+    def low(self) -> Array:
+        return self.polyhedron.low - self._values
+
+    @property
+    def high(self) -> Array:
+        return self.polyhedron.high - self._values
+
+    @cached_property
+    def apexes(self) -> Array:
+        """Those of the cones, likewise."""
+        apexes = np.zeros(self._values.size)
+        for rows in self.polyhedron.cones:
+            rows.blocks(apexes)[:] = rows.apex - rows.blocks(self._values)
+        return apexes
+
+    def limits(self, sides: Array) -> Array:
+        """The step's values on a face. They are zero for constraints that are not held."""
+        unheld = self.apexes if self.polyhedron.cones else 0.0
+        return np.where(sides < 0, self.low, np.where(sides > 0, self.high, unheld))
 
     @cached_property
     def saddle(self) -> Saddle:

@@ -3,6 +3,8 @@
 Each pixel of an image is then its own quadratic program, and all are solved at once.
 """
 
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -24,7 +26,8 @@ def minimize_blocks(program: Program, mu: float, warm: Solution) -> Solution:
     model, polyhedron = program.model, program.polyhedron
     failed = warm._replace(status=Status.FAILED)
     n, rows = polyhedron.n, polyhedron.sparse_rows
-    if np.diff(rows.indptr).max(initial=0) > LARGEST_BLOCK:
+    least_size = max(rows.shape) // math.gcd(*rows.shape)  # the number of blocks divides both
+    if np.diff(rows.indptr).max(initial=least_size) > LARGEST_BLOCK:
         return failed
     gram = model.jacobian.sparse_gram(LARGEST_BLOCK)
     blocks = None if gram is None else _find_blocks(gram, rows)

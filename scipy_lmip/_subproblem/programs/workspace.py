@@ -43,14 +43,17 @@ class Lifting:
 
 
 class Workspace:
-    """Steps have one, and projections another, for their systems have different patterns."""
+    """Steps have one, and projections another, for their systems mostly differ in pattern."""
 
-    def __init__(self, polyhedron: Polyhedron) -> None:
+    def __init__(self, polyhedron: Polyhedron, earlier: "Workspace | None" = None) -> None:
+        """It begins with the analysis of an `earlier` one, in case that suits."""
         self.polyhedron, self.lifted = polyhedron, Lifting(polyhedron)
         self.last: Solution | None = None
         self._analyses = Analyses()
         self._saddle: Saddle | None = None
         self._distance: tuple[Array, Jacobian] | None = None
+        if earlier:
+            self._analyses.last = earlier._analyses.last
 
     def program(self, model: Model) -> Program:
         model = self.lifted(model)
