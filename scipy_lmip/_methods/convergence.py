@@ -37,7 +37,7 @@ class Convergence:
         self._is_large = size > DECOMPOSABLE
         self._patience = FEW_SLOW_STEPS if self._is_large else SLOW_STEPS
         self._slow = 0
-        self._rough: list[tuple[float, float]] = []  # lengths and errors of short steps that failed
+        self._rough: list[tuple[float, float]] = []  # changes and errors of short steps that failed
         self.jump = 0.0  # the size of one that they have met
         self._rough_patience = ROUGH_STEPS
         self.resume(cost)
@@ -98,13 +98,12 @@ class Convergence:
         if not (is_short and error > max(SUSPICIOUS * step.length, 1e3 * EPS * terms)):
             self._rough.clear()
             return False
-        # Across a kink the error shrinks with the step. Across a jump it stays.
-        if any(
-            length > SHORTER * step.length and error > STAYS * other
-            for length, other in self._rough
-        ):
+        # Across a kink the error shrinks with the predicted change. Across a jump it stays.
+        change = norm(step.image)
+        stays = any(size > SHORTER * change and error > STAYS * old for size, old in self._rough)
+        if stays and error > 2 * change:  # which is the most that a reversed slope would miss
             self.jump = error
-        self._rough.append((step.length, error))
+        self._rough.append((change, error))
         return len(self._rough) >= self._rough_patience
 
     def has_ended(self, step: Step, accepted: Trial, model: Model, cost: float) -> bool:

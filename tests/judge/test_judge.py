@@ -68,8 +68,9 @@ def test_minimum_along_a_kink(normal, given):
 
 
 def test_differences_that_straddle_a_kink_give_no_false_success():
+    """On the last three seeds, steps that shrink along the kink make it look like a jump."""
     successes = 0
-    for seed in range(60):
+    for seed in [*range(60), 547, 612, 679]:
         rng = np.random.default_rng(seed)
         normal, target, start = rng.normal(size=(3, 2 + seed % 3))
         share = normal @ target / (normal @ normal)
@@ -80,7 +81,7 @@ def test_differences_that_straddle_a_kink_give_no_false_success():
         result, best = solve(fun, 3 * start), 0.5 * np.sum(fun(target - share * normal) ** 2)
         assert not result.success or result.cost <= best * (1 + 1e-6)
         successes += result.success
-    assert successes >= 57
+    assert successes >= 60
 
 
 def test_messages_say_what_kind_of_minimum():
