@@ -3,6 +3,7 @@
 from contextvars import ContextVar
 
 DEFAULT_LIMIT = 16 * 2**30
+MODEST = 5e7  # the most entries of an array that only serves to be faster: 400 MB
 LIMIT: ContextVar[float] = ContextVar("max_dense_bytes", default=DEFAULT_LIMIT)
 
 
@@ -19,7 +20,7 @@ class DenseLimit:
         LIMIT.reset(self._token)
 
 
-def most_entries(wanted: float) -> float:
+def most_entries(wanted: float = MODEST) -> float:
     """`wanted`, or the most numbers that one array may hold if those are fewer."""
     return min(wanted, LIMIT.get() / 8)
 

@@ -13,6 +13,7 @@ THREADED = 48  # above this order LAPACK may use threads, so it is called throug
 CHOLESKY_RCOND = 1e-11  # the normal equations still give five digits, ample for one step
 QR_RCOND = 1e-9  # below this, solving with the triangle twice loses the step
 NULL = 1e-14  # singular values below this share of the largest are rounding
+SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to a diagonal, if rounding needs any
 
 
 class DenseJacobian(Jacobian):
@@ -150,6 +151,19 @@ def cholesky(matrix: Array) -> Array | None:
         return np.linalg.cholesky(matrix).T
     except np.linalg.LinAlgError:
         return None
+
+
+def shifted_solver(matrix: Array, sizes: Array) -> Solve:
+    """Solve by Cholesky. If rounding has made the matrix indefinite, its diagonal is raised.
+
+    `sizes` are those of the diagonal's terms, to which that rounding is proportional.
+    """
+    diagonal = np.einsum("ii->i", matrix)
+    for shift in SHIFTS if sizes.size else ():
+        diagonal += shift * sizes
+        if (triangle := cholesky(matrix)) is not None:
+            return partial(solve_triangles, triangle)
+    return lambda b: b / diagonal
 
 
 def eigenpairs(matrix: Array) -> tuple[Array, Array, bool]:

@@ -13,7 +13,6 @@ from .._common import Array, Matrix
 from .._memory import most_entries
 
 SHAPES = 12  # the most shapes of runs; each costs a few array operations
-PRODUCTS = 5e7  # the most entries in all their products
 IN_CACHE = 30_000  # entries that are worked on at a time
 
 
@@ -69,7 +68,7 @@ def plan_gram(indices: Array, indptr: Array, n: int) -> GramPlan | None:
     widths = lengths[starts]
     shapes, kinds = np.unique(heights * (n + 1) + widths, return_inverse=True)
     entries = np.square(widths, dtype=float).sum()
-    if 2 * starts.size > lengths.size or shapes.size > SHAPES or entries > most_entries(PRODUCTS):
+    if 2 * starts.size > lengths.size or shapes.size > SHAPES or entries > most_entries():
         return None
     runs, all_columns = [], []
     for kind, (height, width) in enumerate(zip(*np.divmod(shapes, n + 1))):

@@ -24,7 +24,6 @@ from .long_rows import LONG_ROW
 
 WIDEST_BAND = 20  # beyond this half-width SuperLU is faster than a band that pivots
 HUB_SHARE = 0.1  # an unknown that is tied to this share of all others joins the border
-BORDER_ENTRIES = 2e7  # the most that are held as an array
 
 # From an addition to the diagonal and the unknowns that are kept, a solver, or None if singular
 Factorize: TypeAlias = Callable[[Array, Array], Solve | None]
@@ -78,7 +77,7 @@ class Analysis:
     def __init__(self, pattern: Matrix) -> None:
         self.pattern = pattern
         is_hub = np.diff(pattern.indptr) > max(LONG_ROW, HUB_SHARE * pattern.shape[0])
-        is_hub &= np.count_nonzero(is_hub) * is_hub.size <= most_entries(BORDER_ENTRIES)
+        is_hub &= np.count_nonzero(is_hub) * is_hub.size <= most_entries()
         self._hubs, self._in_body = np.flatnonzero(is_hub), ~is_hub
         body = self._body_of(pattern)
         band = Band(body, reverse_cuthill_mckee(sparse.csr_matrix(body), symmetric_mode=True))

@@ -17,7 +17,6 @@ from .supernodal import Supernodal
 
 NARROW = 4  # a band this many times the mean row length is not worth reordering
 BAND_LIMIT = 450  # up to this half-width LAPACK's band Cholesky beats SuperLU on 2-D grids
-BAND_ENTRIES = 6e7  # and up to this size, half a gigabyte
 HANDLING = 10  # time to store and use an entry of a band
 DISSECTION_WORK = 10  # flops of a fill-reducing order, in cubes of the widest separator
 SUPERLU_TIMES = (0.25, 55.0)  # for a flop, and for an entry of the factor
@@ -41,7 +40,7 @@ class Ordering:
         width = int((np.repeat(np.arange(n), lengths) - matrix.indices).max(initial=0))
         if width > NARROW * matrix.nnz / n:
             width = self._reorder(matrix, lengths, width)
-        fits = n * width <= most_entries(BAND_ENTRIES)
+        fits = n * width <= most_entries()
         self.banded = not self.hubs and width <= BAND_LIMIT and fits
         self.narrow = width <= BAND_LIMIT / 10
         if self.banded:

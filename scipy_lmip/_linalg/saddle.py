@@ -21,7 +21,7 @@ from .._memory import check_dense_size, most_entries
 from .border import Bordered, by_columns
 from .conjugate_gradients import CG_LIMIT, conjugate_gradients
 from .dense_saddle import factor_dense
-from .indefinite import BORDER_ENTRIES, Analyses, Factorize
+from .indefinite import Analyses, Factorize
 from .jacobian import Jacobian, Solve
 from .long_rows import LONG_ROW, split_long_rows
 from .turn import Turn
@@ -157,7 +157,7 @@ class Saddle:
         """Each row costs a solve. Long columns of JᵀJ make a factorisation worth more of them."""
         matrix = self.jacobian.matrix
         length = matrix.nnz / matrix.shape[0] if sparse.issparse(matrix) else 0
-        return max(FEW_ROWS, min(4 * length, most_entries(BORDER_ENTRIES) / self.n))
+        return max(FEW_ROWS, min(4 * length, most_entries() / self.n))
 
     def _dense(self) -> Factorize:
         if "dense" not in self._shared:

@@ -5,17 +5,17 @@ Schur complement on C's variables is CᵀC - Wᵀ (BᵀB)⁻¹ W, with W = BᵀC
 neighbours are handled together, so that W is dense in the few columns that they touch.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve
 
 from .._common import Array, Matrix
 from .._memory import most_entries
 from .batched import cholesky as batched_cholesky
 from .batched import diagonal, forward
+from .dense import SHIFTS, shifted_solver
+from .elimination import DENSE_SPEED
 from .gram import GramPlan, plan_gram
 from .jacobian import Solve
 
@@ -23,8 +23,6 @@ LARGEST_BLOCK = 32
 KEPT_SHARE = 0.5  # elimination must remove at least the rest of the variables
 KEPT_ENTRIES = 1e8  # of the Schur complement, which is dense
 CHUNK = 384  # rows of W that are formed at a time
-DENSE_SPEED = 25  # flops of dense algebra in the time of one multiply-add of a sparse product
-SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to the diagonal, if rounding needs any
 
 
 class Chunk(NamedTuple):
@@ -167,7 +165,7 @@ class Schur:
         complement = self._complement(root)
         complement = complement if free is None else complement[np.ix_(moving, moving)]
         np.einsum("ii->i", complement)[:] += added[plan.kept[moving]]
-        reduced = _dense_solver(complement, self.rest_gram.diagonal()[moving])
+        reduced = shifted_solver(complement, self.rest_gram.diagonal()[moving])
 
         def solve(b: Array) -> Array:
             whole, shared = np.zeros(self.n + 1), np.zeros(plan.kept.size)
@@ -208,17 +206,3 @@ class Schur:
                 places = (plan.kept.size * columns[:, None] + columns).ravel()
                 np.subtract.at(complement.ravel(), places, coupling.T.dot(coupling).ravel())
         return complement
-
-
-def _dense_solver(matrix: Array, sizes: Array) -> Solve:
-    """Solve by Cholesky, with a shift if rounding has made the matrix indefinite.
-
-    `sizes` are the diagonal before the elimination, to which that rounding is proportional.
-    """
-    entries = np.einsum("ii->i", matrix)
-    for shift in SHIFTS if sizes.size else ():
-        entries += shift * sizes
-        with suppress(np.linalg.LinAlgError):
-            upper = np.linalg.cholesky(matrix).T
-            return lambda b: cho_solve((upper, False), b, check_finite=False)  # noqa: B023
-    return lambda b: b / entries

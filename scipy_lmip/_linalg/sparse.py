@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._common import Array, Matrix, Scale, inner, norm, positive, scaled
+from .conjugate_gradients import conjugate_gradients
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_factor
 from .sparse_normal import NormalMatrix, Strategy
 
@@ -123,21 +124,12 @@ class SparseJacobian(Jacobian):
     ) -> Array:
         """Lower the floor by a few steps of conjugate gradients, with products by J itself."""
         columns = self._columns(free)
-        missed, direction, size = r - columns @ d, np.zeros(d.size), 1.0
-        for _ in range(REFINEMENTS):
-            slope = columns.T @ missed - damping * d
-            change, before = solve(slope), size
-            size = inner(slope, change)
-            direction = change + (size / before) * direction
-            image = columns @ direction
-            curvature = inner(image, image) + inner(direction, damping * direction)
-            if not (size > 0 and curvature > 0):
-                break
-            d = d + (size / curvature) * direction
-            missed = missed - (size / curvature) * image
-            if size**2 / curvature < FLOOR_SHARE * inner(r - missed, r + missed):
-                break
-        return d
+        slope = columns.T @ (r - columns @ d) - damping * d
+
+        def product(v: Array) -> Array:
+            return columns.T @ (columns @ v) + damping * v
+
+        return d + conjugate_gradients(product, solve, slope, REFINEMENTS, FLOOR_SHARE)[0]
 
     def _wide(self, damping: Array, free: Array | None) -> Factor:
         """Factor the m x m system, which is the smaller one when J has more columns than rows."""

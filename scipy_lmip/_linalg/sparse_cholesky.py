@@ -6,10 +6,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._common import Array, Matrix
+from .dense import SHIFTS
 from .jacobian import Solve
 from .ordering import Ordering
-
-SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to the diagonal, if rounding needs any
 
 CG_OVERHEAD = 2e4  # of the interpreter, for one conjugate-gradient step, in multiply-adds
 

@@ -6,7 +6,6 @@ from scipy import sparse
 from .._common import EPS, Matrix, norm
 from .._memory import most_entries
 
-ENTRIES = 5e7  # of a table; factoring a larger one costs more than iterating
 DENSE_WORK = 2e11  # likewise for the flops of a dense factorisation
 SPARSE_SHARE = 0.2  # a table with fewer nonzeros than this share is kept sparse
 SAMPLE = 16  # lines that show how full a table will be
@@ -28,13 +27,13 @@ def tabulate(operator: Matrix) -> Matrix | None:
     sample = np.linspace(0, count - 1, SAMPLE).astype(int)
     share = np.mean([np.count_nonzero(line(j)) for j in sample]) / length
     if share > SPARSE_SHARE:
-        if m * n > most_entries(ENTRIES) or m * n * count > DENSE_WORK:
+        if m * n > most_entries() or m * n * count > DENSE_WORK:
             return None
         table = np.empty((count, length))
         for j in range(count):
             table[j] = line(j)
         return table.T if n <= m else table
-    room = most_entries(ENTRIES)
+    room = most_entries()
     if share * m * n > room:
         return None
     places, entries = [], []

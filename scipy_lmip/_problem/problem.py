@@ -187,14 +187,14 @@ def weigh_columns(matrix: Matrix, weights: Array) -> Matrix:
 
 
 def stack_rows(blocks: list[Matrix]) -> Matrix:
-    """Blocks of rows as one matrix, which is an operator or sparse if the first block is."""
-    if isinstance(blocks[0], LinearOperator):
-        top, bottom = blocks[0], aslinearoperator(blocks[1])
-        m = top.shape[0]
+    """Blocks of rows as one matrix: an operator if any block is, and sparse if the first is."""
+    if any(isinstance(block, LinearOperator) for block in blocks):
+        parts = [aslinearoperator(block) for block in blocks]
+        ends = np.cumsum([part.shape[0] for part in parts])
         return LinearOperator(
-            (m + bottom.shape[0], top.shape[1]),
-            matvec=lambda d: np.concatenate([top.matvec(d), bottom.matvec(d)]),
-            rmatvec=lambda r: top.rmatvec(r[:m]) + bottom.rmatvec(r[m:]),
+            (ends[-1], parts[0].shape[1]),
+            matvec=lambda d: np.concatenate([part.matvec(d) for part in parts]),
+            rmatvec=lambda y: sum(part.rmatvec(v) for part, v in zip(parts, np.split(y, ends))),
             dtype=float,
         )
     dense = sum(block.shape[0] for block in blocks if not sparse.issparse(block))

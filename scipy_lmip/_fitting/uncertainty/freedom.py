@@ -14,7 +14,6 @@ from .decomposed import decompose
 from .pull import Fit
 from .scatter import LARGEST
 
-ENTRIES = 5e7  # of a dense Jacobian whose rank is computed; a larger one is taken as regular
 FIXED = 1e-10  # a variance below this share of the rough one is a gradient's error
 
 
@@ -41,7 +40,7 @@ def find_freedom(task: Task, fit: Fit, jacobian: Jacobian) -> Freedom:
     region, (m, n) = task.run.region, jacobian.matrix.shape
     normals = _equalities(task, fit.x)
     scale = np.ones(n) * region.scale_of(jacobian)
-    if n > LARGEST or max(m, normals.shape[0]) * n > most_entries(ENTRIES):
+    if n > LARGEST or max(m, normals.shape[0]) * n > most_entries():
         return Freedom(m - (region.layout.coordinates().shape[1] - normals.shape[0]), None, scale)
     at, error = (fit.x, fit.residual), task.function.error
     found = decompose(jacobian.dense(), normals, at, error)

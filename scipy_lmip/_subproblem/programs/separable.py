@@ -18,7 +18,6 @@ from .batched import Programs, minimize
 from .program import Program
 
 LARGEST_BLOCK = 16  # the work grows like the fourth power of a block's size
-ENTRIES = 5e7  # of all the Hessians
 
 
 def minimize_blocks(program: Program, mu: float, warm: Solution) -> Solution:
@@ -31,7 +30,7 @@ def minimize_blocks(program: Program, mu: float, warm: Solution) -> Solution:
         return failed
     gram = model.jacobian.sparse_gram(LARGEST_BLOCK)
     blocks = None if gram is None else _find_blocks(gram, rows)
-    if blocks is None or n * len(blocks[0]) > most_entries(ENTRIES):
+    if blocks is None or n * len(blocks[0]) > most_entries():
         return failed
     variables, own_rows = blocks
     normals = _gather(rows, own_rows, variables)

@@ -10,9 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._common import EPS, TINY, Array, all_finite, norm
+from ..._linalg import SMALL_SPARSE
 from ..._memory import most_entries
 from ...sets._derivatives import Derivative
-from .lifted import SMALL, Lifted
+from .lifted import Lifted
 from .line_search import step_lengths
 from .quadratic import Quadratic, stacked
 from .rows import Rows
@@ -33,7 +34,7 @@ class Dual:
         self.lifted, self.system = lifted, system
         self.reach, self.m = quadratic.reach, quadratic.residual.size
         blocks = quadratic.rows + [lifted.rows] * (lifted.rows.shape[0] > 0 or not self.m)
-        small = (self.m + lifted.rows.shape[0]) * lifted.n <= most_entries(SMALL)
+        small = (self.m + lifted.rows.shape[0]) * lifted.n <= most_entries(SMALL_SPARSE)
         self.rows = Rows(lifted, stacked(blocks, small))
         self.origin, missed = lifted.lift(quadratic.origin)
         self.offset = np.concatenate([quadratic.residual, missed])

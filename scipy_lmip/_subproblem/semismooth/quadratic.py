@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from ..._common import Array, Matrix, Scale, norm
 from ..._linalg.dense import DenseJacobian
 from ..._linalg.jacobian import Jacobian
 from ..._linalg.model import Model
 from ..._problem.layout import Layout
+from ..._problem.problem import stack_rows
 from .lifted import Lifted
 
 DIAGONAL = 1e-10  # JᵀJ counts as diagonal if a product with it is matched to this share
-WORTH_PROBING = 40  # with fewer unknowns a diagonal Hessian saves nothing
 
 
 class Quadratic(NamedTuple):
@@ -46,7 +46,7 @@ class Quadratic(NamedTuple):
         jacobian, n = model.jacobian.cheapest, model.x.size
         diagonal = np.ones(n) * (mu * model.scale**2)
         rows, residual, gradient = [], np.zeros(0), model.gradient
-        squares = _diagonal_hessian(model, layout) if n > WORTH_PROBING else None
+        squares = _diagonal_hessian(model, layout)
         if squares is not None:
             diagonal += squares
         curvature = lifted.level(diagonal, np.min)
@@ -93,21 +93,10 @@ def _diagonal_hessian(model: Model, layout: Layout) -> Array | None:
 def stacked(blocks: list[Matrix], small: bool) -> Matrix:
     """Blocks of rows as one matrix, in the storage that wastes least."""
     if any(isinstance(block, LinearOperator) for block in blocks):
-        return blocks[0] if len(blocks) == 1 else _stacked_operator(blocks)
+        return blocks[0] if len(blocks) == 1 else stack_rows(blocks)
     dense = sum(block.size for block in blocks if isinstance(block, np.ndarray))
     if small or 4 * dense >= sum(block.shape[0] for block in blocks) * blocks[0].shape[1]:
         arrays = [block if isinstance(block, np.ndarray) else block.toarray() for block in blocks]
         return arrays[0] if len(arrays) == 1 else np.vstack(arrays)
     parts = [sparse.csr_array(block) for block in blocks]
     return parts[0] if len(parts) == 1 else sparse.vstack(parts, "csr")
-
-
-def _stacked_operator(blocks: list[Matrix]) -> Matrix:
-    parts = [aslinearoperator(block) for block in blocks]
-    ends = np.cumsum([part.shape[0] for part in parts])
-    return LinearOperator(
-        (ends[-1], parts[0].shape[1]),
-        matvec=lambda d: np.concatenate([part.matvec(d) for part in parts]),
-        rmatvec=lambda y: sum(part.rmatvec(v) for part, v in zip(parts, np.split(y, ends))),
-        dtype=float,
-    )

@@ -7,14 +7,13 @@ R, which are few on a sparse or low-rank face.
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from ..._common import Array, Backoff, Matrix, scaled
 from ..._linalg.conjugate_gradients import conjugate_gradients
-from ..._linalg.dense import THREADED, cholesky, solve_triangles
+from ..._linalg.dense import THREADED, shifted_solver
 from ..._linalg.jacobian import Solve
 from ..._linalg.sparse_normal import NormalMatrix, Strategy
 from ..._memory import most_entries
@@ -26,9 +25,7 @@ CG_LIMIT = 300
 CG_WORTH_TRYING = 10  # a factorisation cheaper than this many iterations is taken at once
 SPARSE_BUDGET = 30  # iterations that a sparse factorisation is assumed to cost
 DENSE_PRODUCT, SPARSE_PRODUCT = 20.0, 60.0  # time of an entry in a product with a vector, in flops
-DENSE_ENTRIES = 5e7  # the largest G R that is formed
 GRAM_WORK = 2e8  # the most multiply-adds in a sparse Gram matrix
-RIDGES = (0.0, 1e-13, 1e-9, 1e-5)  # relative additions to the diagonal, if rounding needs any
 
 # Λ, Σ, which variables no limit clips, and the derivative of each piece
 Terms = tuple[Array, Array, Array, Sequence[Derivative]]
@@ -103,7 +100,7 @@ class _Matrix:
         rows, lifted, count = self.rows, self.lifted, self.rows.count
         width = sum(part.width for part in self.parts) + np.count_nonzero(self.free[lifted.loose])
         widest = max(width, rows.slacks, 0 if rows.is_dense else lifted.n)
-        if rows.is_operator or count * widest > most_entries(DENSE_ENTRIES):
+        if rows.is_operator or count * widest > most_entries():
             return math.inf
         least = min(count, width)
         forming = sum(part.columns_work(count) + CALL for part in self.parts)
@@ -167,8 +164,4 @@ def _shifted_solver(gram: Array) -> Solve:
     """A solver for I + gram, which it overwrites."""
     diagonal = np.einsum("ii->i", gram)
     diagonal += 1.0
-    for ridge in RIDGES:
-        diagonal *= 1 + ridge
-        if (triangle := cholesky(gram)) is not None:
-            return partial(solve_triangles, triangle)
-    return lambda b: b / diagonal
+    return shifted_solver(gram, diagonal.copy())
