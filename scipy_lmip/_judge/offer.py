@@ -38,9 +38,9 @@ class Offer(NamedTuple):
     gain: float
     feasible: bool  # False if the step ignores bounds that are not active
     free: Array | None  # the variables that no bound holds; None for all
-    felt: Array | None  # those of them whose column is not zero; None for all
-    blind: bool  # whether any of their columns is zero
-    spectrum: SpectralModel | None  # of the others, if the Jacobian is small enough to decompose
+    felt: Array | None  # those of them that `spectrum` is of, without zero columns; None for all
+    blind: bool  # whether any free column is zero
+    spectrum: SpectralModel | None  # None if the Jacobian is too large to decompose
 
     @property
     def least_singular_value(self) -> float | None:
@@ -155,13 +155,19 @@ def _examine(
 def _on_face(model: Model, free: Array | None, error: float) -> Offer:
     """The offer if the `free` variables move without limit, and the others stay."""
     felt, blind, spectrum = _examine(model, free, error)
+    d, gram = np.zeros(model.x.size), model.jacobian.gram
+    if spectrum is None and gram is not None:  # a column orthogonal to all others is its own axis
+        chosen = np.arange(d.size) if felt is None else felt
+        is_alone = np.count_nonzero(gram, axis=0)[chosen] == 1
+        if spectrum := decompose(model, chosen[~is_alone], error):
+            felt, alone = chosen[~is_alone], chosen[is_alone]
+            d[alone] = -model.gradient[alone] / gram[alone, alone]
     if felt is None:
         d = (spectrum or model).minimizer(0.0)
     elif spectrum:
-        d = np.zeros(model.x.size)
         d[felt] = spectrum.minimizer(0.0)
     else:
-        d = model.face_minimizer(0.0, felt, np.zeros(model.x.size))
+        d = model.face_minimizer(0.0, felt, d)
     # The image is taken before x + d is rounded, which would drown what heavy rows leave to gain.
     image = model.jacobian.dot(d)
     gain = -inner(model.residual, image) - 0.5 * inner(image, image)

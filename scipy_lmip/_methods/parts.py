@@ -7,10 +7,12 @@ problem lends it no radius, and hides no rise of its cost.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 from scipy.sparse.csgraph import connected_components
 
 from .._common import Array
 from .._linalg.jacobian import Jacobian
+from .damping import CHEAP_SIZE
 
 FEW = 40  # up to this many unknowns are a model's parameters, whose magnitudes mean something
 
@@ -32,20 +34,23 @@ class Part(NamedTuple):
 
 
 def find_parts(jacobian: Jacobian) -> list[Part]:
-    """Those that a dense Jacobian shows, or else the whole. A single variable makes no part."""
+    """Those that are cheap to find, or else the whole. A single variable makes no part."""
     gram, matrix, is_felt = jacobian.gram, jacobian.matrix, jacobian.norms > 0
     whole = [Part(slice(None), slice(None), is_felt.size)]
-    if gram is None or gram.all():
+    if is_sparse := issparse(matrix) and matrix.nnz <= CHEAP_SIZE:
+        gram = jacobian.sparse_gram(FEW)
+    if gram is None or (not is_sparse and gram.all()):
         return whole
     labels = connected_components(gram != 0, directed=False)[1]
     largest = np.bincount(labels, is_felt).argmax()
     labels[~is_felt] = largest  # where they are the most likely to belong
-    sizes, parts = np.bincount(labels), []
-    if sizes[largest] in (1, labels.size):
+    sizes = np.bincount(labels)
+    chosen = np.flatnonzero(sizes > 1)
+    # Each part costs some calls in every step, which would outweigh a sparse factorisation.
+    if sizes[largest] in (1, labels.size) or (is_sparse and chosen.size > FEW):
         return whole
-    for own in (np.flatnonzero(labels == k) for k in np.flatnonzero(sizes > 1)):
-        rows = matrix[:, own].any(axis=1)
-        if np.count_nonzero(matrix[rows]) > np.count_nonzero(matrix[:, own]):
-            return whole  # the other columns are only orthogonal to these
-        parts.append(Part(rows, own, own.size))
-    return parts
+    (rows, columns), of_row = matrix.nonzero(), np.full(matrix.shape[0], -1)
+    of_row[rows] = labels[columns]
+    if (of_row[rows] != labels[columns]).any():
+        return whole  # the columns are only orthogonal
+    return [Part(of_row == k, np.flatnonzero(labels == k), int(sizes[k])) for k in chosen]

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.optimize import nnls
 
 from benchmarks import peers
 from benchmarks.problems import measured, nist, trades
 from benchmarks.suites.small import held_back_runs
-from scipy_lmip import covariance
+from scipy_lmip import covariance, least_squares_constrained
 
 
 @pytest.mark.parametrize("start", [1, 2])
@@ -68,6 +69,20 @@ def test_trivial_unknowns_do_not_change_the_answer(name, n, start, end):
     for problem in (nist.load(name, 1), nist.load(name, 2)):
         result = peers.ours(nist.padded(problem, n, start, end))
         assert result.success and problem.is_solved(result.x)
+
+
+@pytest.mark.parametrize("name, start", [("MGH17", 1), ("MGH09", 2), ("ENSO", 1)])
+@pytest.mark.parametrize("form", ["exact", "sparse"])
+def test_trivial_unknowns_with_other_jacobians(name, start, form):
+    problem = nist.load(name, start)
+    own = np.ones((problem.fun(problem.x0).size, problem.x0.size))
+    pattern = sparse.block_diag([own, sparse.eye_array(401 - problem.x0.size)])
+    given = {"jac": "cs"} if form == "exact" else {"jac_sparsity": pattern}
+    padded = nist.padded(problem, 401)
+    with np.errstate(all="ignore"):
+        result = least_squares_constrained(padded.fun, padded.x0, **given)
+    assert result.success
+    assert result.cost == pytest.approx(problem.cost(problem.certified), rel=1e-8)
 
 
 def test_large_residuals_at_a_singular_minimum():
