@@ -34,6 +34,7 @@ def timed(function, budget=3.0, repeats=5, clock=time.perf_counter):
     """The least time of up to `repeats` calls that fit in `budget` seconds, and the last result."""
     times = []
     while len(times) < repeats and sum(times) < budget:
+        result = None  # or it would count in the peak memory of the next call
         start = clock()
         result = function()
         times.append(clock() - start)
