@@ -326,9 +326,8 @@ class DefaultMethod:
         size = max(self.scaling.terms(linear.jacobian, point.x), norm(linear.residual))
         if not self.scaling.follows_columns:
             size = max(size, self.model.length(point.x))
-        is_precise = (
-            self.steps.cheap and len(self.scaling.separate_models) == 1
-        )  # else it is shared
+        # Several models share the radius, so that its precise length means nothing to any of them.
+        is_precise = self.steps.cheap and len(self.scaling.separate_models) == 1
         radius = GROWTH * damped[2] if damped else radius * size
         self.trust = TrustRegion(self.steps, radius, is_precise)
         self.secant = Secant(self.problem.function.curvature(point.x))

@@ -51,9 +51,8 @@ class Trials:
         self.run, self.steps, self.approach, self.path = run, steps, approach, path
         self.point, self.weights = at[0], at[1].weights
         self.model, self.newton = models
-        self.parts = (
-            parts if self.weights is None and (run.region.is_free or run.region.box) else []
-        )
+        are_apart = self.weights is None and (run.region.is_free or run.region.box)
+        self.parts = parts if are_apart else []
 
     def attempt(self, step: Step) -> Trial:
         """Evaluate a step with its corrections. The ratio refers to the straight step's promise."""
@@ -145,9 +144,8 @@ class Trials:
         gain, start, scale = self.point.cost - point.cost, self.point, self.model.scale
         for rows, own, _ in self.parts:
             before, after = (0.5 * norm(at.residual[rows]) ** 2 for at in (start, point))
-            if after > before and norm((scale * step.d)[own]) > APART * norm(
-                (scale * start.x)[own]
-            ):
+            move, size = (norm((scale * v)[own]) for v in (step.d, start.x))
+            if after > before and move > APART * size:
                 gain = min(gain, before - after)
         return gain
 
