@@ -66,9 +66,9 @@ def test_sparse_structure_stays_sparse(name, tr_solver):
     assert peak < 100e6  # an n x n array takes 800 MB
 
 
-@pytest.mark.parametrize("given", [True, False])
-def test_boundary_value_problem_beyond_the_normal_equations(given):
-    n = 20_000 if given else 3000  # with a condition number of n², squared
+@pytest.mark.parametrize(("given", "n"), [(True, 100_000), (False, 3000)])
+def test_boundary_value_problem_beyond_the_normal_equations(given, n):
+    """J's condition number is n². At the larger size, only the augmented system copes with it."""
     matrix, truth = band(n, 1, -2, 1).tocsr(), np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
     keywords = {"jac": lambda x: matrix} if given else {"jac_sparsity": matrix}
     result = solve(lambda x: matrix @ (x - truth), np.full(n, 0.5), **keywords)
