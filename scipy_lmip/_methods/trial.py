@@ -8,7 +8,7 @@ acceleration (Transtrum and Sethna 2012).
 import math
 from typing import NamedTuple
 
-from .._common import TINY, Array, inner, norm
+from .._common import EPS, TINY, Array, inner, norm
 from .._linalg.model import Model
 from .._problem.problem import Linearization, Point
 from .._subproblem.steps.base import Accuracy, Step, Steps
@@ -140,12 +140,18 @@ class Trials:
         return Trial(step, point, ratio, error, size / (norm(step.image) or TINY))
 
     def _gain(self, step: Step, point: Point) -> float:
-        """The decrease of the cost, or that of a part which a long move has made dearer."""
+        """The decrease of the cost, or that of a part which a long move has made dearer.
+
+        The move must be long beside both the part's variables and its residuals, and these must be
+        more than rounding. Otherwise a part that rests at zero would reject every step.
+        """
         gain, start, scale = self.point.cost - point.cost, self.point, self.model.scale
         for rows, own, _ in self.parts:
             before, after = (0.5 * norm(at.residual[rows]) ** 2 for at in (start, point))
             move, size = (norm((scale * v)[own]) for v in (step.d, start.x))
-            if after > before and move > APART * size:
+            change, residual = norm(step.image[rows]), norm(start.residual[rows])
+            is_long = move > APART * size and change > APART * residual
+            if is_long and after > before > EPS * start.cost:
                 gain = min(gain, before - after)
         return gain
 

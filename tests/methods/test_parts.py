@@ -47,6 +47,37 @@ def test_parts_whose_root_is_zero():
     assert_allclose(result.x, 0, atol=1e-9)
 
 
+@pytest.mark.parametrize("n", [6, 60])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_part_that_rests_at_zero_rejects_no_step(seed, n):
+    """Rounding moves it, by much beside its own size. The other part is singular."""
+    rng = np.random.default_rng(seed)
+    singular = rng.standard_normal((n, 2)) @ rng.standard_normal((2, n - 3))
+    matrix = block_diag(singular, rng.standard_normal((3, 3)))
+    x0, order = np.r_[np.ones(n - 3), np.zeros(3)], rng.permutation(n)
+    matrix, data = matrix[:, order], matrix @ (1.5 * x0)
+    result = least_squares_constrained(lambda x: matrix @ x - data, x0[order], lambda x: matrix)
+    assert result.success and result.nfev < 10
+    assert_allclose(result.fun, 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("start, tie", [(0, 0), (1, 0), (0, 1)])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_part_with_its_minimum_at_zero_does_not_hold_a_peak_back(seed, start, tie):
+    """That part's residual stays large. The start hides the `tie`, which moves its minimum."""
+    rng, t = np.random.default_rng(seed), np.linspace(-2, 2, 25)
+    basis = np.linalg.qr(rng.standard_normal((8, 4)))[0]
+
+    def fun(x):
+        peak = x[0] * np.exp(-(((t - x[1]) / x[2]) ** 2)) - 3 * np.exp(-(((t - 0.2) / 0.6) ** 2))
+        line = basis[:, :3] @ (np.cumsum(x[3:6]) + tie * x[1] ** 2) + basis[:, 3]
+        return np.r_[peak, line, x[6:] - 1]
+
+    result = least_squares_constrained(fun, np.r_[1, 0, 1.5, [start] * 3, np.zeros(50)])
+    assert result.success and result.nfev < 25
+    assert_allclose(result.x[:6], [3, 0.2, 0.6, -0.04 * tie, 0, 0], atol=1e-5)
+
+
 @pytest.mark.parametrize("share", [2.0, 0.5, 1e-3])
 def test_factors_and_spectrum_choose_the_same_damping(share):
     rng = np.random.default_rng(0)
