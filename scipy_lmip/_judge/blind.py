@@ -43,8 +43,8 @@ def along_blind_directions(rays: Rays, offer: Offer) -> Iterator[Stop]:
     insensitive = np.flatnonzero(is_insensitive(model) & ~(sound & (abs(x) <= ZERO * largest)))
     if offer.free is not None:  # on a plateau, a variable counts as held by a bound that is far off
         box = rays.region.outer
-        is_free = np.where(model.gradient < 0, box.ub - x, x - box.lb) > 2 * abs(x)
-        is_free &= (x != 0) & (rays.region.box is not None)
+        room = np.where(model.gradient < 0, box.ub - x, x - box.lb)
+        is_free = (room > NEAR * abs(x)) & (x != 0)
         is_free[offer.free] = True
         insensitive = insensitive[is_free[insensitive]]
     if insensitive.size and x.size <= LARGEST:

@@ -180,9 +180,9 @@ class _ModelEvidence:
         free = free_offer(self.jacobian, self.linear.residual)
         if free and (stop := self._by_tolerances(*free)):
             return stop
-        offer = self.offer()
-        if offer.gain > 0 and 0 < self.terms < self.ftol * self.size:
+        if 0 < self.terms < self.ftol * self.size:
             return None  # on such a plateau, slopes say nothing of what lies between the bounds
+        offer = self.offer()
         least = offer.least_singular_value
         if stop := self._by_tolerances(offer.step.d, offer.gain, least):
             return stop

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import OptimizeWarning, least_squares
+from scipy.optimize import LinearConstraint, OptimizeWarning, least_squares
 
 from scipy_lmip import curve_fit
 
@@ -104,6 +104,18 @@ def test_start_on_a_saddle_with_a_zero_jacobian(sign):
 def test_plateau_beside_a_cheaper_point_is_left():
     result = solve(lambda p: p[0] * np.exp(-p[1] * (T + 1)) + p[2] - DATA, [1, 100, 1])
     assert result.cost == pytest.approx(least_squares(decay, [1, 1, 1]).cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("rate", [22, 26, 30, 34])
+@pytest.mark.parametrize("low", [0, 0.1])
+@pytest.mark.parametrize("rows", [(), LinearConstraint([1, 1], ub=150)], ids=["box", "row"])
+def test_constraints_that_are_far_off_hold_no_variable_on_a_plateau(rate, low, rows):
+    def fun(p):
+        return p[0] * np.exp(-p[1] * (T + 1)) - 5 * np.exp(-0.7 * (T + 1))
+
+    result = solve(fun, [4, rate], bounds=(low, 100), constraints=rows)
+    assert result.success
+    assert_allclose(result.x, [5, 0.7], rtol=1e-6)
 
 
 def test_edge_of_the_domain():
