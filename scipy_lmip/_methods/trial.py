@@ -147,10 +147,10 @@ class Trials:
         """
         gain, start, scale = self.point.cost - point.cost, self.point, self.model.scale
         for rows, own, _ in self.parts:
-            before, after = (0.5 * norm(at.residual[rows]) ** 2 for at in (start, point))
+            residual = norm(start.residual[rows])
+            before, after = 0.5 * residual**2, 0.5 * norm(point.residual[rows]) ** 2
             move, size = (norm((scale * v)[own]) for v in (step.d, start.x))
-            change, residual = norm(step.image[rows]), norm(start.residual[rows])
-            is_long = move > APART * size and change > APART * residual
+            is_long = move > APART * size and norm(step.image[rows]) > APART * residual
             if is_long and after > before > EPS * start.cost:
                 gain = min(gain, before - after)
         return gain
