@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg.blas import ddot
 from scipy.optimize import OptimizeWarning
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D array, a SciPy sparse array or, where stated, a LinearOperator
@@ -21,6 +22,7 @@ Product: TypeAlias = Callable[[Array], Array]  # that of some matrix with a vect
 EPS = float(np.finfo(float).eps)
 FLOAT = np.dtype(float)
 TINY = float(np.finfo(float).tiny)
+FEW = 40  # up to so many unknowns are the parameters of a model, and are looped over
 CORRELATED = 0.5  # of neighbouring residuals; ten values of noise rarely reach it
 
 
@@ -143,6 +145,37 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     data = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     data = data if columns is None else data * columns[matrix.indices]
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def weigh_rows(matrix: Matrix, weights: Array) -> Matrix:
+    """diag(weights) @ matrix, for any kind of Jacobian."""
+    if isinstance(matrix, LinearOperator):
+        return aslinearoperator(sparse.diags_array(weights)) @ matrix
+    return scaled(matrix, weights)
+
+
+def weigh_columns(matrix: Matrix, weights: Array) -> Matrix:
+    """matrix @ diag(weights), for any kind of Jacobian."""
+    if isinstance(matrix, LinearOperator):
+        return matrix @ aslinearoperator(sparse.diags_array(weights, dtype=float))
+    return scaled(matrix, columns=weights)
+
+
+def stack_rows(blocks: list[Matrix]) -> Matrix:
+    """Blocks of rows as one matrix: an operator if any block is, and sparse if the first is."""
+    if any(isinstance(block, LinearOperator) for block in blocks):
+        parts = [aslinearoperator(block) for block in blocks]
+        ends = np.cumsum([part.shape[0] for part in parts])
+        return LinearOperator(
+            (ends[-1], parts[0].shape[1]),
+            matvec=lambda d: np.concatenate([part.matvec(d) for part in parts]),
+            rmatvec=lambda y: sum(part.rmatvec(v) for part, v in zip(parts, np.split(y, ends))),
+            dtype=float,
+        )
+    dense = sum(block.shape[0] for block in blocks if not sparse.issparse(block))
+    if not sparse.issparse(blocks[0]) and 2 * dense >= sum(block.shape[0] for block in blocks):
+        return np.vstack([to_dense(block) for block in blocks])
+    return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))
 
 
 def squared(matrix: Matrix) -> Matrix:

@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 
 
 class Quiet:
-    """Within a `with` block, this thread's warnings are counted and not shown.
+    """Within a `with` block, this thread's warnings are counted and not shown, while it `is_on`.
 
     It acts as the pattern of an "ignore" filter, which matches only in its own thread.
     """
@@ -15,7 +15,7 @@ class Quiet:
     pattern = "(?!)"  # for those who pass the filters on to other processes: it matches nothing
 
     def __enter__(self) -> Self:
-        self.count, self._thread = 0, threading.get_ident()
+        self.count, self._thread, self.is_on = 0, threading.get_ident(), True
         self._filters = cast(list[Any], warnings.filters)
         self._filter = ("ignore", self, Warning, None, 0)
         self._filters.insert(0, self._filter)
@@ -27,6 +27,6 @@ class Quiet:
             self._filters.remove(self._filter)
 
     def match(self, message: str) -> bool:
-        is_own = threading.get_ident() == self._thread
+        is_own = self.is_on and threading.get_ident() == self._thread
         self.count += is_own
         return is_own

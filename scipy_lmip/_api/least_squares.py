@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from .._common import Array
 from .._problem import arguments as check
-from .._problem.bounds import NO_BOUNDS
+from .._problem.arguments import NO_BOUNDS
 from .._region.translate import as_items
 from .delegate import call_scipy
 from .memo import remember
@@ -164,4 +164,4 @@ def least_squares_constrained(
     if method in check.SCIPY_METHODS:
         check.check_options(method, options)
         return remember(call_scipy(call._asdict(), items), call, items, {})
-    return solve(call, items, options)
+    return solve(call, items, options).result()

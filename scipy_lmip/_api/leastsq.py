@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from .._common import EPS, Array, all_finite, real_array, show, unmasked, warn
+from .._engine import Cause
 from .._fitting.uncertainty.covariance import covariance
-from .._judge.verdicts import Cause
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.function import UndefinedStart
 from .._problem.given_jacobian import as_matrix

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from scipy.optimize import OptimizeResult
 
 from .._common import Array
-from .._judge.verdicts import Cause
+from .._engine import Cause
 from .._problem.polyhedron import Polyhedron
 
 KEY, NOTES = "_memo", "_notes"

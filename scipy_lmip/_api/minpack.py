@@ -9,7 +9,7 @@ from scipy.linalg import qr
 from scipy.optimize import OptimizeResult
 
 from .._common import EPS, real_array, show
-from .._judge.verdicts import Cause
+from .._engine import Cause
 from .memo import cause_of
 
 DEFAULT_FACTOR = 100.0  # MINPACK's, which stands for our own first radius

@@ -10,14 +10,13 @@ from scipy.linalg import blas
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from .._common import Array
-from .._judge import Stop, verdicts
+from .._common import Array, weigh_rows
+from .._engine import End, Objective, SmallBackend
 from .._methods.nonlinear import NonlinearMethod
-from .._methods.plain import PlainLoop
-from .._methods.run import Outcome, Run
 from .._problem.function import UserFunction
+from .._problem.loss import exact_weights
 from .._problem.operator import as_given
-from .._problem.problem import Point, weigh_rows
+from .._problem.problem import Point, as_matrix
 from .._region.region import Region
 from .activity import Activity
 from .memo import NOTES, notes_of
@@ -49,106 +48,61 @@ class Result(OptimizeResult):
 
 
 def build_result(
-    run: Run, function: UserFunction, outcome: Outcome, nonlinear: NonlinearMethod | None
+    region: Region,
+    function: UserFunction,
+    objective: Objective,
+    end: End,
+    nonlinear: NonlinearMethod | None,
+    nit: int,
 ) -> OptimizeResult:
     """The result of a run, in the user's shapes and types."""
-    (x, residual, cost), linear, stop = outcome
-    region, layout, loss = run.region, run.region.layout, run.problem.loss
-    if linear is None:
-        raise RuntimeError("The Jacobian is not finite at a point where it was finite before.")
-    matrix = linear.matrix
-    gradient = linear.jacobian.tdot(linear.residual)
-    matrix = as_given(matrix)
-    if loss:
-        weights, weighted = loss.weigh(residual, exact=True)
-        gradient = linear.matrix.T @ (weights * weighted)
-        matrix = weigh_rows(matrix, weights)
+    (x, residual, cost), linear, stop = Point.of(end.point), end.linear, end.stop
+    layout, backend, margins = region.layout, objective.backend, objective.margins
+    given, gradient = np.empty((residual.size, 0)), np.empty(0)
+    if linear is not None:
+        given, gradient = as_matrix(linear.given), linear.jacobian.tdot(linear.residual).array()
+    matrix = as_given(given)
+    if objective.loss:
+        weights, weighted = exact_weights(objective.loss, residual)
+        gradient, matrix = given.T @ (weights * weighted), weigh_rows(matrix, weights)
     matrix = layout.user_jacobian(matrix)
     if function.sparse_type and sparse.issparse(matrix):
         matrix = function.sparse_type(matrix)
 
     result = (Result if isinstance(matrix, LinearOperator) else OptimizeResult)(
         x=layout.view(x),
-        cost=cost,
+        cost=float(cost),
         fun=residual,
         jac=matrix,
         grad=layout.view(gradient),
-        nfev=run.problem.nfev,
-        njev=run.problem.njev,
-        nit=run.progress.nit,
+        nfev=objective.counts.nfev,
+        njev=objective.counts.njev,
+        nit=nit,
         status=stop.status,
         message=stop.message,
         success=stop.status > 0,
-        jac_error=function.error,
+        jac_error=float(function.error),
     )
-    margins = run.problem.margins
-    activity = Activity(region, margins.snap(x) if margins and not nonlinear else x)
+    snapped = margins.snap(end.point.x).array() if margins and not nonlinear else x
+    activity = Activity(region, snapped)
     if nonlinear:
         gradient = gradient + activity.add_nonlinear(nonlinear)
     if region.box:
         activity.add_box(region.box, gradient)
     elif region.polyhedron:
-        activity.add_linear(gradient, region.scale_of(linear.jacobian))
+        scale = backend.scale_of(linear.jacobian).array()
+        activity.add_linear(gradient, scale if scale.size == x.size else float(scale[0]))
     result.update(activity.fields())
-    result.optimality = _optimality(region, x, gradient, activity.imbalance)
-    result.nproj = region.nproj
+    result["optimality"] = optimality(region, x, gradient, activity.imbalance)
+    result["nproj"] = region.nproj + (backend.solves if isinstance(backend, SmallBackend) else 0)
     return result
-
-
-def result_without_variables(point: Point) -> OptimizeResult:
-    """The result where the caller has fixed every parameter, as maps of the cost do."""
-    matrix = np.empty((point.residual.size, 0))
-    return _inner_result(point, matrix, 0.0, (1, 0, 0), verdicts.NO_VARIABLES, None)
-
-
-def plain_result(loop: PlainLoop, limits: tuple[Array, Array] | None) -> OptimizeResult:
-    """The result of a plain loop that has ended by itself."""
-    assert loop.slopes is not None and loop.stop is not None
-    counts, slopes = (loop.nfev, loop.njev, loop.nit), loop.slopes
-    return _inner_result(loop.point, slopes.matrix(), slopes.error, counts, loop.stop, limits)
-
-
-def _inner_result(
-    point: Point,
-    matrix: Array,
-    error: float,
-    counts: tuple[int, int, int],
-    stop: Stop,
-    limits: tuple[Array, Array] | None,
-) -> OptimizeResult:
-    """A success at a point where no constraint is active. `counts` are nfev, njev and nit."""
-    x, residual, cost = point
-    gradient = residual.dot(matrix)
-    move = gradient if limits is None else _move_in_box(x, gradient, *limits)
-    return OptimizeResult(
-        x=x,
-        cost=cost,
-        fun=residual,
-        jac=matrix,
-        grad=gradient,
-        nfev=counts[0],
-        njev=counts[1],
-        nit=counts[2],
-        status=stop.status,
-        message=stop.message,
-        success=True,
-        jac_error=error,
-        active_mask=np.zeros(x.size, dtype=int),
-        bound_multipliers=np.zeros(x.size),
-        active_rows=[],
-        multipliers=[],
-        active_normals=np.empty((0, x.size)),
-        maxcv=0.0,
-        optimality=max(map(abs, move.tolist()), default=0.0),
-        nproj=0,
-    )
 
 
 def _move_in_box(x: Array, gradient: Array, lb: Array, ub: Array) -> Array:
     return np.minimum(np.maximum(gradient, x - ub), x - lb)
 
 
-def _optimality(region: Region, x: Array, gradient: Array, imbalance: Array | None) -> float:
+def optimality(region: Region, x: Array, gradient: Array, imbalance: Array | None = None) -> float:
     """‖x - P(x - gradient)‖ in the maximum norm. An `imbalance` of rounding stands in for it."""
     if region.is_free:
         move = gradient
@@ -161,4 +115,4 @@ def _optimality(region: Region, x: Array, gradient: Array, imbalance: Array | No
         move = x - region.oracle.project_step(x, x - gradient, theta)
     if region.layout.is_complex:
         return float(abs(move.view(complex)).max())
-    return abs(float(move[blas.idamax(move)]))
+    return abs(float(move[blas.idamax(move)])) if move.size else 0.0

@@ -11,7 +11,7 @@ from .._api.delegate import SCIPYS, from_users_line, merge_bounds
 from .._api.memo import attach_curve, cause_of, note
 from .._api.minpack import information, message_of, solver_keywords
 from .._common import real_array, warn
-from .._judge.verdicts import Cause
+from .._engine import Cause
 from .._problem.arguments import SCIPY_METHODS, check_method
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.layout import Layout
@@ -173,7 +173,11 @@ def curve_fit(
             f"The number of func parameters={n} is above the number of data points="
             f"{data.y.size}; without bounds or constraints they cannot be determined."
         )
-    result = problem.fit(model, None if p0 is None else real_array(p0, "p0").ravel())
+    p0 = None if p0 is None else real_array(p0, "p0").ravel()
+    solved = None if full_output else problem.solve(model, p0)
+    if solved and (pcov := problem.regular_covariance(solved)) is not None:
+        return solved.end.point.x.array(), pcov
+    result = solved.result() if solved else problem.fit(model, p0)
     if not result.success:
         _report_failure(result, message_of(result, keywords.get("max_nfev")))
     pcov = problem.covariance(result)

@@ -8,6 +8,8 @@ from .._common import Array, all_finite, is_vector, mask_of, masked_array, show
 from .._quiet import Quiet
 from .measured.complex_values import read_numbers
 
+SMALLEST = 1e-140  # the squares of the residuals of smaller data underflow before they are fitted
+
 
 class Data(NamedTuple):
     """`chosen` picks the model's values that belong to `y`, if `x` still holds others."""
@@ -17,6 +19,13 @@ class Data(NamedTuple):
     sigma: Array | None
     chosen: Array | None = None
     sigma_x: Array | None = None  # in the shape of `x`
+
+
+def have_squares(y: Array, sigma: Array | None) -> Any:
+    """Whether weighted data, along the last axis, are zero or large enough to be squared."""
+    with np.errstate(all="ignore"):
+        largest = np.fmax.reduce(abs(y if sigma is None else y / sigma), axis=-1)
+    return ~((largest > 0) & (largest < SMALLEST))
 
 
 def check_nan_policy(nan_policy: Any) -> None:
@@ -51,6 +60,12 @@ def clean_data(
     sigma, sigma_gaps = (None, None) if sigma is None else read_numbers(sigma, "sigma")
     if sigma_x is not None:
         sigma_x, x_gaps = _read_sigma_x(sigma_x, x, x_gaps, y.size)
+    weights = sigma if sigma is not None and sigma.shape in ((), y.shape) else None
+    if y.ndim and not abs(y[0]) > SMALLEST and not have_squares(y, weights):
+        raise ValueError(
+            f"`ydata` must reach {SMALLEST:.0e} somewhere, or its squares underflow, got {show(y)}. "
+            "Change its unit, or give `sigma`."
+        )
     finite = nan_policy is None if check_finite is None else check_finite
     _check_values(y, y_gaps, "ydata", finite, nan_policy)
     if x is not None and (nan_policy or x is xdata):

@@ -10,13 +10,13 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import FLOAT, Array, show, to_dense, unmasked
-from .._problem.function import SelfProbing
-from .._problem.problem import weigh_rows
+from .._common import Array, show, to_dense, unmasked, weigh_rows
+from .._engine import Curve
+from .._problem.function import Residuals
 from .data import Data
 
 
-class CurveModel(SelfProbing):
+class CurveModel(Residuals):
     """The weighted residuals of a model. It pickles if the model does, for `workers`."""
 
     class Failed(Exception):
@@ -57,6 +57,20 @@ class CurveModel(SelfProbing):
         """What the error bars at this solution need to know."""
         return {}
 
+    def __call__(self, parameters: Array) -> Array:
+        return self.residuals(parameters)
+
+    def as_curve(self) -> Curve | None:
+        is_plain = type(self) is CurveModel and self.chosen is None and self.root is None
+        return (
+            Curve(self.f, self.xdata, self.ydata, self.weights)
+            if is_plain and self.ydata.ndim
+            else None
+        )
+
+    def finish(self, values: Any) -> Array:
+        return self.compare(self._of_observations(values))
+
     def residuals(self, parameters: Array) -> Array:
         return self.compare(self.values(self.xdata, parameters))
 
@@ -65,7 +79,9 @@ class CurveModel(SelfProbing):
 
     def values(self, xdata: Any, parameters: Array) -> Any:
         """Those that belong to the observations. The model may overwrite its copy of `xdata`."""
-        values = self.f(xdata.copy() if self._is_array else xdata, *parameters)
+        return self._of_observations(self.f(xdata.copy() if self._is_array else xdata, *parameters))
+
+    def _of_observations(self, values: Any) -> Any:
         if self.chosen is not None and np.ndim(values):
             values = np.asanyarray(values)[self._check_length(len(values))]
         if getattr(values, "ndim", 0) > 1:  # before it broadcasts against the data
@@ -78,24 +94,6 @@ class CurveModel(SelfProbing):
         """The residuals for some values, or for several rows of them."""
         errors = values - self.ydata
         return errors if self._unweighted else self._whiten(errors)
-
-    def around(self, x: Array, moved: list[float]) -> Array | None:
-        if not (self._is_array and self.chosen is None and self.root is None):
-            return None
-        f, xdata, shape, parameters = self.f, self.xdata, self.ydata.shape, [*x]
-        rows = np.empty((len(moved), self.ydata.size))
-        for j, place in enumerate(map(np.float64, moved)):
-            parameters[j], own = place, parameters[j]
-            values = f(xdata.copy(), *parameters)
-            if not (type(values) is np.ndarray and values.dtype is FLOAT and values.shape == shape):
-                return None
-            rows[j], parameters[j], values = values, own, None
-        if type(self) is not CurveModel:
-            return self.compare(rows)
-        rows -= self.ydata
-        if self.weights is not None:
-            rows *= self.weights
-        return rows
 
     def _check_length(self, length: int) -> Array:
         """Which of the model's values belong to the observations that count."""

@@ -7,13 +7,13 @@ from scipy.optimize import OptimizeResult
 
 from .._api.least_squares import least_squares_constrained
 from .._api.memo import note
+from .._api.solve import Solved, solve
 from .._common import Array, all_finite, warn
-from .._problem.arguments import DEFAULT_THETA, check_start
-from .._problem.bounds import NO_BOUNDS
+from .._engine import SmallBackend, inverse_at
+from .._problem.arguments import DEFAULT_THETA, NO_BOUNDS, SCIPY_METHODS, Arguments, check_start
 from .._problem.function import UndefinedStart
-from .._problem.layout import Layout
 from .._region.region import Region
-from .._region.translate import translate
+from .._region.translate import find_layout, translate
 from .data import Data
 from .model import CurveModel
 from .stages import Stages
@@ -53,11 +53,13 @@ class CurveProblem(NamedTuple):
         if p0 is None or not self.items:
             return p0 if p0 is None or not self.limits else np.clip(p0, *self.limits)
         with np.errstate(all="ignore"):
-            return self._region().enter(check_start(p0), DEFAULT_THETA)
+            return self._region().enter(check_start(p0), DEFAULT_THETA, True)
 
     def _region(self) -> Region:
         limits = self.limits and (self.limits[0].copy(), self.limits[1].copy())
-        return translate(limits, self.items, Layout((self.n,)), dict(np.geterr()))
+        return translate(
+            limits, self.items, find_layout(np.zeros(self.n), self.items), dict(np.geterr())
+        )
 
     def _fit_with_search(
         self, model: CurveModel, p0: Array | None, max_nfev: Any
@@ -85,12 +87,35 @@ class CurveProblem(NamedTuple):
         raise failure
 
     def _solve(self, model: CurveModel, start: Array, max_nfev: Any) -> OptimizeResult:
-        jac = model.jacobian if callable(self.jac) else self.jac or "2-point"
         keywords = {**self.keywords, "max_nfev": max_nfev, "constraints": self.items}
-        bounds = self.limits or NO_BOUNDS
-        return least_squares_constrained(
-            model.residuals, start, jac, bounds, self.method, **keywords
-        )
+        return least_squares_constrained(*self._positional(model, start), **keywords)
+
+    def _positional(self, model: CurveModel, start: Array) -> tuple[Any, ...]:
+        jac = model.jacobian if callable(self.jac) else self.jac or "2-point"
+        return model, start, jac, self.limits or NO_BOUNDS, self.method
+
+    def solve(self, model: CurveModel, p0: Array | None) -> Solved | None:
+        """The same as `fit`, short of making the result. None if it takes more than one solve."""
+        if p0 is None or type(model) is not CurveModel or self.method in SCIPY_METHODS:
+            return None
+        keywords = dict(self.keywords)
+        options = keywords.pop("options", None)
+        return solve(Arguments(*self._positional(model, p0), **keywords), self.items, options)
+
+    def regular_covariance(self, solved: Solved) -> Array | None:
+        """`pcov` of a small fit about which there is nothing to say, and otherwise None."""
+        _, objective, end, _ = solved
+        if (
+            end.stop.status <= 0
+            or objective.loss
+            or not isinstance(objective.backend, SmallBackend)
+        ):
+            return None
+        inverse = inverse_at(objective, end, None)
+        degrees = end.linear.jacobian.m - inverse.rank
+        if solved.task.watcher or not (inverse.is_finite and (self.absolute_sigma or degrees > 0)):
+            return None
+        return inverse.times(1.0 if self.absolute_sigma else 2 * end.point.cost / degrees)
 
     def covariance(self, result: OptimizeResult) -> Array:
         """`pcov`. The parameters of a fit are worth returning even where it is not defined."""

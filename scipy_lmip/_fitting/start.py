@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from .._api.memo import cause_of
 from .._common import Array, is_systematic, norm
-from .._judge.verdicts import Cause
+from .._engine import Cause
 from .._problem.function import UndefinedStart
 from .._quiet import Quiet
 from .model import CurveModel

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import qr
 
 from .._common import EPS, Array, Scale, inner, norm
 from .dense import DenseJacobian, eigenpairs, singular_triplets
@@ -184,21 +183,9 @@ class SpectralModel(Model):
         """Of J / D."""
         return math.sqrt(min(self._squares.tolist())) if self.has_full_rank else 0.0
 
-    def _strong(self, tolerance: float) -> Array:
+    def strong(self, tolerance: float) -> Array:
         """Orthonormal rows, in scaled units, along which J / D is above `tolerance`."""
         return self._basis[self._squares > tolerance**2] * self.scale
-
-    def weak_directions(self, tolerance: float, most: int, random: np.random.Generator) -> Array:
-        """Directions, as rows of unit length, along which J / D is below `tolerance`."""
-        strong = self._strong(tolerance)
-        drawn = random.standard_normal((self.x.size, min(most, self.x.size - len(strong))))
-        return np.linalg.qr(drawn - strong.T.dot(strong.dot(drawn)))[0].T / self.scale
-
-    def weak_axes(self, tolerance: float, most: int) -> Array:
-        """The same, each as near to the axis of one variable as it can be."""
-        strong = self._strong(tolerance)
-        axes = qr(np.eye(self.x.size) - strong.T.dot(strong), pivoting=True)[0]
-        return axes[:, : min(most, self.x.size - len(strong))].T / self.scale
 
     def damping_for(self, radius: float, may_factor: bool) -> float:
         return damping_for(self._weights, self._squares, radius)

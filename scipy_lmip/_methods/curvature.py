@@ -6,10 +6,11 @@ is the secant estimate.
 """
 
 from .._common import Array, Product, inner, norm, summed
+from .._engine import Secant, vector
 from .._linalg.model import Model
 from .._problem.constraints import Constraints
-from .secant import MISPREDICTED, Secant
 
+MISPREDICTED = 0.1  # share of the Gauss-Newton curvature from which S matters
 CHEAP_SIZE = 40  # up to so many unknowns it is always used
 FADING = 0.1  # a step may miss the direction in which S is large, so that is forgotten slowly
 
@@ -22,7 +23,7 @@ class Curvature:
 
     def __init__(self, constraints: Constraints, n: int) -> None:
         self.constraints, self.stiffness = constraints, 0.0
-        self.secant = Secant()
+        self.secant = Secant(None)
         self._is_cheap = self._rows_matter = n <= CHEAP_SIZE
 
     def observe(self, model: Model, d: Array, error: Array, multipliers: Array) -> None:
@@ -36,7 +37,10 @@ class Curvature:
 
     def product(self, x: Array, multipliers: Array) -> Product | None:
         """The product with S, or None if it has not been seen to matter."""
-        terms: list[Product] = [self.secant.dot] if self.secant.is_useful else []
+        terms: list[Product] = [self._by_secant] if self.secant.is_useful() else []
         if (self._rows_matter or terms) and multipliers.any():
             terms.append(self.constraints.hessian(x, multipliers))
         return summed(terms) if terms else None
+
+    def _by_secant(self, v: Array) -> Array:
+        return self.secant.dot(vector(v)).array()

@@ -1,25 +1,24 @@
 """Nonlinear constraints by an augmented Lagrangian, whose terms are extra residuals.
 
-It needs neither consistent nor independent linearisations. Each round is one run of the default
-method, so the convex constraints still hold throughout.
+It needs neither consistent nor independent linearisations. Each round is one descent of the
+engine, so the convex constraints still hold throughout.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from .._common import Array, norm, positive, row_norms, scaled
-from .._judge import Stop, verdicts
-from .._judge.constrained import constrained_verdict
+from .._common import Array, norm, positive, row_norms, scaled, stack_rows, weigh_rows
+from .._engine import WALL, Stop
 from .._linalg.model import build_model
 from .._problem.constraints import Constraints
-from .._problem.problem import Point, stack_rows, weigh_rows
+from .._problem.problem import Point
 from .._subproblem.steps import choose_steps
 from .._subproblem.steps.base import Accuracy
-from .default import DefaultMethod
 from .penalty import Penalty
 from .run import Run
 from .sequential import Iterate
+from .verdict import constrained_verdict, not_met
 
 WANTED_FALL = 0.05  # the error must fall to this share in a round, or weights grow
 LOOSE = 1e-4  # tolerance of the rounds that are still further than this from feasible
@@ -55,7 +54,7 @@ class LagrangianMethod:
         stop = self._minimize(brief)
         x = self.now.point.x
         constraints.measure(x)
-        if constraints.is_met(x) and (small := run.judge.by_residuals(self.now.point)):
+        if constraints.is_met(x) and (small := run.by_residuals(self.now.point)):
             return small
         if stop.status == -2:
             return stop
@@ -66,7 +65,7 @@ class LagrangianMethod:
             return end
         slow = errors > max(NEARLY_FEASIBLE / 10, WANTED_FALL * self._error)
         if not self.penalty.update(x, slow):
-            return stop if stop.status < 0 else verdicts.not_met(constraints.violations(x).max())
+            return stop if stop.status < 0 else not_met(constraints.violations(x).max())
         # A loose round that takes no step may only have been too loose to see the penalty.
         self._error = errors.max()
         self._is_loose = self._is_loose and self._error > LOOSE and x is not start.point.x
@@ -75,16 +74,17 @@ class LagrangianMethod:
     def _minimize(self, brief: bool) -> Stop:
         run, penalized, settings = self.run, self.penalized, self.run.settings
         inner, ftol = penalized.problem, settings.tolerances.ftol
-        inner.max_nfev = run.problem.max_nfev
+        budget = run.problem.objective.max_nfev
         if self._is_loose:
             ftol = max(ftol, LOOSE)
-            inner.max_nfev = min(inner.max_nfev, inner.nfev + ROUND_BUDGET)
+            budget = min(budget, inner.nfev + ROUND_BUDGET)
+        inner.objective.max_nfev = budget
         settings = replace(settings, tolerances=settings.tolerances._replace(ftol=ftol, fatol=None))
         start, linear = penalized.start(self.now.point, self.now.linear.matrix)
         if linear is None:
-            return verdicts.WALL
-        method = DefaultMethod(Run(inner, run.region, settings, run.progress), start, linear)
-        point, _, stop = method.descend(BRIEF) if brief else method.solve()
+            return WALL
+        own = Run(inner, run.region, settings, run.progress)
+        point, stop = own.descend(start, linear, BRIEF if brief else 0.0)
         self._move_to(penalized.own_point(point), penalized.multipliers(point.x))
         return stop
 
@@ -101,7 +101,7 @@ class LagrangianMethod:
                 return stop
             # A verdict holds for its own point only.
             weights = self.penalized.weights
-            found = constrained_verdict(self.run.judge, constraints, *self.now, weights)
+            found = constrained_verdict(self.run, constraints, *self.now, weights)
             if isinstance(found, Stop) and found.status > 0:
                 return found
         self.now = judged
@@ -143,7 +143,7 @@ class LagrangianMethod:
         share = min(1.0, GRADIENT_SHARE * norm(distances) / (norm(slope) or 1.0))
         weights = POLISH_WEIGHT * self.penalized.weights
         blocks = [own.jacobian.matrix, weigh_rows(normals, weights * rows)]
-        jacobian = self.run.problem.algebra.wrap(stack_rows(blocks))
+        jacobian = self.run.algebra.wrap(stack_rows(blocks))
         targets = rows * (weights * gaps + share * multipliers / weights)
         model = build_model(x, np.r_[share * own.residual, targets], jacobian, scale)
         steps = choose_steps(region, jacobian)

@@ -6,8 +6,8 @@ from .._common import Array, norm
 from .._linalg.model import Model
 from .._subproblem.steps.linearized import LinearizedSteps, Move, Rows
 from .curvature import Curvature
-from .damping import POOR
 
+POOR = 0.25  # a step of which a smaller share was taken needs more damping
 ELASTIC = 3.0  # the weight of a constraint that cannot be met, beside that of a column of J
 RELAXATION = 0.2  # factor on the damping after a whole step
 SLIGHT_DAMPING = 1e-2  # less than this may not shorten a step, beside columns of unit length

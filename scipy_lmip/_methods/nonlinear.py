@@ -1,9 +1,11 @@
 """Nonlinear constraints: constrained Gauss-Newton, with an augmented Lagrangian as its reserve."""
 
+from typing import Any
+
 import numpy as np
 
 from .._common import Array, Backoff
-from .._judge import Stop, verdicts
+from .._engine import Stop
 from .._problem.constraints import Constraints
 from .._problem.problem import Linearization, Point
 from .._subproblem.steps.linearized import LinearizedSteps
@@ -11,6 +13,7 @@ from .balance import count_rows
 from .lagrangian import LagrangianMethod
 from .run import Outcome, Run
 from .sequential import GAVE_UP, Iterate, SequentialMethod
+from .verdict import not_met
 
 ROUNDS = 60  # of the augmented Lagrangian
 CHEAPER = 1e-4  # a smaller share of the cost may be owed to the tolerance on the constraints
@@ -38,7 +41,7 @@ class NonlinearMethod:
         self._m = start.residual.size
         if run.problem.loss:
             run.problem.loss.count = self._m
-        run.progress.own_point = self._note
+        self._watch, run.progress.watch = run.progress.watch, self._pass_on
         self._note(start)
 
     def solve(self) -> Outcome:
@@ -46,7 +49,7 @@ class NonlinearMethod:
         best, is_met = self._best, self.constraints.is_met
         (point, linear, self.multipliers), run = self.now, self.run
         if stop.status > 0 and point.x is not self._shown:
-            stop = run.progress.advance(point, run.problem.nfev) or stop
+            stop = run.advance(point, None) or stop
         last_is_best = is_met(point.x) and (not best or point.cost <= best.cost)
         if stop.status <= 0 and best and not last_is_best and is_met(best.x):
             self.multipliers = np.zeros(self.constraints.count)
@@ -94,7 +97,7 @@ class NonlinearMethod:
             self.now, is_soft = lagrangian.now, False
             if end:
                 return end
-        return verdicts.not_met(self.constraints.violations(self.now.point.x).max())
+        return not_met(self.constraints.violations(self.now.point.x).max())
 
     def _choose_steps(self) -> LinearizedSteps | None:
         """The solver for linearised constraints, or None if only the Lagrangian suits the problem.
@@ -105,6 +108,10 @@ class NonlinearMethod:
         return (
             LinearizedSteps(region) if self.now.linear.jacobian.direct and region.written else None
         )
+
+    def _pass_on(self, nit: int, nfev: int, point: Any, gradient: Any) -> Stop | None:
+        own = self._note(Point.of(point))
+        return self._watch and self._watch(nit, nfev, own.own, gradient)
 
     def _note(self, point: Point) -> Point:
         """The user's view of an iterate, which is kept if it is the best feasible one."""

@@ -6,11 +6,10 @@ from collections import deque
 import numpy as np
 
 from .._common import EPS, Array, Scale, norm
-from .._judge import Stop, verdicts
+from .._engine import WALL, Scaling, Stop
 from .._linalg.model import Model, build_model
 from .._problem.problem import Linearization, Point
 from .run import Outcome, Run
-from .scaling import Scaling
 
 ROUNDING = 4 * EPS  # a relative change in the cost that rounding can fake
 IDLE = 5  # iterations in a row that leave the cost unchanged, after which the run is stuck
@@ -29,14 +28,15 @@ class LocalMethod:
 
     def __init__(self, run: Run, start: Point, linear: Linearization) -> None:
         self.run, self.settings, self.oracle = run, run.settings, run.region.oracle
-        self.scaling = Scaling(run.settings.x_scale, run.region)
+        self.scaling = Scaling(run.rules, run.problem.objective.backend)
         self.point, self.linear = self.best = start, linear
         self._idle = 0
 
     def solve(self) -> Outcome:
         stop = None
         while stop is None:
-            stop = self.run.stop_at(self.point) or self._iterate(self.run.progress.nit)
+            stop = self.run.by_residuals(self.point) or self.run.out_of_iterations()
+            stop = stop or self._iterate(self.run.progress.nit)
         point, linear = (self.point, self.linear) if stop.status > 0 else self.best
         return Outcome(point, linear, stop)
 
@@ -58,8 +58,11 @@ class LocalMethod:
         """The model at the present point. It is unscaled unless `x_scale` asks."""
         jacobian, x_scale = self.linear.jacobian, self.settings.x_scale
         scale: Scale = 1.0
-        if x_scale is not None:
-            scale = self.scaling.update(jacobian) if isinstance(x_scale, str) else 1 / x_scale
+        if isinstance(x_scale, str):
+            scale = self.scaling.update(self.linear.own.jacobian, None, None).array()
+            scale = float(scale[0]) if scale.size == 1 else scale
+        elif x_scale is not None:
+            scale = 1 / x_scale
         return build_model(self.point.x, self.linear.residual, jacobian, scale)
 
     def _iterate(self, k: int) -> Stop | None:
@@ -71,22 +74,22 @@ class LocalMethod:
         if point is not start:
             linear = self.run.problem.linearize(point) if point.cost < np.inf else None
             if linear is None:
-                return verdicts.WALL
+                return WALL
             self.point, self.linear = point, linear
             if point.cost <= self.best[0].cost:
                 self.best = point, linear
-            if stop := self.run.progress.advance(point, self.run.problem.nfev):
+            if stop := self.run.advance(point, linear):
                 return stop
         return self._ask_judge(start)
 
     def _ask_judge(self, start: Point) -> Stop | None:
         """The paper stops only at F = 0. Any other end is the judge's to call."""
-        point, judge = self.point, self.run.judge
+        point, run = self.point, self.run
         ftol, xtol, gtol, _ = self.settings.tolerances
         change, cost = abs(start.cost - point.cost), abs(start.cost)
         self._idle = self._idle + 1 if change <= ROUNDING * cost else 0
         if self._idle >= IDLE or _is_near(start.x, point.x, UNMOVED):
-            found = judge.verdict(point, self.linear, suspect=True)
+            found = run.verdict(point, self.linear, suspect=True)
             if found is point:  # with better differences the method may move again
                 self.linear = self.run.problem.linearize(point) or self.linear
                 self._idle = 0
@@ -95,7 +98,7 @@ class LocalMethod:
         # A cost within ftol of its minimum pins the parameters to only sqrt(ftol).
         slow = change <= max(ftol**1.5, gtol**2, ROUNDING) * cost
         if slow or _is_near(start.x, point.x, xtol):
-            return judge.by_model(point, self.linear)
+            return run.by_model(point, self.linear)
         return None
 
 

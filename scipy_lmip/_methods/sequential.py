@@ -8,22 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import EPS, Array, all_finite, norm
-from .._judge import Stop
-from .._judge.constrained import constrained_verdict
+from .._engine import Stop, vector
+from .._engine.general import GeneralModel
 from .._linalg.model import Model
 from .._problem.constraints import Constraints
 from .._problem.problem import Linearization, Point
 from .._subproblem.steps.linearized import LinearizedSteps, Move, Rows
-from .approach import Approach
 from .balance import Balance
-from .convergence import SHORT_STEP, SUSPICIOUS, Convergence
 from .curvature import Curvature
-from .damping import FIRST_RADIUS
 from .merit import Base, LineSearch, Sample
 from .moves import Moves
 from .run import Run
 from .stall import StallTest
+from .verdict import constrained_verdict
 
+FIRST_RADIUS = 1.5  # in units of the size of x or of F
+TO_BOUNDARY = 0.7  # the share of the way to a bound that a step may cover
+CLOSE = 0.1  # unless only this share of the way from the start is left
+# Over a step of this relative length, this relative error casts doubt on the constraints' Jacobian.
+SHORT_STEP, SUSPICIOUS = 1e-4, 0.02
 SHORT = 0.1  # before a smaller share of a step is taken, more damping is tried
 SHORTEST = 1e-3
 GROWTH = 10.0  # a step may be this many times as long as the last, or as long as a first step
@@ -52,13 +55,12 @@ class SequentialMethod:
         self, run: Run, constraints: Constraints, steps: LinearizedSteps, start: Iterate
     ) -> None:
         self.run, self.problem, self.constraints, self.now = run, run.problem, constraints, start
-        x, cost = start.point.x, start.point.cost
+        x = self._x0 = start.point.x
         self.balance = Balance(run)
         self.moves = Moves(steps, Curvature(constraints, x.size))
         self.search = LineSearch(run, constraints, steps)
         self.stall_test = StallTest()
-        self.approach = Approach(run.region.bounds, x)
-        self.convergence = Convergence(run.settings.tolerances, x.size, cost)
+        self.tolerances = run.settings.tolerances
         self._is_suspect = False  # whether the constraints' Jacobian may be wrong
         self._verdicts_asked, self._largest_cost, self._radius = 0, 0.0, 0.0
 
@@ -76,7 +78,7 @@ class SequentialMethod:
 
     def _stop_without_step(self) -> Stop | None:
         run, point = self.run, self.now.point
-        small = run.judge.by_residuals(point)
+        small = run.by_residuals(point)
         return small if small and self.constraints.is_met(point.x) else run.out_of_iterations()
 
     def _iterate(self) -> Stop | None:
@@ -123,15 +125,17 @@ class SequentialMethod:
         return bent if self.search.slope(bent) > 0 else move
 
     def _is_negligible(self, move: Move) -> bool:
-        model, convergence, cost = self.model, self.convergence, abs(self.now.point.cost)
-        if cost <= convergence.xtol**2 * self._largest_cost:
+        model, cost = self.model, abs(self.now.point.cost)
+        if cost <= self.tolerances.xtol**2 * self._largest_cost:
             return True
         promise = self.moves.promise(move) / min(1.0, FINER * model.x.size)
-        lengths = model.length(move.d), model.length(model.x)
-        return convergence.promises_nothing(promise, cost, *lengths)
+        rules, terms = self.run.rules, model.length(model.x)
+        rounding = EPS * terms * (2 * cost) ** 0.5  # no trial could confirm a smaller gain
+        is_short = model.length(move.d) <= rules.fine_step * terms
+        return is_short or not promise > max(rules.fine_gain * cost, rounding)
 
     def _is_close(self, move: Move) -> bool:
-        return self.moves.promise(move) <= self.convergence.ftol * abs(self.now.point.cost)
+        return self.moves.promise(move) <= self.tolerances.ftol * abs(self.now.point.cost)
 
     def _has_converged(self, move: Move) -> bool:
         """Whether the constraints hold and the step promises nothing, or neither improves."""
@@ -164,8 +168,16 @@ class SequentialMethod:
         if not length:
             return 1.0
         reach = FIRST_RADIUS * max(norm(relative * x), radius)
-        off_bounds = self.approach.share_for(x, move.d, self.balance.is_shared)
-        return min(1.0, radius / length, reach / norm(relative * move.d), off_bounds)
+        return min(1.0, radius / length, reach / norm(relative * move.d), self._off_bounds(move.d))
+
+    def _off_bounds(self, d: Array) -> float:
+        """The share of d that keeps the shared parameters off all bounds that are not yet close."""
+        x, bounds = self.model.x, self.run.region.bounds
+        if bounds is None:
+            return 1.0
+        ahead = np.where(d > 0, bounds.ub, bounds.lb)
+        is_far = self.balance.is_shared & (abs(ahead - x) > CLOSE * abs(ahead - self._x0))
+        return TO_BOUNDARY / float(np.max(d[is_far] / (ahead - x)[is_far], initial=TO_BOUNDARY))
 
     def _damp(self, move: Move, share: float) -> Move | None:
         """A step of at most half the length, or None if it is the constraints that make it long."""
@@ -185,13 +197,19 @@ class SequentialMethod:
         if self._is_close(move):
             self._refine_differences(point)
         if loss:
-            loss.learn(point.residual - base.point.residual)
+            loss.learn(vector(point.residual - base.point.residual))
         if stop := self._move_to(point, self.problem.linearize(point)):
             return stop
         if not loss:  # its changing weights would pass for curvature
             gained = 1 - point.cost / (base.point.cost or 1.0)
-            self.moves.curvature.secant.learn(base.model, self.model, gained)
-        return self.run.progress.advance(point, self.problem.nfev)
+            old = GeneralModel(base.model, base.linear.own.jacobian)
+            new = GeneralModel(self.model, self.now.linear.own.jacobian)
+            self.moves.curvature.secant.learn(old, new, gained, False)
+        return self._advance()
+
+    def _advance(self) -> Stop | None:
+        forces = self.search.base.matrix.T @ self.now.multipliers
+        return self.run.advance(self.now.point, self.model.gradient + forces)
 
     def _learn_from_constraints(self, move: Move, sample: Sample) -> None:
         """What the linearised ones missed is curvature, or else a sign of a wrong Jacobian."""
@@ -218,9 +236,9 @@ class SequentialMethod:
         if self._verdicts_asked > MOST_VERDICTS or not self.constraints.is_met(point.x):
             return GAVE_UP
         case = self.constraints, *self.now, self.balance.weights, self._is_suspect
-        found = point if self._refine_differences(point) else constrained_verdict(run.judge, *case)
+        found = point if self._refine_differences(point) else constrained_verdict(run, *case)
         if not isinstance(found, Point):
             return found or GAVE_UP
         self.moves.mu, self.stall_test = 0.0, StallTest()
         stop = self._move_to(found, self.problem.linearize(found))
-        return stop if stop or found is point else run.progress.advance(found, self.problem.nfev)
+        return stop if stop or found is point else self._advance()

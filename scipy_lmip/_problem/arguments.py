@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from .._common import EPS, Array, Matrix, all_finite, all_nonzero, is_vector, real_array, show, warn
@@ -14,6 +15,7 @@ from .._linalg import LinearAlgebra
 from .._memory import DEFAULT_LIMIT, DenseLimit
 from .layout import Layout
 
+NO_BOUNDS = (-np.inf, np.inf)
 OUR_METHODS = ("lmm-ip", "g-lmm-ip", "lmm-ip-local")
 SCIPY_METHODS = ("trf", "dogbox", "lm")
 BUDGET = 100  # the default `max_nfev`, for each variable
@@ -46,25 +48,25 @@ class Arguments(NamedTuple):
 
     fun: Any
     x0: Any
-    jac: Any
-    bounds: Any
-    method: Any
-    ftol: Any
-    xtol: Any
-    gtol: Any
-    x_scale: Any
-    loss: Any
-    f_scale: Any
-    diff_step: Any
-    tr_solver: Any
-    tr_options: Any
-    jac_sparsity: Any
-    max_nfev: Any
-    verbose: Any
-    args: Any
-    kwargs: Any
-    callback: Any
-    workers: Any
+    jac: Any = "2-point"
+    bounds: Any = NO_BOUNDS
+    method: Any = "lmm-ip"
+    ftol: Any = 1e-8
+    xtol: Any = 1e-8
+    gtol: Any = 1e-8
+    x_scale: Any = None
+    loss: Any = "linear"
+    f_scale: Any = 1.0
+    diff_step: Any = None
+    tr_solver: Any = None
+    tr_options: Any = None
+    jac_sparsity: Any = None
+    max_nfev: Any = None
+    verbose: Any = 0
+    args: Any = ()
+    kwargs: Any = None
+    callback: Any = None
+    workers: Any = None
 
 
 class Tolerances(NamedTuple):
@@ -150,10 +152,10 @@ def dense_limit(options: dict[str, Any]) -> DenseLimit:
     return DenseLimit(options.get("max_dense_bytes", DEFAULT_LIMIT))
 
 
-def check_settings(
-    method: str, tolerances: dict[str, Any], max_nfev: Any, x_scale: Any, options: Any, x: Layout
-) -> Settings:
+def check_settings(call: Arguments, options: Any, x: Layout) -> Settings:
     """Check the tolerances, the budget and the scale, and join them with the checked options."""
+    method, max_nfev, x_scale = call.method, call.max_nfev, call.x_scale
+    tolerances = {"ftol": call.ftol, "xtol": call.xtol, "gtol": call.gtol}
     values = list(map(_tolerance, tolerances.values(), tolerances))
     if max(values) < EPS:
         raise ValueError(
@@ -254,7 +256,7 @@ def match_solver(algebra: LinearAlgebra, settings: Settings, matrix: Matrix) -> 
         raise ValueError("x_scale='jac' needs a matrix, but `jac` returned a LinearOperator.")
     if not algebra.lsmr_options:
         return
-    if algebra.tr_solver is None and not isinstance(matrix, np.ndarray):
+    if algebra.tr_solver is None and (is_operator or issparse(matrix)):
         algebra.tr_solver = "lsmr"
     if algebra.tr_solver != "lsmr":
         message = "`tr_options` has no effect on a direct solver; pass tr_solver='lsmr' to use it."

@@ -5,12 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from .._common import EPS, Array, all_nonzero, show, warn
-from .arguments import per_variable
+from .._common import EPS, FEW, Array, all_nonzero, show, warn
+from .arguments import NO_BOUNDS, per_variable
 from .layout import Layout
-from .patterns import FEW
-
-NO_BOUNDS = (-np.inf, np.inf)
 
 
 def check_bounds(bounds: Any, layout: Layout, name: str = "bounds") -> tuple[Array, Array] | None:

@@ -1,8 +1,7 @@
 """How a user's function is called: with its arguments, and under the caller's NumPy settings."""
 
 import contextvars
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -25,7 +24,6 @@ class Caller:
 
     def __init__(self) -> None:
         self.errors: dict[str, Any] = dict(np.geterr())
-        self.is_exploring = False
         self.run: Callable[..., Any] = self._under_errors
         if SETTINGS_ARE_CONTEXTUAL:  # ten times as fast
             self.run = contextvars.copy_context().run
@@ -33,15 +31,6 @@ class Caller:
     def _under_errors(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with np.errstate(**self.errors):
             return function(*arguments)
-
-    @contextmanager
-    def exploring(self) -> Iterator[None]:
-        """A block whose points only we chose to visit, so that they must cost the user nothing."""
-        was_exploring, self.is_exploring = self.is_exploring, True
-        try:
-            yield
-        finally:
-            self.is_exploring = was_exploring
 
     def raising_on_division(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call our own function. Meanwhile, a user's division by zero that would warn raises."""

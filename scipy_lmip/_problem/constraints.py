@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._common import TINY, Array, Matrix, Product, all_finite, norm, show, summed
+from .._common import TINY, Array, Matrix, Product, all_finite, norm, show, stack_rows, summed
 from .._memory import check_dense_size
 from .nonlinear import Nonlinear
 from .polyhedron import FEASIBILITY
-from .problem import stack_rows
 
 FEASIBLE = 1e-9  # violation, relative to the size of a constraint's terms, that counts as none
 ACTIVE = 1e-7  # a row this close to a limit is reported as active

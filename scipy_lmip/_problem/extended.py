@@ -1,58 +1,34 @@
 """The user's residuals with further ones after them, such as the terms of a penalty."""
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 
-from .._common import Array, Matrix
-from .problem import Function, stack_rows
+from .._common import Array, Matrix, stack_rows
+from .._engine import Function
+from .call import Context
+from .function import UserFunction
 
 
-class Extended(ABC):
+class Extended(Function):
     """A function with `count` added residuals.
 
     The last Jacobian of the user's own residuals is kept, so that it is not computed twice.
     """
 
-    def __init__(self, residuals: Function, count: int) -> None:
-        self.residuals, self.context, self._count = residuals, residuals.context, count
-        self.functions = [residuals]  # all that may have difference Jacobians
+    def __init__(self, residuals: "UserFunction | Extended", count: int) -> None:
+        super().__init__(residuals.caller)
+        self.residuals, self._count = residuals, count
+        self.context: Context = residuals.context
+        # All that may have difference Jacobians
+        self.parts: list[UserFunction] = [*getattr(residuals, "parts", [residuals])]
         self._known: tuple[Array | None, Matrix] = None, None
 
-    @abstractmethod
     def added_value(self, x: Array) -> Array:
         """The added residuals."""
+        raise NotImplementedError
 
-    @abstractmethod
     def added_jacobian(self, x: Array) -> Matrix:
         """Their Jacobian."""
-
-    @property
-    def error(self) -> float:
-        return max(function.error for function in self.functions)
-
-    @property
-    def differences(self) -> bool:
-        return all(function.differences for function in self.functions)
-
-    @property
-    def can_refine_differences(self) -> bool:
-        return any(function.can_refine_differences for function in self.functions)
-
-    @property
-    def stairs(self) -> Array | None:
-        return self.residuals.stairs
-
-    @property
-    def roughness(self) -> float:
-        return self.residuals.roughness
-
-    @property
-    def probes_far(self) -> bool:
-        return all(function.probes_far for function in self.functions)
-
-    def allow_for(self, jump: float, terms: float) -> bool:
-        return False  # the jump may be that of an added residual
+        raise NotImplementedError
 
     def extend(self, x: Array, own: Array) -> Array:
         """All residuals at x, given the user's own."""

@@ -1,12 +1,16 @@
 """Difference probes that stay inside the rows marked `keep_feasible=True`."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
-from .._common import EPS, Array, Matrix, Scale, norm, scaled
+from .._common import EPS, Array, norm, scaled
+from .._engine import Asks, Domain, Mat, Values, Vec, vector
+from .._engine.general import box_of
 from .._memory import check_dense_size
 from .._subproblem.programs.dual_active_set import DualActiveSet
-from .patterns import Evaluate
+from .._subproblem.programs.workspace import Workspace
 from .polyhedron import Polyhedron
 
 SMALLEST_SHARE = 1e-2  # of the largest tied variable, by which one near zero is sized
@@ -15,7 +19,47 @@ VISIBLE = 1e-3  # share of the change that a well-sized probe makes
 RESIZES = 5
 
 
-def room_in_rows(
+def domain_of(polyhedron: Polyhedron | None) -> Domain:
+    return (
+        RowDomain(polyhedron) if polyhedron and polyhedron.has_rows else Domain(box_of(polyhedron))
+    )
+
+
+class RowDomain(Domain):
+    """Variables that the rows tie together are probed along feasible directions."""
+
+    def __init__(self, polyhedron: Polyhedron) -> None:
+        super().__init__(box_of(polyhedron))
+        self.polyhedron, self.has_rows = polyhedron, True
+        self._size: Any = 0.0  # largest magnitudes, by which tied probes are sized
+
+    def project(self, y: Vec, x: Vec) -> Vec:
+        sizes = abs(x.array())
+        scale = 1 / np.maximum(sizes, 1e-8 * sizes.max(initial=0.0) or 1.0)
+        solution = Workspace(self.polyhedron).project(y.array(), scale)
+        return vector(solution.x) if solution.is_feasible else x
+
+    def narrow(self, x: Vec, steps: Vec, room: tuple[Vec, Vec], is_dense: bool) -> tuple[Any, ...]:
+        """The room below and above each variable by itself, and a mask of the tied ones, if any."""
+        own, needed = (room[0].array(), room[1].array()), 2 * steps.array()
+        (below, above), tied = _room_in_rows(self.polyhedron, x.array(), own, needed, not is_dense)
+        below[tied] = above[tied] = 0.0
+        return vector(below), vector(above), tied if tied.any() else None
+
+    def add_tied(self, given: Any, at: tuple[Vec, Vec], tied: Array, scheme: Any) -> Asks:
+        """The Jacobian `given`, with its tied columns filled in."""
+        x, f = at[0].array(), at[1].array()
+        self._size = np.maximum(self._size, abs(x))
+        block = yield from _tied_columns(self.polyhedron, (x, f), tied, self._size, scheme)
+        return given.array() + block.toarray() if isinstance(given, Mat) else given + block
+
+
+def _values(points: list[Array], manner: int) -> Asks:
+    found = yield Values([vector(point) for point in points], manner)
+    return np.array([value.array() for value in found])
+
+
+def _room_in_rows(
     domain: Polyhedron, x: Array, room: tuple[Array, Array], needed: Array, shared: bool
 ) -> tuple[tuple[Array, Array], Array]:
     """How far each variable can go down and up by itself, and which are tied to others.
@@ -43,20 +87,14 @@ def room_in_rows(
     return (below, above), tied & movable
 
 
-def tied_columns(
-    evaluate: Evaluate,
-    domain: Polyhedron,
-    at: tuple[Array, Array],
-    tied: Array,
-    relative: Scale,
-    size: Array,
-    second_order: bool,
-) -> Matrix:
+def _tied_columns(
+    domain: Polyhedron, at: tuple[Array, Array], tied: Array, size: Array, scheme: Any
+) -> Asks:
     """The Jacobian's `tied` columns, as far as feasible directions reveal them (m x n, sparse).
 
     Across an equality nothing can be learnt, and nothing is needed: that part is left zero.
     """
-    x, f = at
+    (x, f), (relative, is_central, manner) = at, scheme
     columns = np.flatnonzero(tied)
     check_dense_size(
         (max(x.size, f.size), columns.size),
@@ -66,7 +104,7 @@ def tied_columns(
     balance = domain.balance[columns]
     common = (size[columns] * balance).max() or 1.0
     steps = np.maximum(abs(x[columns]), SMALLEST_SHARE * common / balance)
-    share = np.broadcast_to(relative, x.shape)[columns]
+    share = relative.array()[columns]
     steps *= share
     slopes = np.zeros((columns.size, f.size))
     for _ in range(RESIZES):
@@ -75,9 +113,9 @@ def tied_columns(
             break
         moves = (np.array(points) - x)[:, columns]
         middles = [0.5 * (x + point) for point in points]
-        changes = evaluate(points, len(points)) - f
-        if second_order:
-            changes = 4 * (evaluate(middles, len(points)) - f) - changes
+        changes = (yield from _values(points, manner)) - f
+        if is_central:
+            changes = 4 * ((yield from _values(middles, manner)) - f) - changes
         if not np.isfinite(changes).all():
             slopes, steps = np.full_like(slopes, np.nan), steps / 100
             continue

@@ -1,78 +1,82 @@
 """A user's vector function and its Jacobian, as functions of the solver's flat vector."""
 
-from collections.abc import Callable, Iterable
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._common import EPS, FLOAT, Array, Matrix, is_vector, real_array, show, split_mask, warn
+from .._engine import Curve, Differences, Function, Mat, Pattern, Slopes, vector
+from .._memory import check_dense_size
 from .arguments import per_variable
-from .call import Call, Context, or_none
-from .differences import Differences
+from .call import Call, Context
+from .feasible_probes import domain_of
 from .given_jacobian import GivenJacobian
 from .layout import Layout
-from .patterns import DensePattern, GroupedPattern
 from .polyhedron import Polyhedron
+from .sparsity import Sparsity
 from .workers import Workers
 
 SCHEMES = ("2-point", "3-point", "cs")
 COMPLEX = np.dtype(complex)
+COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
+ADVICE = "Pass `jac_sparsity`, or a `jac` that returns a sparse array or a LinearOperator"
 
 
 class UndefinedStart(ValueError):
     """The residuals or their Jacobian are not finite at the start."""
 
 
-class SelfProbing:
-    """An object whose method is the function, and that can make difference probes faster.
+class Residuals(ABC):
+    """A `fun` of our own making, which compares the values of a model with data."""
 
-    Its values are new arrays.
+    @abstractmethod
+    def as_curve(self) -> Curve | None:
+        """The same for the engine, if the values need only be subtracted and weighted."""
+
+    @abstractmethod
+    def finish(self, values: Any) -> Any:
+        """The residuals for whatever the curve's model has returned."""
+
+
+class UserFunction(Function):
+    """Values and Jacobians, checked. `names` are those of the function and its Jacobian.
+
+    The engine takes its Jacobians from `slopes`. If those are None, it must ask `jacobian`.
     """
 
-    def around(self, x: Array, moved: list[float]) -> Array | None:
-        """As `UserFunction.around`, or None if some value needs the usual checks."""
-        return None
-
-
-def own_probes(function: Any) -> Callable[[Array, list[float]], Array | None] | None:
-    owner = getattr(function, "__self__", None)
-    return owner.around if isinstance(owner, SelfProbing) else None
-
-
-class UserFunction:
-    """Values and Jacobians, checked. `names` are those of the function and its Jacobian."""
+    differences: Differences | None = None
+    slopes: Slopes | None = None
+    _given: GivenJacobian | None = None
+    _sparsity: Sparsity | None = None
+    _sparse_type: Any = None
+    _diff_step: Array | None = None
+    _coordinates: "Coordinates | None" = None
+    _length: int | None = None  # of the function's value
+    _rows: Array | None = None  # the values that count, if some were masked at x0
 
     def __init__(
         self, call: Call, context: Context, names: tuple[str, str], is_constraint: bool = False
     ) -> None:
         if not callable(call.function):
             raise TypeError(f"`{names[0]}` must be callable, got {show(call.function)}.")
+        super().__init__(context.caller)
         self.call, self.context, self.names = call, context, names
         self.is_constraint = is_constraint  # then it may have no values, and none is left out
-        self.differences: Differences | None = None
-        self._bare, self._caller = call.bare, context.caller
-        self._own_probes = own_probes(self._bare)
-        self._given: GivenJacobian | None = None
-        self._sparse_type: Any = None
-        self._coordinates: Matrix = None
-        self._workers: Workers | None = None
-        self._length: int | None = None  # of the function's value
-        self._count = 0  # of the values that count
-        self._probe_type: Any = FLOAT
-        self._rows: Array | None = None  # the values that count, if some were masked at x0
-        self._shape: tuple[int, ...] | None = None  # of a value that needs no further check
+        self.direct = bare = call.bare
+        self.curve = bare.as_curve() if isinstance(bare, Residuals) else None
 
     def set_jacobian(
         self, jac: Any, sparsity: Any = None, diff_step: Any = None, workers: Workers | None = None
     ) -> None:
         """Use a callable, or the difference scheme that `jac` names."""
-        layout, domain = self.context.layout, self.context.domain
-        self._workers = workers if workers and workers.are_parallel else None
+        layout, self._workers = self.context.layout, workers
+        self.is_parallel = bool(workers and workers.are_parallel)
         if callable(jac):
             call = Call(jac, layout, self.call.args, self.call.kwargs)
-            self._given = GivenJacobian(call, self.context, self.names[1])
-            if self._workers:
+            self._given, self.slopes = GivenJacobian(call, self.context, self.names[1]), Slopes(EPS)
+            if self.is_parallel:
                 warn("`workers` runs difference probes, so it has no effect with a callable `jac`.")
             return
         if not isinstance(jac, str) or jac not in SCHEMES:
@@ -83,21 +87,28 @@ class UserFunction:
             raise ValueError(f"{self.names[1]}='cs' needs a real `x0`; use '3-point' instead.")
         structure = None if sparsity is None else self._structure(sparsity)
         steps = None if diff_step is None else _relative_steps(diff_step, layout)
-        n = layout.size
-        self._probe_type = COMPLEX if jac == "cs" else FLOAT
-        if layout.has_symmetry:  # probe one entry of each symmetric pair, and move both
-            self._coordinates = basis = layout.coordinates()
-            self._independent = own = basis.tocsc().indices[basis.tocsc().indptr[:-1]]
-            n = own.size
-            structure = None if structure is None else structure @ abs(basis)
-            steps = None if steps is None else steps[own]
-            if domain is not None:
-                kept = np.r_[own, np.arange(layout.size, domain.low.size)]
-                domain = Polyhedron(domain.low[kept], domain.high[kept], domain.sparse_rows @ basis)
-        pattern = DensePattern(n) if structure is None else GroupedPattern(structure)
-        self.differences = Differences(
-            self._probe, self._explore, self.around, jac, pattern, domain, steps
-        )
+        domain = self.context.domain
+        if layout.has_symmetry:
+            coordinates = self._coordinates = Coordinates(layout)
+            structure = None if structure is None else structure @ abs(coordinates.basis)
+            steps = None if steps is None else steps[coordinates.places]
+            domain = domain and coordinates.restrict(domain)
+        self._sparsity, self._diff_step = None if structure is None else Sparsity(structure), steps
+        if jac == "cs":
+            self.slopes, self._is_fixed = Slopes(EPS, True), domain and domain.lb == domain.ub
+        else:
+            self.take_differences(domain, jac == "3-point")
+
+    def take_differences(self, domain: Polyhedron | None, is_central: bool = False) -> Differences:
+        """From now on, and within this domain."""
+        steps = None if self._diff_step is None else vector(self._diff_step)
+        self.differences = Differences(self._pattern(), domain_of(domain), steps, is_central)
+        self.slopes = None if self._coordinates else self.differences
+        return self.differences
+
+    def _pattern(self) -> Pattern:
+        n = self._coordinates.places.size if self._coordinates else self.context.layout.size
+        return Pattern(n, self._sparsity)
 
     def _structure(self, sparsity: Any) -> Matrix:
         layout = self.context.layout
@@ -111,15 +122,16 @@ class UserFunction:
         return sparse.kron(structure, np.ones((1, 2)), "csr") if layout.is_complex else structure
 
     @property
-    def error(self) -> float:
-        """The relative error to expect of the Jacobian's columns."""
-        source = self.differences or self._given
-        return source.error if source else EPS
+    def source(self) -> Slopes:
+        """That of its Jacobians, in the variables that are probed."""
+        source = self.differences or self.slopes
+        assert source is not None
+        return source
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the first value had no mask, and the full precision."""
-        return self._rows is None and (not self.differences or self.differences.precision == EPS)
+    def error(self) -> float:
+        """The relative error to expect of the Jacobian's columns."""
+        return self.source.error()
 
     @property
     def sparse_type(self) -> Any:
@@ -127,57 +139,27 @@ class UserFunction:
         return self._given.sparse_type if self._given else self._sparse_type
 
     def value(self, x: Array) -> Array:
-        return self.accept(self._caller.run(self._bare, x.copy()))
+        return self.accept(self.caller.run(self.direct, x.copy()))
+
+    def values(self, points: list[Array], is_exploring: bool, dtype: Any = FLOAT) -> list[Array]:
+        """At some probes, which the function may overwrite."""
+        if self._workers and self.is_parallel:
+            errors = {"all": "ignore"} if is_exploring else self.caller.errors
+            found = self._workers.map(self.call.copied, points, errors)
+            return [self._check(value, dtype) for value in found]
+        return [self._check(self.caller.run(self.direct, point), dtype).copy() for point in points]
 
     def accept(self, value: Any) -> Array:
         """What the function has returned, as a new vector."""
-        if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == self._shape:
-            return value.copy()  # `fun` may reuse its buffer
-        if self._length is None and is_vector(value) and value.size:
+        if is_vector(value) and self._length is None and value.size:
             self._note_first(None, value.size)
-            return value.copy()
+        if is_vector(value) and value.size == self.length:
+            return value.copy()  # `fun` may reuse its buffer
         return self._check(value)
 
-    def _probe(self, points: Iterable[Array], count: int) -> Array:
-        """The values at some points, which the function may overwrite, as rows."""
-        if self._coordinates is not None:
-            points = (self._coordinates @ point for point in points)
-        shape, call, run, dtype = self._shape, self._bare, self._caller.run, self._probe_type
-        values = np.empty((count, self._count), dtype)
-        if self._workers:
-            errors = {"all": "ignore"} if self._caller.is_exploring else self._caller.errors
-            points = self._workers.map(self.call.copied, points, errors)
-            call = np.asanyarray
-        for j, point in enumerate(points):
-            value = run(call, point)
-            if not (type(value) is np.ndarray and value.dtype is dtype and value.shape == shape):
-                value = self._check(value, dtype)
-            values[j] = value
-        return values
-
-    def around(self, x: Array, moved: list[float]) -> Array:
-        """The values, as rows, with each variable in turn at its place in `moved`."""
-        if self._own_probes and self._shape and not self._workers:
-            rows = self._caller.run(self._own_probes, x, moved)
-            if rows is not None:
-                return rows
-            self._own_probes = None
-        points = [x.copy() for _ in moved]
-        for j, point in enumerate(points):
-            point[j] = moved[j]
-        return self._probe(points, len(points))
-
-    def _explore(self, points: Iterable[Array], count: int) -> Array:
-        """The same for points beyond the usual probes. They are NaN where the function raises."""
-        values = np.full((count, self._count), np.nan)
-        with self._caller.exploring():
-            if self._workers:
-                found = or_none(self._probe, points, count)
-                return values if found is None else found
-            for row, point in zip(values, points):
-                if (found := or_none(self._probe, [point], 1)) is not None:
-                    row[:] = found
-        return values
+    def accept_curve(self, values: Any) -> Array:
+        self._note_precision(values)
+        return self.accept(self.direct.finish(values))
 
     def _check(self, given: Any, dtype: Any = FLOAT) -> Array:
         """Any value, as a new vector of the entries that count."""
@@ -203,25 +185,37 @@ class UserFunction:
             raise ValueError(f"`{name}` must return at least one number, got {show(value)}.")
         if self._length is None:
             self._note_first(mask, value.size)
-        if value.dtype.kind == "f" and value.dtype.itemsize < 8 and self.differences:
-            precision = float(np.finfo(value.dtype).eps)
-            self.differences.assume(max(self.differences.precision, precision))
+        self._note_precision(value)
         if self._rows is not None:
             value = self._without_masked(mask, value, self._rows)
         return real_array(value, f"{name}(x)") if dtype is FLOAT else value
 
+    def _note_precision(self, value: Any) -> None:
+        dtype = getattr(value, "dtype", FLOAT)
+        if self.differences and dtype in (np.float32, np.float16):
+            self.differences.assume(max(self.differences.precision, float(np.finfo(dtype).eps)))
+
     def _note_first(self, mask: Array | None, length: int) -> None:
         """Residuals that are masked at the start are left out from then on."""
-        self._length = self._count = length
+        self._length, sparsity = length, self._sparsity
+        if sparsity and sparsity.structure.shape[0] != length:
+            raise ValueError(
+                f"`jac_sparsity` must have one row for each of the {length} residuals, "
+                f"got shape {sparsity.structure.shape}."
+            )
+        if not (sparsity or self._given):
+            n = self._coordinates.places.size if self._coordinates else self.context.layout.size
+            check_dense_size((length, n), "The difference Jacobian", ADVICE)
         if mask is None or self.is_constraint:
-            self._shape = (length,)
+            self.length = self.m = length
             return
         if mask.all():
             raise UndefinedStart(f"`{self.names[0]}` is masked in all its {length} values at `x0`.")
         self._rows = np.flatnonzero(~mask)
-        self._count = self._rows.size
+        self.m = self._rows.size
+        self._sparsity = sparsity and Sparsity(sparsity.structure[self._rows])
         if self.differences:
-            self.differences.pattern = self.differences.pattern.of_rows(self._rows, length)
+            self.differences.pattern = self._pattern()
 
     def _without_masked(self, mask: Array | None, value: Array, rows: Array) -> Array:
         if mask is None or np.delete(~mask, rows).any():
@@ -231,63 +225,75 @@ class UserFunction:
             )
         return value[rows]
 
-    @property
-    def can_refine_differences(self) -> bool:
-        return self.differences is not None and self.differences.can_refine_differences
+    def jacobian(self, x: Array, f: Array) -> Matrix:
+        """The Jacobian at x, where the value is f: an array, a CSR array or an operator."""
+        coordinates = self._coordinates
+        if self.differences:
+            matrix = self._ask(self.differences.jacobian, x, f, 0)
+            matrix = matrix.array() if isinstance(matrix, Mat) else matrix
+        elif self._given:
+            matrix = self._given(x, self._length or 0, self._rows)
+            self.source.given_error = self._given.error
+            return self.context.layout.restrict(matrix)
+        else:
+            matrix = self._complex_steps(x[coordinates.places] if coordinates else x)
+        return matrix @ coordinates.inverse if coordinates else matrix
 
-    @property
-    def stairs(self) -> Array | None:
-        """The variables on which the last differences found F to depend by steps, if any."""
-        return self.differences.stairs if self.differences and self._coordinates is None else None
-
-    @property
-    def roughness(self) -> float:
-        """The size of the jumps that `allow_for` has accepted."""
-        return self.differences.roughness if self.differences else 0.0
-
-    @property
-    def probes_far(self) -> bool:
-        """Whether a column is zero only if F is flat over a tenth of the variable."""
-        return self.differences is not None and self.differences.diff_step is None
-
-    def allow_for(self, jump: float, terms: float) -> bool:
-        """Make later differences pass over jumps of this size, if that is possible."""
-        return self.differences is not None and self.differences.allow_for(jump, terms)
-
-    def distrust_jacobian(self) -> None:
-        """Take differences from now on."""
-        self.set_jacobian("2-point")
-
-    def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
-        """False if the Jacobian `matrix` comes from differences across a jump."""
-        if self.differences is None:
-            return True
-        reduced = matrix if self._coordinates is None else matrix @ self._coordinates
-        return self.differences.is_continuous(self._reduced(x), f, reduced)
+    def _complex_steps(self, x: Array) -> Matrix:
+        steps = (COMPLEX_STEP if self._diff_step is None else self._diff_step) * abs(x)
+        steps = np.maximum(np.where(steps, steps, COMPLEX_STEP), COMPLEX_STEP**5)
+        groups = self._sparsity.groups if self._sparsity else np.arange(x.size)
+        moves = 1j * steps if self._is_fixed is None else 1j * steps * ~self._is_fixed
+        points = [x + moves * (groups == group) for group in range(groups.max() + 1)]
+        if self._coordinates:
+            points = [self._coordinates.basis @ point for point in points]
+        changes = np.array([value.imag for value in self.values(points, False, COMPLEX)])
+        if not self._sparsity:
+            return changes.T / steps
+        columns = np.repeat(np.arange(x.size), np.diff(self._sparsity.starts))
+        return self._sparsity.matrix(changes[groups[columns], self._sparsity.rows] / steps[columns])
 
     def refine_differences(self, x: Array, f: Array) -> bool:
         """Make later Jacobians more accurate, if that is possible."""
-        if self.differences is None:
-            return False
-        return self.differences.refine_differences(self._reduced(x), f)
+        return self._ask(self.source.refine, x, f)
 
-    def curvature(self, x: Array) -> Array | None:
-        """Σ Fᵢ ∇²Fᵢ, where it can be had without calling `fun`. Here it cannot."""
-        return None
+    def is_continuous(self, x: Array, f: Array, matrix: Matrix) -> bool:
+        """False if the Jacobian `matrix` comes from differences across a jump."""
+        reduced = matrix @ self._coordinates.basis if self._coordinates else matrix
+        return self._ask(self.source.is_continuous, x, f, reduced)
 
-    def _reduced(self, x: Array) -> Array:
-        return x if self._coordinates is None else x[self._independent]
+    def _ask(self, question: Any, x: Array, f: Array, *more: Any) -> Any:
+        """Run a generator of the source, in its own variables."""
+        if not self._coordinates:
+            return self.drive(question(vector(x), vector(f), *more))
+        reduced = _InCoordinates(self, self._coordinates.basis)
+        return reduced.drive(question(vector(x[self._coordinates.places]), vector(f), *more))
 
-    def jacobian(self, x: Array, f: Array) -> Matrix:
-        """The Jacobian at x, where the value is f: an array, a CSR array or an operator."""
-        if self.differences is not None:
-            matrix = self.differences.jacobian(self._reduced(x), f)
-            if self._coordinates is None:
-                return matrix
-            inverse = self._coordinates / abs(self._coordinates).sum(axis=0)
-            return matrix @ sparse.csr_array(inverse.T)
-        assert self._given is not None
-        return self.context.layout.restrict(self._given(x, self._length or 0, self._rows))
+
+class Coordinates:
+    """The independent entries of symmetric matrices. A probe of one moves its mirror image too."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.size, self.basis = layout.size, layout.coordinates()
+        columns = self.basis.tocsc()
+        self.places = columns.indices[columns.indptr[:-1]]
+        self.inverse = sparse.csr_array((self.basis / abs(self.basis).sum(axis=0)).T)
+
+    def restrict(self, domain: Polyhedron) -> Polyhedron:
+        kept = np.r_[self.places, np.arange(self.size, domain.low.size)]
+        return Polyhedron(domain.low[kept], domain.high[kept], domain.sparse_rows @ self.basis)
+
+
+class _InCoordinates(Function):
+    def __init__(self, whole: UserFunction, basis: Matrix) -> None:
+        super().__init__(whole.caller)
+        self.whole, self.basis, self.is_parallel, self.m = whole, basis, whole.is_parallel, whole.m
+
+    def value(self, x: Array) -> Array:
+        return self.whole.value(self.basis @ x)
+
+    def values(self, points: list[Array], is_exploring: bool) -> list[Array]:
+        return self.whole.values([self.basis @ point for point in points], is_exploring)
 
 
 def _relative_steps(diff_step: Any, layout: Layout) -> Array:

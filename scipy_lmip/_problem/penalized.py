@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._common import Array, Matrix
+from .._common import Array, Matrix, weigh_rows
 from .constraints import Constraints
 from .extended import Extended
-from .problem import Linearization, Point, Problem, weigh_rows
+from .problem import Linearization, Point, Problem
 
 HESSIAN_SIZE = 200  # unknowns up to which the constraints' curvature is kept, as a dense matrix
 DIFFERENCED_HESSIAN_SIZE = 50  # and up to which it is worth a constraint Jacobian for each
@@ -23,8 +23,8 @@ class Penalized(Extended):
     ) -> None:
         super().__init__(own.function, constraints.count)
         self.own, self.constraints, self.weights, self.shifts = own, constraints, weights, shifts
-        self.functions += constraints.functions
-        self.problem = _Sharing(self, own)
+        self.parts += constraints.functions
+        self.problem = own.with_function(self)
 
     def start(self, point: Point, matrix: Matrix) -> tuple[Point, Linearization | None]:
         """The penalised view of a point of the user's problem, whose Jacobian is `matrix`."""
@@ -70,27 +70,3 @@ class Penalized(Extended):
     def refine_differences(self, x: Array, f: Array) -> bool:
         changed = super().refine_differences(x, f)
         return self.constraints.refine_differences(x) or changed
-
-
-class _Sharing(Problem):
-    """A problem whose evaluations count as those of another."""
-
-    def __init__(self, function: Penalized, other: Problem) -> None:
-        self.function, self.loss, self.algebra = function, other.loss, other.algebra
-        self.margins, self.max_nfev, self._other = other.margins, other.max_nfev, other
-
-    @property
-    def nfev(self) -> int:
-        return self._other.nfev
-
-    @nfev.setter
-    def nfev(self, count: int) -> None:
-        self._other.nfev = count
-
-    @property
-    def njev(self) -> int:
-        return self._other.njev
-
-    @njev.setter
-    def njev(self, count: int) -> None:
-        self._other.njev = count

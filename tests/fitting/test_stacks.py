@@ -307,10 +307,10 @@ def test_the_models_warnings_and_exceptions_reach_the_user():
 
 
 def test_the_model_is_called_within_the_constraints():
-    totals = []
+    misses = []
 
     def watched(t, amplitude, rate, offset):
-        totals.extend(np.ravel(amplitude + offset))
+        misses.extend(np.ravel((amplitude + offset - 2) / (abs(amplitude) + abs(offset))))
         return decay(t, amplitude, rate, offset)
 
     def jacobian(t, amplitude, rate, offset):
@@ -319,7 +319,7 @@ def test_the_model_is_called_within_the_constraints():
 
     total = LinearConstraint([1, 0, 1], 2, 2)
     curve_fit_batch(watched, T, decays(9), [5, 1, 5], jac=jacobian, constraints=total)
-    assert_allclose(totals, 2)
+    assert_allclose(misses, 0, atol=1e-14)
 
 
 @pytest.mark.parametrize("name", ["decay", "gaussian", "broken line", "hill", "root law"])

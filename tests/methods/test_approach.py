@@ -7,8 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from scipy_lmip._methods.attempts import Attempts
-
 from ..helpers import DATA, T, decay, recorded, solve
 
 
@@ -81,24 +79,19 @@ def walled(p):
 
 
 @pytest.mark.parametrize("max_nfev", [90, 130, 1000])
-def test_second_attempt_shares_the_budget_and_the_callback(max_nfev, monkeypatch):
+def test_second_attempt_shares_the_budget_and_the_callback(max_nfev):
     costs = []
-
-    def run():
-        costs.clear()
-        return solve(
-            walled,
-            [1, 0.3, 1],
-            max_nfev=max_nfev,
-            callback=lambda intermediate_result: costs.append(intermediate_result.cost),
-        )
-
-    both = run()
+    fun, points = recorded(walled)
+    both = solve(
+        fun,
+        [1, 0.3, 1],
+        max_nfev=max_nfev,
+        callback=lambda intermediate_result: costs.append(intermediate_result.cost),
+    )
     assert both.nfev <= max_nfev and len(costs) == both.nit and (np.diff(costs) <= 0).all()
     assert both.cost == costs[-1]
-    monkeypatch.setattr(Attempts, "_is_doubtful", lambda *_: False)
-    first = run()
-    assert both.cost <= first.cost and (both.nit > first.nit or max_nfev < 1000)
+    starts = sum(np.array_equal(point, [1, 0.3, 1]) for point in points)
+    assert starts == 2 or max_nfev < 1000
 
 
 def test_gauge_freedom_is_no_reason_to_try_again():

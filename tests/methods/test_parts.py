@@ -8,12 +8,13 @@ from scipy.linalg import block_diag
 from scipy_lmip import least_squares_constrained
 from scipy_lmip._linalg.dense import DenseJacobian
 from scipy_lmip._linalg.model import Model, SpectralModel
-from scipy_lmip._methods.parts import find_parts
+from scipy_lmip._linalg.parts import find_parts
 
 
 def variables_of_parts(matrix):
-    every = np.arange(matrix.shape[1])
-    return [every[part.variables].tolist() for part in find_parts(DenseJacobian(matrix))]
+    return [
+        np.flatnonzero(variables).tolist() for _, variables in find_parts(DenseJacobian(matrix))
+    ]
 
 
 def test_blocks_are_parts_and_a_dead_column_joins_the_largest():
@@ -23,7 +24,7 @@ def test_blocks_are_parts_and_a_dead_column_joins_the_largest():
 
 def test_columns_that_are_only_orthogonal_are_no_parts():
     t = np.arange(-3.0, 4.0)
-    assert variables_of_parts(np.vander(t, 4)) == [[0, 1, 2, 3]]
+    assert variables_of_parts(np.vander(t, 4)) == []
 
 
 def test_a_tie_that_the_start_hides_does_not_hold_the_fit_back():

@@ -1,4 +1,4 @@
-"""One chunk of a batch: all its fits together, and then singly those that need more care."""
+"""One chunk of a batch: its fits in one pool, and singly those that take more than one solve."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,28 +6,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common import Array
-from ..._methods.batched_rounds import UNJUDGED, Results, Rounds, empty
-from ..._problem.arguments import Tolerances
-from ..._problem.batched import BatchProblem
+from ..._engine import FIELDS, Pool, Rules, vector
+from ..._engine.general import rows_of
+from ..._problem.arguments import Settings
 from ..._problem.function import UndefinedStart
-from ..._problem.layout import Layout
-from ..._problem.loss import Loss
-from ..._problem.polyhedron import FEASIBILITY, Polyhedron
+from ..._problem.loss import check_loss
+from ..._problem.polyhedron import ROUNDING, Polyhedron
 from ..._quiet import Quiet
-from ..._region.translate import translate
-from ..._subproblem.programs.batched import constrained_values
-from ..data import clean_data
-from ..measured.complex_values import split, split_sigma
-from ..measured.counts import FLOORS, Deviance
+from ..._region.translate import find_layout, translate
+from ..data import clean_data, have_squares
 from ..measured.curve import Curve
 from ..model import CurveModel
 from ..single import CurveProblem
 from ..start import CORRELATED_SHARE
 from ..uncertainty.robust import huber_variance
-from .model import RAISED, Abscissae, BatchModel, ChunkCurves, describe
+from .curves import PooledCurves
+from .model import RAISED, Abscissae, BatchModel, describe
 
 INVALID = -1  # the status of a fit whose data, start or bounds are unusable, as in SciPy
 UNSOLVED = -2  # and of one that an interrupt kept from ending
+BLOCK = 2**15  # model values that are computed at a time
 
 
 class Chunk(NamedTuple):
@@ -41,9 +39,12 @@ class Chunk(NamedTuple):
     ub: Array
     xdata: Abscissae
     sigma_x: Abscissae | None = None
+    are_counts: bool = False
 
     def usable(self) -> Array:
         wrong = ~np.isfinite(self.y)
+        if self.are_counts:
+            wrong |= self.y < 0
         if self.sigma is not None:
             wrong |= ~(abs(self.sigma.real) > 0)
             wrong |= self.sigma.dtype.kind == "c" and ~(abs(self.sigma.imag) > 0)
@@ -55,22 +56,22 @@ class Chunk(NamedTuple):
         if self.absent is not None:
             wrong = (wrong & ~self.absent) | self.absent.all(axis=1, keepdims=True)
         bounded = (self.lb <= self.ub) & (self.lb < np.inf) & (self.ub > -np.inf)
-        return np.logical_and(~wrong.any(axis=1), (np.isfinite(self.x0) & bounded).all(axis=1))
+        can_start = (np.isfinite(self.x0) & bounded).all(axis=1)
+        return ~wrong.any(axis=1) & can_start & have_squares(self.y, self.sigma)
 
     def some(self, chosen: Array) -> "Chunk":
         parts: list[Any] = [part if part is None else part[chosen] for part in self[:6]]
-        return Chunk._make(
-            [*parts, self.xdata.some(chosen), self.sigma_x and self.sigma_x.some(chosen)]
-        )
+        sigma_x = self.sigma_x and self.sigma_x.some(chosen)
+        return Chunk._make([*parts, self.xdata.some(chosen), sigma_x, self.are_counts])
 
 
-class Vectorization(NamedTuple):
-    """The call in the terms of the batched method. `polyhedron` holds the shared constraints."""
+class Pooling(NamedTuple):
+    """The call in the terms of the engine. The constraints are those that all fits share."""
 
-    polyhedron: Polyhedron
-    loss: Loss | None
-    tolerances: Tolerances
-    max_nfev: float
+    bounds: Polyhedron
+    polyhedron: Polyhedron  # with the rows, and the bounds of simplices
+    loss: tuple[Any, Any]  # with `f_scale`
+    settings: Settings
 
 
 class Solved(NamedTuple):
@@ -86,10 +87,11 @@ class Job:
 
     single: CurveProblem
     model: BatchModel
-    vectorization: Vectorization | None
+    pooling: Pooling | None
     correlated: Array | None  # a covariance matrix of the observations
     has_start: bool
     are_counts: bool = False
+    shortens: bool = False  # whether absent observations must be left out of `xdata` too
     is_cancelled: bool = False  # it stops the workers that are threads
 
     @property
@@ -104,13 +106,13 @@ class Job:
         solved, usable = Solved(fields or empty_fields(*chunk.x0.shape), {}), chunk.usable()
         status = solved.fields["status"]
         status[~usable] = INVALID
-        if self.correlated is not None and chunk.absent is not None:
+        if (self.correlated is not None or self.shortens) and chunk.absent is not None:
             usable &= ~chunk.absent.any(axis=1)
         if not (self.single.items or np.isfinite([chunk.lb, chunk.ub]).any()):
             usable &= self._counts(chunk) >= self.single.n
-        if self.vectorization and usable.any():
+        if self.pooling and usable.any():
             with np.errstate(all="ignore"):
-                self._solve_together(chunk, np.flatnonzero(usable), self.vectorization, solved)
+                self._solve_together(chunk, np.flatnonzero(usable), self.pooling, solved)
         for i in np.flatnonzero(status == UNSOLVED).tolist():
             self._check_cancelled()
             try:
@@ -136,96 +138,97 @@ class Job:
         counts = np.full(count, m) if chunk.absent is None else m - chunk.absent.sum(axis=1)
         return 2 * counts if chunk.y.dtype.kind == "c" else counts
 
-    def _solve_together(
-        self, chunk: Chunk, fits: Array, plan: Vectorization, solved: Solved
-    ) -> None:
-        """Solve the `fits` by the batched method, and record those that it judges."""
+    def _solve_together(self, chunk: Chunk, fits: Array, plan: Pooling, solved: Solved) -> None:
+        """Solve the `fits` in a pool, and record those that have ended."""
         chunk = chunk if fits.size == len(chunk.y) else chunk.some(fits)
-        x0, lb, ub = chunk.x0, chunk.lb, chunk.ub
-        n, shared = x0.shape[1], plan.polyhedron
-        low, high = (
-            np.repeat(side[:, None], fits.size, axis=1) for side in (shared.low, shared.high)
+        count, n = chunk.x0.shape
+        observed, loss = chunk[:3], check_loss(*plan.loss, self.model.errors)
+        curves = PooledCurves(
+            self.model,
+            chunk.xdata,
+            observed,
+            self.whitening,
+            self.are_counts,
+            self._check_cancelled,
         )
-        low[:n] = np.maximum(low[:n], lb.T)
-        high[:n] = np.minimum(high[:n], ub.T)
-        starts = self._feasible(x0.T, low, high, shared.dense_rows)
-        curves = ChunkCurves(self.model, chunk.xdata, self._check_cancelled)
-        problem = self._problem(chunk, curves, plan.loss)
-        if self.are_counts:
-            starts = _positive_starts(problem, plan, starts, (low, high))
-        rounds = Rounds(problem, shared.dense_rows, plan.tolerances, plan.max_nfev)
+        shared = curves.polyhedron = plan.polyhedron
+        lb, ub = np.maximum(chunk.lb, plan.bounds.lb), np.minimum(chunk.ub, plan.bounds.ub)
+        starts = self._feasible(chunk.x0, np.maximum(lb, shared.lb), ub, shared)
+        if self.are_counts:  # the others are reached through simpler fits
+            known = np.flatnonzero(np.isfinite(starts).all(axis=1))
+            starts[known[~_in_blocks(curves.may_start_at, starts, known, curves.m)]] = np.nan
+        floor = vector(shared.lb) if shared.has_rows else None
+        pool = Pool(curves, Rules(plan.settings), loss, plan.settings.max_nfev)
+        table = np.full((count, len(FIELDS) + n + n * n), np.nan)
+        found = dict(zip(FIELDS, table.T), x=table[:, len(FIELDS) :][:, :n])
+        status, x = found["status"], found["x"]
         try:
-            rounds.solve(starts, low, high, found := empty(n, fits.size))
-            ended = np.flatnonzero(found.status != UNJUDGED)
-            if not curves.confirm(found.x[:, ended], ended):
-                rounds.solve(starts, low, high, found := empty(n, fits.size))
+            pool.solve(starts, lb, ub, floor, rows_of(shared), table)
+            ended = np.flatnonzero(status >= 0)
+            if mixing := self.model.mixes_fits_at(x[ended].T, chunk.xdata.some(ended)):
+                curves.model, complaints, table[:] = *mixing, np.nan
+                curves.notes.update(zip(complaints, complaints))
+                pool.solve(starts, lb, ub, floor, rows_of(shared), table)
             if not self.has_start:  # `curve_fit` might look for a better one
-                regular = np.flatnonzero(found.is_regular)
-                left = problem.unexplained(regular, found.x[:, regular])
-                found.status[~found.is_regular] = UNJUDGED
-                found.status[regular[~(left <= CORRELATED_SHARE)]] = UNJUDGED
+                good = np.flatnonzero((status > 0) & (found["is_degenerate"] == 0))
+                good = good[_in_blocks(curves.unexplained, x, good, curves.m) <= CORRELATED_SHARE]
+                status[np.setdiff1d(np.arange(count), good)] = np.nan
         finally:  # the fits that have ended outlive an interrupt
-            judged = found.status != UNJUDGED
-            cov = np.moveaxis(self._covariances(found, chunk, problem), -1, 0)
-            values = {**found._asdict(), "x": found.x.T, "cov": cov}
+            solved.fields["status"][fits[status == INVALID]] = INVALID
+            ended = np.flatnonzero(np.isfinite(status) & (status != INVALID))
+            inverses = table[:, -n * n :].reshape(count, n, n)
+            found["cov"] = self._covariances(inverses, found, chunk, curves, loss)
             for name, array in solved.fields.items():
-                array[fits[judged]] = values[name][judged]
+                array[fits[ended]] = found[name][ended]
             solved.notes.update(curves.notes)
 
-    def _problem(self, chunk: Chunk, curves: ChunkCurves, loss: Loss | None) -> BatchProblem:
-        (y, absent, sigma), whitening = chunk[:3], self.whitening
-        if y.dtype.kind == "c":
-            y, sigma = split(y), None if sigma is None else split_sigma(sigma)
-            absent = None if absent is None else np.tile(absent, 2)
-            whitening = None if whitening is None else np.kron(np.eye(2), whitening)
-        weights = None if sigma is None else 1 / sigma
-        if absent is not None:
-            y = np.where(absent, 0.0, y)
-            weights = np.where(absent, 0.0, 1.0 if weights is None else weights)
-        return BatchProblem(
-            curves, y, weights, whitening, loss, Deviance() if self.are_counts else None
-        )
-
-    def _covariances(self, found: Results, chunk: Chunk, problem: BatchProblem) -> Array:
-        """The (n, n, b) matrices, with infinities where `curve_fit` has them."""
-        cov, degrees = found.inverse, self._counts(chunk) - found.rank
-        is_absolute = self.single.absolute_sigma
-        factors = np.where(degrees > 0, 2 * found.cost / degrees, np.inf)
+    def _covariances(
+        self, inverses: Array, found: Any, chunk: Chunk, curves: PooledCurves, loss: Any
+    ) -> Array:
+        """With infinities where `curve_fit` has them."""
+        degrees, is_absolute = self._counts(chunk) - found["rank"], self.single.absolute_sigma
+        factors = np.where(degrees > 0, 2 * found["cost"] / degrees, np.inf)
         factors = np.ones(degrees.size) if is_absolute else factors
-        if problem.loss:
-            good = np.flatnonzero(found.status > 0)
-            for block, residuals in problem.residuals(good, found.x[:, good]):
-                fits = good[block]
-                present = None if problem.weights is None else problem.weights[fits] != 0
-                factors[fits] = huber_variance(
-                    problem.loss, residuals, found.rank[fits], is_absolute, present
-                )
-        is_unknown = np.isinf(cov) | (np.isinf(factors) & (cov != 0))
-        cov = np.where(is_unknown, np.inf, cov * np.where(factors < np.inf, factors, 0.0))
-        if not self.single.items:
-            is_free = ~(np.isfinite(chunk.lb) | np.isfinite(chunk.ub)).any(axis=1)
-            cov = np.where(is_free & np.isinf(cov).any(axis=(0, 1)), np.inf, cov)
-        return np.where(found.status > 0, cov, np.nan)
+        good = np.flatnonzero(found["status"] > 0)
 
-    def _feasible(self, x0: Array, low: Array, high: Array, rows: Array) -> Array:
-        """The (n, b) starts, projected where they must be. They are NaN where C is empty."""
-        n = len(x0)
-        x = np.minimum(np.maximum(x0, low[:n]), high[:n])
-        values = constrained_values(rows, x)
-        slack = FEASIBILITY * constrained_values(abs(rows), abs(x))
-        outside = np.flatnonzero(((values < low - slack) | (values > high + slack)).any(axis=0))
-        cases = np.vstack([x0, low[:n], high[:n]])[:, outside]
-        distinct, which = np.unique(cases, axis=1, return_inverse=True)
-        projected = [self.project(*case.reshape(3, n)) for case in distinct.T]
-        x[:, outside] = np.reshape(projected, (-1, n))[which.ravel()].T
+        def robust(x: Array, fits: Array) -> Array:
+            present = None if curves.absent is None else ~curves.absent[fits]
+            residuals = curves.residuals(x, fits)
+            return huber_variance(loss, residuals, found["rank"][fits], is_absolute, present)
+
+        if loss and not self.is_cancelled:
+            factors[good] = _in_blocks(robust, found["x"], good, curves.m)
+        cov = inverses * factors[:, None, None]
+        unknown = good[~np.isfinite(cov[good]).all(axis=(1, 2))]
+        cov[unknown] = np.where(np.isfinite(cov[unknown]), cov[unknown], np.inf)
+        cov[unknown] = np.where(inverses[unknown] == 0, 0.0, cov[unknown])
+        if not self.single.items:
+            is_free = ~(np.isfinite(chunk.lb[unknown]) | np.isfinite(chunk.ub[unknown])).any(axis=1)
+            cov[unknown[is_free]] = np.inf
+        return cov
+
+    def _feasible(self, x0: Array, lb: Array, ub: Array, shared: Polyhedron) -> Array:
+        """The starts, projected where they must be. They are NaN where C is empty."""
+        x = np.where(lb <= ub, np.minimum(np.maximum(x0, lb), ub), np.nan)
+        if not shared.has_rows:
+            return x
+        n, rows = shared.n, shared.dense_rows
+        values, slack = x @ rows.T, ROUNDING * abs(x) @ abs(rows.T)
+        is_inside = (values >= shared.low[n:] - slack) & (values <= shared.high[n:] + slack)
+        outside = np.flatnonzero(~is_inside.all(axis=1))
+        cases = np.hstack([x, lb, ub])[outside]
+        distinct, which = np.unique(cases, axis=0, return_inverse=True)
+        projected = [self.project(*case.reshape(3, n)) for case in distinct]
+        x[outside] = np.reshape(projected, (-1, n))[which.ravel()]
         return x
 
     def project(self, x0: Array, lb: Array, ub: Array) -> Array:
         """A feasible point near x0, or NaN if these bounds contradict the constraints."""
         try:
             with np.errstate(all="ignore"):
-                region = translate((lb.copy(), ub.copy()), self.single.items, Layout(x0.shape), {})
-                return region.enter(x0.copy(), 0.0)
+                items = self.single.items
+                region = translate((lb.copy(), ub.copy()), items, find_layout(x0, items), {})
+                return region.enter(x0.copy(), 0.0, True)
         except ValueError:
             return np.full(x0.size, np.nan)
 
@@ -235,7 +238,9 @@ class Job:
         absent = False if chunk.absent is None else chunk.absent[i]
         sigma = self.correlated if chunk.sigma is None else chunk.sigma[i]
         y, sigma_x = np.ma.array(chunk.y[i], mask=absent), chunk.sigma_x and chunk.sigma_x.of(i)
-        data = clean_data(chunk.xdata.of(i), y, sigma, False, None, sigma_x)
+        data = clean_data(
+            chunk.xdata.of(i), y, sigma, False, "omit" if self.shortens else None, sigma_x
+        )
         lb, ub = chunk.lb[i], chunk.ub[i]
         limits = (lb.copy(), ub.copy()) if np.isfinite([lb, ub]).any() else None
         single = single._replace(limits=limits)
@@ -251,20 +256,10 @@ class Job:
             return {**values, "cov": single.covariance(result)} if result.success else values
 
 
-def _positive_starts(
-    problem: BatchProblem, plan: Vectorization, starts: Array, limits: tuple[Array, Array]
-) -> Array:
-    """Starts at which the counts have a likelihood, found by an easier one where need be."""
-    known = np.flatnonzero(np.isfinite(starts).all(axis=0))
-    stuck = known[~np.isfinite(problem.costs(known, starts[:, known]))] if known.size else known
-    if stuck.size:
-        easier, some = problem._replace(link=Deviance(FLOORS[0])), np.full(starts.shape, np.nan)
-        some[:, stuck], found = starts[:, stuck], empty(*starts.shape)
-        Rounds(easier, plan.polyhedron.dense_rows, plan.tolerances, plan.max_nfev).solve(
-            some, *limits, found
-        )
-        starts = np.where(found.status == UNJUDGED, starts, found.x)
-    return starts
+def _in_blocks(function: Any, x: Array, fits: Array, m: int) -> Array:
+    """`function(points, fits)` for some of the `fits` at a time, whose points are rows of x."""
+    blocks = np.array_split(fits, fits.size * m // BLOCK + 1)
+    return np.concatenate([function(x[some].T, some) for some in blocks if some.size] or [fits > 0])
 
 
 def empty_fields(count: int, n: int) -> dict[str, Array]:

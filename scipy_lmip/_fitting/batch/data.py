@@ -50,6 +50,8 @@ class BatchData:
         self._lb, self._ub = (_lazy(side, "bounds") for side in bound_pair(bounds))
         self._sigma = None if sigma is None else _lazy(sigma, "sigma")
         self.correlated, self.dtype = None, complex if self._y.dtype.kind == "c" else float
+        if are_counts and self.dtype is complex:
+            check_counts(self._y)
         if self.dtype is float:
             check_real_sigma(self._sigma)
         if self._sigma is not None and self._sigma.shape == (m, m) == self._y.shape[-2:]:
@@ -73,14 +75,23 @@ class BatchData:
         if self._lb.ndim <= 1 and self._ub.ndim <= 1:  # shared bounds cannot be one fit's fault
             check_bounds((np.squeeze(self._lb), np.squeeze(self._ub)), Layout((n,)))
 
+    @property
+    def shortens(self) -> bool:
+        """Whether a single fit would leave its absent observations out of `xdata`."""
+        return self.nan_policy == "omit" or self._absent is not None
+
     def settle_xdata(self, f: Any, start: Array) -> None:
         """Tell `xdata` for each fit from several predictors, by the shape of the model's value."""
         x, self._is_settled = self.xdata, True
         if not isinstance(x, np.ndarray):
             return
-        shape = np.shape(or_none(f, x.copy(), *start)) if x.ndim > 1 else ()
+        shape, whole = (
+            np.shape(or_none(f, x.copy(), *start)) if x.ndim > 1 else (),
+            (*self.shape, self.m),
+        )
+        if x.ndim > 1 and shape != (self.m,) and (not shape or shape != x.shape[-len(shape) :]):
+            shape = self._shape_by_one_fit(f, start)
         if len(shape) > 1 and shape == x.shape[-len(shape) :]:
-            whole = (*self.shape, self.m)
             if or_none(np.broadcast_shapes, shape, whole) != whole:
                 raise ValueError(
                     f"An `xdata` for each fit must broadcast against {whole}, got shape {x.shape}."
@@ -100,6 +111,15 @@ class BatchData:
             shared = x.ndim - 1 if self._predictors is None else self._predictors
             self._absent = np.logical_or.reduce(self._gaps, axis=tuple(range(shared)))
 
+    def _shape_by_one_fit(self, f: Any, start: Array) -> tuple[int, ...]:
+        """The axes of `xdata` that run over the fits, for a model that takes one fit's at a time."""
+        x = self.xdata
+        for leading in range(x.ndim - 1):
+            one = x[(slice(None),) * leading + (0,) * (x.ndim - 1 - leading)]
+            if np.shape(or_none(f, one.copy(), *start)) == (self.m,):
+                return x.shape[leading:]
+        return ()
+
     def chunk(self, first: int, last: int) -> Chunk:
         """The fits from `first` up to `last`, in C order."""
         where = np.unravel_index(np.arange(first, last), self.shape or (1,))
@@ -117,8 +137,6 @@ class BatchData:
             raise ValueError("The input contains nan values, in `ydata`.")
         if self.check_finite and np.any(~np.isfinite(y) > absent):
             raise ValueError("`ydata` must not contain infs or NaNs under `check_finite`.")
-        if self.are_counts:
-            check_counts(y)
         absent = np.isnan(y) if self.nan_policy == "omit" else absent
         sigma = None
         if self._sigma is not None:
@@ -150,6 +168,7 @@ class BatchData:
             ub,
             xdata,
             sigma_x,
+            self.are_counts,
         )
 
     def _by_predictor(self) -> list[Array]:

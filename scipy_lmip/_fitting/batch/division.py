@@ -47,7 +47,7 @@ def as_result(fields: dict[str, Array], shape: tuple[int, ...]) -> OptimizeResul
 def _solve_chunks(job: Job, data: BatchData, pool: Workers, solved: Solved, verbose: int) -> None:
     """Fill in `solved`. Only a few chunks are in memory at a time."""
     numbers = max(data.m, (data.n + 1) * (data.n + len(job.single.items) + 1) * 8)
-    size = max(1, min(CHUNK_FITS, CHUNK_NUMBERS // numbers)) if job.vectorization else SINGLES
+    size = max(1, min(CHUNK_FITS, CHUNK_NUMBERS // numbers)) if job.pooling else SINGLES
     wave = max(WAVE, 2 * pool.count) if pool.are_parallel else 1
     size = max(1, min(size, math.ceil(data.count / min(wave, 2 * pool.count))))
     places = [slice(i, min(i + size, data.count)) for i in range(0, data.count, size)]
@@ -91,10 +91,19 @@ def get_to_know_model(
     if (chunk := _first_usable(data)) is None:
         return False
     data.settle_xdata(job.single.f, _feasible_probes(job, chunk)[1][:, 0])
-    if (chunk := _first_usable(data)) and (job.vectorization or is_joint):
+    if (chunk := _first_usable(data)) and (job.pooling or is_joint):
         fits, probes = _feasible_probes(job, chunk)
         complaints = job.model.learn(probes, chunk.xdata.some(fits))
         notes.update(zip(complaints, complaints))
+    if chunk and data.shortens:
+        fits, probes = _feasible_probes(job, chunk)
+        x = (
+            np.nan_to_num(xdata)
+            if isinstance(xdata := chunk.xdata.of(fits[0]), np.ndarray)
+            else xdata
+        )
+        with np.errstate(all="ignore"):
+            job.shortens = not job.model.is_pointwise(probes[:, 0], x)
     return chunk is not None
 
 

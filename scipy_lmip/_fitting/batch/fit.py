@@ -10,13 +10,13 @@ from scipy.optimize import OptimizeResult
 from ..._api.memo import note
 from ..._api.minpack import solver_keywords
 from ..._common import Array, show, warn
+from ..._engine.general import suits_small
 from ..._problem import arguments as check
-from ..._problem.bounds import NO_BOUNDS
-from ..._problem.layout import Layout
+from ..._problem.arguments import NO_BOUNDS
 from ..._problem.loss import check_loss
 from ..._problem.polyhedron import Polyhedron
 from ..._quiet import Quiet
-from ..._region.translate import as_items, translate
+from ..._region.translate import as_items, find_layout, translate
 from ..joint import KEY as JOINT
 from ..joint import joint_of
 from ..measured.counts import means_counts
@@ -24,13 +24,12 @@ from ..measured.names import by_position, parameter_names
 from ..measured.units import magnitude, without_units
 from ..report.content import ROWS
 from ..single import CurveProblem
-from .chunk import Job, Vectorization, empty_fields
+from .chunk import Job, Pooling, empty_fields
 from .data import BatchData
 from .division import as_result, get_to_know_model, solve_apart
 from .model import BatchModel
 from .shared import read_shared, solve_shared
 
-MOST_ROWS = 32  # with more linear rows than this, single solves are faster
 VECTORIZED = {"ftol", "xtol", "gtol", "max_nfev", "loss", "f_scale"}
 
 
@@ -150,7 +149,7 @@ def curve_fit_batch(
     given = solver_keywords(keywords)
     single = CurveProblem(f, jac, data.n, None, items, method, given, absolute_sigma, transposed)
     model = BatchModel(f, jac, data.m, data.n, data.dtype)
-    plan = _vectorization(single) if sigma_x is None else None
+    plan = _pooling(single) if sigma_x is None else None
     job = Job(single, model, plan, data.correlated, p0 is not None, are_counts)
     result = _solve_jointly(job, data, common, workers, verbose) if common else None
     result = result or solve_apart(job, data, workers, verbose)
@@ -192,25 +191,24 @@ def _joint_names(names: list[str], shared: list[int], places: Array) -> list[str
     return [names[k] for k in shared] + [f"{name}[{fit}]" for fit in fits for name in own]
 
 
-def _vectorization(single: CurveProblem) -> Vectorization | None:
-    """The call in the terms of the batched method, or None if it is beyond that."""
-    layout, given = Layout((single.n,)), single.keywords
-    ignored = dict.fromkeys(np.geterr(), "ignore")
+def _pooling(single: CurveProblem) -> Pooling | None:
+    """The call in the terms of the engine's pool, or None if it is beyond that."""
+    given = single.keywords
     with np.errstate(all="ignore"):
-        region = translate(None, single.items, layout, ignored)
-    everywhere = np.full(single.n, np.inf)
-    polyhedron = region.polyhedron or Polyhedron.box(-everywhere, everywhere)
+        layout = find_layout(np.zeros(single.n), single.items)
+        region = translate(None, single.items, layout, dict.fromkeys(np.geterr(), "ignore"))
     probes_must_keep_rows = region.domain and region.domain.has_rows and not callable(single.jac)
-    if region.pieces or region.nonlinear or probes_must_keep_rows:
+    if region.nonlinear or probes_must_keep_rows or not suits_small(region):
         return None
     plain_jacobian = single.jac in (None, "2-point") or (
         callable(single.jac) and not single.transposed
     )
     if not (plain_jacobian and single.method == "lmm-ip" and given.keys() <= VECTORIZED):
         return None
-    if polyhedron.rows.shape[0] > MOST_ROWS:
-        return None
-    tolerances = {name: given.get(name, 1e-8) for name in ("ftol", "xtol", "gtol")}
-    settings = check.check_settings("lmm-ip", tolerances, given.get("max_nfev"), None, {}, layout)
-    loss = check_loss(given.get("loss", "linear"), given.get("f_scale", 1.0), ignored)
-    return Vectorization(polyhedron, loss, settings.tolerances, settings.max_nfev)
+    call, everywhere = check.Arguments(None, None, **given), np.full(single.n, np.inf)
+    check_loss(call.loss, call.f_scale, {})
+    bounds, loss = (
+        region.bounds or Polyhedron.box(-everywhere, everywhere),
+        (call.loss, call.f_scale),
+    )
+    return Pooling(bounds, region.outer, loss, check.check_settings(call, {}, layout))

@@ -2,22 +2,20 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import Array, to_dense, unmasked
+from ..._common import EPS, Array, to_dense, unmasked
 from ..._problem.call import or_none
 from ..._quiet import Quiet
-from ..measured.complex_values import split
 
 RAISED = "raised"  # the kind of note about an exception
 PROBES = 3  # sets of parameters on which one call is compared with single ones
 SPREAD = 0.05  # relative distance between them
 AGREEMENT = 1e-10
+FEW_TO_LOOP = 4  # fits among which one that raises is found by single calls
 
 ADVICE = (
     "It gets each parameter as an array of shape (b, 1), and must return shape {shape}. Use "
@@ -50,28 +48,43 @@ class Vectorized:
 
     def __init__(self, function: Any, name: str, shape: tuple[int, ...], dtype: type) -> None:
         """`shape` and `dtype` are those of its value for one fit."""
-        self.dtype = dtype
+        self.dtype, self.precision = dtype, EPS
         self.function, self.name, self.shape = function, name, shape
         self.axes: tuple[int, ...] | None = None  # turn its value into (b, *shape); None to loop
 
-    def __call__(self, x: Array, xdata: Abscissae, on_error: Callable[[str], Any]) -> Array:
-        """For (n, b) parameters, the (b, *shape) values. They are NaN for a fit that raises."""
-        if self.axes is not None:
-            with suppress(Exception):  # one fit may be the cause, and must not stop the others
+    def __call__(self, x: Array, xdata: Abscissae, failures: dict[int, Exception]) -> Array:
+        """For (n, b) parameters, the (b, *shape) values, which the next call may overwrite.
+
+        They are NaN for a fit that raises, whose exception is put into `failures`.
+        """
+        with suppress(Exception):  # one fit may be the cause, and must not stop the others
+            if self.axes is not None:
                 return self._at_once(x, xdata, self.axes)
         values: Array = np.full((x.shape[1], *self.shape), np.nan, self.dtype)
-        for i, parameters in enumerate(x.T):
-            try:
-                values[i] = self._single(parameters, xdata.of(i))
-            except Exception as error:
-                on_error(describe(self.name, error))
+        self._fill(values, np.arange(x.shape[1]), (x, xdata), failures)
         return values
+
+    def _fill(self, values: Array, some: Array, at: Any, failures: dict[int, Exception]) -> None:
+        """Halve the fits until those that raise stand alone."""
+        x, xdata = at
+        if self.axes is None or some.size <= FEW_TO_LOOP:
+            for i in some.tolist():
+                try:
+                    values[i] = self.single(x[:, i], xdata.of(i))
+                except Exception as error:
+                    failures[i] = error
+            return
+        for half in np.array_split(some, 2):
+            try:
+                values[half] = self._at_once(x[:, half], xdata.some(half), self.axes)
+            except Exception:
+                self._fill(values, half, at, failures)
 
     def _call(self, parameters: Any, xdata: Any) -> Array:
         xdata = xdata.copy() if isinstance(xdata, np.ndarray) else xdata
         return unmasked(to_dense(self.function(xdata, *parameters)))
 
-    def _single(self, parameters: Array, xdata: Any) -> Array:
+    def single(self, parameters: Array, xdata: Any) -> Array:
         value = self._call(parameters, xdata)
         return value[:, None] if self.shape[1:] == (1,) and value.ndim == 1 else value
 
@@ -79,17 +92,15 @@ class Vectorized:
         value = self._call(x[:, :, None].copy(), xdata.values)
         shape = (x.shape[1], *self.shape)
         value = value.transpose(axes) if value.ndim == len(axes) else value
-        # A copy, for the function may reuse its buffer
-        return np.array(
-            value if value.shape == shape else np.broadcast_to(value, shape), self.dtype
-        )
+        value = value if value.shape == shape else np.broadcast_to(value, shape)
+        return value.astype(self.dtype, casting="same_kind", copy=False)
 
     def learn(self, probes: Array, xdata: Abscissae) -> None:
         """Find out if one call agrees with single ones. An exception at all probes is a bug."""
         singles, failure = {}, None
         for i, parameters in enumerate(probes.T):
             try:
-                singles[i] = self._single(parameters, xdata.of(i))
+                singles[i] = self.single(parameters, xdata.of(i)).copy()
             except Exception as error:
                 failure = error
         if failure and not singles:
@@ -101,6 +112,8 @@ class Vectorized:
                     f"`{self.name}` must return real numbers of shape {self.shape} for one fit and "
                     f"its `xdata`, got {value.dtype} of shape {value.shape}."
                 )
+            if value.dtype in (np.float32, np.float16):
+                self.precision = float(np.finfo(value.dtype).eps)
         kept = np.array(list(singles))
         expected = np.array([np.broadcast_to(value, self.shape) for value in singles.values()])
         at = probes[:, kept], xdata.some(kept)
@@ -112,10 +125,7 @@ class Vectorized:
             found = self._at_once(x, xdata, axes)
         except Exception:
             return False
-        size = np.nan_to_num(abs(expected), posinf=0.0).max(axis=1, keepdims=True)
-        with np.errstate(invalid="ignore"):  # NumPy 1's isclose cannot mix NaN with an array atol
-            near = np.abs(found - expected) <= AGREEMENT * size
-        return bool((near | np.isclose(found, expected, AGREEMENT, 0, equal_nan=True)).all())
+        return _agree(found, expected)
 
     @property
     def complaint(self) -> str:
@@ -125,6 +135,15 @@ class Vectorized:
         return (
             f"`{self.name}` does not broadcast correctly, so it is looped, which is slow. {advice}"
         )
+
+
+def _agree(found: Array, expected: Array) -> bool:
+    size = np.nan_to_num(abs(expected), posinf=0.0).max(
+        axis=min(1, expected.ndim - 1), keepdims=True
+    )
+    with np.errstate(invalid="ignore"):  # NumPy 1's isclose cannot mix NaN with an array atol
+        near = np.abs(found - expected) <= AGREEMENT * size
+    return bool((near | np.isclose(found, expected, AGREEMENT, 0, equal_nan=True)).all())
 
 
 def describe(name: str, error: BaseException) -> str:
@@ -150,59 +169,34 @@ class BatchModel:
                 function.learn(x[:, chosen], xdata.some(chosen))
         return [function.complaint for function in self.functions if function.axes is None]
 
-
-class ChunkCurves:
-    """The model on the fits of one chunk. `notes` gathers what the user should be told."""
-
-    def __init__(self, model: BatchModel, xdata: Abscissae, check: Callable[[], None]) -> None:
-        """`check` is called before each evaluation, and raises to stop the work."""
-        self.model, self.xdata, self.check = model, xdata, check
-        self.has_jacobian = len(model.functions) > 1
-        self.notes: dict[str, str] = {}  # the first of each kind
-        self._is_exploring = False
-
-    def values(self, x: Array, fits: Array) -> Array:
-        return _real(self._call(self.model.functions[0], x, fits))
-
-    def jacobian(self, x: Array, fits: Array) -> Array:
-        return _real(self._call(self.model.functions[1], x, fits).transpose(2, 0, 1))
-
-    def _call(self, function: Vectorized, x: Array, fits: Array) -> Array:
-        self.check()
-        if self._is_exploring:
-            return function(x, self.xdata.some(fits), str)
-        with np.errstate(**self.model.errors):
-            return function(x, self.xdata.some(fits), partial(self.notes.setdefault, RAISED))
-
-    @contextmanager
-    def exploring(self) -> Iterator[None]:
-        self._is_exploring = True
-        try:
-            with Quiet():
-                yield
-        finally:
-            self._is_exploring = False
-
-    def confirm(self, x: Array, fits: Array) -> bool:
-        """Whether the model still broadcasts at the extreme solutions. If not, it is now looped.
+    def mixes_fits_at(self, x: Array, xdata: Abscissae) -> "tuple[BatchModel, list[str]] | None":
+        """A looped model with its complaints, if this one fails at the extremes of (n, b) points.
 
         One that is divided by its `.max()` mixes the fits, but only where their maxima differ.
         """
-        if not fits.size or all(function.axes is None for function in self.model.functions):
-            return True
-        extreme = np.unique([x.argmin(axis=1), x.argmax(axis=1)])
-        other = copy.copy(self.model)
+        if not x.size or all(function.axes is None for function in self.functions):
+            return None
+        extreme, other = np.unique([x.argmin(axis=1), x.argmax(axis=1)]), copy.copy(self)
         other.functions = list(map(copy.copy, other.functions))
-        complaints = or_none(other.learn, x[:, extreme], self.xdata.some(fits[extreme])) or []
-        if len(complaints) <= sum(function.axes is None for function in self.model.functions):
-            return True
-        self.model = other
-        self.notes.update(zip(complaints, complaints))
-        return False
+        complaints = or_none(other.learn, x[:, extreme], xdata.some(extreme)) or []
+        is_worse = len(complaints) > sum(function.axes is None for function in self.functions)
+        return (other, complaints) if is_worse else None
 
-
-def _real(values: Array) -> Array:
-    return split(values) if values.dtype.kind == "c" else values
+    def is_pointwise(self, x: Array, xdata: Any) -> bool:
+        """Whether leaving out observations, at either end or between, changes no other value."""
+        function, (m, _) = self.functions[0], self._sizes
+        if np.shape(xdata)[-1:] != (m,) or m < 2:
+            return False
+        whole = or_none(function.single, x, xdata)
+        for kept in (slice(1, None), slice(-1), np.arange(m) != m // 2):
+            part = or_none(function.single, x, np.asarray(xdata)[..., kept])
+            if (
+                np.shape(whole) != (m,)
+                or np.shape(part) != (m - 1,)
+                or not _agree(part, whole[kept])
+            ):
+                return False
+        return True
 
 
 def spread_out(x: Array, lb: Array, ub: Array) -> Array:

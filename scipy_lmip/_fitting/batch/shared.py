@@ -8,7 +8,8 @@ from scipy.optimize import LinearConstraint
 
 from ..._api.memo import note
 from ..._common import Array, show
-from ..._problem.bounds import NO_BOUNDS
+from ..._problem.arguments import NO_BOUNDS
+from ..._problem.loss import shares_of_cost
 from ...sets._block import Block
 from ..data import Data
 from ..joint import Joint
@@ -16,7 +17,7 @@ from ..measured.curve import Curve
 from ..measured.names import check_names
 from ..uncertainty.scatter import loss_of
 from .chunk import INVALID, Chunk, Job
-from .model import RAISED, Abscissae, BatchModel
+from .model import RAISED, Abscissae, BatchModel, describe
 from .shared_covariance import blocks_of_covariance
 
 
@@ -69,17 +70,18 @@ class JoinedModel:
             xdata = Abscissae(xdata.values.copy(), True)
             xdata.values[..., self.present] = x
         parameters = np.array(variables)[self.places.T]
-        return self.model.functions[function](parameters, xdata, self._on_error)
-
-    def _on_error(self, message: str) -> None:
-        self.notes.setdefault(RAISED, message)
+        failures: dict[int, Exception] = {}
+        values = self.model.functions[function](parameters, xdata, failures)
+        for error in failures.values():
+            self.notes.setdefault(RAISED, describe(self.model.functions[function].name, error))
+        return values
 
 
 def solve_shared(
     job: Job, chunk: Chunk, shared: list[int], fields: dict[str, Array]
 ) -> tuple[Joint, list[str]]:
     """Fill in the `fields` of all fits. Returns the one fit, and what the user should be told."""
-    fits = np.flatnonzero(chunk.usable())
+    fits, given_chunk = np.flatnonzero(chunk.usable()), chunk
     fields["status"][:], chunk = INVALID, chunk.some(fits)
     count, n = chunk.x0.shape
     places, is_own = np.empty((count, n), dtype=int), ~np.isin(np.arange(n), shared)
@@ -105,11 +107,15 @@ def solve_shared(
         jac=curve.jac, n=start.size, limits=limits, items=items, keywords=keywords
     )
     result = whole.fit(curve.model(False), np.clip(start, *(limits or NO_BOUNDS)))
+    if mixing := job.model.mixes_fits_at(result.x[places.T], chunk.xdata):
+        job.model, complaints = mixing
+        joint, more = solve_shared(job, given_chunk, shared, fields)
+        return joint, complaints + more
     note(result, absolute_sigma=single.absolute_sigma)
     fit_of, loss = np.tile(joined.fit_of, parts), loss_of(result)
     fields["x"][fits] = result.x[places]
     fields["cost"][fits] = np.bincount(
-        fit_of, loss.shares(result.fun) if loss else 0.5 * result.fun**2
+        fit_of, shares_of_cost(loss, result.fun) if loss else 0.5 * result.fun**2
     )
     for name in ("status", "nit", "nfev"):
         fields[name][fits] = result[name]

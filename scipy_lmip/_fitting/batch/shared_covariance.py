@@ -5,9 +5,10 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from ..._common import Array, Matrix, positive, row_norms, scaled, warn
-from ..._judge.batched import INVOLVED, UNRESOLVED
 from ..uncertainty.scatter import loss_of, noise_variance, plain_jacobian
 
+UNRESOLVED = 1e-13  # with unit columns, a smaller eigenvalue of JᵀJ is rounding
+INVOLVED = 1e-8  # least squared part of an undetermined direction that leaves a variable unknown
 STIFFNESS = 1e8  # of an active constraint beside the data; it leaves eight digits to either
 
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import Array, show, unmasked
-from ..._problem.problem import weigh_rows
+from ..._common import Array, show, unmasked, weigh_rows
 from ..data import Data
 from ..model import CurveModel
 
@@ -32,6 +31,11 @@ def check_counts(counts: Array) -> None:
             f"`ydata` must hold real counts of at least 0 under sigma='poisson', got {show(wrong)}."
             " Put a background into the model, and do not subtract it."
         )
+
+
+def has_likelihood(means: Array, counts: Array) -> Array:
+    """For each bin, whether a fit may start from this mean."""
+    return np.where(counts > 0, means > 0, means > -FLOORS[0])
 
 
 class Deviance(NamedTuple):
@@ -101,8 +105,7 @@ class CountModel(CurveModel):
         return CurveModel(self.f, self.jac, data, self.transposed)
 
     def may_start_at(self, parameters: Array) -> bool:
-        means = self._means(parameters)
-        return bool(np.all(np.where(self.ydata > 0, means > 0, means > -FLOORS[0])))
+        return bool(np.all(has_likelihood(self._means(parameters), self.ydata)))
 
     def easier_forms(self) -> list[CurveModel]:
         forms = [copy.copy(self) for _ in FLOORS]

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import EPS, Array, inner, norm, show, unmasked
+from ..._common import EPS, Array, inner, norm, show, stack_rows, unmasked, weigh_rows
 from ..._linalg.batched import backward, cholesky, diagonal, forward
 from ..._problem.call import or_none
-from ..._problem.problem import stack_rows, weigh_rows
 from ..model import CurveModel
 from .units import unit_of
 
@@ -76,9 +75,6 @@ class OrthogonalModel(CurveModel):
 
     def notes(self, parameters: Array) -> dict[str, Any]:
         return {"are_counts": True} if self.pointwise.notes(parameters) else {}
-
-    def around(self, x: Array, moved: list[float]) -> None:
-        return None
 
     def guarded(self) -> CurveModel:
         other = copy.copy(self)

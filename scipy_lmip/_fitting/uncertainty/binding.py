@@ -10,9 +10,11 @@ from scipy.optimize import NonlinearConstraint, OptimizeResult
 from ..._api.memo import recall
 from ..._api.solve import Task
 from ..._common import norm
-from ..._judge.offer import own_model, solver_step
 from ..._linalg.jacobian import Jacobian
+from ..._linalg.model import build_model
 from ..._problem.constraints import Constraints
+from ..._subproblem.steps import choose_steps
+from ..._subproblem.steps.base import Accuracy
 from .freedom import Freedom
 from .pull import Fit
 
@@ -58,7 +60,14 @@ def many_bind(task: Task, fit: Fit, jacobian: Jacobian, freedom: Freedom, noise:
         draws = np.array([jacobian.dot(move) for move in moves.T])
     for draw in [*draws, *-draws]:
         if model is None:
-            model = own_model(region, fit.x, draw, jacobian, task.function.error)
-        step = solver_step(region, model.with_residual(draw), 0.0, (0.01 * norm(draw)) ** 2)
+            model = build_model(
+                fit.x, draw, jacobian, region.scale_of(jacobian), task.function.error
+            )
+        steps, accuracy = (
+            choose_steps(region, jacobian),
+            Accuracy(0.1, np.inf, (0.01 * norm(draw)) ** 2),
+        )
+        steps.expect_to_stay(fit.x)
+        step = steps.solve(model.with_residual(draw), 0.0, accuracy)
         count += (rank - 2 * step.predicted / noise**2) / len(draws)
     return count > MANY

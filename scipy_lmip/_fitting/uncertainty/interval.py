@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 from scipy.special import ndtri, stdtrit
 
 from ..._api.memo import Memo, recall
-from ..._api.solve import Task, build_task
+from ..._api.solve import Task
 from ..._common import EPS, norm, show, warn
 from ..._problem.arguments import SCIPY_METHODS, dense_limit
 from ..._problem.call import Caller
@@ -156,7 +156,7 @@ def profile_interval(
         degrees, noise = math.inf, 1.0
         if not is_absolute:
             degrees, noise = profiles.degrees, _noise(fit, profiles.degrees)
-        with task.function.context.caller.exploring():
+        with task.run.problem.exploring():
             return Interval(*profiles.intervals(_quantile(level, degrees) * noise, noise, report))
 
 
@@ -182,7 +182,7 @@ def _rebuild(memo: Memo, workers: Workers) -> tuple[Task, Fit]:
     if memo.call.method in SCIPY_METHODS:
         call = call._replace(tr_solver=None, tr_options=None)
     options = {k: v for k, v in memo.options.items() if k == "max_dense_bytes"}
-    task = build_task(call, memo.items, options, Caller(), workers)
+    task = Task(call, memo.items, options, Caller(), workers)
     x = task.run.region.layout.flatten(memo.x)
     old = memo.polyhedron
     new = task.run.region.outer

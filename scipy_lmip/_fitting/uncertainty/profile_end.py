@@ -91,8 +91,8 @@ def find_end(visit: Visit, origin: ProfilePoint, guess: float, zero: float, room
                 aim = _middle(inner.distance, outer.distance)
         elif not is_stuck:
             is_level = step * LEVEL > last.distance
-            is_endless = is_level and last.distance > FAR[0] * size and room == math.inf
-            if is_endless and last.distance > FAR[1] * size:
+            is_endless |= is_level and last.distance > FAR[0] * size and room == math.inf
+            if is_endless and is_level and last.distance > FAR[1] * size:
                 return End(math.inf)
             aim = min(aim, STRIDES[bool(is_level)] * last.distance)
         aim = max(aim, inner.distance + 1e-3 * CLOSE**2 * max(inner.distance, guess))

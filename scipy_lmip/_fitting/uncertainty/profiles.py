@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._api.solve import Task
-from ..._common import EPS, Array, inner, norm, show
-from ..._judge.terms import measure_terms
+from ..._common import EPS, FEW, Array, inner, norm, show
+from ..._engine import Evidence
 from ..._problem.call import or_none
-from ..._problem.patterns import FEW
 from .binding import many_bind
 from .contour import end_on_contour
 from .freedom import find_freedom
@@ -41,7 +40,7 @@ class Profiles:
 
     def __init__(self, task: Task, fit: Fit, of: Callable[..., Any] | None) -> None:
         self.task, self.fit, self.region = task, fit, task.run.region
-        jacobian = self._jacobian = task.run.problem.algebra.wrap(fit.matrix, task.function.error)
+        jacobian = self._jacobian = task.algebra.wrap(fit.matrix, task.function.error)
         self._freedom = find_freedom(task, fit, jacobian)
         self._terms = jacobian.weigh(fit.x)
         self.degrees, context, box = self._freedom.degrees, task.function.context, self.region.outer
@@ -63,7 +62,7 @@ class Profiles:
     def _fit_at(self, x: Array) -> Fit | None:
         problem = self.task.run.problem
         point = problem.evaluate(x, self.fit.x)
-        matrix = or_none(problem.jacobian, point) if point.cost < np.inf else None
+        matrix = or_none(problem.function.jacobian, *point[:2]) if point.cost < np.inf else None
         return None if matrix is None else Fit(point.x, point.residual, matrix)
 
     @cached_property
@@ -120,8 +119,11 @@ class Profiles:
             return least
         point = problem.price(self.fit.x, self.fit.residual)
         linear = problem.weigh(point, self.fit.matrix)
-        real = measure_terms(problem, self.region, point, linear).real if linear else 1.0
-        return max(real * least, 100 * EPS * self._terms)
+        if linear is None:
+            return least
+        evidence = Evidence(problem.objective, self.task.run.rules, point.own, linear.own)
+        problem.function.drive(evidence.measure_terms())
+        return max(evidence.real * least, 100 * EPS * self._terms)
 
     def _ends(self, k: int, value: float) -> tuple[float, float]:
         """Both ends of the interval of quantity k, whose fitted value is `value`."""

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._api.solve import Task
 from ..._common import Array, Matrix, inner
-from ..._methods.attempts import Attempts
+from ..._engine import Counts, Objective, Progress, solve_from, vector
+from ..._engine import Run as EngineRun
 from ..._methods.nonlinear import NonlinearMethod
-from ..._methods.run import Outcome, Progress, Run
+from ..._methods.run import Run
 from ..._problem.constraints import Constraints
 from ..._problem.extended import Extended
 from ..._problem.function import UserFunction
-from ..._problem.problem import Problem
+from ..._problem.problem import Indirect, Point, Problem
 from .quantities import Derived, Entries
 
 
@@ -50,8 +51,11 @@ class Pulled(Extended):
 
     def __init__(self, own: UserFunction, pull: Pull, start: Fit) -> None:
         super().__init__(own, 1)
-        self.pull = pull
+        self.pull, self.start = pull, start
         self.remember(start.x, start.matrix)
+
+    def value(self, x: Array) -> Array:
+        return self.extend(x, self.start.residual) if x is self.start.x else super().value(x)
 
     def added_value(self, x: Array) -> Array:
         return np.array([self.pull.value(x)])
@@ -62,22 +66,27 @@ class Pulled(Extended):
 
 def solve_pulled(task: Task, pull: Pull, start: Fit) -> Fit:
     """All solves of a task share its region, and so their warm starts."""
-    own, region, settings = task.run.problem, task.run.region, task.run.settings
-    pulled = Pulled(task.function, pull, start)
-    problem = Problem(pulled, None, own.algebra, own.margins, own.max_nfev)
-    run = Run(problem, region, settings, Progress(0, None, region.layout, {}))
-    point = problem.price(start.x, pulled.extend(start.x, start.residual))
-    linear = problem.linearize(point)
-    if linear is None or point.cost == np.inf:
-        return start._replace(success=False)
+    own, pulled = task.run.problem.objective, Pulled(task.function, pull, start)
     constraints = Constraints(task.nonlinear, start.x)
-    outcome: Outcome
+    backend = own.backend if constraints.count else task.backend_for(start.matrix)
+    slopes = Indirect(pulled, pulled.parts)
+    objective = Objective(slopes, backend, None, own.margins, Counts(), own.max_nfev)
+    objective.manner = own.manner
     if constraints.count:
-        outcome = NonlinearMethod(run, constraints, point, linear, is_warm=True).solve()
+        problem = Problem(pulled, objective)
+        point = problem.price(start.x, pulled.value(start.x))
+        if point.cost == np.inf or (linear := problem.linearize(point)) is None:
+            return start._replace(success=False)
+        run = Run(problem, task.region, task.settings, Progress(None))
+        point, _, stop = NonlinearMethod(run, constraints, point, linear, is_warm=True).solve()
+        has_ended = constraints.is_met(point.x)
     else:
-        outcome = Attempts(run, point, linear).solve()
-    x, residual, _ = outcome.point
-    success = outcome.stop.status > 0
-    if constraints.count and not constraints.is_met(x):
+        fit = solve_from(
+            EngineRun(objective, task.run.rules, Progress(None)), vector(start.x), None
+        )
+        end = pulled.drive(fit)
+        point, stop, has_ended = Point.of(end.point), end.stop, end.linear is not None
+    if not has_ended:
         return start._replace(success=False)
-    return Fit(x, residual[:-1], pulled.own_jacobian(x, residual), success)
+    x, residual, _ = point
+    return Fit(x, residual[:-1], pulled.own_jacobian(x, residual), stop.status > 0)

@@ -52,8 +52,7 @@ class Derived:
         self.lower = -self.upper
         self.slopes = self._function.jacobian(*self._last)
         self._first = *self._last, self.slopes
-        with context.caller.exploring():
-            fits = None if probe is None else or_none(self._fits_line, probe)
+        fits = None if probe is None else or_none(self._fits_line, probe)
         self._is_linear = np.zeros(self.upper.size, dtype=bool) if fits is None else fits
 
     def _flat(self, x: Array) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._common import Array
-from ..._problem.loss import Loss
+from ..._engine import Loss
+from ..._problem.loss import influence
 
 INLIER = 3.0  # with absolute errors, a residual below so many deviations is the stated noise
 
@@ -23,7 +24,7 @@ def huber_variance(
     if is_absolute:
         residuals = _with_unit_noise(residuals, present & (abs(residuals) < INLIER))
     slopes, curvatures = (
-        present * v.reshape(present.shape) for v in loss.influence(residuals.ravel())
+        present * v.reshape(present.shape) for v in influence(loss, residuals.ravel())
     )
     m = present.sum(axis=-1)
     mean, degrees = curvatures.sum(axis=-1) / m, m if is_absolute else m - rank

@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..._api.memo import notes_of, recall
-from ..._common import EPS, Array, Matrix, inner, show, warn
+from ..._common import EPS, Array, Matrix, inner, show, warn, weigh_rows
+from ..._engine import Loss
 from ..._memory import DEFAULT_LIMIT, DenseLimit, check_dense_size, most_entries
-from ..._problem.loss import Loss, check_loss
-from ..._problem.problem import weigh_rows
+from ..._problem.loss import check_loss, exact_weights
 from .decomposed import Decomposed, decompose
 from .factored import Factored
 from .robust import huber_variance
@@ -54,7 +54,7 @@ def plain_jacobian(result: OptimizeResult, loss: Loss | None) -> Matrix:
     """`result.jac`, with the weights under which JᵀJ is the information in the data."""
     jacobian = result["jac"]
     if loss:
-        return weigh_rows(jacobian, 1 / loss.weigh(result["fun"], exact=True)[0])
+        return weigh_rows(jacobian, 1 / exact_weights(loss, result["fun"])[0])
     weights = notes_of(result).get("row_weights")
     return jacobian if weights is None else weigh_rows(jacobian, weights)
 

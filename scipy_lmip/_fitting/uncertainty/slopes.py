@@ -8,10 +8,9 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from ..._api.memo import recall
-from ..._common import EPS, Array, Matrix
+from ..._common import EPS, FEW, Array, Matrix
 from ..._problem.call import Caller, Context, or_none
 from ..._problem.layout import Layout
-from ..._problem.patterns import FEW
 from ..._problem.polyhedron import Polyhedron
 from .quantities import Derived
 

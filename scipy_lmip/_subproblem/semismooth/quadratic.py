@@ -6,12 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..._common import Array, Matrix, Scale, norm
+from ..._common import Array, Matrix, Scale, norm, stack_rows
 from ..._linalg.dense import DenseJacobian
 from ..._linalg.jacobian import Jacobian
 from ..._linalg.model import Model
 from ..._problem.layout import Layout
-from ..._problem.problem import stack_rows
 from .lifted import Lifted
 
 DIAGONAL = 1e-10  # JᵀJ counts as diagonal if a product with it is matched to this share

@@ -1,0 +1,331 @@
+"""The back end for any Jacobian and any set. It hands the work to `_linalg` and `_subproblem`.
+
+This file is not compiled, for its time is spent in those.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._common import (
+    FEW,
+    Array,
+    Scale,
+    inner,
+    norm,
+    positive,
+    stack_rows,
+    weigh_columns,
+    weigh_rows,
+)
+from .._linalg import LinearAlgebra
+from .._linalg import jacobian as jacobians
+from .._linalg import model as models
+from .._linalg.dense import THREADED, DenseJacobian
+from .._linalg.parts import find_parts
+from .._problem.polyhedron import Polyhedron
+from .._region.region import Region
+from .._subproblem.programs.program import Face
+from .._subproblem.programs.solver import is_small
+from .._subproblem.steps import base, choose_steps
+from . import (
+    Backend,
+    Box,
+    FreeStep,
+    Jacobian,
+    Mat,
+    Model,
+    Offer,
+    Rows,
+    SmallBackend,
+    Spectrum,
+    Step,
+    Steps,
+    Vec,
+    as_parts,
+    free_step,
+    matrix,
+    step_of,
+    vector,
+)
+
+MOST_ROWS = 200  # for the small back end, each of whose changes of face passes over all
+
+
+def box_of(polyhedron: Polyhedron | None) -> Box | None:
+    return polyhedron and Box(vector(polyhedron.lb), vector(polyhedron.ub))
+
+
+def _as_vector(scale: Scale) -> Vec:
+    return vector(np.atleast_1d(scale))
+
+
+def choose_backend(region: Region, algebra: LinearAlgebra, given: Any) -> Backend:
+    """The one that suits the set, and this first Jacobian."""
+    if isinstance(given, Mat | np.ndarray) and algebra.tr_solver != "lsmr" and suits_small(region):
+        outer = box_of(region.polyhedron)
+        bounds = outer if region.bounds is region.polyhedron else box_of(region.bounds)
+        return SmallBackend(bounds, outer, rows_of(region.polyhedron))
+    return GeneralBackend(region, algebra)
+
+
+def suits_small(region: Region) -> bool:
+    layout, polyhedron = region.layout, region.polyhedron
+    has_few_rows = polyhedron is None or polyhedron.rows.shape[0] <= MOST_ROWS
+    return layout.size <= FEW and layout.is_plain and has_few_rows and not region.pieces
+
+
+def rows_of(polyhedron: Polyhedron | None) -> Rows | None:
+    if not (polyhedron and polyhedron.has_rows):
+        return None
+    limits = (vector(side[polyhedron.n :]) for side in (polyhedron.low, polyhedron.high))
+    return Rows(matrix(polyhedron.dense_rows), *limits, polyhedron)
+
+
+class GeneralJacobian(Jacobian):
+    def __init__(self, inner: jacobians.Jacobian, algebra: LinearAlgebra, error: float) -> None:
+        self.inner, self.algebra, self.error = inner, algebra, error
+        self.m, self.norms = inner.matrix.shape[0], vector(inner.norms)
+        self.is_dense, self.is_direct = isinstance(inner, DenseJacobian), inner.direct
+
+    def dot(self, d: Vec) -> Vec:
+        return vector(self.inner.dot(d.array()))
+
+    def tdot(self, r: Vec) -> Vec:
+        return vector(self.inner.tdot(r.array()))
+
+    def normal_dot(self, d: Vec) -> Vec:
+        return vector(self.inner.normal_dot(d.array()))
+
+    def weigh(self, x: Vec) -> float:
+        return np.float64(self.inner.weigh(x.array()))
+
+    def largest_norm(self) -> float:
+        return self.inner.largest_norm()
+
+    def is_full(self) -> bool:
+        return self.inner.is_full
+
+    def row_terms(self, sizes: Vec) -> Vec:
+        return vector(self.inner.row_terms(sizes.array()))
+
+    def gram(self) -> Mat:
+        dense = self.inner.dense()
+        return matrix(dense.T.dot(dense).T)
+
+    def free_step(self, residual: Vec) -> FreeStep | None:
+        gram = self.inner.gram
+        if gram is None or len(gram) > THREADED:
+            return None
+        gradient = self.inner.tdot(residual.array())
+        triangle, back, failed = lapack.dposv(gram, gradient)
+        # The trace of the inverse is at least its largest eigenvalue.
+        trace = 0.0 if failed else gram.diagonal().dot(lapack.dpotri(triangle)[0].diagonal())
+        gain = 0.5 * inner(gradient, back)
+        return free_step(vector(back), gain, trace**-0.5) if trace > 0 else None
+
+    def locality(self) -> Vec | None:
+        found = self.inner.column_counts()
+        if found is None or np.array_equal(*found):
+            return None
+        return vector(np.sqrt(positive(found[1]) / positive(found[0])))
+
+    def parts(self) -> list:
+        return as_parts(find_parts(self.inner))
+
+    def holds_on(self, earlier: Any, columns: Vec) -> Vec | None:
+        mask = columns.array().copy()
+        chosen = np.flatnonzero(mask)
+        mask[chosen] = self.inner.holds_on(earlier.inner, chosen)
+        return vector(mask)
+
+    def unrestricted(self) -> Jacobian:
+        inner = self.inner.unrestricted
+        return self if inner is self.inner else GeneralJacobian(inner, self.algebra, self.error)
+
+    def with_columns(self, kept: Vec) -> Jacobian:
+        return self._changed(weigh_columns(self.inner.matrix, kept.array()))
+
+    def with_row(self, row: Vec) -> Jacobian:
+        return self._changed(stack_rows([self.inner.matrix, row.array()[None]]))
+
+    def _changed(self, entries: Any) -> Jacobian:
+        inner = self.algebra.wrap(entries, self.error).unrestricted
+        return GeneralJacobian(inner, self.algebra, self.error)
+
+
+class GeneralModel(Model):
+    def __init__(self, inner: models.Model, jacobian: Jacobian) -> None:
+        self.inner, self.jacobian, self.terms = inner, jacobian, np.float64(inner.terms)
+        self.x, self.residual = vector(inner.x), vector(inner.residual)
+        self.scale, self.gradient = _as_vector(inner.scale), vector(inner.gradient)
+
+    def with_residual(self, residual: Vec) -> Model:
+        return GeneralModel(self.inner.with_residual(residual.array()), self.jacobian)
+
+    def minimizer(self, mu: float) -> Vec:
+        return vector(self.inner.minimizer(mu))
+
+    def damping_for(self, radius: float, may_factor: bool) -> float:
+        mu = self.inner.damping_for(radius, may_factor)
+        return -1.0 if mu is None else mu
+
+    def rank(self, tolerance: float) -> int:
+        return self.inner.rank(tolerance)
+
+
+class GeneralSteps(Steps):
+    def __init__(self, inner: base.Steps) -> None:
+        self.inner, self.is_cheap, self.has_rows = inner, inner.cheap, inner.has_rows
+
+    def solve(self, model: Any, mu: float, theta: float, enough: float, slack: float) -> Step:
+        step = self.inner.solve(model.inner, mu, base.Accuracy(theta, enough, slack))
+        x, d, image = vector(step.x), vector(step.d), vector(step.image)
+        return step_of(model, x, d, image, step.mu, step.converged)
+
+
+class GeneralSpectrum(Spectrum):
+    def __init__(self, inner: models.SpectralModel, chosen: Array | None, whole: Model) -> None:
+        self.inner, self.chosen = inner, slice(None) if chosen is None else chosen
+        self.least, self.scale = inner.least_singular_value, whole.scale
+        self.columns = vector(mask := np.zeros(whole.x.array().size))
+        mask[self.chosen] = 1.0
+
+    def strong(self, tolerance: float) -> Mat:
+        found = self.inner.strong(tolerance)
+        rows = np.zeros((len(found), self.columns.array().size))
+        rows[:, self.chosen] = found
+        return matrix(rows.T)
+
+
+class GeneralBackend(Backend):
+    def __init__(self, region: Region, algebra: LinearAlgebra) -> None:
+        self.region, self.algebra = region, algebra
+        self.bounds, self.outer = box_of(region.bounds), box_of(region.polyhedron)
+        self.has_rows = bool(region.polyhedron and region.polyhedron.has_rows)
+        self.has_sets, self.is_costly = bool(region.pieces), region.is_costly
+        self.is_matrix = region.layout.is_matrix
+
+    def _scale(self, scale: Vec) -> Scale:
+        array = scale.array()
+        return float(array[0]) if array.size < self.region.layout.size else array
+
+    def jacobian(self, given: Any, weights: Vec | None, error: float) -> Jacobian | None:
+        entries = given.array() if isinstance(given, Mat) else given
+        entries = entries if weights is None else weigh_rows(entries, weights.array())
+        inner = self.algebra.wrap(entries, error)
+        return GeneralJacobian(inner, self.algebra, error) if inner.is_finite else None
+
+    def square(self, root: Mat) -> Jacobian:
+        return GeneralJacobian(DenseJacobian(root.array()), self.algebra, 0.0)
+
+    def model(self, x: Vec, residual: Vec, jacobian: Any, scale: Vec) -> Model:
+        at = x.array(), residual.array()
+        inner = models.build_model(*at, jacobian.inner, self._scale(scale), jacobian.error)
+        return GeneralModel(inner, jacobian)
+
+    def scale_of(self, jacobian: Any) -> Vec:
+        return _as_vector(self.region.scale_of(jacobian.inner))
+
+    def fill_scale(self, scale: Vec) -> Vec:
+        return vector(self.region.fill_scale(scale.array()))
+
+    def even_out(self, scale: Vec) -> Vec:
+        layout = self.region.layout
+        return vector(layout.even_out(scale.array().copy())) if layout.blocks else scale
+
+    def metric(self, scale: Vec) -> Vec:
+        return _as_vector(self.region.metric(self._scale(scale)))
+
+    def sizes(self, x: Vec) -> Vec:
+        return vector(self.region.sizes(x.array()))
+
+    def nearest(self, y: Vec, metric: Vec, inside: Vec) -> Vec:
+        return vector(self.region.nearest(y.array(), self._scale(metric)))
+
+    def between(self, x: Vec, end: Vec, share: float) -> Vec:
+        return vector(self.region.between(x.array(), end.array(), share))
+
+    def steps(self, jacobian: Any, staying: Vec | None) -> Steps:
+        inner = choose_steps(self.region, jacobian.inner)
+        if staying is not None:
+            inner.expect_to_stay(staying.array())
+        return GeneralSteps(inner)
+
+    def offer_on_face(self, model: Any, free: Vec | None) -> Offer:
+        own, error = model.inner, model.jacobian.error
+        places = None if free is None else np.flatnonzero(free.array())
+        felt, is_blind, spectrum = _examine(own, places, error)
+        d, gram = np.zeros(own.x.size), own.jacobian.gram
+        if spectrum is None and gram is not None:  # a column orthogonal to all others is an axis
+            chosen = np.arange(d.size) if felt is None else felt
+            is_alone = np.count_nonzero(gram, axis=0)[chosen] == 1
+            if spectrum := models.decompose(own, chosen[~is_alone], error):
+                felt, alone = chosen[~is_alone], chosen[is_alone]
+                d[alone] = -own.gradient[alone] / gram[alone, alone]
+        if felt is None:
+            d = (spectrum or own).minimizer(0.0)
+        elif spectrum:
+            d[felt] = spectrum.minimizer(0.0)
+        else:
+            d = own.face_minimizer(0.0, felt, d)
+        # The image is taken before x + d is rounded, which would drown what heavy rows have to gain.
+        end, image = vector(own.x + d), vector(own.jacobian.dot(d))
+        step = step_of(model, end, vector(d), image, 0.0, own.jacobian.accurate)
+        return Offer(step, free, is_blind, spectrum and GeneralSpectrum(spectrum, felt, model))
+
+    def offer_of(self, model: Any, step: Step) -> Offer:
+        region, own, x = self.region, model.inner, step.x.array()
+        pressed = region.workspace.pressed(own, x)
+        held = region.workspace.polyhedron.own_part(pressed, region.outer.low.size)
+        felt, is_blind, spectrum = _examine_face(own, region.outer, held, model.jacobian.error)
+        if is_blind and spectrum is None and held[x.size :].any():
+            is_blind = _is_blind_on_face(region, own, pressed)
+        free = vector(~held[: x.size]) if held[: x.size].any() else None
+        return Offer(step, free, is_blind, spectrum and GeneralSpectrum(spectrum, felt, model))
+
+    def proves(self, model: Any, step: Step, most: float) -> bool:
+        region, own, x, allowed = self.region, model.inner, step.x.array(), most - step.predicted
+        if region.is_written and (last := region.workspace.last):
+            return region.workspace.proves(last, own, 0.0, x, allowed)
+        return region.oracle.most_descent(x, own.slope(x - own.x, 0.0)) <= allowed
+
+
+Examined = tuple[Array | None, bool, models.SpectralModel | None]
+
+
+def _examine(model: models.Model, free: Array | None, error: float) -> Examined:
+    """The free variables with nonzero columns, whether there are others, and their spectrum."""
+    felt, is_blind, jacobian = free, False, model.jacobian
+    if not jacobian.is_full:
+        felt = np.flatnonzero(jacobian.norms) if free is None else free[jacobian.norms[free] > 0]
+        is_blind = felt.size < (model.x if free is None else free).size
+    return felt, is_blind, models.decompose(model, felt, error)
+
+
+def _examine_face(model: models.Model, rows: Polyhedron, held: Array, error: float) -> Examined:
+    """`_examine` a small J above the `held` rows: a direction that they forbid may be weak."""
+    (m, n), entries = model.jacobian.matrix.shape, model.jacobian.matrix
+    active, free = np.flatnonzero(held[n:]), np.flatnonzero(~held[:n])
+    if not (active.size and isinstance(model.jacobian, DenseJacobian) and is_small(0, rows)):
+        return _examine(model, free if free.size < n else None, error)
+    normals = rows.dense_rows[active] / rows.lengths(model.scale)[n + active, None]
+    felt = np.flatnonzero(((model.jacobian.norms > 0) | normals.any(axis=0)) & ~held[:n])
+    stacked = np.empty((m + active.size, felt.size))  # the only large copy
+    entries.take(felt, axis=1, out=stacked[:m], mode="clip")  # "raise" would buffer
+    stacked[m:] = normals[:, felt]
+    residual, scale = np.pad(model.residual, (0, active.size)), (np.ones(n) * model.scale)[felt]
+    above = models.Model(model.x[felt], residual, DenseJacobian(stacked), scale)
+    return felt, felt.size < free.size, models.decompose(above, None, error)
+
+
+def _is_blind_on_face(region: Region, model: models.Model, held: Array) -> bool:
+    """Whether variables with zero columns can move along the face, by one inverse iteration."""
+    n, program = model.x.size, region.workspace.program(model)
+    pull = np.zeros(program.polyhedron.n)
+    pull[:n] = np.random.default_rng(0).standard_normal(n) * (model.jacobian.norms == 0)
+    face, limits = Face(program, 0.0, held), np.zeros(held.size - pull.size)
+    d = face.solve(pull * program.model.scale, limits, rough=False)[0][:n]
+    length, change = model.length(d), norm(model.jacobian.dot(d))
+    return length > norm(pull) and not change**2 > jacobians.RANK_FLOOR * length**2

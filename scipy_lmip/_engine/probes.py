@@ -1,0 +1,226 @@
+"""One round of difference probes: one for each column, or one for each group of columns."""
+
+from typing import Any
+
+import cython
+from cython import Py_ssize_t as Int
+from cython import bint, declare, p_double
+
+if not cython.compiled:
+    from numpy import sqrt
+
+    from .backend import Box
+    from .matrices import shaped
+    from .requests import Request
+    from .vectors import INF, Vec, at, combine, copy, empty, fill, full, inner, magnitudes
+
+
+@cython.final
+@cython.no_gc
+@cython.cclass
+class Pattern:
+    """Where a Jacobian of n columns may be nonzero. Its entries are stored column by column.
+
+    Under a `sparsity`, columns that share no row are probed together (Curtis, Powell and Reid).
+    """
+
+    n: Int
+    sparsity = declare(object, visibility="readonly")
+    is_dense: bint
+    starts: Int[::1]  # type: ignore[valid-type]
+    rows: Int[::1]  # type: ignore[valid-type]
+    members: Int[::1]  # type: ignore[valid-type]
+    firsts: Int[::1]  # type: ignore[valid-type]
+
+    def __init__(self, n: Int, sparsity: Any = None) -> None:
+        self.n, self.sparsity, self.is_dense = n, sparsity, sparsity is None
+        if sparsity is not None:
+            self.starts, self.rows = sparsity.starts, sparsity.rows
+            self.members, self.firsts = sparsity.members, sparsity.firsts
+
+    @cython.cfunc
+    def start(self, j: Int, m: Int) -> Int:
+        """The place of a column's first entry."""
+        return j * m if self.is_dense else self.starts[j]
+
+    @cython.cfunc
+    def row(self, place: Int, j: Int, m: Int) -> Int:
+        return place - j * m if self.is_dense else self.rows[place]
+
+    @cython.cfunc
+    def groups(self) -> Int:
+        return self.n if self.is_dense else self.firsts.shape[0] - 1
+
+    @cython.cfunc
+    def first(self, group: Int) -> Int:
+        """The place of a group's first member."""
+        return group if self.is_dense else self.firsts[group]
+
+    @cython.cfunc
+    def member(self, place: Int) -> Int:
+        return place if self.is_dense else self.members[place]
+
+    @cython.cfunc
+    def matrix(self, values: Vec, m: Int) -> Any:
+        return shaped(values, m, self.n) if self.is_dense else self.sparsity.matrix(values.array())
+
+
+@cython.final
+@cython.no_gc
+@cython.cclass
+class Probes(Request):
+    """Probes around x, where the value is f, of the columns that were aimed since the last round."""
+
+    pattern: Pattern
+    box: Box | None
+    x: Vec
+    f: Vec
+    is_central: bint
+    is_aimed: Vec
+    near: Vec  # where each variable is moved to
+    far: Vec  # and where next, for central differences
+    groups: Vec  # those that this round probes
+    values: Vec  # the slopes
+    norms: Vec  # of each column of them
+    bends: Vec  # how much its two slopes differ
+    offsets: Vec  # its signed step; of two, the one that failed if any did
+
+    @cython.cfunc
+    def aim(self, j: Int, step: float, below: float, above: float) -> None:
+        """The variable may move so far down and up. It goes up if there is room."""
+        count = 2.0 if self.is_central else 1.0
+        if self.is_central and below >= step and above >= step:
+            offset, other = step, -step
+        elif above >= count * step or above >= below:
+            offset = min(step, above / count)
+            other = 2 * offset
+        else:
+            offset = -min(step, below / count)
+            other = 2 * offset
+        self.is_aimed.p[j] = 1.0
+        self.near.p[j], self.far.p[j] = self._moved(j, offset), self._moved(j, other)
+
+    @cython.cfunc
+    def _moved(self, j: Int, offset: float) -> float:
+        value = self.x.p[j] + offset
+        return value if self.box is None else min(max(value, self.box.lb.p[j]), self.box.ub.p[j])
+
+    @cython.cfunc
+    def round(self, manner: Int) -> Request:
+        pattern = self.pattern
+        count: Int = 0
+        for group in range(pattern.groups()):
+            for place in range(pattern.first(group), pattern.first(group + 1)):
+                if self.is_aimed.p[pattern.member(place)]:
+                    self.groups.p[count] = group
+                    count += 1
+                    break
+        self.count, self.manner, self.failure = (2 if self.is_central else 1) * count, manner, None
+        return self
+
+    @cython.cfunc
+    def _is_second(self, k: Int) -> bint:
+        return self.is_central and 2 * k >= self.count
+
+    @cython.cfunc
+    def _group(self, k: Int) -> Int:
+        return cython.cast(Int, self.groups.p[k - self.count // 2 if self._is_second(k) else k])
+
+    @cython.cfunc
+    def point(self, k: Int) -> Vec:
+        pattern, group, point = self.pattern, self._group(k), copy(self.x)
+        moved = self.far if self._is_second(k) else self.near
+        for place in range(pattern.first(group), pattern.first(group + 1)):
+            j = pattern.member(place)
+            if self.is_aimed.p[j]:
+                point.p[j] = moved.p[j]
+        return point
+
+    @cython.cfunc
+    def take(self, k: Int, residual: p_double, m: Int) -> None:
+        pattern, group = self.pattern, self._group(k)
+        if m != self.f.n:
+            raise ValueError(f"Expected {self.f.n} residuals, got {m}.")
+        for place in range(pattern.first(group), pattern.first(group + 1)):
+            j = pattern.member(place)
+            if not self.is_aimed.p[j]:
+                continue
+            own, length = self.column(j), self.length(j)
+            if self._is_second(k):
+                self._take_second(j, residual)
+            else:
+                self.offsets.p[j] = self.near.p[j] - self.x.p[j]
+                self._secant(j, residual, self.offsets.p[j], own)
+            self.norms.p[j] = sqrt(inner(own, own, length))
+
+    @cython.cfunc
+    def _take_second(self, j: Int, residual: p_double) -> None:
+        """Extrapolate the two secants to a step of zero."""
+        own, change = self.column(j), empty(self.length(j))
+        near, far = self.offsets.p[j], self.far.p[j] - self.x.p[j]
+        self._secant(j, residual, far, change.p)
+        combine(change.p, 1.0, change.p, -1.0, own, change.n)
+        self.bends.p[j] = sqrt(inner(change.p, change.p, change.n))
+        if self.norms.p[j] < INF:
+            self.offsets.p[j] = far
+        combine(
+            own, 1.0, own, near / (near - far) if near and near != far else 1.0, change.p, change.n
+        )
+
+    @cython.cfunc
+    def _secant(self, j: Int, residual: p_double, offset: float, out: p_double) -> None:
+        pattern, f, factor = self.pattern, self.f, 1 / offset if offset else 0.0
+        if pattern.is_dense:
+            combine(out, factor, residual, -1.0, f.p, f.n)
+            return
+        for k in range(self.length(j)):
+            i = pattern.rows[pattern.starts[j] + k]
+            out[k] = factor * (residual[i] - f.p[i])
+
+    @cython.cfunc
+    def reply(self) -> Any:
+        fill(self.is_aimed.p, 0.0, self.x.n)
+        return None
+
+    @cython.cfunc
+    def column(self, j: Int) -> p_double:
+        return at(self.values.p, self.pattern.start(j, self.f.n))
+
+    @cython.cfunc
+    def length(self, j: Int) -> Int:
+        return self.pattern.start(j + 1, self.f.n) - self.pattern.start(j, self.f.n)
+
+    @cython.cfunc
+    def clear(self, j: Int) -> None:
+        fill(self.column(j), 0.0, self.length(j))
+        self.norms.p[j] = 0.0
+
+    @cython.cfunc
+    def largest_term(self) -> float:
+        """Of F, by these slopes."""
+        most: float = sqrt(inner(self.f.p, self.f.p, self.f.n))
+        for j in range(self.x.n):
+            most = max(most, abs(self.norms.p[j] * self.x.p[j]))
+        return most
+
+    @cython.cfunc
+    def row_terms(self) -> Vec:
+        """The size of the terms of each residual."""
+        pattern, m, terms = self.pattern, self.f.n, magnitudes(self.f)
+        for j in range(self.x.n):
+            size = abs(self.x.p[j])
+            for place in range(pattern.start(j, m), pattern.start(j + 1, m)):
+                terms.p[pattern.row(place, j, m)] += size * abs(self.values.p[place])
+        return terms
+
+
+@cython.cfunc
+def probes_around(pattern: Pattern, box: Box | None, x: Vec, f: Vec, is_central: bint) -> Probes:
+    probes: Probes = Probes.__new__(Probes)
+    n = x.n
+    probes.pattern, probes.box, probes.x, probes.f = pattern, box, x, f
+    probes.is_central, probes.is_aimed = is_central, full(n, 0.0)
+    probes.near, probes.far, probes.groups = empty(n), empty(n), empty(n)
+    probes.norms, probes.bends, probes.offsets = full(n, 0.0), full(n, 0.0), full(n, 0.0)
+    probes.values = empty(pattern.start(n, f.n))
+    return probes

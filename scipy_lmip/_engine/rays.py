@@ -1,0 +1,308 @@
+"""Asking `fun` along one ray.
+
+The model can promise a decrease that never comes. The causes are told apart by walking out in
+tenfold strides and watching the model's error: it grows a hundredfold for curvature, tenfold
+across a kink, and not at all for noise or a jump.
+"""
+
+import cython
+from cython import Py_ssize_t as Int
+from cython import bint, declare, double
+
+if cython.compiled:
+    from cython.cimports.libc.math import ceil, log10
+else:
+    from numpy import ceil, log10
+
+    from .backend import MANY, Backend, Model, Step
+    from .objective import Asks, Linear, Objective, Point
+    from .vectors import (
+        EPS,
+        INF,
+        TINY,
+        Vec,
+        copy,
+        full,
+        has_nonzero,
+        minus,
+        norm,
+        plus,
+        times,
+    )
+    from .verdicts import KINK, NOISE, SMOOTH, WALL, WRONG_JACOBIAN, Stop
+
+STRIDE = declare(double, 10.0)
+# The growths of the error over one stride that separate the causes
+LEVEL = declare(double, 10.0**0.5)
+CURVED = declare(double, 10.0**1.5)
+SUDDEN = declare(double, 10.0**3)
+KEPT_PROMISE = declare(double, 0.25)  # share of the predicted decrease that spares shorter lengths
+EXTENSIONS = (2.0, 4.0, 16.0, 256.0, 65536.0)  # lengths beyond the step, while the cost falls
+FRACTIONS = (0.1, 0.5, 0.9, 0.99)  # and short of it, while the cost falls as the model says
+FAST = declare(double, 1e-3)  # a step that leaves this share of the cost is not creeping
+NEAR = declare(double, 1e-2)  # trouble within this relative move of each variable is "just ahead"
+JUMP = declare(double, 1e-2)  # a sudden change above this share of F's terms is no noise
+SHRINKING = declare(
+    double, 0.05
+)  # a variable that goes this share of the way to zero may tend there
+SHORT_OF_BOUND = declare(
+    double, 0.9
+)  # a ray goes on to a bound only if this share of it is cheaper
+RETURNS = declare(Int, 2)  # steps towards the floor of a valley, from a point beside it
+
+# What the model's error does from one sample of a ray to the next
+TELLS_NOTHING = declare(Int, 0)
+CURVES = declare(Int, 1)
+KINKS = declare(Int, 2)
+JUMPS = declare(Int, 3)
+SCATTERS = declare(Int, 4)
+LEVELS_OFF = declare(Int, 5)  # far away, F has stopped responding
+
+
+class OutOfEvaluations(Exception):
+    """The budget ended before the verdict."""
+
+
+@cython.final
+@cython.no_gc
+@cython.freelist(16)
+@cython.cclass
+class Sample:
+    """A point on a ray, with the change in the model's residual and what the model missed of it."""
+
+    point: Point
+    gain: float
+    change: Vec
+    error: Vec
+
+
+@cython.final
+@cython.no_gc
+@cython.cclass
+class Rays:
+    """The rays from one point."""
+
+    objective: Objective
+    backend: Backend
+    point: Point
+    weights: Vec | None
+    model: Model
+    measurable: float  # the least decrease that counts
+    terms = declare(double, visibility="readonly")
+    best = declare(Point, visibility="readonly")  # the cheapest point that any of them has met
+    has_responded: bint  # whether F has changed at all
+    cause: Stop  # the gravest reason so far why a ray offered nothing
+    rise: float  # the share of the last walk at which the cost was seen to rise or end, or -1
+
+    def __init__(
+        self, objective: Objective, point: Point, linear: Linear, model: Model, measurable: float
+    ) -> None:
+        self.objective, self.backend, self.point, self.best = (
+            objective,
+            objective.backend,
+            point,
+            point,
+        )
+        self.weights, self.model, self.measurable = linear.weights, model, measurable
+        self.terms, self.has_responded = norm(model.residual) + model.terms, False
+        self.cause, self.rise = SMOOTH, -1.0
+
+    @cython.ccall
+    def found_cheaper(self) -> bint:
+        return self.point.cost - self.best.cost > self.measurable
+
+    @cython.cfunc
+    def settles(self, cause: Stop) -> bint:
+        """Note what some rays have shown. Returns whether that ends the search."""
+        self.cause = graver(self.cause, cause)
+        return cause is WRONG_JACOBIAN or self.found_cheaper()
+
+    @cython.ccall
+    def feasible(self, y: Vec) -> Vec:
+        return self.backend.feasible(y, self.model)
+
+    @cython.cfunc
+    def along(self, direction: Vec, length: float) -> Vec:
+        return self.feasible(plus(self.point.x, length, direction))
+
+    @cython.cfunc
+    def part_of(self, step: Step, share: float) -> Vec:
+        return self.backend.between(self.point.x, step.x, share)
+
+    @cython.cfunc
+    def _ask(self, x: Vec) -> object:
+        if self.objective.is_exhausted():
+            raise OutOfEvaluations
+        return self.objective.at(x, self.point.x)
+
+    def sample(self, x: Vec) -> Asks:
+        """The `Sample` at a feasible point, or None if `fun` is not finite there."""
+        return self._sample_at(x, (yield self._ask(x)))
+
+    def sample_far(self, y: Vec) -> Asks:
+        """The same for a point far away, which lies on a bound only if the way there pays."""
+        x, box = self.point.x, self.backend.bounds
+        if box is not None and box.lands(y, x):
+            before = self.backend.between(x, y, SHORT_OF_BOUND)
+            sample = self._sample_at(before, (yield self._ask(before)))
+            if sample is None or not self._is_promising(sample):
+                return sample
+        return self._sample_at(y, (yield self._ask(y)))
+
+    @cython.cfunc
+    def _is_promising(self, sample: Sample) -> bint:
+        """Whether the way to a bound descends as the model says, or else to a root."""
+        is_linear = norm(sample.error) <= (1 - SHORT_OF_BOUND) * norm(sample.change)
+        is_fast = sample.point.cost < FAST * self.point.cost
+        return sample.gain > self.measurable and (is_linear or is_fast)
+
+    @cython.cfunc
+    def _sample_at(self, x: Vec, point: Point) -> Sample | None:
+        start, jacobian = self.point, self.model.jacobian
+        if point.cost == INF:
+            return None
+        d, change = minus(x, start.x), times(minus(point.residual, start.residual), self.weights)
+        # Far along a null direction the terms are huge, and their rounding can pass for a gain.
+        rounding, size = EPS * jacobian.weigh(d), norm(change)
+        faked = norm(self.model.residual) * rounding if STRIDE * STRIDE * size > rounding else 0.0
+        # A gain too small to matter is no reason to go further out on a plateau.
+        least = self.measurable * abs(self.best.cost / start.cost) if self.found_cheaper() else 0.0
+        if point.cost < min(self.best.cost - least, start.cost - faked):
+            self.best = point
+        self.has_responded = self.has_responded or has_nonzero(change)
+        sample: Sample = Sample.__new__(Sample)
+        sample.point, sample.gain = point, start.cost - point.cost
+        sample.change, sample.error = change, minus(change, jacobian.dot(d))
+        return sample
+
+    def take(self, step: Step) -> Asks:
+        """Try the whole step, and go further if it works. Whether a cheaper point is found."""
+        whole: Sample | None = yield from self.sample_far(step.x)
+        if whole is None or whole.gain < KEPT_PROMISE * step.predicted:
+            return False
+        yield from self._extend(step, whole)
+        return self.found_cheaper()
+
+    def take_part(self, step: Step) -> Asks:
+        """Go most of the way if a tenth of it works, for the step may just overshoot a cusp."""
+        best = self.best
+        share: float
+        for share in FRACTIONS:
+            part: Sample | None = yield from self.sample_far(self.part_of(step, share))
+            if part is None or part.gain < share * step.predicted:
+                break
+        return self.best is not best and self.found_cheaper() and share > FRACTIONS[0]
+
+    def _extend(self, step: Step, last: Sample) -> Asks:
+        """Newton's method only creeps towards a multiple root, or one at zero or infinity."""
+        x, jacobian = self.point.x, self.model.jacobian
+        if 2 * last.gain > self.point.cost:
+            y, shrinking = copy(step.x), 0
+            for j in range(x.n):
+                if step.d.p[j] * x.p[j] < -SHRINKING * x.p[j] * x.p[j]:
+                    y.p[j], shrinking = 0.0, shrinking + 1
+            if shrinking:
+                yield from self.sample_far(self.feasible(y))
+            all_shrink = jacobian.weigh(step.x) < (1 - SHRINKING) * jacobian.weigh(x)
+            if self.best.cost and shrinking < x.n and all_shrink:
+                yield from self.sample_far(self.feasible(full(x.n, 0.0)))
+        for length in EXTENSIONS if last.point.cost > FAST * self.point.cost else ():
+            if self.best is not last.point or not last.point.cost:
+                return
+            further = yield from self.sample_far(self.along(step.d, length))
+            if further is None:
+                return
+            last = further
+
+    def walk(self, step: Step) -> Asks:
+        """Why a step did not work. It is sampled from the shortest length that could gain."""
+        x, slope = self.point.x, step.predicted + 0.5 * step.change * step.change
+        strides = cython.cast(Int, min(max(2.0, ceil(log10(slope / self.measurable))), 300.0))
+        last: Sample | None = None
+        sample: Sample | None
+        cause: Stop = NOISE
+        for power in range(-strides, 0):
+            share = STRIDE**power
+            y = self.part_of(step, share)
+            if not has_nonzero(minus(y, x)):
+                continue
+            is_near = is_just_ahead(y, x)
+            sample = yield from (self.sample(y) if is_near else self.sample_far(y))
+            if sample is None:
+                return (yield from self._at_edge(step, share, slope)) if is_near else SMOOTH
+            trend = TELLS_NOTHING if last is None else self._trend(last, sample, is_near)
+            if trend == JUMPS:
+                return WALL
+            if trend == LEVELS_OFF:
+                return SMOOTH
+            if trend == SCATTERS:
+                noise = max(abs(last.gain), abs(sample.gain - share * slope))
+                self.measurable = max(self.measurable, 2 * noise)
+            elif trend != TELLS_NOTHING:
+                cause = SMOOTH if trend == CURVES else KINK
+                if -sample.gain > self.measurable:
+                    yield from self._correct(sample, share * step.length)
+                    self.rise = share
+                    return cause
+            last = sample
+        if last is None or not has_nonzero(last.change) or cause is NOISE:
+            return NOISE
+        self.rise = 1.0
+        return cause
+
+    @cython.cfunc
+    def _trend(self, last: Sample, sample: Sample, is_near: bint) -> Int:
+        x, error = self.point.x, norm(sample.error)
+        if not error:
+            return TELLS_NOTHING
+        growth = error / (norm(last.error) or TINY)
+        persists = LEVEL * norm(minus(sample.error, last.error)) < error
+        is_huge = error > max(JUMP * self.terms, STRIDE * norm(minus(sample.change, sample.error)))
+        if is_near and is_huge and (persists or growth > SUDDEN):
+            return JUMPS
+        if growth > LEVEL:
+            # The error also grows linearly where some of many variables recede to infinity.
+            recedes = x.n > MANY and norm(minus(sample.point.x, x)) > NEAR * norm(x)
+            return CURVES if CURVED < growth < SUDDEN or recedes else KINKS
+        if persists:
+            return TELLS_NOTHING if is_near else LEVELS_OFF
+        return SCATTERS if error < JUMP * self.terms else TELLS_NOTHING
+
+    def _at_edge(self, step: Step, rise: float, slope: float) -> Asks:
+        """Go as close to the edge of the domain as makes a measurable difference."""
+        inside, outside = rise / STRIDE, rise
+        while self.found_cheaper() and (outside - inside) * slope > self.measurable / 2:
+            middle = (inside + outside) / 2
+            if (yield from self.sample(self.part_of(step, middle))) is None:
+                outside = middle
+            else:
+                inside = middle
+        self.rise = rise
+        return WALL
+
+    def _correct(self, sample: Sample, length: float) -> Asks:
+        """A ray leaves a narrow curved valley at once, so step back to the valley's floor."""
+        model, straight = self.model, minus(sample.change, sample.error)
+        for _ in range(RETURNS):
+            off = minus(sample.change, straight)
+            back = model.with_residual(off).minimizer((norm(off) / length) ** 2)
+            expected = plus(plus(model.residual, 1.0, sample.change), 1.0, model.jacobian.dot(back))
+            if self.found_cheaper() or not norm(expected) < norm(model.residual):
+                return
+            found = yield from self.sample_far(self.feasible(plus(sample.point.x, 1.0, back)))
+            if found is None:
+                return
+            sample = found
+
+
+@cython.cfunc
+def graver(one: Stop, other: Stop) -> Stop:
+    return other if other.precedence > one.precedence else one
+
+
+@cython.cfunc
+def is_just_ahead(y: Vec, x: Vec) -> bint:
+    for j in range(x.n):  # noqa: SIM110
+        if x.p[j] and not abs(y.p[j] - x.p[j]) <= NEAR * abs(x.p[j]):
+            return False
+    return True

@@ -1,0 +1,172 @@
+"""The driver of one fit: it answers each request by calling the function."""
+
+from typing import Any
+
+import cython
+import numpy as np
+from cython import Py_ssize_t as Int
+from cython import bint, declare
+
+from .._quiet import Quiet
+
+if cython.compiled:
+    from cython.cimports.cpython.exc import PyErr_CheckSignals
+else:
+    from .objective import Asks, Evaluation
+    from .requests import EXPLORING, ON_BOUND, Derivative, Request
+    from .vectors import (
+        NAN,
+        Vec,
+        address,
+        combine,
+        empty,
+        full,
+        is_plain,
+        multiply,
+        ndarray,
+        vector,
+    )
+
+float64 = declare(object, np.float64)
+
+
+@cython.final
+@cython.cclass
+class Curve:
+    """The residuals weights * (f(xdata, *x) - data), without a pass through the interpreter."""
+
+    f: Any
+    xdata: Any
+    data: Vec
+    weights: Vec | None
+    x: Vec | None  # the last point, and the arguments that were made of it
+    arguments: list
+
+    def __init__(self, f: Any, xdata: Any, data: Any, weights: Any) -> None:
+        self.f, self.xdata, self.data, self.x = f, xdata, vector(data), None
+        self.weights = None if weights is None else vector(weights)
+        if self.weights is not None and self.weights.n != self.data.n:
+            self.weights = full(self.data.n, self.weights.p[0])
+
+    @cython.cfunc
+    def call(self, run: Any, x: Vec) -> Any:
+        """The model may overwrite its copy of `xdata`. It gets NumPy's floats, as from SciPy."""
+        last, self.x = self.x, x
+        if last is None:
+            self.arguments = [self.f, *[None] * (x.n + 1)]
+        for j in range(x.n):
+            if last is None or x.p[j] != last.p[j] or not x.p[j]:
+                self.arguments[j + 2] = float64(x.p[j])
+        self.arguments[1] = self.xdata.copy() if isinstance(self.xdata, ndarray) else self.xdata
+        arguments, self.arguments[1] = tuple(self.arguments), None
+        return run(*arguments)
+
+    @cython.cfunc
+    def compare(self, values: Any) -> Vec:
+        residual = empty(self.data.n)
+        combine(residual.p, 1.0, address(values), -1.0, self.data.p, residual.n)
+        if self.weights is not None:
+            multiply(residual.p, residual.p, self.weights.p, residual.n)
+        return residual
+
+
+@cython.cclass
+class Function:
+    """Subclasses give `value` and `jacobian`, which take and return checked arrays.
+
+    One that sets `direct` or `curve` has that called instead, and is handed any value other than a
+    float64 vector of `length`: by `accept`, or by `accept_curve`.
+    """
+
+    caller = declare(object, visibility="readonly")
+    direct = declare(object, visibility="public")
+    curve = declare(Curve, visibility="public")
+    length = declare(Int, visibility="public")
+    is_parallel = declare(bint, visibility="public")  # then `values` gets all probes at once
+    m = declare(Int, visibility="public")  # the number of residuals, once it is known
+
+    def __init__(self, caller: Any) -> None:
+        self.caller, self.direct, self.curve = caller, None, None
+        self.length, self.m, self.is_parallel = -1, 1, False
+
+    def drive(self, asks: Asks) -> Any:
+        """Answer the requests of a part of the engine, and return what it returns."""
+        send, reply, quiet = asks.send, None, None
+        try:
+            while True:
+                try:
+                    reply = send(reply)
+                except StopIteration as end:
+                    return end.value
+                while isinstance(reply, Request):
+                    request: Request = reply
+                    if request.manner & EXPLORING:
+                        quiet = quiet or Quiet().__enter__()
+                        quiet.is_on = True
+                    self._answer(request)
+                    if quiet is not None:
+                        quiet.is_on = False
+                    reply, request = request.reply(), None
+                if cython.compiled:  # a function that is compiled too would not notice Ctrl-C
+                    PyErr_CheckSignals()
+        finally:
+            if quiet is not None:
+                quiet.__exit__()
+
+    @cython.cfunc
+    def _answer(self, request: Request) -> None:
+        values = None
+        if self.is_parallel and not isinstance(request, (Evaluation, Derivative)):
+            values = self._values_at_once(request)
+        for k in range(request.count):
+            try:
+                if isinstance(request, Derivative):
+                    derivative: Derivative = request
+                    derivative.matrix = self.jacobian(derivative.x.array(), derivative.f.array())
+                elif values is not None:
+                    self._hand_in(request, k, vector(values[k]))
+                else:
+                    self._evaluate(request, k)
+            except Exception as error:
+                if not request.manner:
+                    raise
+                request.failure = type(error)
+                if not isinstance(request, Derivative):
+                    self._hand_in(request, k, full(self.m, NAN))
+
+    @cython.cfunc
+    def _values_at_once(self, request: Request) -> list:
+        points = []
+        for k in range(request.count):
+            points.append(request.point(k).copied())
+        try:
+            return self.values(points, request.manner == EXPLORING)
+        except Exception:
+            if not request.manner:
+                raise
+            return [full(self.m, NAN).array()] * request.count
+
+    @cython.cfunc
+    def _evaluate(self, request: Request, k: Int) -> None:
+        x = request.point(k)
+        if request.manner & ON_BOUND:
+            value = self.caller.raising_on_division(self.value, x.array())
+        elif self.curve is not None:
+            value = self.curve.call(self.caller.run, x)
+            if is_plain(value, self.length) and self.length == self.curve.data.n:
+                self._hand_in(request, k, self.curve.compare(value))
+                return
+            value = self.caller.run(self.accept_curve, value)
+        elif self.direct is not None:
+            value = self.caller.run(self.direct, x.copied())
+            if is_plain(value, self.length):
+                request.take(k, address(value), self.length)
+                return
+            value = self.accept(value)
+        else:
+            value = self.value(x.array())
+        self._hand_in(request, k, vector(value))
+
+    @cython.cfunc
+    def _hand_in(self, request: Request, k: Int, residual: Vec) -> None:
+        request.take(k, residual.p, residual.n)

@@ -1,0 +1,30 @@
+"""Compiles the engine. If that fails, the install goes on, and the same source runs uncompiled."""
+
+import os
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+is_checked = bool(os.environ.get("SCIPY_LMIP_CHECKED"))  # see CONTRIBUTING.md
+engine = Extension(
+    "scipy_lmip._engine._compiled",
+    ["scipy_lmip/_engine/_compiled.pyx"],
+    # Without contraction, all processors round alike.
+    extra_compile_args=[] if os.name == "nt" else ["-g0", "-fno-math-errno", "-ffp-contract=off"],
+)
+directives = {
+    "language_level": 3,
+    "infer_types": True,
+    "cdivision": True,
+    "cpow": True,
+    "auto_pickle": False,
+    "wraparound": False,
+    "boundscheck": is_checked,
+    "nonecheck": is_checked,
+    "initializedcheck": is_checked,
+}
+built = Path("build", "checked" if is_checked else "plain")
+(engine,) = cythonize([engine], compiler_directives=directives, build_dir=str(built))
+engine.optional = True
+setup(ext_modules=[engine])
