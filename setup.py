@@ -11,7 +11,17 @@ engine = Extension(
     "scipy_lmip._engine._compiled",
     ["scipy_lmip/_engine/_compiled.pyx"],
     # Without contraction, all processors round alike.
-    extra_compile_args=[] if os.name == "nt" else ["-g0", "-fno-math-errno", "-ffp-contract=off"],
+    extra_compile_args=[]
+    if os.name == "nt"
+    else [
+        "-O2",
+        "-ftree-vectorize",
+        "-g0",
+        "-fno-math-errno",
+        "-ffp-contract=off",
+        "-fno-builtin-memset",
+        "-fno-plt",
+    ],
 )
 directives = {
     "language_level": 3,

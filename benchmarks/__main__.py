@@ -34,6 +34,7 @@ SUITES = {
     "traces": signals.traces_suite,
     "long-fit": signals.long_fit_suite,
     "image": signals.image_suite,
+    "agreement": signals.agreement_suite,
     "batch": batch.batch_suite,
     "batch-growth": batch.growth_suite,
     "clients": clients.clients_suite,

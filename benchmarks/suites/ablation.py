@@ -5,6 +5,7 @@ import math
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache
+from multiprocessing import get_context
 from unittest import mock
 
 import numpy as np
@@ -16,24 +17,26 @@ from ..problems import cutest, everyday, nist
 from ..report import Table, geometric_mean, progress
 
 SWITCHES = {  # a name in the package, and the value that switches its heuristic off
-    "approach to bounds": ("_methods.approach.Approach.share", lambda *_: 1.0),
-    "second attempt": ("_methods.attempts.Attempts._is_doubtful", lambda *_: False),
+    "approach to bounds": ("_engine.reach.Reach.share", lambda *_: 1.0),
+    "second attempt": ("_engine.restarts.Attempts._is_doubtful", lambda *_: False),
     "search for a start": ("_fitting.start.ROUNDS", 0),
-    "second-order corrections": ("_methods.trial.CORRECTIONS", 0),
-    "steps in the logarithms": ("_methods.path.APART", math.inf),
-    "secant term": ("_methods.secant.Secant.learn", lambda *_, **__: None),
-    "plateau test": ("_methods.default.FADED", 0.0),
-    "relative scale": ("_methods.parts.Part.is_small", False),
-    "scale by the rows touched": ("_methods.scaling._locality", lambda _: None),
-    "proof before a leap": ("_methods.reach.Reach.examine", lambda *_: ([], [])),
-    "second look at a fluke": ("_methods.default.UNRELATED", math.inf),
-    "early verdict on slow progress": ("_methods.convergence.SLOW_GAIN", 0.0),
-    "leaps along valleys": ("_judge.valleys.LEAPS", 0),
-    "Newton weights of a loss": ("_problem.loss.Loss.learn", lambda *_: None),
-    "longer steps for weak columns": ("_problem.step_search.WEAKEST", 0.0),
-    "shorter steps where bent": ("_problem.step_search.BENT", math.inf),
-    "measured noise": ("_problem.differences.measure_noise", lambda *_: 0.0),
+    "second-order corrections": ("_engine.trials.CORRECTIONS", 0),
+    "steps in the logarithms": ("_engine.trials.CREEPING", 0.0),
+    "secant term": ("_engine.secant.Secant.learn", lambda *_: None),
+    "plateau test": ("_engine.reach.FADED", 0.0),
+    "relative scale": ("_engine.scaling.FEW", 0),
+    "scale by the rows touched": ("_engine.small.SmallJacobian.locality", lambda _: None),
+    "proof before a leap": ("_engine.reach.Reach.sees_leaps", lambda *_: False),
+    "second look at a fluke": ("_engine.descent.UNRELATED", math.inf),
+    "early verdict on slow progress": ("_engine.convergence.SLOW_GAIN", 0.0),
+    "leaps along valleys": ("_engine.valleys.LEAPS", 0),
+    "Newton weights of a loss": ("_engine.loss.Loss.learn", lambda *_: None),
+    "longer steps for weak columns": ("_engine.step_search.WEAKEST", 0.0),
+    "shorter steps where bent": ("_engine.step_search.BENT", math.inf),
+    "measured noise": ("_engine.noise.roughness_of", lambda *_: 0.0),
 }
+# The constants of a compiled engine cannot be changed, so each process runs its source.
+UNCOMPILED = "import sys; sys.modules['scipy_lmip._engine._compiled'] = None"
 
 
 def _solved(problem):
@@ -88,7 +91,7 @@ def _scores_without(name):
 def ablation_suite(*names):
     """Each heuristic switched off in turn. Name some to try only those."""
     names, rows = names or list(SWITCHES), []
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(None, get_context("spawn"), exec, (UNCOMPILED,)) as pool:
         pending = pool.submit(_scores)
         results = pool.map(_scores_without, names)
         base = pending.result()

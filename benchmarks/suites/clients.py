@@ -45,6 +45,10 @@ CLIENTS = {
     ),
     "dipy": Client("dipy", [f"reconst/tests/test_{name}.py" for name in ("ivim", "fwdti", "dti")]),
     "hyperspy": Client("hyperspy", ["tests/model/test_fit*.py", "tests/model/test_model2d.py"]),
+    "lumicks.pylake": Client(
+        "lumicks.pylake", ["fitting/tests", "force_calibration/tests/test_power*.py"]
+    ),
+    "pyglotaran": Client("glotaran", ["optimization/test"]),
 }
 QUICK = {
     "astropy": Client("astropy", ["modeling/tests/test_fitters.py", "modeling/tests/test_con*.py"]),

@@ -94,6 +94,26 @@ def image_suite(seed=0):
     yield Table("Images", [*header, "we fail", "it raises"], rows)
 
 
+def _agree(model, rng):
+    """For each weak or empty pixel, whether it ends in a batch as it does alone."""
+    f, x = model[:2]
+    data, p0 = signals.traces(model, ["weak", "empty"] * 50, rng)
+    fits = scipy_lmip.curve_fit_batch(f, x, data, p0)
+    alone = [scipy_lmip.least_squares_constrained(lambda p, y=y: f(x, *p) - y, p0) for y in data]
+    status, cost = np.transpose([(fit.status, fit.cost) for fit in alone])
+    return (fits.status == status) & (abs(fits.cost - cost) <= 1e-4 * cost)
+
+
+def agreement_suite(seed=0):
+    """Weak and empty pixels of a batch, against their single fits. Give a seed for other data."""
+    rng, rows = np.random.default_rng(int(seed)), []
+    for group, models in GROUPS.items():
+        with warnings.catch_warnings(action="ignore"):
+            same = np.array([_agree(models[name], rng) for name in progress(models)])
+        rows.append([group, same.size, f"{same.mean():.2%}", f"{same.mean(axis=1).min():.0%}"])
+    yield Table("Batches against single fits", ["models", "fits", "end alike", "worst model"], rows)
+
+
 def _long_fit(model, points):
     """A clean fit of this many points, from a start that is off by 5 %."""
     f, x, *ranges = model

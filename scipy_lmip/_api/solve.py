@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from .. import _engine as engine
 from .._common import show
 from .._engine import Backend, Counts, End, Margins, Objective, Progress, Rules, vector
-from .._engine.general import GeneralBackend, box_of, choose_backend
+from .._engine.general import GeneralBackend, box_of, choose_backend, enter
 from .._methods.nonlinear import NonlinearMethod
 from .._methods.printed import GlobalMethod, LocalMethod
 from .._methods.run import Run
@@ -76,7 +76,10 @@ class Task:
             )
         if self.nonlinear and call.max_nfev is None:
             settings.max_nfev *= NONLINEAR_BUDGET
-        self.start = region.enter(start, settings.theta_at(0), call.method == "lmm-ip")
+        theta = settings.theta_at(0)
+        self.start = (
+            region.enter(start, theta) if call.method in PRINTED else enter(region, start, theta)
+        )
 
     def objective(self, backend: Any) -> Objective:
         function = self.function
@@ -131,7 +134,7 @@ def _solve_by_engine(task: Task) -> Solved:
     run = engine.Run(objective, Rules(task.settings), task.progress)
     end = function.drive(engine.solve_from(run, vector(task.start), differences))
     if end.linear is None:
-        raise _undefined_start(Point.of(end.point))
+        raise undefined_start(end.point)
     return Solved(task, objective, end, None)
 
 
@@ -139,7 +142,7 @@ def _solve_on_top(task: Task) -> Solved:
     problem = task.run.problem
     objective, point = problem.objective, problem.evaluate(task.start)
     if point.cost == np.inf:
-        raise _undefined_start(point)
+        raise undefined_start(point.own)
     if not point.x.size:  # the caller has fixed every parameter, as maps of the cost do
         return Solved(task, objective, End(point.own, None, engine.NO_VARIABLES), None)
     backend, objective.backend = objective.backend, None
@@ -147,7 +150,7 @@ def _solve_on_top(task: Task) -> Solved:
         check.match_solver(task.algebra, task.settings, given) or backend
     )
     if (linear := problem.linearize(point)) is None:
-        raise _undefined_start(point)
+        raise undefined_start(point.own)
     constraints = Constraints(task.nonlinear, point.x)
     if task.nonlinear and not constraints.count:
         return _solve_by_engine(task)
@@ -161,7 +164,8 @@ def _solve_on_top(task: Task) -> Solved:
     return Solved(task, objective, End(point.own, linear.own, stop), nonlinear)
 
 
-def _undefined_start(point: Point) -> UndefinedStart:
+def undefined_start(start: engine.Point) -> UndefinedStart:
+    point = Point.of(start)
     if point.cost == np.inf:
         return UndefinedStart(
             "Residuals are not finite in the initial point, or their squares overflow: `fun` "

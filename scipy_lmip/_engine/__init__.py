@@ -19,7 +19,7 @@ else:
         RuntimeWarning,
         stacklevel=2,
     )
-    from .active_set import Rows
+    from .active_set import Rows, project_from_outside
     from .backend import (
         Backend,
         Box,
@@ -56,7 +56,6 @@ else:
     from .vectors import Vec, vector
     from .verdicts import (
         NO_VARIABLES,
-        UNDEFINED_VALUE,
         WALL,
         WRONG_JACOBIAN,
         Cause,

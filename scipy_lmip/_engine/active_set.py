@@ -4,6 +4,8 @@ It leaves from a feasible point and stays feasible (Nocedal and Wright, section 
 solved by orthogonal factors, so the model may be ill-conditioned and the rows dependent.
 """
 
+from typing import Any
+
 import cython
 from cython import Py_ssize_t as Int
 from cython import bint, declare, double
@@ -15,9 +17,12 @@ if not cython.compiled:
         Mat,
         column_of,
         factored,
+        identity,
         product,
+        shaped,
         solve_lower,
         solve_upper,
+        stacked,
         transposed,
         triangle_of,
         with_columns_over,
@@ -54,6 +59,7 @@ STANDSTILL = declare(double, 1e-10)  # a shorter relative move is none
 IDLE_RELEASES = declare(
     Int, 2
 )  # without a move, after which a multiplier's sign counts as rounding
+PRESSURE = declare(double, 1e3)  # the longest scaled distance that a start is projected over
 CHANGES = declare(Int, 20)  # of the active set that are allowed, for each constraint
 
 
@@ -66,10 +72,17 @@ class Rows:
     matrix: Mat
     lower: Vec
     upper: Vec
-    polyhedron: object
+    source: Any
 
-    def __init__(self, matrix: Mat, lower: Vec, upper: Vec, polyhedron: object) -> None:
-        self.matrix, self.lower, self.upper, self.polyhedron = matrix, lower, upper, polyhedron
+    def __init__(self, matrix: Mat, lower: Vec, upper: Vec, source: Any) -> None:
+        """`source` is that scale, or a polyhedron that finds it when it is needed."""
+        self.matrix, self.lower, self.upper, self.source = matrix, lower, upper, source
+
+    @cython.cfunc
+    def balance(self) -> Vec:
+        if not isinstance(self.source, Vec):
+            self.source = vector(self.source.balance)
+        return self.source
 
     @cython.cfunc
     def hold_at(self, x: Vec, sizes: Vec, tolerance: float) -> bint:
@@ -231,7 +244,7 @@ class ActiveSet:
     @cython.cfunc
     def _factor_independent(self, normals: Mat, lengths: Vec) -> QR:
         """Rows look parallel if they share a variable whose scale is tiny. Their own units tell."""
-        balance, units = vector(self.rows.polyhedron.balance), empty(normals.m)
+        balance, units = self.rows.balance(), empty(normals.m)
         for j in range(units.n):
             place: Int = self.free[j]
             units.p[j] = self.scale.p[place] / balance.p[place]
@@ -307,7 +320,7 @@ class ActiveSet:
         if self.rows is None or self.rows.hold_at(y, sizes, ROW_FEASIBILITY):
             return y
         # A variable near zero has the rounding of the others, and of the move that was wanted.
-        balance = vector(self.rows.polyhedron.balance)
+        balance = self.rows.balance()
         typical = weighted_norm(sizes, balance) + self.wanted / largest(over(self.scale, balance))
         sizes = plus(sizes, NEAR_ZERO * typical, over(full(y.n, 1.0), balance))
         # At a vertex in the origin, x may itself be nothing but rounding.
@@ -320,3 +333,25 @@ def active_set(box: Box, rows: Rows | None, x: Vec, scale: Vec, warm: Vec | None
     program: ActiveSet = ActiveSet.__new__(ActiveSet)
     program.pose(box, rows, x, scale, warm)
     return program
+
+
+@cython.ccall
+def project_from_outside(box: Box, rows: Rows, y: Vec, scale: Vec) -> Vec | None:
+    """The point of C nearest to y, which is in the box. None if that is far, or there is none.
+
+    A further variable t moves each row to where y meets it at t = 1, and is pressed back to 0.
+    """
+    if rows.hold_at(y, magnitudes(y), ROW_ROUNDING):
+        return y
+    n, values = y.n, rows.matrix.dot(y)
+    shifts = minus(Box(rows.lower, rows.upper).clip(values), values)
+    a = transposed(stacked(transposed(rows.matrix), shaped(shifts, 1, shifts.n)))
+    start, units, c = padded(y, n + 1), padded(scale, n + 1), full(n + 1, 0.0)
+    lifted: Box = Box(padded(box.lb, n + 1), padded(box.ub, n + 1))
+    start.p[n], lifted.ub.p[n], units.p[n], c.p[n] = 1.0, 1.0, PRESSURE, 2 * PRESSURE
+    program = active_set(lifted, Rows(a, rows.lower, rows.upper, units), start, units, None)
+    found: Vec | None = program.point() if program.solve(identity(n + 1), c, 0.0, 0.0) else None
+    if found is None or found.p[n]:
+        return None
+    x = padded(found, n)
+    return x if rows.hold_at(x, magnitudes(x), 10 * ROW_ROUNDING) else None

@@ -273,7 +273,7 @@ class Box:
     def clip(self, x: Vec) -> Vec:
         return smaller(larger(x, self.lb), self.ub)
 
-    @cython.cfunc
+    @cython.ccall
     def contains(self, x: Vec) -> bint:
         for j in range(x.n):  # noqa: SIM110
             if not self.lb.p[j] <= x.p[j] <= self.ub.p[j]:

@@ -205,9 +205,9 @@ class Differences(Slopes):
     def _prepare(self, x: Vec) -> None:
         """Choose the first steps, and find the room for them."""
         box, n = self.domain.box, x.n
-        self.steps, self.below, self.above = empty(n), full(n, INF), full(n, INF)
-        if box is not None:
-            self.below, self.above = minus(x, box.lb), minus(box.ub, x)
+        self.steps = empty(n)
+        self.below = full(n, INF) if box is None else minus(x, box.lb)
+        self.above = full(n, INF) if box is None else minus(box.ub, x)
         for j in range(n):
             size = abs(x.p[j])
             step = self._plain_step(j, size)
@@ -252,8 +252,8 @@ class Differences(Slopes):
             if not self._can_move(j):
                 continue
             size = abs(probes.x.p[j])
-            change: float = abs(probes.norms.p[j] * probes.offsets.p[j])
-            if not (change < INF and probes.bends.p[j] <= UNEVEN * probes.norms.p[j]):
+            change: float = abs(probes.norms.p[j] * probes.offsets[j])
+            if not (change < INF and probes.bends[j] <= UNEVEN * probes.norms.p[j]):
                 return False
             if self._is_step_given(j, size):
                 continue
@@ -306,7 +306,7 @@ class Differences(Slopes):
             column = self._column(j)
             column.is_fresh = not probes.norms.p[j] < INF
             if column.is_fresh:
-                column.step_back(probes.offsets.p[j])
+                column.step_back(probes.offsets[j])
                 probes.aim(j, column.step, column.below, column.above)
         return True
 
@@ -316,7 +316,7 @@ class Differences(Slopes):
         terms, is_uneven = probes.row_terms(), False
         for j in range(probes.x.n):
             column, size = self._column(j), probes.norms.p[j]
-            bend = probes.bends.p[j] if column.is_fresh else 0.0
+            bend = probes.bends[j] if column.is_fresh else 0.0
             column.measure(probes, j, terms)
             column.classify(size, bend, self.precision)
             is_uneven = is_uneven or column.is_uneven(size, bend, self.precision)
@@ -327,7 +327,7 @@ class Differences(Slopes):
         """Aim again at the columns that want another step, if there are any."""
         again = False
         for j in range(probes.x.n):
-            column, size, bend = self._column(j), probes.norms.p[j], probes.bends.p[j]
+            column, size, bend = self._column(j), probes.norms.p[j], probes.bends[j]
             if column.is_fresh and column.is_uneven(size, bend, self.precision):
                 column.shorten_if_bent(size, bend, max(self.noise, 0.0))
             column.is_fresh = column.revise(probes, j, self.precision) and may_aim
@@ -365,7 +365,7 @@ class Differences(Slopes):
             probes.aim(j, LONGEST * terms / norms.p[j], self.below.p[j], self.above.p[j])
         yield probes.round(EXPLORING)
         for j in range(x.n):
-            least = min(least, abs(probes.norms.p[j] * probes.offsets.p[j]))
+            least = min(least, abs(probes.norms.p[j] * probes.offsets[j]))
         self.long_norms = probes.norms if least and self._is_straight(probes, norms) else None
         self.long_error = self.precision * terms / least
         return probes
@@ -375,7 +375,7 @@ class Differences(Slopes):
         """Whether the slopes on the two sides of each variable differ by rounding alone."""
         rounding = self.precision * max(norm(probes.f), weighted_norm(probes.x, norms))
         for j in range(norms.n):  # noqa: SIM110
-            if not abs(probes.bends.p[j] * probes.offsets.p[j]) <= SIGNIFICANT * rounding:
+            if not abs(probes.bends[j] * probes.offsets[j]) <= SIGNIFICANT * rounding:
                 return False
         return True
 

@@ -3,6 +3,7 @@
 This file is not compiled, for its time is spent in those.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._common import (
     FEW,
     Array,
     Scale,
+    all_nonzero,
     inner,
     norm,
     positive,
@@ -25,6 +27,7 @@ from .._linalg import model as models
 from .._linalg.dense import THREADED, DenseJacobian
 from .._linalg.parts import find_parts
 from .._problem.polyhedron import Polyhedron
+from .._region.polyhedral import PolyhedronOracle
 from .._region.region import Region
 from .._subproblem.programs.program import Face
 from .._subproblem.programs.solver import is_small
@@ -46,6 +49,7 @@ from . import (
     as_parts,
     free_step,
     matrix,
+    project_from_outside,
     step_of,
     vector,
 )
@@ -68,6 +72,31 @@ def choose_backend(region: Region, algebra: LinearAlgebra, given: Any) -> Backen
         bounds = outer if region.bounds is region.polyhedron else box_of(region.bounds)
         return SmallBackend(bounds, outer, rows_of(region.polyhedron))
     return GeneralBackend(region, algebra)
+
+
+def enter(region: Region, x0: Array, theta: float) -> Array:
+    """The first point: x0 if it is feasible, and otherwise its projection.
+
+    Rows move each variable in proportion to its size. By the plain distance, the smallest would
+    bear the whole move.
+    """
+    polyhedron = region.polyhedron
+    if region.pieces or not (polyhedron and polyhedron.has_rows):
+        return region.enter(x0, theta)
+    start = polyhedron.clip(x0)
+    sizes = abs(start)
+    if not all_nonzero(sizes):  # a variable at zero is sized by the others, in the rows' units
+        typical = norm(sizes * polyhedron.balance) / np.sqrt(sizes.size) or 1.0
+        sizes = np.where(sizes, sizes, typical / polyhedron.balance)
+    if suits_small(region):
+        case = box_of(polyhedron), rows_of(polyhedron), vector(start), vector(1 / sizes)
+        if (found := project_from_outside(*case)) is not None:
+            return found.array()
+    if isinstance(region.oracle, PolyhedronOracle):
+        with suppress(ValueError):  # whether the set is empty is for the plain distance to say
+            return region.oracle.nearest(x0, 1 / sizes)
+        region.oracle.workspace.last = None
+    return region.enter(x0, theta)
 
 
 def suits_small(region: Region) -> bool:

@@ -19,6 +19,7 @@ if not cython.compiled:
         at,
         combine,
         copy,
+        copy_of,
         dot,
         empty,
         fill,
@@ -145,9 +146,7 @@ def transposed(a: Mat) -> Mat:
 
 @cython.cfunc
 def column_of(a: Mat, j: Int) -> Vec:
-    v = empty(a.m)
-    assign(v.p, a.column(j), a.m)
-    return v
+    return copy_of(a.column(j), a.m)
 
 
 @cython.cfunc

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import cython
 from cython import Py_ssize_t as Int
-from cython import bint, declare, double, p_double
+from cython import bint, declare, double
 
 if cython.compiled:
     from cython.cimports.libc.math import nextafter
@@ -15,7 +15,7 @@ else:
     from .backend import Backend, Box, Jacobian
     from .loss import Loss
     from .requests import EXPLORING, ON_BOUND, PLAINLY, Derivative, Request
-    from .vectors import INF, NAN, Vec, assign, copy, dot, empty, full, largest
+    from .vectors import INF, NAN, Vec, copy, dot, full, largest
 
 Asks: TypeAlias = Generator[Any, Any, Any]  # yields requests, and returns what its docstring says
 
@@ -320,9 +320,8 @@ class Evaluation(Request):
         return self.asked
 
     @cython.cfunc
-    def take(self, k: Int, residual: p_double, m: Int) -> None:
-        self.residual = empty(m)
-        assign(self.residual.p, residual, m)
+    def take(self, k: Int, residual: Vec) -> None:
+        self.residual = residual
 
     @cython.cfunc
     def reply(self) -> Any:

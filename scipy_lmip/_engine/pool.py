@@ -25,10 +25,23 @@ if not cython.compiled:
     from .restarts import solve_from
     from .run import End, Progress, Rules, Run
     from .small import SmallBackend
-    from .vectors import INF, Vec, assign, at, combine, empty, larger, multiply, norm, vector
+    from .vectors import (
+        INF,
+        Vec,
+        assign,
+        at,
+        combine,
+        copy_of,
+        empty,
+        larger,
+        multiply,
+        norm,
+        vector,
+    )
     from .verdicts import DEGENERATE
 
 BLOCK = declare(Int, 2**14)  # model values that are computed at a time, so that they stay in cache
+POINTS = declare(Int, 96)  # and at most so many points, so that the fits in the pool do too
 MANNERS = declare(Int, 4)
 # The rows of the table of results. x follows them, and then (JᵀJ)⁻¹.
 FIELDS = ("status", "nit", "nfev", "cost", "rank", "is_degenerate")
@@ -93,7 +106,8 @@ class Pool:
         self.floor, self.rows, self.table = floor, rows, matrix(table.T)
         self.pattern, self.ended = Pattern(self.starts.m), []
         self.queues, self.waiting = [[] for _ in range(2 * MANNERS)], vector(np.zeros(2 * MANNERS))
-        size, started = max(BLOCK // self.m, 1), 0
+        size: Int = max(min(POINTS, BLOCK // self.m), 1)
+        started: Int = 0
         while True:
             while started < self.starts.n and self.waiting.p[self._longest_queue()] < size:
                 if norm(column_of(self.starts, started)) >= 0:
@@ -201,17 +215,15 @@ class Pool:
         request, m = fit.request, self.m
         if isinstance(request, Derivative):
             derivative: Derivative = request
-            entries = empty(m * self.starts.m)
-            assign(entries.p, values, entries.n)
-            derivative.matrix = shaped(entries, m, self.starts.m)
+            derivative.matrix = shaped(copy_of(values, m * self.starts.m), m, self.starts.m)
         elif self.data is None:
-            request.take(k, values, m)
+            request.take(k, copy_of(values, m))
         else:
             residual = empty(m)
             combine(residual.p, 1.0, values, -1.0, self.data.column(fit.index), m)
             if self.weights is not None:
                 multiply(residual.p, residual.p, self.weights.column(fit.index), m)
-            request.take(k, residual.p, m)
+            request.take(k, residual)
 
     @cython.cfunc
     def _finish(self, fit: Fit) -> None:

@@ -12,7 +12,19 @@ if not cython.compiled:
     from .backend import Box
     from .matrices import shaped
     from .requests import Request
-    from .vectors import INF, Vec, at, combine, copy, empty, fill, full, inner, magnitudes
+    from .vectors import (
+        INF,
+        Vec,
+        at,
+        combine,
+        common_length,
+        copy,
+        empty,
+        fill,
+        full,
+        inner,
+        magnitudes,
+    )
 
 
 @cython.final
@@ -76,14 +88,15 @@ class Probes(Request):
     x: Vec
     f: Vec
     is_central: bint
-    is_aimed: Vec
-    near: Vec  # where each variable is moved to
-    far: Vec  # and where next, for central differences
-    groups: Vec  # those that this round probes
+    table: Vec  # holds what the pointers below show: a number for each column
+    is_aimed: p_double
+    near: p_double  # where each variable is moved to
+    far: p_double  # and where next, for central differences
+    groups: p_double  # those that this round probes
     values: Vec  # the slopes
     norms: Vec  # of each column of them
-    bends: Vec  # how much its two slopes differ
-    offsets: Vec  # its signed step; of two, the one that failed if any did
+    bends: p_double  # how much its two slopes differ
+    offsets: p_double  # its signed step; of two, the one that failed if any did
 
     @cython.cfunc
     def aim(self, j: Int, step: float, below: float, above: float) -> None:
@@ -97,8 +110,8 @@ class Probes(Request):
         else:
             offset = -min(step, below / count)
             other = 2 * offset
-        self.is_aimed.p[j] = 1.0
-        self.near.p[j], self.far.p[j] = self._moved(j, offset), self._moved(j, other)
+        self.is_aimed[j] = 1.0
+        self.near[j], self.far[j] = self._moved(j, offset), self._moved(j, other)
 
     @cython.cfunc
     def _moved(self, j: Int, offset: float) -> float:
@@ -111,8 +124,8 @@ class Probes(Request):
         count: Int = 0
         for group in range(pattern.groups()):
             for place in range(pattern.first(group), pattern.first(group + 1)):
-                if self.is_aimed.p[pattern.member(place)]:
-                    self.groups.p[count] = group
+                if self.is_aimed[pattern.member(place)]:
+                    self.groups[count] = group
                     count += 1
                     break
         self.count, self.manner, self.failure = (2 if self.is_central else 1) * count, manner, None
@@ -124,45 +137,44 @@ class Probes(Request):
 
     @cython.cfunc
     def _group(self, k: Int) -> Int:
-        return cython.cast(Int, self.groups.p[k - self.count // 2 if self._is_second(k) else k])
+        return cython.cast(Int, self.groups[k - self.count // 2 if self._is_second(k) else k])
 
     @cython.cfunc
     def point(self, k: Int) -> Vec:
         pattern, group, point = self.pattern, self._group(k), copy(self.x)
-        moved = self.far if self._is_second(k) else self.near
+        moved: p_double = self.far if self._is_second(k) else self.near
         for place in range(pattern.first(group), pattern.first(group + 1)):
             j = pattern.member(place)
-            if self.is_aimed.p[j]:
-                point.p[j] = moved.p[j]
+            if self.is_aimed[j]:
+                point.p[j] = moved[j]
         return point
 
     @cython.cfunc
-    def take(self, k: Int, residual: p_double, m: Int) -> None:
+    def take(self, k: Int, residual: Vec) -> None:
         pattern, group = self.pattern, self._group(k)
-        if m != self.f.n:
-            raise ValueError(f"Expected {self.f.n} residuals, got {m}.")
+        common_length(residual, self.f)
         for place in range(pattern.first(group), pattern.first(group + 1)):
             j = pattern.member(place)
-            if not self.is_aimed.p[j]:
+            if not self.is_aimed[j]:
                 continue
             own, length = self.column(j), self.length(j)
             if self._is_second(k):
-                self._take_second(j, residual)
+                self._take_second(j, residual.p)
             else:
-                self.offsets.p[j] = self.near.p[j] - self.x.p[j]
-                self._secant(j, residual, self.offsets.p[j], own)
+                self.offsets[j] = self.near[j] - self.x.p[j]
+                self._secant(j, residual.p, self.offsets[j], own)
             self.norms.p[j] = sqrt(inner(own, own, length))
 
     @cython.cfunc
     def _take_second(self, j: Int, residual: p_double) -> None:
         """Extrapolate the two secants to a step of zero."""
         own, change = self.column(j), empty(self.length(j))
-        near, far = self.offsets.p[j], self.far.p[j] - self.x.p[j]
+        near, far = self.offsets[j], self.far[j] - self.x.p[j]
         self._secant(j, residual, far, change.p)
         combine(change.p, 1.0, change.p, -1.0, own, change.n)
-        self.bends.p[j] = sqrt(inner(change.p, change.p, change.n))
+        self.bends[j] = sqrt(inner(change.p, change.p, change.n))
         if self.norms.p[j] < INF:
-            self.offsets.p[j] = far
+            self.offsets[j] = far
         combine(
             own, 1.0, own, near / (near - far) if near and near != far else 1.0, change.p, change.n
         )
@@ -179,7 +191,7 @@ class Probes(Request):
 
     @cython.cfunc
     def reply(self) -> Any:
-        fill(self.is_aimed.p, 0.0, self.x.n)
+        fill(self.is_aimed, 0.0, self.x.n)
         return None
 
     @cython.cfunc
@@ -219,8 +231,9 @@ def probes_around(pattern: Pattern, box: Box | None, x: Vec, f: Vec, is_central:
     probes: Probes = Probes.__new__(Probes)
     n = x.n
     probes.pattern, probes.box, probes.x, probes.f = pattern, box, x, f
-    probes.is_central, probes.is_aimed = is_central, full(n, 0.0)
-    probes.near, probes.far, probes.groups = empty(n), empty(n), empty(n)
-    probes.norms, probes.bends, probes.offsets = full(n, 0.0), full(n, 0.0), full(n, 0.0)
+    probes.is_central, probes.norms, probes.table = is_central, full(n, 0.0), full(6 * n, 0.0)
+    p = probes.table.p
+    probes.is_aimed, probes.near, probes.far = p, at(p, n), at(p, 2 * n)
+    probes.groups, probes.bends, probes.offsets = at(p, 3 * n), at(p, 4 * n), at(p, 5 * n)
     probes.values = empty(pattern.start(n, f.n))
     return probes

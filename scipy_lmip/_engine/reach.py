@@ -31,6 +31,7 @@ if not cython.compiled:
         copy,
         count_nonzero,
         dot,
+        empty,
         full,
         has_nonzero,
         larger,
@@ -128,10 +129,16 @@ class Reach:
         """
         if self.backend.is_matrix or not after.is_direct:
             return False
-        before, least, faded = model.jacobian, FADED * sqrt(abs(fall)), full(step.d.n, 0.0)
+        before, least = model.jacobian, FADED * sqrt(abs(fall))
+        count: Int = 0
+        for j in range(step.d.n):
+            count += after.norms.p[j] < least * before.norms.p[j]
+        if not count:
+            return False
+        faded = empty(step.d.n)
         for j in range(faded.n):
             faded.p[j] = after.norms.p[j] < least * before.norms.p[j]
-        holding = after.holds_on(before, faded) if has_nonzero(faded) else None
+        holding = after.holds_on(before, faded)
         faded = faded if holding is None else minus(faded, holding)
         if not has_nonzero(faded):
             return False

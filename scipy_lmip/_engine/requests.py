@@ -5,10 +5,10 @@ from typing import Any
 
 import cython
 from cython import Py_ssize_t as Int
-from cython import declare, p_double
+from cython import declare
 
 if not cython.compiled:
-    from .vectors import Vec, assign, empty
+    from .vectors import Vec
 
 
 class Manner(enum.IntFlag):
@@ -38,7 +38,7 @@ class Request:
         raise NotImplementedError
 
     @cython.cfunc
-    def take(self, k: Int, residual: p_double, m: Int) -> None:
+    def take(self, k: Int, residual: Vec) -> None:
         raise NotImplementedError
 
     @cython.cfunc
@@ -65,10 +65,8 @@ class Values(Request):
         return self.points[k]
 
     @cython.cfunc
-    def take(self, k: Int, residual: p_double, m: Int) -> None:
-        value = empty(m)
-        assign(value.p, residual, m)
-        self.values.append(value)
+    def take(self, k: Int, residual: Vec) -> None:
+        self.values.append(residual)
 
     @cython.cfunc
     def reply(self) -> Any:

@@ -19,6 +19,7 @@ else:
         Vec,
         address,
         combine,
+        copy_of,
         empty,
         full,
         is_plain,
@@ -75,7 +76,8 @@ class Function:
     """Subclasses give `value` and `jacobian`, which take and return checked arrays.
 
     One that sets `direct` or `curve` has that called instead, and is handed any value other than a
-    float64 vector of `length`: by `accept`, or by `accept_curve`.
+    float64 vector of `length`: by `accept`, or by `accept_curve`. It sets `length` and `m` in
+    `note_first`.
     """
 
     caller = declare(object, visibility="readonly")
@@ -87,7 +89,7 @@ class Function:
 
     def __init__(self, caller: Any) -> None:
         self.caller, self.direct, self.curve = caller, None, None
-        self.length, self.m, self.is_parallel = -1, 1, False
+        self.length, self.m, self.is_parallel = -1, -1, False
 
     def drive(self, asks: Asks) -> Any:
         """Answer the requests of a part of the engine, and return what it returns."""
@@ -124,7 +126,7 @@ class Function:
                     derivative: Derivative = request
                     derivative.matrix = self.jacobian(derivative.x.array(), derivative.f.array())
                 elif values is not None:
-                    self._hand_in(request, k, vector(values[k]))
+                    request.take(k, vector(values[k]))
                 else:
                     self._evaluate(request, k)
             except Exception as error:
@@ -132,7 +134,7 @@ class Function:
                     raise
                 request.failure = type(error)
                 if not isinstance(request, Derivative):
-                    self._hand_in(request, k, full(self.m, NAN))
+                    request.take(k, full(max(self.m, 1), NAN))
 
     @cython.cfunc
     def _values_at_once(self, request: Request) -> list:
@@ -144,7 +146,7 @@ class Function:
         except Exception:
             if not request.manner:
                 raise
-            return [full(self.m, NAN).array()] * request.count
+            return [full(max(self.m, 1), NAN).array()] * request.count
 
     @cython.cfunc
     def _evaluate(self, request: Request, k: Int) -> None:
@@ -153,20 +155,19 @@ class Function:
             value = self.caller.raising_on_division(self.value, x.array())
         elif self.curve is not None:
             value = self.curve.call(self.caller.run, x)
-            if is_plain(value, self.length) and self.length == self.curve.data.n:
-                self._hand_in(request, k, self.curve.compare(value))
+            m = self.curve.data.n
+            if self.m < 0 and is_plain(value, m):
+                self.note_first(None, m)
+            if self.length == m and is_plain(value, m):
+                request.take(k, self.curve.compare(value))
                 return
             value = self.caller.run(self.accept_curve, value)
         elif self.direct is not None:
             value = self.caller.run(self.direct, x.copied())
-            if is_plain(value, self.length):
-                request.take(k, address(value), self.length)
+            if is_plain(value, self.length):  # `fun` may reuse its buffer
+                request.take(k, copy_of(address(value), self.length))
                 return
             value = self.accept(value)
         else:
             value = self.value(x.array())
-        self._hand_in(request, k, vector(value))
-
-    @cython.cfunc
-    def _hand_in(self, request: Request, k: Int, residual: Vec) -> None:
-        request.take(k, residual.p, residual.n)
+        request.take(k, vector(value))

@@ -80,6 +80,7 @@ else:
         over,
         plus,
         scaled,
+        stretch,
         times,
         vector,
     )
@@ -350,7 +351,9 @@ class SmallModel(Model):
 
     @cython.ccall
     def minimizer(self, mu: float) -> Vec:
-        return over(scaled(-1.0, self.triangle.spread(self._back(mu))), self.scale)
+        d = over(self.triangle.spread(self._back(mu)), self.scale)
+        stretch(d.p, -1.0, d.p, d.n)
+        return d
 
     @cython.ccall
     def damping_for(self, radius: float, may_factor: bint) -> float:
@@ -358,11 +361,10 @@ class SmallModel(Model):
         mu = 0.0
         self.last_mu = -1.0
         for _ in range(RADIUS_ITERATIONS):
-            back = scaled(1 / radius, self._back(mu))
-            length = norm(back)
+            length = norm(self._back(mu)) / radius
             if not length > 1 + RADIUS_FIT:
                 break
-            pull = solve_lower(self.triangle.damped, back)
+            pull = solve_lower(self.triangle.damped, scaled(1 / radius, self._back(mu)))
             if not 0 < dot(pull, pull) < INF:
                 return norm(over(self.gradient, self.scale)) / radius
             mu += (length - 1) * length * length / dot(pull, pull)
@@ -467,7 +469,7 @@ class SmallBackend(Backend):
             return scale
         units = full(scale.n, 1.0)
         if self.rows is not None and has_nonzero(scale):
-            units = vector(self.rows.polyhedron.balance)
+            units = self.rows.balance()
         ratios = over(scale, units)
         filled = scaled(mean_magnitude(ratios.p, ratios.n) or 1.0, units)
         for j in range(scale.n):

@@ -125,7 +125,7 @@ class Column:
         step, limit, felt = self.step, self.ceiling, 0.0 if self.is_dead else self.felt
         turns = self.has_stairs and step >= limit and not (self.turned or probes.is_central)
         if turns:
-            self.turned = probes.offsets.p[j]
+            self.turned = probes.offsets[j]
             self.close(self.turned)
         useful = LENGTHENING * step
         if self.has_stairs:  # the step must span many, and so change most residuals

@@ -22,7 +22,21 @@ if not cython.compiled:
     from .requests import Request
     from .secant import Newton
     from .trust_region import POOR, gain_ratio
-    from .vectors import EPS, INF, TINY, Vec, copy, dot, minus, norm, plus, times, weighted_norm
+    from .vectors import (
+        EPS,
+        INF,
+        TINY,
+        Vec,
+        combine,
+        common_length,
+        copy,
+        dot,
+        minus,
+        norm,
+        plus,
+        times,
+        weighted_norm,
+    )
 
 CORRECTIONS = declare(Int, 6)  # but only for as long as each cuts the shortfall to a quarter
 WORTH_CORRECTING = declare(double, 0.5)  # gain ratio below which a further evaluation is spent
@@ -127,9 +141,9 @@ class Trials:
             return trial
         if part is not whole:
             predicted *= min(1.0, part.predicted / (whole.predicted or TINY))
-        change = times(minus(point.residual, self.start.residual), self.weights)
+        error = trial.error = times(minus(point.residual, self.start.residual), self.weights)
+        combine(error.p, 1.0, error.p, -1.0, part.image.p, common_length(error, part.image))
         trial.ratio = gain_ratio(self._gain(part, point), predicted)
-        trial.error = minus(change, part.image)
         trial.size = norm(trial.error)
         trial.relative_error = trial.size / (part.change or TINY)
         self.reach.learn(part, trial.size)

@@ -13,7 +13,7 @@ from cython import bint, declare, double, p_double
 
 if cython.compiled:
     from cython.cimports.cpython.buffer import PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
-    from cython.cimports.cpython.mem import PyMem_Free, PyMem_Malloc
+    from cython.cimports.cpython.bytes import PyBytes_AS_STRING, PyBytes_FromStringAndSize
     from cython.cimports.libc.math import sqrt
 else:
     from numpy import sqrt
@@ -22,7 +22,7 @@ EPS = declare(double, 2.0**-52)
 TINY = declare(double, 2.0**-1022)
 INF = declare(double, np.inf)
 NAN = declare(double, np.nan)
-INLINE = declare(Int, 8)  # a vector up to this length needs no memory but its own
+INLINE = declare(Int, 16)  # a vector up to this length needs no memory but its own
 LONG = declare(Int, 4096)  # a longer one lives in an array, so that handing it out copies nothing
 CORRELATED = declare(double, 0.5)  # of neighbouring residuals; ten values of noise rarely reach it
 FLOAT = declare(object, np.dtype(float))
@@ -41,12 +41,8 @@ class Vec:
     n: Int
     p: p_double
     twin: Any  # the same numbers as an array, if one has been asked for
-    heap: p_double
-    inline: double[8]  # type: ignore[valid-type]
-
-    def __dealloc__(self) -> None:
-        if self.heap:
-            PyMem_Free(self.heap)
+    memory: Any
+    inline: double[16]  # type: ignore[valid-type]
 
     @cython.ccall
     def array(self) -> Any:
@@ -101,20 +97,38 @@ def at(p: p_double, k: Int) -> p_double:
 
 
 @cython.cfunc
+@cython.inline
 @cython.exceptval(check=False)
 def inner(a: p_double, b: p_double, n: Int) -> float:
     if cython.compiled:
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0  # independent sums fill the vector units
-        for k in range(n >> 3):
-            u, v = a + 8 * k, b + 8 * k
-            s0, s1, s2, s3 = s0 + u[0] * v[0], s1 + u[1] * v[1], s2 + u[2] * v[2], s3 + u[3] * v[3]
-            s4, s5, s6, s7 = s4 + u[4] * v[4], s5 + u[5] * v[5], s6 + u[6] * v[6], s7 + u[7] * v[7]
-        total = ((s0 + s2) + (s4 + s6)) + ((s1 + s3) + (s5 + s7))
-        for k in range(n & ~7, n):
-            total += a[k] * b[k]
-        return total
+        return short_inner(a, b, n) if n < 8 else long_inner(a, b, n)
     else:
         return a[:n].dot(b[:n])
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def short_inner(a: p_double, b: p_double, n: Int) -> float:
+    total = 0.0
+    for k in range(n & 7):
+        total += a[k] * b[k]
+    return total
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def long_inner(a: p_double, b: p_double, n: Int) -> float:
+    sums = declare(double[8])  # independent ones fill the vector units
+    for i in range(8):
+        sums[i] = 0.0
+    for k in range(n >> 3):
+        for i in range(8):
+            sums[i] += a[8 * k + i] * b[8 * k + i]
+    total = ((sums[0] + sums[2]) + (sums[4] + sums[6])) + (
+        (sums[1] + sums[3]) + (sums[5] + sums[7])
+    )
+    return total + short_inner(a + (n & ~7), b + (n & ~7), n)
 
 
 @cython.cfunc
@@ -219,9 +233,8 @@ def empty(n: Int) -> Vec:
     v: Vec = Vec.__new__(Vec)
     v.n, v.p = n, v.inline
     if n > INLINE:
-        v.p = v.heap = cython.cast(p_double, PyMem_Malloc(8 * n))
-        if not v.p:
-            raise MemoryError
+        v.memory = PyBytes_FromStringAndSize(cython.NULL, 8 * n)
+        v.p = cython.cast(p_double, PyBytes_AS_STRING(v.memory))
     return v
 
 
@@ -238,9 +251,16 @@ def copy(a: Vec) -> Vec:
 
 
 @cython.cfunc
+def copy_of(p: p_double, n: Int) -> Vec:
+    v = empty(n)
+    assign(v.p, p, n)
+    return v
+
+
+@cython.cfunc
 def padded(a: Vec, n: Int) -> Vec:
     """The first n entries, with zeros for those that are missing."""
-    v = full(n, 0.0)
+    v = empty(n) if n <= a.n else full(n, 0.0)
     assign(v.p, a.p, min(n, a.n))
     return v
 
@@ -345,7 +365,14 @@ def norm(a: Vec) -> float:
 
 @cython.cfunc
 def weighted_norm(a: Vec, factors: Vec) -> float:
-    return abs(factors.p[0]) * norm(a) if factors.n == 1 else norm(times(a, factors))
+    if factors.n == 1:
+        return abs(factors.p[0]) * norm(a)
+    if not cython.compiled:
+        return norm(times(a, factors))
+    total = 0.0
+    for i in range(common_length(a, factors)):
+        total += (a.p[i] * factors.p[i]) * (a.p[i] * factors.p[i])
+    return sqrt(total)
 
 
 @cython.cfunc

@@ -10,18 +10,20 @@ from scipy.optimize import OptimizeResult
 from .._api.delegate import SCIPYS, from_users_line, merge_bounds
 from .._api.memo import attach_curve, cause_of, note
 from .._api.minpack import information, message_of, solver_keywords
-from .._common import real_array, warn
+from .._api.solve import Solved
+from .._common import Array, real_array, warn
 from .._engine import Cause
 from .._problem.arguments import SCIPY_METHODS, check_method
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.layout import Layout
 from .._region.translate import as_items
 from .data import clean_data
+from .direct import fit_directly
 from .measured.counts import means_counts
 from .measured.curve import Curve
 from .measured.names import by_position, count_parameters, parameter_names
 from .measured.units import unit_of, without_units
-from .single import CurveProblem
+from .single import CurveProblem, small_covariance
 from .start import default_start
 
 
@@ -133,6 +135,13 @@ def curve_fit(
     >>> popt.round(6)
     array([0.5, 1.5])
     """
+    is_usual = method is jac is nan_policy is sigma_x is None and type(constraints) is tuple
+    if is_usual and not (kwargs or constraints or full_output):
+        found = fit_directly(f, xdata, ydata, p0, sigma, absolute_sigma, bounds)
+        if found and isinstance(found[1], Solved):
+            return _conclude(found[0], found[1].result())
+        if found:
+            return found
     if method is None and "factor" in kwargs:  # someone who tunes MINPACK wants MINPACK
         method = "lm"
     method = check_method(method or "lmm-ip")
@@ -175,18 +184,24 @@ def curve_fit(
         )
     p0 = None if p0 is None else real_array(p0, "p0").ravel()
     solved = None if full_output else problem.solve(model, p0)
-    if solved and (pcov := problem.regular_covariance(solved)) is not None:
-        return solved.end.point.x.array(), pcov
+    if solved and not solved.task.watcher:
+        pcov = small_covariance(solved.objective, solved.end, absolute_sigma, not (limits or items))
+        if pcov is not None:
+            return solved.end.point.x.array(), pcov
     result = solved.result() if solved else problem.fit(model, p0)
-    if not result.success:
-        _report_failure(result, message_of(result, keywords.get("max_nfev")))
-    pcov = problem.covariance(result)
+    popt, pcov = _conclude(problem, result)
     if not full_output:
-        return result.x, pcov
+        return popt, pcov
     note(result, names=parameter_names(own_f, n), absolute_sigma=bool(absolute_sigma))
     attach_curve(result, curve)
     ier = min(result.status, 4) if result.success else 2
-    return result.x, pcov, information(result), result.message, ier
+    return popt, pcov, information(result), result.message, ier
+
+
+def _conclude(problem: Any, result: OptimizeResult) -> tuple[Array, Array]:
+    if not result.success:
+        _report_failure(result, message_of(result, problem.keywords.get("max_nfev")))
+    return result.x, problem.covariance(result)
 
 
 def _report_failure(result: OptimizeResult, message: str) -> None:

@@ -9,7 +9,8 @@ from .._api.least_squares import least_squares_constrained
 from .._api.memo import note
 from .._api.solve import Solved, solve
 from .._common import Array, all_finite, warn
-from .._engine import SmallBackend, inverse_at
+from .._engine import End, Objective, SmallBackend, inverse_at
+from .._engine.general import enter
 from .._problem.arguments import DEFAULT_THETA, NO_BOUNDS, SCIPY_METHODS, Arguments, check_start
 from .._problem.function import UndefinedStart
 from .._region.region import Region
@@ -19,6 +20,7 @@ from .model import CurveModel
 from .stages import Stages
 from .start import StartSearch, default_start, is_convincing
 from .uncertainty.covariance import covariance
+from .uncertainty.scatter import UNDETERMINED, not_estimated
 
 
 class CurveProblem(NamedTuple):
@@ -53,7 +55,7 @@ class CurveProblem(NamedTuple):
         if p0 is None or not self.items:
             return p0 if p0 is None or not self.limits else np.clip(p0, *self.limits)
         with np.errstate(all="ignore"):
-            return self._region().enter(check_start(p0), DEFAULT_THETA, True)
+            return enter(self._region(), check_start(p0), DEFAULT_THETA)
 
     def _region(self) -> Region:
         limits = self.limits and (self.limits[0].copy(), self.limits[1].copy())
@@ -102,21 +104,6 @@ class CurveProblem(NamedTuple):
         options = keywords.pop("options", None)
         return solve(Arguments(*self._positional(model, p0), **keywords), self.items, options)
 
-    def regular_covariance(self, solved: Solved) -> Array | None:
-        """`pcov` of a small fit about which there is nothing to say, and otherwise None."""
-        _, objective, end, _ = solved
-        if (
-            end.stop.status <= 0
-            or objective.loss
-            or not isinstance(objective.backend, SmallBackend)
-        ):
-            return None
-        inverse = inverse_at(objective, end, None)
-        degrees = end.linear.jacobian.m - inverse.rank
-        if solved.task.watcher or not (inverse.is_finite and (self.absolute_sigma or degrees > 0)):
-            return None
-        return inverse.times(1.0 if self.absolute_sigma else 2 * end.point.cost / degrees)
-
     def covariance(self, result: OptimizeResult) -> Array:
         """`pcov`. The parameters of a fit are worth returning even where it is not defined."""
         try:
@@ -130,3 +117,21 @@ class CurveProblem(NamedTuple):
         if not (self.limits or self.items or all_finite(pcov.ravel())) and np.isinf(pcov).any():
             pcov[:] = np.inf
         return pcov
+
+
+def small_covariance(
+    objective: Objective, end: End, is_absolute: bool, is_free: bool
+) -> Array | None:
+    """`pcov` of a small fit, as a batch finds it. None if it takes the whole result."""
+    if end.stop.status <= 0 or objective.loss or type(objective.backend) is not SmallBackend:
+        return None
+    inverse = inverse_at(objective, end, None)
+    degrees = end.linear.jacobian.m - inverse.rank
+    if not (is_absolute or degrees > 0):
+        return None
+    pcov = inverse.times(1.0 if is_absolute else 2 * end.point.cost / degrees)
+    if not inverse.is_finite:
+        is_unknown = ~np.isfinite(pcov)
+        warn(not_estimated("parameters", np.flatnonzero(is_unknown.diagonal()), UNDETERMINED))
+        pcov[is_unknown | is_free] = np.inf
+    return pcov

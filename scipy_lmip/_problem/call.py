@@ -3,6 +3,7 @@
 import contextvars
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,10 +24,15 @@ class Caller:
     """
 
     def __init__(self) -> None:
-        self.errors: dict[str, Any] = dict(np.geterr())
-        self.run: Callable[..., Any] = self._under_errors
+        self.run: Callable[..., Any]
         if SETTINGS_ARE_CONTEXTUAL:  # ten times as fast
             self.run = contextvars.copy_context().run
+        else:
+            self.errors, self.run = dict(np.geterr()), self._under_errors
+
+    @cached_property
+    def errors(self) -> dict[str, Any]:
+        return dict(self.run(np.geterr))
 
     def _under_errors(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with np.errstate(**self.errors):

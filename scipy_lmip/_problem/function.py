@@ -1,6 +1,5 @@
 """A user's vector function and its Jacobian, as functions of the solver's flat vector."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -28,16 +27,16 @@ class UndefinedStart(ValueError):
     """The residuals or their Jacobian are not finite at the start."""
 
 
-class Residuals(ABC):
+class Residuals:
     """A `fun` of our own making, which compares the values of a model with data."""
 
-    @abstractmethod
     def as_curve(self) -> Curve | None:
         """The same for the engine, if the values need only be subtracted and weighted."""
+        raise NotImplementedError
 
-    @abstractmethod
     def finish(self, values: Any) -> Any:
         """The residuals for whatever the curve's model has returned."""
+        raise NotImplementedError
 
 
 class UserFunction(Function):
@@ -152,7 +151,7 @@ class UserFunction(Function):
     def accept(self, value: Any) -> Array:
         """What the function has returned, as a new vector."""
         if is_vector(value) and self._length is None and value.size:
-            self._note_first(None, value.size)
+            self.note_first(None, value.size)
         if is_vector(value) and value.size == self.length:
             return value.copy()  # `fun` may reuse its buffer
         return self._check(value)
@@ -184,7 +183,7 @@ class UserFunction(Function):
         if empty or (value.dtype.kind == "O" and any(v is None for v in value)):
             raise ValueError(f"`{name}` must return at least one number, got {show(value)}.")
         if self._length is None:
-            self._note_first(mask, value.size)
+            self.note_first(mask, value.size)
         self._note_precision(value)
         if self._rows is not None:
             value = self._without_masked(mask, value, self._rows)
@@ -195,7 +194,7 @@ class UserFunction(Function):
         if self.differences and dtype in (np.float32, np.float16):
             self.differences.assume(max(self.differences.precision, float(np.finfo(dtype).eps)))
 
-    def _note_first(self, mask: Array | None, length: int) -> None:
+    def note_first(self, mask: Array | None, length: int) -> None:
         """Residuals that are masked at the start are left out from then on."""
         self._length, sparsity = length, self._sparsity
         if sparsity and sparsity.structure.shape[0] != length:

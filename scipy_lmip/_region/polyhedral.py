@@ -1,7 +1,5 @@
 """The oracle of a set that is written out: bounds, linear rows and cones."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from .._common import Array, Scale, norm
@@ -32,20 +30,6 @@ class PolyhedronOracle(Oracle):
         if not self.polyhedron.has_rows:
             return self.polyhedron.clip(y)
         return self.nearest(y, 1.0, eps)
-
-    def enter_relatively(self, x0: Array) -> Array:
-        """The projection in which equal relative changes are equally long."""
-        self.count += 1
-        if self._holds(x0):
-            self._inside = x0
-            return x0
-        balance = self.polyhedron.balance
-        sizes = abs(x0) * balance
-        typical = norm(sizes) / np.sqrt(x0.size) or 1.0
-        with suppress(ValueError):  # whether the set is empty is for the plain distance to say
-            return self.nearest(x0, balance / np.where(sizes > NEAR_ZERO * typical, sizes, typical))
-        self.workspace.last = None
-        return self.nearest(x0, 1.0)
 
     def nearest(self, y: Array, scale: Scale, eps: float = 0.0) -> Array:
         """An eps-projection in the norm ‖scale * ·‖.

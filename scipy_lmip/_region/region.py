@@ -59,22 +59,10 @@ class Region:
         is_solved_for = isinstance(self.oracle, PolyhedronOracle | Intersection) and not self.box
         return is_solved_for and (bool(self.pieces) or self.layout.size > CHEAP_VARIABLES)
 
-    def enter(self, x0: Array, theta: float, is_relative: bool = False) -> Array:
-        """The first point: x0 if it is feasible, and otherwise its projection.
-
-        If that `is_relative`, rows move each variable in proportion to its size. By the plain
-        distance, the smallest would bear the whole move.
-        """
+    def enter(self, x0: Array, theta: float) -> Array:
+        """The first point: x0 if it is feasible, and otherwise its projection."""
         if self.is_free:
             return x0
-        oracle = self.oracle
-        if (
-            is_relative
-            and isinstance(oracle, PolyhedronOracle)
-            and self.outer.has_rows
-            and not self.pieces
-        ):
-            return oracle.enter_relatively(x0)
         for where, oracle in self.pieces:
             oracle.examine(x0[where])
         return self.oracle.enter(x0, theta)

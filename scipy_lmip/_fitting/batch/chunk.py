@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._common import Array
 from ..._engine import FIELDS, Pool, Rules, vector
-from ..._engine.general import rows_of
+from ..._engine.general import enter, rows_of
 from ..._problem.arguments import Settings
 from ..._problem.function import UndefinedStart
 from ..._problem.loss import check_loss
@@ -228,7 +228,7 @@ class Job:
             with np.errstate(all="ignore"):
                 items = self.single.items
                 region = translate((lb.copy(), ub.copy()), items, find_layout(x0, items), {})
-                return region.enter(x0.copy(), 0.0, True)
+                return enter(region, x0.copy(), 0.0)
         except ValueError:
             return np.full(x0.size, np.nan)
 

@@ -16,6 +16,8 @@ from ..measured.complex_values import split, split_sigma
 from ..measured.counts import Deviance, has_likelihood
 from .model import RAISED, Abscissae, BatchModel, describe
 
+# As plain integers, which are far faster
+EXPLORING, ON_BOUND = int(Manner.EXPLORING), int(Manner.ON_BOUND)
 Failures = dict[int, type[Exception]]
 
 
@@ -57,7 +59,7 @@ class PooledCurves:
         return values if self.data is not None else self._compare(values, fits), failures
 
     def residuals(self, x: Array, fits: Array) -> Array:
-        return self._compare(self._call(0, x, fits, Manner.EXPLORING)[0], fits)
+        return self._compare(self._call(0, x, fits, EXPLORING)[0], fits)
 
     def _compare(self, values: Array, fits: Array) -> Array:
         y = self.y[fits]
@@ -66,7 +68,7 @@ class PooledCurves:
         )
 
     def jacobians(self, x: Array, fits: Array, manner: int) -> tuple[Array, Failures]:
-        columns, failures = self._call(1, x, fits, manner & ~Manner.ON_BOUND)
+        columns, failures = self._call(1, x, fits, manner & ~ON_BOUND)
         columns = np.array(columns.transpose(1, 0, 2))
         if self.deviance:
             columns *= self._slopes(x, fits)[0]
@@ -79,7 +81,7 @@ class PooledCurves:
 
     def _slopes(self, x: Array, fits: Array) -> tuple[Array, Array]:
         assert self.deviance is not None
-        return self.deviance.slopes(self._call(0, x, fits, Manner.EXPLORING)[0], self.y[fits])
+        return self.deviance.slopes(self._call(0, x, fits, EXPLORING)[0], self.y[fits])
 
     def _weigh(self, values: Array, fits: Array) -> Array:
         """In place, where that is possible."""
@@ -95,10 +97,10 @@ class PooledCurves:
         """The values of the model, or its (b, n, m) derivatives, as real numbers."""
         self.check()
         function, errors = self.model.functions[which], self.model.errors
-        if manner & Manner.ON_BOUND and errors["divide"] == "warn":
+        if manner & ON_BOUND and errors["divide"] == "warn":
             errors = {**errors, "divide": "raise"}
         self._last: tuple[str, dict[int, Exception]] = function.name, {}
-        with np.errstate(**errors), Quiet() if manner & Manner.EXPLORING else nullcontext():
+        with np.errstate(**errors), Quiet() if manner & EXPLORING else nullcontext():
             values = function(x, self.xdata.some(fits), self._last[1])
         values = values.transpose(0, 2, 1) if which else values
         values = split(values) if values.dtype.kind == "c" else values
@@ -135,6 +137,6 @@ class PooledCurves:
 
     def may_start_at(self, x: Array, fits: Array) -> Array:
         """Whether the counts of each fit have a likelihood there, or nearly."""
-        means = self._call(0, x, fits, Manner.EXPLORING)[0]
+        means = self._call(0, x, fits, EXPLORING)[0]
         allowed = has_likelihood(means, self.y[fits])
         return np.all(allowed if self.absent is None else allowed | self.absent[fits], axis=1)

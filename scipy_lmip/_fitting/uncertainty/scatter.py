@@ -20,6 +20,7 @@ from .robust import huber_variance
 
 LARGEST = 600  # unknowns up to which a decomposition costs no more than a few solves
 ADVICE = "Give `covariance` the quantities that you need as `of`"
+UNDETERMINED = "the data do not determine them"
 
 Report = Callable[[str], Any]  # tells the user of a doubt
 
@@ -65,6 +66,13 @@ def noise_variance(result: OptimizeResult, rank: int, is_absolute: bool) -> floa
         return float(huber_variance(loss, result["fun"], rank, is_absolute))
     degrees = result["jac"].shape[0] - rank
     return 1.0 if is_absolute else 2 * result["cost"] / degrees if degrees > 0 else math.inf
+
+
+def not_estimated(what: str, places: Array, reason: str) -> str:
+    return (
+        f"Covariance of the {what} could not be estimated for those at positions {show(places)}: "
+        f"{reason}."
+    )
 
 
 class Scatter:
@@ -128,7 +136,7 @@ class Scatter:
 
     def _settle(self, variances: Array, unknown: Array, is_of_x: bool) -> tuple[Array, float]:
         """Which quantities have no finite variance, and the noise's factor on the others."""
-        reason = "the data do not determine them"
+        reason = UNDETERMINED
         factor = noise_variance(self.result, self.m - self.degrees, self.is_absolute)
         if factor == math.inf and (variances > 0).any():
             unknown = unknown | (variances > 0)
@@ -137,10 +145,7 @@ class Scatter:
             )
         if unknown.any():
             places = self.free[unknown] if is_of_x else np.flatnonzero(unknown)
-            self.report(
-                f"Covariance of the {'parameters' if is_of_x else 'quantities'} could not be "
-                f"estimated for those at positions {show(places)}: {reason}."
-            )
+            self.report(not_estimated("parameters" if is_of_x else "quantities", places, reason))
         return unknown, factor if factor < math.inf else 1.0
 
     def _solver(self, count: int) -> Decomposed | Factored:

@@ -1,0 +1,85 @@
+"""The usual call of `curve_fit`, which reaches the engine without the set-up that others need."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .._api.solve import Solved, Task, undefined_start
+from .._common import FEW, Array, all_finite, is_vector
+from .._engine import (
+    Box,
+    Counts,
+    Differences,
+    Domain,
+    Margins,
+    Objective,
+    Pattern,
+    Progress,
+    Rules,
+    Run,
+    SmallBackend,
+    solve_from,
+    vector,
+)
+from .._problem.arguments import BUDGET, NO_BOUNDS, Arguments, check_settings
+from .._problem.bounds import check_bounds
+from .._problem.call import Call, Caller, Context
+from .._problem.function import UserFunction
+from .._problem.layout import Layout
+from .._problem.workers import Workers
+from .data import SMALLEST, Data
+from .model import CurveModel
+from .single import CurveProblem, small_covariance
+
+RULES = Rules(check_settings(Arguments(None, None), {}, Layout((1,))))
+NUMBERS = {float, int, np.float64}
+
+
+@lru_cache(FEW)
+def _shapes(n: int) -> tuple[Layout, Pattern]:
+    return Layout((n,)), Pattern(n)
+
+
+def fit_directly(
+    f: Any, x: Any, y: Any, p0: Any, sigma: Any, is_absolute: bool, bounds: Any
+) -> tuple[Array, Array] | tuple[CurveProblem, Solved] | None:
+    """`popt` and `pcov`, or else a run about which there is more to say.
+
+    None unless the arguments are plain and sound. What is wrong is for the whole set-up to name.
+    """
+    if not (is_vector(x) and is_vector(y) and callable(f) and type(bounds) is tuple):
+        return None
+    if not (is_vector(p0) or (type(p0) in (list, tuple) and {*map(type, p0)} <= NUMBERS)):
+        return None
+    if not (sigma is None or (is_vector(sigma) and sigma.size == y.size)):
+        return None
+    start = np.array(p0, float)
+    if not (0 < start.size <= min(FEW, y.size) and abs(y[0]) > SMALLEST):
+        return None
+    if not (all_finite(start) and all_finite(x) and all_finite(y)):
+        return None
+    layout, pattern = _shapes(start.size)
+    limits, x0 = check_bounds(bounds, layout), vector(start)
+    box = limits and Box(vector(limits[0]), vector(limits[1]))
+    if box and not box.contains(x0):
+        return None
+
+    caller, model = Caller(), CurveModel(f, None, Data(x, y, sigma), False)
+    function = UserFunction(Call(model, layout), Context(layout, caller, None), ("fun", "jac"))
+    slopes = function.slopes = function.differences = Differences(pattern, Domain(box), None, False)
+    backend, margins = SmallBackend(box, box, None), box and Margins(box, False)
+    objective = Objective(slopes, backend, None, margins, Counts(), BUDGET * start.size)
+    run = Run(objective, RULES, Progress(None))
+    with np.errstate(all="ignore"):
+        end = function.drive(solve_from(run, x0, None))
+    if end.linear is None:
+        raise undefined_start(end.point)
+    if (pcov := small_covariance(objective, end, is_absolute, not box)) is not None:
+        return end.point.x.array(), pcov
+
+    call = Arguments(model, start, bounds=limits or NO_BOUNDS)
+    task = Task(call, [], {}, caller, Workers(None))
+    task.function, task.progress = function, run.progress
+    problem = CurveProblem(f, None, start.size, limits, [], "lmm-ip", {}, is_absolute, False)
+    return problem, Solved(task, objective, end, None)
