@@ -6,22 +6,14 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+# Without contraction, all processors round alike. GCC's own memset is slow on small objects.
+FLAGS = ["-g0", "-ftree-vectorize", "-fno-math-errno", "-ffp-contract=off", "-fno-builtin-memset"]
+
 is_checked = bool(os.environ.get("SCIPY_LMIP_CHECKED"))  # see CONTRIBUTING.md
 engine = Extension(
     "scipy_lmip._engine._compiled",
     ["scipy_lmip/_engine/_compiled.pyx"],
-    # Without contraction, all processors round alike.
-    extra_compile_args=[]
-    if os.name == "nt"
-    else [
-        "-O2",
-        "-ftree-vectorize",
-        "-g0",
-        "-fno-math-errno",
-        "-ffp-contract=off",
-        "-fno-builtin-memset",
-        "-fno-plt",
-    ],
+    extra_compile_args=[] if os.name == "nt" else FLAGS,
 )
 directives = {
     "language_level": 3,

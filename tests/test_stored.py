@@ -1,4 +1,7 @@
-"""What users pickled with a release still loads. version1.pickle was written by commit bce4431."""
+"""What users pickled with a release still loads.
+
+version1.pickle was written by commit bce4431, and version2.pickle by bd4c559.
+"""
 
 import pickle
 from pathlib import Path
@@ -48,3 +51,16 @@ def test_result(stored):
     assert result.keys() == solve(lambda x: x, 1.0).keys()
     assert_allclose(result.x, [11 / 30, 19 / 30])
     assert_allclose(lm.covariance(result, True), np.array([[1, -1], [-1, 1]]) / 3, rtol=1e-6)
+
+
+def test_version_2():
+    stored = pickle.loads((Path(__file__).parent / "stored" / "version2.pickle").read_bytes())
+    t, y = np.arange(5.0), np.array([1.1, 2.9, 5.2, 6.8, 9.1])
+    design = np.vander(t, 2, increasing=True)
+    line, pcov = np.linalg.lstsq(design, y, None)[0], 0.2**2 * np.linalg.inv(design.T @ design)
+    assert_allclose(lm.covariance(stored["result"], True), pcov, rtol=1e-6)
+    assert_allclose(stored["interval"].high - line, 1.959964 * pcov.diagonal() ** 0.5, rtol=1e-4)
+    assert_allclose(lm.covariance(stored["robust"]), stored["robust_covariance"])
+    assert_allclose(stored["batch"].x, [line, 2 * line], rtol=1e-6)
+    assert_allclose(stored["shared"].x, [line, line + [1, 0]], rtol=1e-6)
+    assert str(stored["summary"]) == stored["text"]

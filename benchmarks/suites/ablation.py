@@ -25,7 +25,7 @@ SWITCHES = {  # a name in the package, and the value that switches its heuristic
     "secant term": ("_engine.secant.Secant.learn", lambda *_: None),
     "plateau test": ("_engine.reach.FADED", 0.0),
     "relative scale": ("_engine.scaling.FEW", 0),
-    "scale by the rows touched": ("_engine.small.SmallJacobian.locality", lambda _: None),
+    "scale by the rows touched": ("_engine.general.GeneralJacobian.locality", lambda _: None),
     "proof before a leap": ("_engine.reach.Reach.sees_leaps", lambda *_: False),
     "second look at a fluke": ("_engine.descent.UNRELATED", math.inf),
     "early verdict on slow progress": ("_engine.convergence.SLOW_GAIN", 0.0),

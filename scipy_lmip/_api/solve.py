@@ -59,7 +59,7 @@ class Task:
         self.function.set_jacobian(call.jac, call.jac_sparsity, call.diff_step, workers)
         self.loss = check_loss(call.loss, call.f_scale, caller.errors)
         outer = box_of(region.polyhedron)
-        self.margins = outer and Margins(outer, region.outer.has_rows)
+        self.margins = Margins(outer, region.outer.has_rows) if outer else None
         self.progress = Progress(None)
         if check_watching(call.verbose, call.callback):
             # A region of its own, so that watching changes no warm start
@@ -92,10 +92,10 @@ class Task:
         problem = Problem(self.function, self.objective(GeneralBackend(self.region, self.algebra)))
         return Run(problem, self.region, self.settings, self.progress)
 
-    def backend_for(self, given: Any) -> Backend:
+    def backend_for(self, given: Any, backend: Backend | None = None) -> Backend:
         """Settle the linear algebra, now that the Jacobian is known."""
         check.match_solver(self.algebra, self.settings, given)
-        return choose_backend(self.region, self.algebra, given)
+        return backend or choose_backend(self.region, self.algebra, given)
 
 
 class Solved(NamedTuple):
@@ -145,10 +145,7 @@ def _solve_on_top(task: Task) -> Solved:
         raise undefined_start(point.own)
     if not point.x.size:  # the caller has fixed every parameter, as maps of the cost do
         return Solved(task, objective, End(point.own, None, engine.NO_VARIABLES), None)
-    backend, objective.backend = objective.backend, None
-    objective.choose = lambda given: (
-        check.match_solver(task.algebra, task.settings, given) or backend
-    )
+    objective.backend, objective.choose = None, partial(task.backend_for, backend=objective.backend)
     if (linear := problem.linearize(point)) is None:
         raise undefined_start(point.own)
     constraints = Constraints(task.nonlinear, point.x)

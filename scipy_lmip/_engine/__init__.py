@@ -1,7 +1,8 @@
 """The engine: differences, the iteration and the judge, written once as generators.
 
 It never calls the user's function. It yields requests, which `single.py` answers for one fit and
-`pool.py` for many. Cython compiles these files into `_compiled`, and without that they run as they are.
+`pool.py` for many. Cython compiles these files into `_compiled`, and failing that they
+run as they are.
 """
 
 import warnings

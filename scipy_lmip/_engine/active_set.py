@@ -56,9 +56,8 @@ NEAR_ZERO = declare(double, 1e-3)  # near zero a variable is sized by this share
 PARALLEL = declare(double, 1e-13)  # unit normals that are this nearly dependent count once
 SOUND = declare(double, 1e-4)  # the rounding of less independent ones is not undone, but kept
 STANDSTILL = declare(double, 1e-10)  # a shorter relative move is none
-IDLE_RELEASES = declare(
-    Int, 2
-)  # without a move, after which a multiplier's sign counts as rounding
+# After so many releases without a move, the sign of a constraint's multiplier counts as rounding.
+IDLE_RELEASES = declare(Int, 2)
 PRESSURE = declare(double, 1e3)  # the longest scaled distance that a start is projected over
 CHANGES = declare(Int, 20)  # of the active set that are allowed, for each constraint
 
@@ -122,7 +121,7 @@ class ActiveSet:
     forces: Vec  # the multipliers; positive at an upper limit
     z: Vec
     wanted: float  # ‖c‖
-    # The face: its free variables, its active rows, and the factors of those rows on those variables
+    # The face: its free variables, its active rows, and the factors of those rows on them
     free: list
     active: list
     qr: QR
@@ -226,8 +225,8 @@ class ActiveSet:
         lengths = normals.norms()
         qr = self.qr = factored(with_columns_over(normals, lengths))
         rank = qr.rank(PARALLEL)
-        if rank < min(free, count):
-            qr = self.qr = self._factor_independent(normals, lengths)
+        if self.rows is not None and rank < min(free, count):
+            qr = self.qr = self._factor_independent(normals, lengths, self.rows.balance())
             rank = qr.steps
         qr.steps = rank
         gaps = empty(qr.rank(SOUND))
@@ -242,9 +241,9 @@ class ActiveSet:
         return product(selection, qr.basis(rank, free))
 
     @cython.cfunc
-    def _factor_independent(self, normals: Mat, lengths: Vec) -> QR:
+    def _factor_independent(self, normals: Mat, lengths: Vec, balance: Vec) -> QR:
         """Rows look parallel if they share a variable whose scale is tiny. Their own units tell."""
-        balance, units = self.rows.balance(), empty(normals.m)
+        units = empty(normals.m)
         for j in range(units.n):
             place: Int = self.free[j]
             units.p[j] = self.scale.p[place] / balance.p[place]

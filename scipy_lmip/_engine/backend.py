@@ -110,7 +110,7 @@ class Jacobian:
     @cython.ccall
     def locality(self) -> Vec | None:
         """The factors that make each column's norm its mean over the rows that it touches."""
-        raise NotImplementedError
+        return None
 
     @cython.ccall
     def parts(self) -> list:
@@ -221,7 +221,7 @@ class Steps:
 
     @cython.ccall
     def solve(self, model: Model, mu: float, theta: float, enough: float, slack: float) -> Step:
-        """A step with 1 - theta² of the decrease on offer, or `enough`, or all of it but `slack`."""
+        """A step with 1 - theta² of the decrease on offer, or `enough`, or all but `slack`."""
         raise NotImplementedError
 
 

@@ -150,7 +150,8 @@ def scale_variables(rays: Rays, chosen: Vec, mix: Vec) -> Asks:
     outwards: float = -INF
     inwards: float = -INF
     is_flat = not has_nonzero(times(rays.model.jacobian.norms, chosen))
-    longer, shorter = OUTWARDS, INWARDS
+    longer: tuple = OUTWARDS
+    shorter: tuple = INWARDS
     if is_flat and rays.objective.slopes.probes_far():  # those have tried the shorter lengths
         longer, shorter = OUTWARDS[2:], INWARDS[1::2]
     if has_nonzero(values):

@@ -12,9 +12,8 @@ if not cython.compiled:
     from .vectors import EPS, INF, TINY, dot, magnitudes, norm
 
 FASTEST_RATE = declare(double, 1e-3)  # predicted decreases are not assumed to fall faster in a step
-SLOW_STEPS = declare(
-    Int, 6
-)  # in a row that achieve next to nothing, after which the judge is asked
+# After so many steps in a row that achieve next to nothing, the judge is asked.
+SLOW_STEPS = declare(Int, 6)
 FEW_SLOW_STEPS = declare(Int, 2)
 ROUGH_STEPS = declare(Int, 3)  # and short ones in a row over which F is not linear
 # An error that keeps the share STAYS over a step that is so many times SHORTER belongs to a jump.
@@ -145,7 +144,7 @@ class Convergence:
 
 @cython.cfunc
 def is_lost_in_rounding(model: Model, gain: float) -> bint:
-    """Whether no trial could confirm a gain. A heavy row that is met adds no rounding to the cost."""
+    """Whether no trial could confirm a gain. A heavy row that is met adds no rounding."""
     if gain > EPS * model.terms * norm(model.residual):
         return False
     terms = model.jacobian.unrestricted().row_terms(magnitudes(model.x))

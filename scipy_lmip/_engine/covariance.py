@@ -30,9 +30,8 @@ if not cython.compiled:
 
 WELL_CONDITIONED = declare(double, 1e-3)  # down to this singular value, JᵀJ leaves ten digits
 DEPENDENT = declare(double, 1e-10)  # active constraints that are this nearly dependent count once
-UNRESOLVED = declare(
-    double, 10.0
-)  # a singular value within this factor of J's error counts as zero
+# A singular value within this factor of J's error counts as zero
+UNRESOLVED = declare(double, 10.0)
 INVOLVED = declare(double, 1e-4)  # part of an undetermined direction that leaves a variable unknown
 ACTIVE = declare(double, 100 * ROW_FEASIBILITY)  # share of its terms within which a row is active
 
@@ -58,7 +57,7 @@ class Inverse:
 @cython.ccall
 def inverse_at(objective: Objective, end: End, weights: Vec | None) -> Inverse:
     """At the end of a fit on the small back end. J has the row `weights`, and none of a loss."""
-    backend: SmallBackend = objective.backend  # type: ignore[assignment]
+    backend: SmallBackend = objective.backend
     x, jacobian = end.point.x, end.linear.jacobian
     x = x if objective.margins is None else objective.margins.snap(x)
     normals = active_normals(backend, x, backend.scale_of(jacobian))
@@ -90,7 +89,10 @@ def active_normals(backend: SmallBackend, x: Vec, scale: Vec) -> Mat:
     for k in range(normals.m):
         place: Int = active[k]
         for j in range(n):
-            normals.put(k, j, rows.matrix.get(place - n, j) if place >= n else 1.0 * (j == place))
+            if place < n:
+                normals.put(k, j, j == place)
+            elif rows is not None:
+                normals.put(k, j, rows.matrix.get(place - n, j))
     return normals
 
 

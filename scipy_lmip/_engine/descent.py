@@ -19,16 +19,15 @@ if not cython.compiled:
     from .secant import Secant
     from .trials import Trial, Trials
     from .trust_region import FIRST_RADIUS, GOOD, LINEAR, POOR, TrustRegion
-    from .vectors import INF, TINY, larger, minus, norm, over, plus, times
+    from .vectors import DROPPED, INF, TINY, larger, minus, norm, over, plus, times
     from .verdicts import ROUNDED_ROOT, UNFINISHED, UNJUDGED, WALL, Stop, out_of_evaluations
 
 ACCEPTABLE = declare(double, 1e-4)  # least gain ratio of an accepted step
 UNRELATED = declare(double, 0.5)  # relative error beyond which a poor step was no step of the model
 CRAWL = declare(double, 1e-2)  # a run that gains less in half of its budget has all but ended
 NOISY = declare(double, 0.3)  # a jump beyond this share of F is part of its shape
-EXACT = declare(
-    double, 1e-2
-)  # a gain ratio this close to 1 shows that the model lacks no curvature
+# A gain ratio this close to 1 shows that the model lacks no curvature
+EXACT = declare(double, 1e-2)
 LARGE_SIZE = declare(Int, 10**6)  # entries of a Jacobian
 RESUMED_RADIUS = declare(double, 10.0)  # in units of the judge's move
 
@@ -126,8 +125,8 @@ class Descent:
                     is_due = self._reject(step, trial)
                     if self.convergence.jump and (yield from self._steps_over_jumps()):
                         is_due = False
-                part = trial = linear = None  # they may be large
-            step = None
+                part, trial, linear = DROPPED, DROPPED, None
+            step = DROPPED
             if is_due and stop is None:
                 stop = yield from self._ask_judge()
         crawls = self.has_rested and halfway - self.point.cost < CRAWL * abs(halfway)
@@ -311,7 +310,7 @@ class Descent:
         if self.objective.loss is not None:
             self.objective.loss.learn(minus(residual, self.point.residual))
         elif jacobian.m * step.d.n > LARGE_SIZE and jacobian.release(residual):
-            self.linear.given = step.image = trial.step.image = trial.error = None
+            self.linear.given = step.image = trial.step.image = trial.error = DROPPED
 
     def _linearize_again(self) -> Asks:
         linear: Linear | None = yield from self.objective.linearize(self.point)

@@ -199,7 +199,9 @@ class Differences(Slopes):
 
     @cython.cfunc
     def _plain_step(self, j: Int, size: float) -> float:
-        return (self.diff_step.p[j] if self._is_step_given(j, size) else self.relative) * size
+        if self.diff_step is not None and self._is_step_given(j, size):
+            return self.diff_step.p[j] * size
+        return self.relative * size
 
     @cython.cfunc
     def _prepare(self, x: Vec) -> None:

@@ -58,7 +58,7 @@ MOST_ROWS = 200  # for the small back end, each of whose changes of face passes 
 
 
 def box_of(polyhedron: Polyhedron | None) -> Box | None:
-    return polyhedron and Box(vector(polyhedron.lb), vector(polyhedron.ub))
+    return Box(vector(polyhedron.lb), vector(polyhedron.ub)) if polyhedron else None
 
 
 def _as_vector(scale: Scale) -> Vec:
@@ -89,7 +89,7 @@ def enter(region: Region, x0: Array, theta: float) -> Array:
         typical = norm(sizes * polyhedron.balance) / np.sqrt(sizes.size) or 1.0
         sizes = np.where(sizes, sizes, typical / polyhedron.balance)
     if suits_small(region):
-        case = box_of(polyhedron), rows_of(polyhedron), vector(start), vector(1 / sizes)
+        case: Any = box_of(polyhedron), rows_of(polyhedron), vector(start), vector(1 / sizes)
         if (found := project_from_outside(*case)) is not None:
             return found.array()
     if isinstance(region.oracle, PolyhedronOracle):
@@ -108,8 +108,8 @@ def suits_small(region: Region) -> bool:
 def rows_of(polyhedron: Polyhedron | None) -> Rows | None:
     if not (polyhedron and polyhedron.has_rows):
         return None
-    limits = (vector(side[polyhedron.n :]) for side in (polyhedron.low, polyhedron.high))
-    return Rows(matrix(polyhedron.dense_rows), *limits, polyhedron)
+    lower, upper = (vector(side[polyhedron.n :]) for side in (polyhedron.low, polyhedron.high))
+    return Rows(matrix(polyhedron.dense_rows), lower, upper, polyhedron)
 
 
 class GeneralJacobian(Jacobian):
@@ -299,10 +299,12 @@ class GeneralBackend(Backend):
             d[felt] = spectrum.minimizer(0.0)
         else:
             d = own.face_minimizer(0.0, felt, d)
-        # The image is taken before x + d is rounded, which would drown what heavy rows have to gain.
+        # The image is taken before x + d is rounded, which would drown the gain of light rows.
         end, image = vector(own.x + d), vector(own.jacobian.dot(d))
         step = step_of(model, end, vector(d), image, 0.0, own.jacobian.accurate)
-        return Offer(step, free, is_blind, spectrum and GeneralSpectrum(spectrum, felt, model))
+        return Offer(
+            step, free, is_blind, GeneralSpectrum(spectrum, felt, model) if spectrum else None
+        )
 
     def offer_of(self, model: Any, step: Step) -> Offer:
         region, own, x = self.region, model.inner, step.x.array()
@@ -312,7 +314,9 @@ class GeneralBackend(Backend):
         if is_blind and spectrum is None and held[x.size :].any():
             is_blind = _is_blind_on_face(region, own, pressed)
         free = vector(~held[: x.size]) if held[: x.size].any() else None
-        return Offer(step, free, is_blind, spectrum and GeneralSpectrum(spectrum, felt, model))
+        return Offer(
+            step, free, is_blind, GeneralSpectrum(spectrum, felt, model) if spectrum else None
+        )
 
     def proves(self, model: Any, step: Step, most: float) -> bool:
         region, own, x, allowed = self.region, model.inner, step.x.array(), most - step.predicted

@@ -86,7 +86,9 @@ def by_model(objective: Objective, rules: Rules, point: Point, linear: Linear) -
     stop = rules.by_residuals(point)
     if stop is None:
         evidence, manner = Evidence(objective, rules, point, linear), objective.explore()
-        stop = yield from evidence.confirmed(evidence.success(False), False)
+        stop = evidence.success(False)
+        if stop is not None or evidence.has_long_probes():
+            stop = yield from evidence.confirmed(stop, False)
         objective.manner = manner
     return stop
 
@@ -270,13 +272,19 @@ class Evidence:
         return by_xtol(xtol) if share <= xtol and self._is_short(d) else None
 
     @cython.cfunc
+    def has_long_probes(self) -> bint:
+        return (
+            self.slopes.can_refine() and self.slopes.error() * self.terms > LONG_PROBE * self.size
+        )
+
+    @cython.cfunc
     def _is_believed(self, least: float) -> bint:
         """Whether J is regular and accurate, and no probe has gone beyond where F is linear."""
         error = self.slopes.error() if self.slopes.can_refine() else 0.0
         least = ASSUMED_LEAST if least < 0 else least
         if not (least > WEAK and error < TRUSTED_ERROR * least and self.slopes.stairs() is None):
             return False
-        if error * self.terms <= LONG_PROBE * self.size:
+        if not self.has_long_probes():
             return True
         shortest: float = self.terms  # of the terms whose probes are long
         for j in range(self.point.x.n):

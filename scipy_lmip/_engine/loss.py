@@ -76,8 +76,9 @@ class Loss:
         table = inwards = self.derivatives(residual)
         sizes, nearer = magnitudes(residual), full(residual.n, 0.0)
         if not is_exact:
-            for i in range(0 if self.reach is None else min(table.m, self.reach.n)):
-                distance = max(self.reach.p[i], SHORTEST_DISTANCE * sizes.p[i])
+            reach = sizes if self.reach is None else self.reach
+            for i in range(min(table.m, reach.n)):
+                distance = max(reach.p[i], SHORTEST_DISTANCE * sizes.p[i])
                 nearer.p[i] = max(sizes.p[i] - distance, 0.0)
             inwards = self.derivatives(nearer)
         weights, weighted = full(residual.n, 1.0), copy(residual)

@@ -1,5 +1,7 @@
 """How coarsely a function is computed, from a table of differences (after Moré and Wild 2011)."""
 
+from typing import Any
+
 import cython
 from cython import Py_ssize_t as Int
 from cython import bint, declare, double
@@ -54,6 +56,14 @@ class Domain:
     @cython.ccall
     def project(self, y: Vec, x: Vec) -> Vec:
         return self.box.clip(y)
+
+    def narrow(self, x: Vec, steps: Vec, room: Any, is_dense: bint) -> tuple:
+        """Under rows: the room below and above each variable, and a mask of any that are tied."""
+        raise NotImplementedError
+
+    def add_tied(self, given: Any, at: Any, tied: Any, scheme: Any) -> Asks:
+        """The Jacobian `given`, with its tied columns filled in."""
+        raise NotImplementedError
 
 
 @cython.cfunc

@@ -26,9 +26,8 @@ if not cython.compiled:
         weighted_norm,
     )
 
-RELEASES = declare(
-    Int, 4
-)  # rounds in which bounds whose multipliers have the wrong sign are let go
+# Rounds in which bounds whose multipliers have the wrong sign are let go
+RELEASES = declare(Int, 4)
 THETA = declare(double, 0.1)  # a step solver must find 99 % of the decrease
 NEGLIGIBLE = declare(double, 0.1)  # but it may miss this share of a measurable decrease
 GRADIENT_STEPS = declare(Int, 30)

@@ -63,7 +63,7 @@ class Fit:
 class Pool:
     """`curves` is the model, with these methods for (n, b) points and the indices of their fits:
 
-    - `values(x, fits, manner)` gives (b, m) values, and the class of each point's exception, if any.
+    - `values(x, fits, manner)` gives (b, m) values, and the classes of exceptions by place.
     - `jacobians(x, fits, manner)` gives (b, n, m) derivatives of the residuals in the same way.
     - `information(x, fits)`, unless it is None, gives (b, m) row weights for the covariance.
     - `blame(first, end)` is told the points of the last call whose exception has ended a fit.

@@ -39,10 +39,10 @@ class Pattern:
     n: Int
     sparsity = declare(object, visibility="readonly")
     is_dense: bint
-    starts: Int[::1]  # type: ignore[valid-type]
-    rows: Int[::1]  # type: ignore[valid-type]
-    members: Int[::1]  # type: ignore[valid-type]
-    firsts: Int[::1]  # type: ignore[valid-type]
+    starts: Int[::1]
+    rows: Int[::1]
+    members: Int[::1]
+    firsts: Int[::1]
 
     def __init__(self, n: Int, sparsity: Any = None) -> None:
         self.n, self.sparsity, self.is_dense = n, sparsity, sparsity is None
@@ -81,7 +81,7 @@ class Pattern:
 @cython.no_gc
 @cython.cclass
 class Probes(Request):
-    """Probes around x, where the value is f, of the columns that were aimed since the last round."""
+    """Probes around x, where the value is f, of the columns aimed at since the last round."""
 
     pattern: Pattern
     box: Box | None

@@ -42,12 +42,10 @@ FRACTIONS = (0.1, 0.5, 0.9, 0.99)  # and short of it, while the cost falls as th
 FAST = declare(double, 1e-3)  # a step that leaves this share of the cost is not creeping
 NEAR = declare(double, 1e-2)  # trouble within this relative move of each variable is "just ahead"
 JUMP = declare(double, 1e-2)  # a sudden change above this share of F's terms is no noise
-SHRINKING = declare(
-    double, 0.05
-)  # a variable that goes this share of the way to zero may tend there
-SHORT_OF_BOUND = declare(
-    double, 0.9
-)  # a ray goes on to a bound only if this share of it is cheaper
+# A variable that goes this share of the way to zero may tend there
+SHRINKING = declare(double, 0.05)
+# A ray goes on to a bound only if this share of it is cheaper
+SHORT_OF_BOUND = declare(double, 0.9)
 RETURNS = declare(Int, 2)  # steps towards the floor of a valley, from a point beside it
 
 # What the model's error does from one sample of a ray to the next
@@ -235,10 +233,10 @@ class Rays:
                 return WALL
             if trend == LEVELS_OFF:
                 return SMOOTH
-            if trend == SCATTERS:
+            if last is not None and trend == SCATTERS:
                 noise = max(abs(last.gain), abs(sample.gain - share * slope))
                 self.measurable = max(self.measurable, 2 * noise)
-            elif trend != TELLS_NOTHING:
+            elif trend in (CURVES, KINKS):
                 cause = SMOOTH if trend == CURVES else KINK
                 if -sample.gain > self.measurable:
                     yield from self._correct(sample, share * step.length)

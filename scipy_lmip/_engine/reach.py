@@ -4,10 +4,10 @@ Bounds are approached, not jumped on. People write `bounds=(0, inf)` to say "pos
 models are singular or blind at 0.
 
 A leap far beyond a variable's own size needs a probe. At a symmetric start a column is rounding, or
-nearly so: the angle of a round spot has no effect. Scaled to unit length, it would send its variable
-to 1e16. The column of an amplitude that starts at 1 and belongs at 1e12 looks the same, and only
-`fun` can tell the two apart. While an amplitude is far too small, so are the columns of the
-variables that shape its term, and their steps are too long by the same factor. So where the data
+nearly so: the angle of a round spot has no effect. Scaled to unit length, it would send its
+variable to 1e16. The column of an amplitude that starts at 1 and belongs at 1e12 looks the same,
+and only `fun` can tell the two apart. While an amplitude is far too small, so are the columns of
+the variables that shape its term, and their steps are too long by that factor. So where the data
 dwarf the start's model, any move beyond a variable's size counts as a leap.
 
 A step is taken back if it ends on a plateau, from which no later step could return.
@@ -43,9 +43,8 @@ if not cython.compiled:
 
 TO_BOUNDARY = declare(double, 0.7)  # the share of the way to a bound that a step may cover
 LANDING_ERROR = declare(double, 0.15)  # unless the model misses less than this share of F's change
-CLOSE = declare(
-    double, 0.1
-)  # variables are close to their bounds with this share of their way left
+# Variables are close to their bounds with this share of their way left
+CLOSE = declare(double, 0.1)
 NEAR_MINIMUM = declare(double, 1e-3)  # a step that promises less of the cost may switch a term off
 FADED = declare(double, 0.05)  # a column that shrinks this much faster than F is on a plateau
 

@@ -27,7 +27,7 @@ ON_BOUND = declare(Int, Manner.ON_BOUND.value)
 @cython.no_gc
 @cython.cclass
 class Request:
-    """The residuals at `count` points. The driver hands them in in order, and then takes the reply."""
+    """The residuals at `count` points. The driver hands them in in order, and takes the reply."""
 
     count: Int
     manner: Int

@@ -15,7 +15,7 @@ if not cython.compiled:
     from .objective import Asks, Linear, Point
     from .requests import EXPLORING
     from .run import End, Run
-    from .vectors import EPS, INF, Vec, is_systematic, plus
+    from .vectors import DROPPED, EPS, INF, Vec, is_systematic, plus
     from .verdicts import (
         DEGENERATE,
         KINK,
@@ -29,12 +29,10 @@ if not cython.compiled:
 SECOND_RADIUS = declare(double, 0.01)  # the second attempt's first radius, beside that of the first
 SECOND_BUDGET = declare(double, 4.0)  # and its evaluations, while it has found nothing cheaper
 ASIDE = declare(double, 0.03)  # and its move from a symmetric start, as a share of F's terms
-ROOT = declare(
-    double, (100 * EPS) ** 2
-)  # a difference below this share of the first cost is rounding
-CHEAPER = declare(
-    double, 1e-7
-)  # two runs into one minimum differ by less than this share of the cost
+# A difference below this share of the first cost is rounding
+ROOT = declare(double, (100 * EPS) ** 2)
+# Two runs into one minimum differ by less than this share of the cost
+CHEAPER = declare(double, 1e-7)
 
 
 def solve_from(run: Run, x0: Vec, differences: Any) -> Asks:
@@ -51,7 +49,7 @@ def solve_from(run: Run, x0: Vec, differences: Any) -> Asks:
         return End(start, None, UNDEFINED_JACOBIAN)
     run.progress.begin(start, linear)
     attempts = Attempts(run, start, linear)
-    start = linear = None  # they may be large
+    start, linear = DROPPED, None
     end: End = yield from attempts.descent.solve()
     if attempts.has_doubts(end):
         end = yield from attempts.reconsider(end)
@@ -99,8 +97,8 @@ class Attempts:
         manner = self.run.objective.explore()
         if self._is_doubtful(end):
             end = yield from self._second_attempt(end)
-        while self._is_cheaper(self.run.cheapest, end.point):
-            resumed: End = yield from self._resume(end)
+        while self.run.cheapest is not None and self._is_cheaper(self.run.cheapest, end.point):
+            resumed: End = yield from self._resume(end, self.run.cheapest)
             if resumed is end:
                 break
             end = resumed
@@ -148,9 +146,9 @@ class Attempts:
         descent.rival_nfev = (1 + SECOND_BUDGET) * objective.counts.nfev
         return self._better(first, (yield from descent.solve()))
 
-    def _resume(self, end: End) -> Asks:
+    def _resume(self, end: End, point: Point) -> Asks:
         """Go on from the cheapest trial point, which a safeguard had turned down."""
-        run, point = self.run, self.run.cheapest
+        run = self.run
         linear = yield from run.objective.linearize(point)
         if linear is None:
             return end

@@ -32,7 +32,7 @@ FADING = declare(double, 0.8)
 class Scaling:
     """D is the running maximum of the column norms (Moré 1978), or follows `x_scale`.
 
-    A part of the problem with a few variables is a small model, and is treated as if it stood alone.
+    A part with a few variables is a small model, and is treated as if it stood alone.
     """
 
     backend: Backend
@@ -43,8 +43,8 @@ class Scaling:
     highest: Vec | None  # the running maximum, or its largest share of `x_scale`
     memory: Vec | None  # a mask of the variables whose maximum is kept; None for all
     sizes: Vec | None  # the largest magnitudes
-    # F bends according to the change in each residual. By the plain norm, a variable that serves one
-    # residual could change it far more than a shared one may, and would take over that one's work.
+    # F bends according to the change in each residual. By the plain norm, a variable that serves
+    # one residual could change it far more than a shared one may, and take over that one's work.
     locality: Vec | None
     least: Vec | None  # until the next move, the scale is at least this
     unrestrained: Vec | None  # and the magnitudes of these variables do not enter it
@@ -70,6 +70,7 @@ class Scaling:
         else:
             if self.models:  # a zero amplitude may have hidden a tie
                 self._find_models(jacobian)
+                self.locality = self.locality if self.models else jacobian.locality()
             self._fade_locality()
             self.highest = larger(times(self.highest, self.memory), jacobian.norms)
         scale = self.highest if jacobian.is_full() else self.backend.fill_scale(self.highest)
@@ -141,9 +142,10 @@ class Scaling:
         model: Part
         for model in self.models:
             raise_scale(scale, self.sizes, weighted_norm(residual, model.rows), d, model.variables)
-        for j in range(0 if self.unrestrained is None else x.n):
-            if self.unrestrained.p[j]:
-                scale.p[j] = plain.p[j]
+        if self.unrestrained is not None:
+            for j in range(x.n):
+                if self.unrestrained.p[j]:
+                    scale.p[j] = plain.p[j]
         return scale
 
 

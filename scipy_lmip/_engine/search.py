@@ -50,9 +50,8 @@ if not cython.compiled:
     )
 
 TURNS = declare(Int, 8)  # directions that are ruled out in turn, each by one further Jacobian
-WORTHWHILE = declare(
-    double, 1e-2
-)  # a ray that gains less than this share of its promise has failed
+# A ray that gains less than this share of its promise has failed
+WORTHWHILE = declare(double, 1e-2)
 BEYOND = declare(double, 1e-4)  # relative move that clears a kink, and the differences across it
 CHECK_LENGTH = declare(double, 1e-5)  # of the shorter move that checks `jac`, beside each variable
 PROPORTIONAL = declare(double, 0.15)  # how nearly the error of a wrong slope grows with the stride
@@ -113,7 +112,7 @@ class Search:
             if rays.settles((yield from self._along_model(model, offer))):
                 return
         if offer.gain > rays.measurable:  # the first rays may have shown noise
-            # An insensitive variable is asked to move beyond the model's reach, and spoils the step.
+            # An insensitive variable is sent beyond the model's reach, and spoils the step.
             if rays.settles((yield from self._holding(insensitive_in(model)))):
                 return
             if rays.settles(

@@ -50,9 +50,8 @@ LARGE_RESIDUAL = declare(double, 0.2)
 MISPREDICTED = declare(double, 0.1)  # share of JᵀJ's curvature from which S is worth estimating
 CREDIT = declare(Int, 3)  # steps that S may predict worse than Gauss-Newton, if it had done better
 SKEW = declare(double, 1e-3)  # an update at a smaller cosine than this with its step would be huge
-LEAST_EIGENVALUE = declare(
-    double, 1e-13
-)  # of a scaled Hessian, beside the largest; less is rounding
+# Eigenvalues of a scaled Hessian below this share of the largest are rounding.
+LEAST_EIGENVALUE = declare(double, 1e-13)
 LEAST_AMONG_MOVES = declare(double, 1e-8)  # the same among moves, which may be nearly parallel
 
 

@@ -15,6 +15,7 @@ else:
     from .objective import Asks, Evaluation
     from .requests import EXPLORING, ON_BOUND, Derivative, Request
     from .vectors import (
+        DROPPED,
         NAN,
         Vec,
         address,
@@ -73,11 +74,10 @@ class Curve:
 
 @cython.cclass
 class Function:
-    """Subclasses give `value` and `jacobian`, which take and return checked arrays.
+    """A function whose subclass gives its values and Jacobians, as checked arrays.
 
-    One that sets `direct` or `curve` has that called instead, and is handed any value other than a
-    float64 vector of `length`: by `accept`, or by `accept_curve`. It sets `length` and `m` in
-    `note_first`.
+    If it sets `direct` or `curve`, that is called instead of `value`, and only what is not a
+    float64 vector of `length` goes through a check.
     """
 
     caller = declare(object, visibility="readonly")
@@ -90,6 +90,27 @@ class Function:
     def __init__(self, caller: Any) -> None:
         self.caller, self.direct, self.curve = caller, None, None
         self.length, self.m, self.is_parallel = -1, -1, False
+
+    def value(self, x: Any) -> Any:
+        raise NotImplementedError
+
+    def values(self, points: list, is_exploring: bint) -> list:
+        raise NotImplementedError
+
+    def jacobian(self, x: Any, f: Any) -> Any:
+        raise NotImplementedError
+
+    def accept(self, value: Any) -> Any:
+        """What `direct` has returned, as a new vector."""
+        raise NotImplementedError
+
+    def accept_curve(self, values: Any) -> Any:
+        """The residuals for what the model of `curve` has returned."""
+        raise NotImplementedError
+
+    def note_first(self, mask: Any, length: Int) -> None:
+        """Set `length` and `m`."""
+        raise NotImplementedError
 
     def drive(self, asks: Asks) -> Any:
         """Answer the requests of a part of the engine, and return what it returns."""
@@ -108,7 +129,7 @@ class Function:
                     self._answer(request)
                     if quiet is not None:
                         quiet.is_on = False
-                    reply, request = request.reply(), None
+                    reply, request = request.reply(), DROPPED
                 if cython.compiled:  # a function that is compiled too would not notice Ctrl-C
                     PyErr_CheckSignals()
         finally:

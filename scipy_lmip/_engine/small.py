@@ -209,23 +209,6 @@ class SmallJacobian(Jacobian):
         return free_step(back, 0.5 * dot(reduced, reduced), self.least_by_gram())
 
     @cython.ccall
-    def locality(self) -> Vec | None:
-        a, n = self.entries, self.norms.n
-        counts = empty(n)
-        for j in range(n):
-            counts.p[j] = count_nonzero(a.column(j), a.m)
-        most, factors = largest(counts), full(n, 1.0)
-        for j in range(n):
-            for k in range(n if 0 < counts.p[j] < most else 0):
-                if counts.p[k] > factors.p[j] * counts.p[j] and share_a_row(a, j, k):
-                    factors.p[j] = counts.p[k] / counts.p[j]
-        if largest(factors) == 1:
-            return None
-        for j in range(n):
-            factors.p[j] = sqrt(factors.p[j])
-        return factors
-
-    @cython.ccall
     def parts(self) -> list:
         n = self.norms.n
         for j in range(n):  # a column that meets all others ties them together
@@ -265,14 +248,6 @@ def small_jacobian(entries: Mat, products: Mat, error: float) -> SmallJacobian:
     jacobian.root, jacobian.least = cholesky(products), 0.0
     jacobian.inverse, jacobian.qr, jacobian.last = None, None, None
     return jacobian
-
-
-@cython.cfunc
-def share_a_row(a: Mat, j: Int, k: Int) -> bint:
-    for i in range(a.m):  # noqa: SIM110
-        if a.get(i, j) and a.get(i, k):
-            return True
-    return False
 
 
 @cython.ccall
@@ -513,15 +488,15 @@ class SmallBackend(Backend):
             )
             count = count_nonzero(free.p, free.n)
         d = face.minimizer(0.0)
-        # The image is taken before x + d is rounded, which would drown what heavy rows have to gain.
+        # The image is taken before x + d is rounded, which would drown the gain of light rows.
         step = step_of(model, plus(model.x, 1.0, d), d, model.jacobian.dot(d), 0.0, True)
-        jacobian: SmallJacobian = face.jacobian  # type: ignore[assignment]
+        jacobian: SmallJacobian = face.jacobian
         return Offer(step, free, jacobian.size < count, spectrum_of(jacobian))
 
     @cython.ccall
     def offer_of(self, model: Model, step: Step) -> Offer:
         """J is examined above the rows that hold: a direction that they forbid may be weak."""
-        jacobian: SmallJacobian = model.jacobian  # type: ignore[assignment]
+        jacobian: SmallJacobian = model.jacobian
         n, program, least = model.x.n, self.last, PRESSING * norm(model.residual)
         if program is None:
             program = active_set(self.outer, self.rows, model.x, model.scale, None)
@@ -535,7 +510,7 @@ class SmallBackend(Backend):
         if has_nonzero(rows.entries):
             jacobian = jacobian.with_rows(rows)
         if has_zero(free):
-            jacobian = jacobian.with_columns(free)  # type: ignore[assignment]
+            jacobian = jacobian.with_columns(free)
         is_blind = jacobian.size < count_nonzero(free.p, n)
         return Offer(step, free if has_zero(free) else None, is_blind, spectrum_of(jacobian))
 

@@ -40,13 +40,11 @@ if not cython.compiled:
 
 CORRECTIONS = declare(Int, 6)  # but only for as long as each cuts the shortfall to a quarter
 WORTH_CORRECTING = declare(double, 0.5)  # gain ratio below which a further evaluation is spent
-LONGEST_CORRECTION = declare(
-    double, 0.75
-)  # beside the step; beyond that the error is no small term
+# Beyond this share of the step, a correction is no small term.
+LONGEST_CORRECTION = declare(double, 0.75)
 LONG_MOVE = declare(double, 0.1)  # relative; below it, neither a part's cost nor the path matters
-PASSING_ZERO = declare(
-    double, 3.0
-)  # a variable that moves further, beside its size, has no logarithm
+# A variable that moves further, beside its size, has no logarithm
+PASSING_ZERO = declare(double, 3.0)
 CREEPING = declare(double, 0.5)  # a step that promises more of the cost is in no valley
 STRAIGHTER = declare(double, 0.5)  # the other path takes over if it leaves this share of the error
 
@@ -100,7 +98,7 @@ class Trials:
 
     @cython.cfunc
     def ask(self, step: Step) -> Request:
-        """For the point that a step leads to. An undamped one is straight, and so converges fast."""
+        """For the point that a step leads to. An undamped one is straight, to converge fast."""
         objective, x, end = self.objective, self.start.x, step.x
         if self.is_geometric and step.mu > TINY:
             y = copy(end)

@@ -18,9 +18,8 @@ FASTEST_GROWTH = declare(double, 1e3)
 LINEAR = declare(double, 0.1)  # relative error up to which F counts as linear
 HARMLESS = declare(double, 1e-2)  # share of the decrease that a damping term may cost unnoticed
 MOST_SOLVES = declare(Int, 30)  # while the step is still too long
-CHEAP_SIZE = declare(
-    double, 2e5
-)  # entries of J below which some solves cost less than an iteration
+# Entries of J below which some solves cost less than an iteration
+CHEAP_SIZE = declare(double, 2e5)
 
 
 @cython.ccall

@@ -19,14 +19,13 @@ if not cython.compiled:
 
 NARROW = declare(double, 1e-2)  # with unit columns, a step that changes F less runs along a valley
 LEAPS = declare(Int, 8)
-SHORTEST_LEAP = declare(
-    double, 1.5
-)  # above this factor, a leap that fails is tried at its cube root
+# Above this factor, a leap that fails is tried at its cube root
+SHORTEST_LEAP = declare(double, 1.5)
 DESCENTS = declare(Int, 3)  # steps that bring the end of a leap back to the valley's floor
 
 
 def descend(rays: Rays, sample: Sample, mu: float, target: float) -> Asks:
-    """The sample after a damped step by a sample's own Jacobian, if that promises below `target`."""
+    """The sample after a damped step from another, if that promises a cost below `target`."""
     linear: Linear | None = yield from rays.objective.linearize(sample.point)
     if linear is None:
         return None

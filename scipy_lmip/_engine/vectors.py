@@ -28,6 +28,7 @@ CORRELATED = declare(double, 0.5)  # of neighbouring residuals; ten values of no
 FLOAT = declare(object, np.dtype(float))
 ndarray = declare(object, np.ndarray)
 new_array = declare(object, np.empty)
+DROPPED: Any = None  # stands for something large that is no longer needed
 DRAWN = declare(object, np.random.default_rng(0).random(1024))
 
 
@@ -42,7 +43,7 @@ class Vec:
     p: p_double
     twin: Any  # the same numbers as an array, if one has been asked for
     memory: Any
-    inline: double[16]  # type: ignore[valid-type]
+    inline: double[16]
 
     @cython.ccall
     def array(self) -> Any:

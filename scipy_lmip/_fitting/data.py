@@ -63,8 +63,8 @@ def clean_data(
     weights = sigma if sigma is not None and sigma.shape in ((), y.shape) else None
     if y.ndim and not abs(y[0]) > SMALLEST and not have_squares(y, weights):
         raise ValueError(
-            f"`ydata` must reach {SMALLEST:.0e} somewhere, or its squares underflow, got {show(y)}. "
-            "Change its unit, or give `sigma`."
+            f"`ydata` must reach {SMALLEST:.0e} somewhere, or its squares underflow, got "
+            f"{show(y)}. Change its unit, or give `sigma`."
         )
     finite = nan_policy is None if check_finite is None else check_finite
     _check_values(y, y_gaps, "ydata", finite, nan_policy)

@@ -61,14 +61,14 @@ def fit_directly(
         return None
     layout, pattern = _shapes(start.size)
     limits, x0 = check_bounds(bounds, layout), vector(start)
-    box = limits and Box(vector(limits[0]), vector(limits[1]))
+    box = Box(vector(limits[0]), vector(limits[1])) if limits else None
     if box and not box.contains(x0):
         return None
 
     caller, model = Caller(), CurveModel(f, None, Data(x, y, sigma), False)
     function = UserFunction(Call(model, layout), Context(layout, caller, None), ("fun", "jac"))
     slopes = function.slopes = function.differences = Differences(pattern, Domain(box), None, False)
-    backend, margins = SmallBackend(box, box, None), box and Margins(box, False)
+    backend, margins = SmallBackend(box, box, None), Margins(box, False) if box else None
     objective = Objective(slopes, backend, None, margins, Counts(), BUDGET * start.size)
     run = Run(objective, RULES, Progress(None))
     with np.errstate(all="ignore"):

@@ -40,14 +40,12 @@ class RowDomain(Domain):
         return vector(solution.x) if solution.is_feasible else x
 
     def narrow(self, x: Vec, steps: Vec, room: tuple[Vec, Vec], is_dense: bool) -> tuple[Any, ...]:
-        """The room below and above each variable by itself, and a mask of the tied ones, if any."""
         own, needed = (room[0].array(), room[1].array()), 2 * steps.array()
         (below, above), tied = _room_in_rows(self.polyhedron, x.array(), own, needed, not is_dense)
         below[tied] = above[tied] = 0.0
         return vector(below), vector(above), tied if tied.any() else None
 
     def add_tied(self, given: Any, at: tuple[Vec, Vec], tied: Array, scheme: Any) -> Asks:
-        """The Jacobian `given`, with its tied columns filled in."""
         x, f = at[0].array(), at[1].array()
         self._size = np.maximum(self._size, abs(x))
         block = yield from _tied_columns(self.polyhedron, (x, f), tied, self._size, scheme)

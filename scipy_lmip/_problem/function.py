@@ -51,6 +51,7 @@ class UserFunction(Function):
     _sparsity: Sparsity | None = None
     _sparse_type: Any = None
     _diff_step: Array | None = None
+    _is_fixed: Array | None = None  # under complex steps
     _coordinates: "Coordinates | None" = None
     _length: int | None = None  # of the function's value
     _rows: Array | None = None  # the values that count, if some were masked at x0
@@ -94,7 +95,10 @@ class UserFunction(Function):
             domain = domain and coordinates.restrict(domain)
         self._sparsity, self._diff_step = None if structure is None else Sparsity(structure), steps
         if jac == "cs":
-            self.slopes, self._is_fixed = Slopes(EPS, True), domain and domain.lb == domain.ub
+            self.slopes, self._is_fixed = (
+                Slopes(EPS, True),
+                domain.lb == domain.ub if domain else None,
+            )
         else:
             self.take_differences(domain, jac == "3-point")
 
@@ -190,7 +194,7 @@ class UserFunction(Function):
         return real_array(value, f"{name}(x)") if dtype is FLOAT else value
 
     def _note_precision(self, value: Any) -> None:
-        dtype = getattr(value, "dtype", FLOAT)
+        dtype: Any = getattr(value, "dtype", FLOAT)
         if self.differences and dtype in (np.float32, np.float16):
             self.differences.assume(max(self.differences.precision, float(np.finfo(dtype).eps)))
 

@@ -69,7 +69,7 @@ class Indirect(Slopes):
 
     def stairs(self) -> Vec | None:
         slopes = self.parts[0].slopes
-        return slopes and slopes.stairs()
+        return slopes.stairs() if slopes else None
 
     def roughness(self) -> float:
         return self.parts[0].source.roughness()

@@ -49,7 +49,8 @@ class PooledCurves:
         self.deviance = Deviance() if are_counts else None
         self.information = self._information if are_counts else None
         is_plain = absent is None and whitening is None and not are_counts
-        self.data, self.weights = (self.y, self._weights) if is_plain else (None, None)
+        self.data: Array | None = self.y if is_plain else None
+        self.weights: Array | None = self._weights if is_plain else None
         self.has_jacobian, self.precision = len(model.functions) > 1, model.functions[-1].precision
         self.notes: dict[str, str] = {}  # the first of each kind
         self.polyhedron: Polyhedron | None = None  # that of the rows

@@ -112,7 +112,7 @@ class BatchData:
             self._absent = np.logical_or.reduce(self._gaps, axis=tuple(range(shared)))
 
     def _shape_by_one_fit(self, f: Any, start: Array) -> tuple[int, ...]:
-        """The axes of `xdata` that run over the fits, for a model that takes one fit's at a time."""
+        """The axes of `xdata` that run over the fits, if the model takes one fit's at a time."""
         x = self.xdata
         for leading in range(x.ndim - 1):
             one = x[(slice(None),) * leading + (0,) * (x.ndim - 1 - leading)]

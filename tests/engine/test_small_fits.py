@@ -1,4 +1,4 @@
-"""The plain loop gives what the whole method would, and hands on all that it cannot do."""
+"""Small fits end alike by every route, within their budget and their memory."""
 
 import tracemalloc
 
@@ -20,9 +20,9 @@ def model(t, a, k, c):
 
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-1, 10), (-1, [10, 10, 0.45])])
 @pytest.mark.parametrize("x0", STARTS[:2])
-def test_fields_are_those_of_the_whole_method(x0, bounds):
+def test_both_back_ends_give_the_same_fields(x0, bounds):
     plain = solve(decay, x0, bounds=bounds)
-    whole = solve(decay, x0, bounds=bounds, options={"first_radius": 1.01})
+    whole = solve(decay, x0, bounds=bounds, tr_solver="lsmr")
     assert plain.keys() == whole.keys() and plain.success
     for name in ("x", "cost", "fun", "jac", "active_mask", "bound_multipliers", "maxcv"):
         assert_allclose(plain[name], whole[name], rtol=1e-4, atol=1e-5)
