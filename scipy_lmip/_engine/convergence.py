@@ -115,11 +115,7 @@ class Convergence:
         terms, ftol = model.terms, self.rules.ftol
         self.has_just_resumed = self.is_retrying = False
         gained, cost = cost - accepted.point.cost, abs(cost)
-        self.suspects_jacobian = (
-            accepted.relative_error > SUSPICIOUS
-            and step.length < SHORT_STEP * (terms + norm(model.residual))
-            and accepted.size > 1e3 * EPS * terms
-        )
+        self.suspects_jacobian = casts_doubt(step, accepted, model)
         is_damped, last, self.gained = step.mu > TINY, self.gained, gained
         if is_damped and gained <= min(NEGLIGIBLE * ftol * cost, last):
             return True  # far below the tolerance, and still falling
@@ -130,16 +126,33 @@ class Convergence:
         ) or self.slow >= self.patience
 
     @cython.cfunc
-    def _has_converged(self, step: Step, cost: float, terms: float) -> bint:
-        """Whether the next step will promise nothing, if this one was undamped."""
+    def is_last(self, step: Step, trial: Trial, model: Model, cost: float) -> bint:
+        """Whether a step is within `ftol`, and no other would follow it."""
+        if step.mu or not step.predicted <= self.rules.ftol * cost:
+            return False
+        return self._leaves_nothing(step, cost) and not casts_doubt(step, trial, model)
+
+    @cython.cfunc
+    def _leaves_nothing(self, step: Step, cost: float) -> bint:
+        """Whether the next step will promise nothing, if this one is undamped."""
         rate = max(step.predicted / self.predicted, FASTEST_RATE) if self.predicted else 1.0
-        self.predicted = step.predicted
-        return (
-            rate * step.predicted <= self.rules.fine_gain * cost
-            or step.length <= self.rules.xtol * terms
-            # Towards a root that is multiple, or at zero, no relative test is ever met.
-            or cost <= self.negligible_cost
-        )
+        return rate * step.predicted <= self.rules.fine_gain * cost
+
+    @cython.cfunc
+    def _has_converged(self, step: Step, cost: float, terms: float) -> bint:
+        is_last, self.predicted = self._leaves_nothing(step, cost), step.predicted
+        # Towards a root that is multiple, or at zero, no relative test is ever met.
+        return is_last or step.length <= self.rules.xtol * terms or cost <= self.negligible_cost
+
+
+@cython.cfunc
+def casts_doubt(step: Step, trial: Trial, model: Model) -> bint:
+    """On J: whether the model has missed over a step too short for a smooth F to bend."""
+    return (
+        trial.relative_error > SUSPICIOUS
+        and step.length < SHORT_STEP * (model.terms + norm(model.residual))
+        and trial.size > 1e3 * EPS * model.terms
+    )
 
 
 @cython.cfunc

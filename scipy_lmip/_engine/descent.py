@@ -10,7 +10,7 @@ from cython import bint, declare, double
 if not cython.compiled:
     from .backend import WEAK, Backend, Model, Part, Step
     from .convergence import SLOW_GAIN, Convergence
-    from .judge import by_model, may_be_noise, verdict
+    from .judge import Evidence, by_model, may_be_noise, verdict, without_probes
     from .objective import Asks, Linear, Objective, Point
     from .offer import NEGLIGIBLE
     from .reach import Reach
@@ -113,6 +113,15 @@ class Descent:
                     self._weigh_again()
                     continue
                 linear: Linear | None = None
+                stop = self._verdict_before(step, trial)
+                if stop is not None:
+                    linear = self.linear
+                    if self.run.rules.shows_jacobian:
+                        linear = yield from objective.linearize(trial.point)
+                    if linear is not None:
+                        self.point, self.linear = trial.point, linear
+                        stop = self.run.advance(self.point, linear) or stop
+                    break
                 if trial.ratio > ACCEPTABLE:
                     self._prepare_move(step, trial)
                     linear = yield from objective.linearize(trial.point)
@@ -302,6 +311,17 @@ class Descent:
         """Stay at the point, with the loss's new weights."""
         linear = self.objective.weigh(self.point, self.linear.given)
         self._move_to(self.point, self.linear if linear is None else linear)
+
+    @cython.cfunc
+    def _verdict_before(self, step: Step, trial: Trial) -> Stop | None:
+        """Success, if it is met already and the trial only adds digits. That saves a Jacobian."""
+        rules = self.run.rules
+        may_ask = self.trust.is_cheap or not rules.shows_jacobian  # or two would be held at once
+        if not (may_ask and trial.step is step and trial.ratio > ACCEPTABLE):
+            return None
+        if not self.convergence.is_last(step, trial, self.model, self.point.cost):
+            return None
+        return without_probes(Evidence(self.objective, rules, self.point, self.linear))
 
     @cython.cfunc
     def _prepare_move(self, step: Step, trial: Trial) -> None:

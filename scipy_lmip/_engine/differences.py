@@ -32,6 +32,8 @@ if not cython.compiled:
         EPS,
         INF,
         Vec,
+        common_length,
+        copy,
         empty,
         full,
         has_nonzero,
@@ -83,6 +85,7 @@ class Differences(Slopes):
         self.is_central, self.may_refine, self.refined_at = is_central, True, None
         self.may_be_linear, self.long_norms = False, None
         self.noise, self.is_noise_fresh, self.jump = -1.0, False, 0.0
+        self.steps, self.below, self.above = empty(pattern.n), empty(pattern.n), empty(pattern.n)
         self._forget()
         self.assume(EPS)
 
@@ -169,8 +172,9 @@ class Differences(Slopes):
         self._prepare(x)
         tied = None
         if self.domain.has_rows:
-            room, is_dense = (self.below, self.above), self.pattern.is_dense
-            self.below, self.above, tied = self.domain.narrow(x, self.steps, room, is_dense)
+            room, is_dense = (copy(self.below), copy(self.above)), self.pattern.is_dense
+            below, above, tied = self.domain.narrow(x, copy(self.steps), room, is_dense)
+            self.below, self.above = copy(below), copy(above)
         if self.long_norms is not None:
             probes: Probes = yield from self._by_long_steps(x, f, self.long_norms)
         if self.long_norms is None:
@@ -193,11 +197,13 @@ class Differences(Slopes):
         return self.columns[j]  # type: ignore[index]
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def _is_step_given(self, j: Int, size: float) -> bint:
         """The user's step stands wherever it moves the variable."""
         return self.diff_step is not None and size + self.diff_step.p[j] * size > size
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def _plain_step(self, j: Int, size: float) -> float:
         if self.diff_step is not None and self._is_step_given(j, size):
             return self.diff_step.p[j] * size
@@ -206,11 +212,10 @@ class Differences(Slopes):
     @cython.cfunc
     def _prepare(self, x: Vec) -> None:
         """Choose the first steps, and find the room for them."""
-        box, n = self.domain.box, x.n
-        self.steps = empty(n)
-        self.below = full(n, INF) if box is None else minus(x, box.lb)
-        self.above = full(n, INF) if box is None else minus(box.ub, x)
+        box, n = self.domain.box, common_length(x, self.steps)
         for j in range(n):
+            self.below.p[j] = INF if box is None else x.p[j] - box.lb.p[j]
+            self.above.p[j] = INF if box is None else box.ub.p[j] - x.p[j]
             size = abs(x.p[j])
             step = self._plain_step(j, size)
             if self.columns is not None:
@@ -225,6 +230,7 @@ class Differences(Slopes):
                     self.may_refine = True
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def _can_move(self, j: Int) -> bint:
         return self.below.p[j] > 0 or self.above.p[j] > 0
 

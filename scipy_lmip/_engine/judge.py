@@ -81,6 +81,13 @@ def verdict(
     return found
 
 
+@cython.cfunc
+def without_probes(evidence: "Evidence") -> Stop | None:
+    """Success, if the linear model vouches for it and `fun` need not be asked."""
+    stop = evidence.success(False)
+    return stop if stop is not None and evidence.needs_no_probe(stop) else None
+
+
 def by_model(objective: Objective, rules: Rules, point: Point, linear: Linear) -> Asks:
     """Success, if the linear model alone can vouch for it, or else None."""
     stop = rules.by_residuals(point)

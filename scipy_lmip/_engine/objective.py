@@ -247,6 +247,7 @@ class Objective:
         """Asks for the `Point` at x, which is reached from the feasible `origin`, if from any."""
         request: Evaluation = Evaluation.__new__(Evaluation)
         request.objective, request.manner, request.failure = self, self.manner, None
+        request.only_reads = False
         request.count, request.inside = 1 if dot(x, x) < INF or is_moderate(x) else 0, None
         self.counts.nfev += request.count
         if self.margins is not None and request.count:

@@ -40,8 +40,8 @@ if not cython.compiled:
     )
     from .verdicts import DEGENERATE
 
-BLOCK = declare(Int, 2**14)  # model values that are computed at a time, so that they stay in cache
-POINTS = declare(Int, 96)  # and at most so many points, so that the fits in the pool do too
+BLOCK = declare(Int, int(__import__("os").environ.get("BL", 2**14)))  # model values that are computed at a time, so that they stay in cache
+POINTS = declare(Int, int(__import__("os").environ.get("PT", 96)))  # and at most so many points, so that the fits in the pool do too
 MANNERS = declare(Int, 4)
 # The rows of the table of results. x follows them, and then (JᵀJ)⁻¹.
 FIELDS = ("status", "nit", "nfev", "cost", "rank", "is_degenerate")
@@ -85,6 +85,7 @@ class Pool:
     weights: Mat | None
     table: Mat
     m: Int
+    spare: Vec  # for residuals that nobody keeps
     pattern: Pattern
     precision: float  # of the model's values, or of its Jacobian
     has_jacobian: bint
@@ -95,6 +96,7 @@ class Pool:
     def __init__(self, curves: Any, rules: Rules, loss: Loss | None, max_nfev: float) -> None:
         self.curves, self.rules, self.loss, self.max_nfev = curves, rules, loss, max_nfev
         self.m, self.precision, self.has_jacobian = curves.m, curves.precision, curves.has_jacobian
+        self.spare = empty(self.m)
         self.data = None if curves.data is None else matrix(curves.data.T)
         self.weights = None if curves.weights is None else matrix(curves.weights.T)
 
@@ -185,15 +187,13 @@ class Pool:
         served, self.queues[kind] = queue[:count], queue[count:]
         self.waiting.p[kind] -= total
         n, place = self.starts.m, 0
-        points, owners = shaped(empty(total * n), total, n), empty(total)
+        points, owners = shaped(empty(total * n), n, total), empty(total)
         for fit in served:
             for k in range(fit.request.count):
-                x = fit.request.point(k)
-                for j in range(n):
-                    points.put(place, j, x.p[j])
+                fit.request.write(k, points.column(place))
                 owners.p[place], place = fit.index, place + 1
         call = self.curves.jacobians if kind >= MANNERS else self.curves.values
-        found, failures = call(points.array().T, owners.array().astype(np.intp), kind % MANNERS)
+        found, failures = call(points.array(), owners.array().astype(np.intp), kind % MANNERS)
         values, width = vector(found.reshape(-1)), self.m * (n if kind >= MANNERS else 1)
         if values.n != total * width:
             raise ValueError(f"Expected {total} x {width} values, got shape {found.shape}.")
@@ -219,7 +219,7 @@ class Pool:
         elif self.data is None:
             request.take(k, copy_of(values, m))
         else:
-            residual = empty(m)
+            residual = self.spare if request.only_reads else empty(m)
             combine(residual.p, 1.0, values, -1.0, self.data.column(fit.index), m)
             if self.weights is not None:
                 multiply(residual.p, residual.p, self.weights.column(fit.index), m)

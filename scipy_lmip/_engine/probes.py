@@ -15,10 +15,11 @@ if not cython.compiled:
     from .vectors import (
         INF,
         Vec,
+        add_magnitudes,
+        assign,
         at,
         combine,
         common_length,
-        copy,
         empty,
         fill,
         full,
@@ -51,24 +52,24 @@ class Pattern:
             self.members, self.firsts = sparsity.members, sparsity.firsts
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def start(self, j: Int, m: Int) -> Int:
         """The place of a column's first entry."""
         return j * m if self.is_dense else self.starts[j]
 
     @cython.cfunc
-    def row(self, place: Int, j: Int, m: Int) -> Int:
-        return place - j * m if self.is_dense else self.rows[place]
-
-    @cython.cfunc
+    @cython.exceptval(check=False)
     def groups(self) -> Int:
         return self.n if self.is_dense else self.firsts.shape[0] - 1
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def first(self, group: Int) -> Int:
         """The place of a group's first member."""
         return group if self.is_dense else self.firsts[group]
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def member(self, place: Int) -> Int:
         return place if self.is_dense else self.members[place]
 
@@ -114,6 +115,7 @@ class Probes(Request):
         self.near[j], self.far[j] = self._moved(j, offset), self._moved(j, other)
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def _moved(self, j: Int, offset: float) -> float:
         value = self.x.p[j] + offset
         return value if self.box is None else min(max(value, self.box.lb.p[j]), self.box.ub.p[j])
@@ -132,22 +134,30 @@ class Probes(Request):
         return self
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def _is_second(self, k: Int) -> bint:
         return self.is_central and 2 * k >= self.count
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def _group(self, k: Int) -> Int:
         return cython.cast(Int, self.groups[k - self.count // 2 if self._is_second(k) else k])
 
     @cython.cfunc
     def point(self, k: Int) -> Vec:
-        pattern, group, point = self.pattern, self._group(k), copy(self.x)
+        point = empty(self.x.n)
+        self.write(k, point.p)
+        return point
+
+    @cython.cfunc
+    def write(self, k: Int, out: p_double) -> None:
+        pattern, group = self.pattern, self._group(k)
         moved: p_double = self.far if self._is_second(k) else self.near
+        assign(out, self.x.p, self.x.n)
         for place in range(pattern.first(group), pattern.first(group + 1)):
             j = pattern.member(place)
             if self.is_aimed[j]:
-                point.p[j] = moved[j]
-        return point
+                out[j] = moved[j]
 
     @cython.cfunc
     def take(self, k: Int, residual: Vec) -> None:
@@ -195,10 +205,12 @@ class Probes(Request):
         return None
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def column(self, j: Int) -> p_double:
         return at(self.values.p, self.pattern.start(j, self.f.n))
 
     @cython.cfunc
+    @cython.exceptval(check=False)
     def length(self, j: Int) -> Int:
         return self.pattern.start(j + 1, self.f.n) - self.pattern.start(j, self.f.n)
 
@@ -221,15 +233,18 @@ class Probes(Request):
         pattern, m, terms = self.pattern, self.f.n, magnitudes(self.f)
         for j in range(self.x.n):
             size = abs(self.x.p[j])
+            if pattern.is_dense:
+                add_magnitudes(terms.p, size, self.column(j), m)
+                continue
             for place in range(pattern.start(j, m), pattern.start(j + 1, m)):
-                terms.p[pattern.row(place, j, m)] += size * abs(self.values.p[place])
+                terms.p[pattern.rows[place]] += size * abs(self.values.p[place])
         return terms
 
 
 @cython.cfunc
 def probes_around(pattern: Pattern, box: Box | None, x: Vec, f: Vec, is_central: bint) -> Probes:
     probes: Probes = Probes.__new__(Probes)
-    n = x.n
+    n, probes.only_reads = x.n, True
     probes.pattern, probes.box, probes.x, probes.f = pattern, box, x, f
     probes.is_central, probes.norms, probes.table = is_central, full(n, 0.0), full(6 * n, 0.0)
     p = probes.table.p

@@ -5,10 +5,10 @@ from typing import Any
 
 import cython
 from cython import Py_ssize_t as Int
-from cython import declare
+from cython import bint, declare, p_double
 
 if not cython.compiled:
-    from .vectors import Vec
+    from .vectors import Vec, assign
 
 
 class Manner(enum.IntFlag):
@@ -31,11 +31,18 @@ class Request:
 
     count: Int
     manner: Int
+    only_reads: bint  # then the driver may use a vector of residuals again
     failure: Any  # the class of the last exception, which the driver stores here
 
     @cython.cfunc
     def point(self, k: Int) -> Vec:
         raise NotImplementedError
+
+    @cython.cfunc
+    def write(self, k: Int, out: p_double) -> None:
+        """The same, into the driver's own memory."""
+        x = self.point(k)
+        assign(out, x.p, x.n)
 
     @cython.cfunc
     def take(self, k: Int, residual: Vec) -> None:
@@ -59,6 +66,7 @@ class Values(Request):
     def __init__(self, points: list, manner: Int) -> None:
         self.points, self.values = points, []
         self.count, self.manner, self.failure = len(points), manner, None
+        self.only_reads = False
 
     @cython.cfunc
     def point(self, k: Int) -> Vec:

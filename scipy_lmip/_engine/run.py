@@ -30,8 +30,10 @@ class Rules:
     x_scale: Vec | None
     is_scale_relative: bint  # whether the magnitudes of the variables may enter the scale
     theta: Any
+    shows_jacobian: bint  # otherwise the end may keep the one from before a negligible step
 
-    def __init__(self, settings: Any) -> None:
+    def __init__(self, settings: Any, shows_jacobian: bint = True) -> None:
+        self.shows_jacobian = shows_jacobian
         self.ftol, self.xtol, self.gtol, fatol = settings.tolerances
         self.fatol = -1.0 if fatol is None else fatol
         self.fine_gain = max(self.ftol**1.5, self.gtol * self.gtol, 4 * EPS)

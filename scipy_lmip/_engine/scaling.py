@@ -13,7 +13,6 @@ if not cython.compiled:
         full,
         larger,
         largest,
-        magnitudes,
         norm,
         over,
         times,
@@ -134,7 +133,10 @@ class Scaling:
 
     @cython.cfunc
     def _evened(self, plain: Vec, jacobian: Jacobian, x: Vec, residual: Vec) -> Vec:
-        self.sizes = magnitudes(x) if self.sizes is None else larger(self.sizes, magnitudes(x))
+        if self.sizes is None:
+            self.sizes = full(x.n, 0.0)
+        for j in range(x.n):
+            self.sizes.p[j] = max(self.sizes.p[j], abs(x.p[j]))
         scale, undamped = copy(plain), jacobian.free_step(residual)
         d = full(x.n, INF) if undamped is None else undamped.back
         if self.is_model:

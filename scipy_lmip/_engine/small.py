@@ -111,6 +111,7 @@ class SmallJacobian(Jacobian):
     qr: QR | None  # of the unit columns, likewise
     last: Vec | None  # the last residual, and its gradient
     gradient: Vec
+    reduced: Vec | None  # R⁻ᵀ times that, once it has been needed
 
     @cython.ccall
     def dot(self, d: Vec) -> Vec:
@@ -120,7 +121,15 @@ class SmallJacobian(Jacobian):
     def tdot(self, r: Vec) -> Vec:
         if r is not self.last:
             self.last, self.gradient = r, self._on_columns(self.entries.tdot(r))
+            self.reduced = None
         return self.gradient
+
+    @cython.cfunc
+    def reduced_by_gram(self, r: Vec) -> Vec:
+        gradient = self.tdot(r)
+        if self.reduced is None:
+            self.reduced = solve_lower(self.root, gradient)
+        return self.reduced
 
     @cython.ccall
     def normal_dot(self, d: Vec) -> Vec:
@@ -204,7 +213,7 @@ class SmallJacobian(Jacobian):
     def free_step(self, residual: Vec) -> FreeStep | None:
         if self.root is None or self.size < self.norms.n:
             return None
-        reduced = solve_lower(self.root, self.tdot(residual))
+        reduced = self.reduced_by_gram(residual)
         back = solve_upper(self.root, reduced)
         return free_step(back, 0.5 * dot(reduced, reduced), self.least_by_gram())
 
@@ -310,7 +319,7 @@ class SmallModel(Model):
         jacobian = self.small
         self.residual, self.gradient, self.last_mu = residual, jacobian.tdot(residual), -1.0
         if self.triangle.qr is None and jacobian.root is not None:
-            self.reduced = solve_lower(jacobian.root, self.gradient)
+            self.reduced = jacobian.reduced_by_gram(residual)
         else:
             self.reduced = self.triangle.reduced(jacobian.factors().rotated(residual))
 

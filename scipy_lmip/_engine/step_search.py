@@ -88,11 +88,12 @@ class Column:
     @cython.cfunc
     def measure(self, probes: Probes, j: Int, row_terms: Vec) -> None:
         """A residual that has no terms has no rounding either, and is left out."""
-        pattern, m, terms, felt = probes.pattern, probes.f.n, 0.0, 0.0
-        for place in range(pattern.start(j, m), pattern.start(j + 1, m)):
-            slope, size = probes.values.p[place], row_terms.p[pattern.row(place, j, m)]
-            if slope and size:
-                terms, felt = terms + size * size, felt + slope * slope
+        pattern, slopes, terms, felt = probes.pattern, probes.column(j), 0.0, 0.0
+        first = pattern.start(j, probes.f.n)
+        for k in range(probes.length(j)):
+            size = row_terms.p[k if pattern.is_dense else pattern.rows[first + k]]
+            if slopes[k] and size:
+                terms, felt = terms + size * size, felt + slopes[k] * slopes[k]
         self.terms, self.felt = sqrt(terms), sqrt(felt) or probes.norms.p[j]
 
     @cython.cfunc

@@ -32,7 +32,7 @@ from .data import SMALLEST, Data
 from .model import CurveModel
 from .single import CurveProblem, small_covariance
 
-RULES = Rules(check_settings(Arguments(None, None), {}, Layout((1,))))
+RULES = Rules(check_settings(Arguments(None, None), {}, Layout((1,))), shows_jacobian=False)
 NUMBERS = {float, int, np.float64}
 
 

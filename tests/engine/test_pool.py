@@ -83,7 +83,7 @@ def test_a_pixel_whose_squares_underflow_is_no_success():
 def test_a_wrong_jacobian_ends_as_it_does_alone():
     def slopes(t, top, rate, level):
         shape = np.exp(-rate * t)
-        return np.stack(np.broadcast_arrays(1 - shape, t * shape + 0.4, 1), axis=-1)
+        return np.stack(np.broadcast_arrays(1 - shape, top * t * t * shape, 1), axis=-1)
 
     idle = LinearConstraint([1, 1, 1], ub=90)
     fits = curve_fit_batch(rise, T, Y[:3], START, jac=slopes, constraints=idle)

@@ -117,7 +117,7 @@ import numpy as np
 from scipy_lmip import curve_fit_batch
 
 def slow(t, slope):
-    if np.size(slope) > 100:
+    if np.size(slope) > 20:
         os.write(1, b"x")
         time.sleep(20)
     return slope * t

@@ -158,7 +158,8 @@ class Job:
             known = np.flatnonzero(np.isfinite(starts).all(axis=1))
             starts[known[~_in_blocks(curves.may_start_at, starts, known, curves.m)]] = np.nan
         floor = vector(shared.lb) if shared.has_rows else None
-        pool = Pool(curves, Rules(plan.settings), loss, plan.settings.max_nfev)
+        rules = Rules(plan.settings, shows_jacobian=False)
+        pool = Pool(curves, rules, loss, plan.settings.max_nfev)
         table = np.full((count, len(FIELDS) + n + n * n), np.nan)
         found = dict(zip(FIELDS, table.T), x=table[:, len(FIELDS) :][:, :n])
         status, x = found["status"], found["x"]
