@@ -310,8 +310,11 @@ class ActiveSet:
     @cython.cfunc
     def point(self) -> Vec | None:
         """The end of the move, exactly on the bounds that are held. None if it misses a row."""
-        d = over(self.z, self.scale)
-        y = copy(self.box.clip(plus(self.x, 1.0, d)))
+        y = plus(self.x, 1.0, over(self.z, self.scale))
+        for j in range(y.n):  # what cancellation leaves would miss a vertex in the origin
+            if abs(y.p[j]) <= ROW_ROUNDING * abs(self.x.p[j]):
+                y.p[j] = 0.0
+        y = self.box.clip(y)
         for j in range(y.n):
             if self.sides.p[j]:
                 y.p[j] = self.box.lb.p[j] if self.sides.p[j] < 0 else self.box.ub.p[j]

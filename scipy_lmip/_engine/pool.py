@@ -40,8 +40,8 @@ if not cython.compiled:
     )
     from .verdicts import DEGENERATE
 
-BLOCK = declare(Int, int(__import__("os").environ.get("BL", 2**14)))  # model values that are computed at a time, so that they stay in cache
-POINTS = declare(Int, int(__import__("os").environ.get("PT", 96)))  # and at most so many points, so that the fits in the pool do too
+BLOCK = declare(Int, 2**14)  # model values that are computed at a time, so that they stay in cache
+POINTS = declare(Int, 160)  # and at most so many points, so that the fits in the pool do too
 MANNERS = declare(Int, 4)
 # The rows of the table of results. x follows them, and then (JᵀJ)⁻¹.
 FIELDS = ("status", "nit", "nfev", "cost", "rank", "is_degenerate")
