@@ -117,6 +117,7 @@ class GeneralJacobian(Jacobian):
         self.inner, self.algebra, self.error = inner, algebra, error
         self.m, self.norms = inner.matrix.shape[0], vector(inner.norms)
         self.is_dense, self.is_direct = isinstance(inner, DenseJacobian), inner.direct
+        self._parts: list | None = None
 
     def dot(self, d: Vec) -> Vec:
         return vector(self.inner.dot(d.array()))
@@ -161,7 +162,9 @@ class GeneralJacobian(Jacobian):
         return vector(np.sqrt(positive(found[1]) / positive(found[0])))
 
     def parts(self) -> list:
-        return as_parts(find_parts(self.inner))
+        if self._parts is None:
+            self._parts = as_parts(find_parts(self.inner))
+        return self._parts
 
     def holds_on(self, earlier: Any, columns: Vec) -> Vec | None:
         mask = columns.array().copy()

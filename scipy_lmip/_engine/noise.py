@@ -34,6 +34,9 @@ SPACINGS = (1e-12, 1e-9, 1e-6, 1e-4)  # relative; the next is tried while roundi
 SINGLE_SPACING = declare(double, 1e-5)  # a variable that is rounded to float32 moves at this one
 MERE_ROUNDING = declare(double, 1e-13)  # of the values; so little noise needs no second look
 UNEQUAL = declare(double, 3.0)  # two samples of one noise seldom differ by this factor
+# If one rounded coefficient makes the noise of all residuals, the table holds two samples of it.
+# A third then exceeds them by this factor about once in a thousand times.
+UNLUCKY = declare(double, 30.0)
 SMALL_SHARE = declare(double, 0.1)  # roughness beyond this share of the movement may be F's shape
 
 
@@ -109,7 +112,7 @@ def is_mere_noise(domain: Domain, x: Vec, f: Vec, spacing: float) -> Asks:
     """Whether f is no larger than the noise that shows at this relative spacing."""
     table = yield from tabulate(domain, x, f, times(x, uniform(spacing / 2, spacing, x.n, 0)))
     return (
-        table is not None and shows_noise(table) and norm(f) <= UNEQUAL * roughness_of(table, ORDER)
+        table is not None and shows_noise(table) and norm(f) <= UNLUCKY * roughness_of(table, ORDER)
     )
 
 

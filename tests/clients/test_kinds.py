@@ -185,7 +185,12 @@ def test_a_far_probe_hides_only_its_own_threads_warnings():
 def test_an_edge_that_flattens_is_no_longer_taken_for_stairs():
     fits = everyday.fits({"retention": everyday.OTHER_MODELS["retention"]})
     fit = next(fit for fit in fits if fit.name == "retention/rough/free/3")
-    assert fit.score(curve_fit)[0] == "right"
+
+    def nudged(p0, **call):
+        return curve_fit(p0=p0 * (1 + 1e-9 * rng.standard_normal(4)), **call)
+
+    rng = np.random.default_rng(0)  # on so steep an edge, rounding chooses the basin
+    assert {"right"} <= {fit.score(nudged)[0] for _ in range(50)} <= {"right", "other"}
 
 
 def test_a_valley_may_end_in_exceptions_but_a_function_that_gives_up_is_heard():

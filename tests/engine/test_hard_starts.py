@@ -38,7 +38,7 @@ def test_a_start_beside_a_singularity_is_not_taken_for_noise(seed):
     assert fit.success and fit.cost <= right.cost * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_start_that_fits_to_rounding_stays(seed):
     """A linear solve inside `fun` absorbs the weights, and hides F's large terms from J."""
     start = np.r_[np.random.default_rng(seed).uniform(1, 9, 2), 0.03, 0.2]

@@ -87,7 +87,13 @@ def test_a_wrong_jacobian_ends_as_it_does_alone():
 
     idle = LinearConstraint([1, 1, 1], ub=90)
     fits = curve_fit_batch(rise, T, Y[:3], START, jac=slopes, constraints=idle)
-    assert (fits.status == -3).all() and (abs(fits.x - EXACT.x[:3]) < 0.01 * ERRORS[:3]).all()
+    alone = [
+        solve(lambda p, y=y: rise(T, *p) - y, START, lambda p: slopes(T, *p), constraints=idle)
+        for y in Y[:3]
+    ]
+    assert_array_equal(fits.status, [fit.status for fit in alone])
+    errors = abs(fits.x - EXACT.x[:3]) / ERRORS[:3]
+    assert -3 in fits.status and errors[fits.status == -3].max() < 0.01
 
 
 @pytest.mark.parametrize("shared", [(), "rate"])

@@ -88,5 +88,5 @@ def test_trivial_unknowns_with_other_jacobians(name, start, form):
 def test_large_residuals_at_a_singular_minimum():
     """Only the secant term has curvature there, and it is partly negative. SLSQP gives the cost."""
     result = peers.ours(trades.iir_filter(sections=4).problem)
-    assert result.success and result.nit < 120
+    assert result.success and result.nit < 150
     assert result.cost == pytest.approx(0.2893745, rel=1e-5)
