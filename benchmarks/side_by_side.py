@@ -12,6 +12,7 @@ import signal
 import time
 import warnings
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import scipy.optimize
@@ -19,6 +20,8 @@ import scipy.optimize
 import scipy_lmip
 
 CAP = 20  # CPU seconds for one fit
+# Seconds. A shorter fit is timed again, for a new child spends them on copying its parent's pages.
+BRIEF = 0.1
 MOST = 40  # fits of one test that are compared; some tests fit every voxel of a volume
 THEIRS = {name: getattr(scipy.optimize, name) for name in ("least_squares", "leastsq", "curve_fit")}
 with scipy_lmip.patch_scipy():
@@ -58,14 +61,21 @@ def measure(name, solver, given):
             record["size"] = 0.5 * float(np.nansum(np.square(values)))
         return values
 
+    def run():
+        calls, start = record["calls"], time.perf_counter()
+        found = solver(**{**given, key: counted})
+        return found, time.perf_counter() - start, record["calls"] - calls
+
     warnings.simplefilter("ignore")
     try:
-        start = time.perf_counter()
-        found = solver(**{**given, key: counted})
-        record["seconds"] = time.perf_counter() - start
-        return {**record, "cost": float(cost_of(name, given, found))}
+        found, seconds, calls = run()
+        cost = float(cost_of(name, given, found))
     except Exception as error:
         return {"error": f"{type(error).__name__}: {error}"[:150]}
+    with suppress(Exception):  # a model that keeps a state may not give the same fit twice
+        if seconds < BRIEF and (again := run())[2] == calls:
+            seconds = min(seconds, again[1])
+    return {**record, "calls": calls, "seconds": seconds, "cost": cost}
 
 
 def _measure_in_child(*arguments):

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import numbers
 import reprlib
 import warnings
 from collections.abc import Callable
@@ -23,6 +24,8 @@ EPS = float(np.finfo(float).eps)
 FLOAT = np.dtype(float)
 TINY = float(np.finfo(float).tiny)
 FEW = 40  # up to so many unknowns are the parameters of a model, and are looped over
+REAL = (float, int, numbers.Real)  # the last alone is slow to test for
+UNMASKABLE = {float, int, np.float64, np.ndarray}
 CORRELATED = 0.5  # of neighbouring residuals; ten values of noise rarely reach it
 
 
@@ -84,7 +87,9 @@ def split_mask(value: Any) -> tuple[Array, Array | None]:
     """A value as a plain array, which may share memory, and its mask if any entry is masked."""
     if type(value) is np.ndarray:
         return value, None
-    if isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int, np.float64}:
+    if isinstance(value, (list, tuple)):
+        if {*map(type, value)} <= UNMASKABLE:
+            return np.asarray(value), None
         parts = list(map(split_mask, value))
         if any(mask is not None for _, mask in parts):
             masks = [np.zeros(part.shape, bool) if mask is None else mask for part, mask in parts]

@@ -1,5 +1,6 @@
 """Weak and empty data, one fit at a time and as whole images, and single fits of many points."""
 
+import itertools
 import time
 import tracemalloc
 import warnings
@@ -61,9 +62,12 @@ def traces_suite(seed=0):
     yield Table("Traces", header, rows)
 
 
-def _image(model, rng):
+def _image(model, is_clean, rng):
     """Our speed over a loop, the share of pixels as cheap as its, and each one's failures."""
-    data, p0 = signals.image(model, PIXELS, rng)
+    if is_clean:
+        data, p0 = signals.traces(model, ["clear"] * PIXELS, rng)
+    else:
+        data, p0 = signals.image(model, PIXELS, rng)
     f, x = model[:2]
     start = time.process_time()
     costs = []
@@ -79,18 +83,25 @@ def _image(model, rng):
 
 
 def image_suite(seed=0):
-    """Batches of which a tenth is weak and a tenth is empty. Give a seed for other data."""
+    """Clean batches, and those with weak and empty pixels. Give a seed for other data."""
     rng, rows = np.random.default_rng(int(seed)), []
-    for group, models in GROUPS.items():
+    for kind, (group, models) in itertools.product(("mixed", "clean"), GROUPS.items()):
         with warnings.catch_warnings(action="ignore"):
             speed, as_good, ours, theirs = np.transpose(
-                [_image(models[m], rng) for m in progress(models)]
+                [_image(models[m], kind == "clean", rng) for m in progress(models)]
             )
         names = list(models)
         speeds = geometric_mean(speed), f"{speed.min():.2g}, {names[speed.argmin()]}"
         shares = f"{as_good.mean():.1%}", f"{as_good.min():.1%}, {names[as_good.argmin()]}"
-        rows.append([group, *speeds, *shares, f"{ours.mean():.1%}", f"{theirs.mean():.1%}"])
-    header = ["models", "SciPy's loop / our time", "worst", "within 1 % of its cost", "worst"]
+        rows.append([kind, group, *speeds, *shares, f"{ours.mean():.1%}", f"{theirs.mean():.1%}"])
+    header = [
+        "pixels",
+        "models",
+        "SciPy's loop / our time",
+        "worst",
+        "within 1 % of its cost",
+        "worst",
+    ]
     yield Table("Images", [*header, "we fail", "it raises"], rows)
 
 

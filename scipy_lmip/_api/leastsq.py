@@ -1,6 +1,5 @@
 """`leastsq`: MINPACK's interface to our solver."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -8,18 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._common import EPS, Array, all_finite, real_array, show, unmasked, warn
-from .._engine import Cause
+from .._common import EPS, REAL, Array, all_finite, real_array, show, unmasked, warn
+from .._engine import Cause, SmallBackend, Stop, inverse_at
 from .._fitting.uncertainty.covariance import covariance
+from .._problem.arguments import Arguments
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.function import UndefinedStart
 from .._problem.given_jacobian import as_matrix
 from .._problem.layout import Layout
 from .._quiet import Quiet
 from .._region.translate import as_items
-from .least_squares import least_squares_constrained
-from .memo import cause_of
 from .minpack import DEFAULT_FACTOR, information, message_of, solver_keywords
+from .solve import Solved, solve
 
 IMPROPER, EXHAUSTED, STUCK, FLAT = 0, 5, 6, 8  # the values of `ier` that tell of a failure
 IER_OF_STATUS = {0: EXHAUSTED, 1: 4, 2: 1, 3: 2, 4: 3}
@@ -112,7 +111,7 @@ def leastsq(
     (array([1.5, 3. ]), True)
     """
     start, items = real_array(x0, "x0").ravel(), as_items(constraints)
-    is_free = not (items or check_bounds(bounds, Layout(start.shape)))
+    is_free = not (items or (bounds is not NO_BOUNDS and check_bounds(bounds, Layout(start.shape))))
     calls = _Calls(func, Dfun, args if isinstance(args, tuple) else (args,), col_deriv, is_free)
     try:
         keywords = _settings(start.size, ftol, xtol, gtol, maxfev, epsfcn, factor, diag)
@@ -124,18 +123,20 @@ def leastsq(
         if not all_finite(start):
             raise UndefinedStart(f"`x0` must be finite, got {show(x0)}.")
         jac = "2-point" if Dfun is None else calls.jacobian
-        result = least_squares_constrained(
-            calls.residuals, start, jac, bounds, constraints=items, **keywords
-        )
+        options = keywords.pop("options", None)
+        solved = solve(Arguments(calls.residuals, start, jac, bounds, **keywords), items, options)
     except UndefinedStart as undefined:
         outputs = calls.without_a_run(start, str(undefined), STUCK)
     else:
-        message, ier = message_of(result, keywords["max_nfev"]), _ier(result)
-        inverse, details = None, {}
+        end = solved.end
+        if end.stop.status > 0 and not full_output:
+            return end.point.x.array(), _ier(end.stop)
+        result, inverse, details = solved.result(), None, {}
         if full_output:
-            inverse, details = _inverse(result), information(result)
-            details.update({} if Dfun is None else {"njev": result.njev})
-        outputs = result.x, inverse, details, message, ier
+            inverse, details = _inverse(solved, result), information(result)
+            details.update({} if Dfun is None else {"njev": result["njev"]})
+        message = message_of(result, keywords["max_nfev"])
+        outputs = result["x"], inverse, details, message, _ier(end.stop)
     if full_output:
         return outputs
     x, *_, message, ier = outputs
@@ -199,7 +200,7 @@ def _settings(
     """The solver's keywords. A `TypeError` names a setting that is improper."""
     settings = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
     for name, value in settings.items():
-        if not (isinstance(value, numbers.Real) and float(value) >= 0):
+        if not (isinstance(value, REAL) and float(value) >= 0):
             raise TypeError(f"Improper input parameters: `{name}` must be >= 0, got {show(value)}.")
     if diag is not None:
         diag = real_array(diag, "diag").ravel()
@@ -214,18 +215,21 @@ def _settings(
     return solver_keywords({**settings, "epsfcn": epsfcn, "factor": factor, "diag": diag})
 
 
-def _ier(result: OptimizeResult) -> int:
-    if cause_of(result) is Cause.NO_RESPONSE:
+def _ier(stop: Stop) -> int:
+    if stop.cause is Cause.NO_RESPONSE:
         return FLAT
-    if cause_of(result) is Cause.EXACT_ROOT:  # callers read 4 as "no effect"
+    if stop.cause is Cause.EXACT_ROOT:  # callers read 4 as "no effect"
         return 1
-    return IER_OF_STATUS.get(result.status, STUCK)
+    return IER_OF_STATUS.get(stop.status, STUCK)
 
 
-def _inverse(result: OptimizeResult) -> Array | None:
+def _inverse(solved: Solved, result: OptimizeResult) -> Array | None:
     """`cov_x`, which is None wherever `covariance` would object."""
-    if not (result.success and result.x.size) or result.active_normals is None:
+    if not (result["success"] and result["x"].size) or result["active_normals"] is None:
         return None
+    if type(solved.objective.backend) is SmallBackend:
+        small = inverse_at(solved.objective, solved.end, None)
+        return small.times(1.0) if small.is_finite else None
     with Quiet():
         inverse = covariance(result, absolute_sigma=True)
     return inverse if all_finite(inverse) else None

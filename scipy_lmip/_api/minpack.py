@@ -1,18 +1,18 @@
 """MINPACK's settings and outputs, as `leastsq` and `curve_fit` know them."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
-from .._common import EPS, real_array, show
+from .._common import EPS, REAL, Array, real_array, show
 from .._engine import Cause
 from .memo import cause_of
 
 DEFAULT_FACTOR = 100.0  # MINPACK's, which stands for our own first radius
+WORK = 34  # numbers for each column, with which LAPACK factors in blocks
 
 
 def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("`args` is not supported: `f` takes `xdata` and the parameters only.")
     translations: dict[str, tuple[str, Callable[[Any], Any]]] = {
         "maxfev": ("max_nfev", lambda count: count or None),
-        "epsfcn": ("diff_step", lambda noise: np.sqrt(noise) if noise and noise > EPS else None),
+        "epsfcn": ("diff_step", lambda noise: noise**0.5 if noise and noise > EPS else None),
         "diag": ("x_scale", lambda diag: None if diag is None else 1 / real_array(diag, "diag")),
     }
     for old, (new, convert) in translations.items():
@@ -35,7 +35,7 @@ def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
         if kwargs.get(name) == 0:
             kwargs[name] = None
     factor = kwargs.pop("factor", DEFAULT_FACTOR)
-    if not (isinstance(factor, numbers.Real) and 0 < float(factor) < np.inf):
+    if not (isinstance(factor, REAL) and 0 < float(factor) < np.inf):
         raise TypeError(f"Improper input parameters: `factor` must be above 0, got {show(factor)}.")
     if factor != DEFAULT_FACTOR:
         radius = float(factor) / DEFAULT_FACTOR
@@ -45,13 +45,22 @@ def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
 
 def information(result: OptimizeResult) -> dict[str, Any]:
     """`infodict`. J[:, ipvt] = Q R, where R is the upper triangle of `fjac.T`."""
-    found = {"nfev": result.nfev, "fvec": result.fun, "result": result}
-    if isinstance(result.jac, np.ndarray):
-        left, triangle, order = qr(result.jac, mode="economic", pivoting=True)
-        factors = np.zeros(result.jac.shape)
-        factors[: len(triangle)] = triangle
-        found.update(fjac=factors.T, ipvt=order, qtf=left.T @ result.fun)
+    found = {"nfev": result["nfev"], "fvec": result["fun"], "result": result}
+    if isinstance(jacobian := result["jac"], np.ndarray):
+        found.update(zip(("fjac", "ipvt", "qtf"), _factors(jacobian, result["fun"])))
     return found
+
+
+def _factors(jacobian: Array, residuals: Array) -> tuple[Array, Array, Array]:
+    """By LAPACK itself, for `scipy.linalg.qr` takes as long as a small fit."""
+    size = min(jacobian.shape)
+    if not size:
+        return jacobian.T, np.empty(0, np.int32), np.empty(0)
+    packed, order, tau, *_ = lapack.dgeqp3(jacobian, WORK * (jacobian.shape[1] + 1))
+    rotated = lapack.dormqr("L", "T", packed[:, :size], tau, residuals[:, None], 1)[0]
+    for j in range(size):
+        packed[j + 1 :, j] = 0.0
+    return packed.T, order - 1, rotated[:size, 0]
 
 
 def message_of(result: OptimizeResult, max_nfev: float | None) -> str:

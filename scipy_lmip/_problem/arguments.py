@@ -1,7 +1,6 @@
 """Checks of the plain arguments, and the settings that they become."""
 
 import inspect
-import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +9,18 @@ import numpy as np
 from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from .._common import EPS, Array, Matrix, all_finite, all_nonzero, is_vector, real_array, show, warn
+from .._common import (
+    EPS,
+    REAL,
+    Array,
+    Matrix,
+    all_finite,
+    all_nonzero,
+    is_vector,
+    real_array,
+    show,
+    warn,
+)
 from .._linalg import LinearAlgebra
 from .._memory import DEFAULT_LIMIT, DenseLimit
 from .layout import Layout
@@ -111,7 +121,7 @@ class Settings:
 def _number(value: Any, name: str, rule: _Rule) -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
-    if not isinstance(value, numbers.Real):
+    if not isinstance(value, REAL):
         raise TypeError(f"`{name}` must be {rule[0]}, got {show(value)}.")
     if not rule[1](value):
         raise ValueError(f"`{name}` must be {rule[0]}, got {show(value)}.")

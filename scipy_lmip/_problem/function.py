@@ -5,7 +5,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._common import EPS, FLOAT, Array, Matrix, is_vector, real_array, show, split_mask, warn
+from .._common import (
+    EPS,
+    FLOAT,
+    Array,
+    Matrix,
+    all_finite,
+    is_vector,
+    real_array,
+    show,
+    split_mask,
+    warn,
+)
 from .._engine import Curve, Differences, Function, Mat, Pattern, Slopes, vector
 from .._memory import check_dense_size
 from .arguments import per_variable
@@ -300,9 +311,8 @@ class _InCoordinates(Function):
 
 
 def _relative_steps(diff_step: Any, layout: Layout) -> Array:
-    steps = per_variable(
-        diff_step[0] if np.shape(diff_step) == (1,) else diff_step, "diff_step", layout
-    )
-    if not np.isfinite(steps).all():
+    is_wrapped = not isinstance(diff_step, float) and np.shape(diff_step) == (1,)
+    steps = per_variable(diff_step[0] if is_wrapped else diff_step, "diff_step", layout)
+    if not all_finite(steps):
         raise ValueError(f"`diff_step` must be finite, got {show(diff_step)}.")
     return abs(steps)

@@ -28,14 +28,14 @@ class GivenJacobian:
         if isinstance(matrix, LinearOperator):
             return self._guarded(matrix, x, m, rows)
         if matrix.dtype.kind == "f":
-            self.error = max(EPS, float(np.finfo(matrix.dtype).eps))
+            self.error = EPS if matrix.dtype.itemsize >= 8 else float(np.finfo(matrix.dtype).eps)
         dtype = complex if layout.is_complex else float
-        if sparse.issparse(matrix):
+        if isinstance(matrix, np.ndarray):
+            matrix = matrix.astype(dtype, copy=self._array_use.may_reuse(matrix))
+        else:
             self.sparse_type = sparse.csr_matrix if sparse.isspmatrix(matrix) else sparse.csr_array
             matrix = sparse.csr_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
-        else:
-            matrix = matrix.astype(dtype, copy=self._array_use.may_reuse(matrix))
         return matrix if rows is None else matrix[rows]
 
     def _checked(self, x: Array, m: int) -> Matrix:
@@ -70,8 +70,10 @@ class GivenJacobian:
 
 def as_matrix(value: Any) -> Matrix:
     """A user's matrix as an operator, a sparse array or an array, of two dimensions."""
-    if isinstance(value, LinearOperator):
-        return value
-    if sparse.issparse(value):
-        return value if value.ndim == 2 else value.reshape(1, -1)
-    return np.atleast_2d(unmasked(value))
+    if not isinstance(value, (np.ndarray, list)):
+        if isinstance(value, LinearOperator):
+            return value
+        if sparse.issparse(value):
+            return value if value.ndim == 2 else value.reshape(1, -1)
+    array = unmasked(value)
+    return array if array.ndim > 1 else array.reshape(1, -1)
