@@ -77,11 +77,11 @@ def choose_backend(region: Region, algebra: LinearAlgebra, given: Any) -> Backen
 def enter(region: Region, x0: Array, theta: float) -> Array:
     """The first point: x0 if it is feasible, and otherwise its projection.
 
-    Rows move each variable in proportion to its size. By the plain distance, the smallest would
-    bear the whole move.
+    Rows move a model's few parameters in proportion to their sizes. By the plain distance, the
+    smallest would bear the whole move.
     """
     polyhedron = region.polyhedron
-    if region.pieces or not (polyhedron and polyhedron.has_rows):
+    if x0.size > FEW or region.pieces or not (polyhedron and polyhedron.has_rows):
         return region.enter(x0, theta)
     start = polyhedron.clip(x0)
     sizes = abs(start)

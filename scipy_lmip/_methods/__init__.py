@@ -1,1 +1,1 @@
-"""The iterations: the default method, the paper's two, and what they share."""
+"""Iterations on top of the engine: nonlinear constraints, and the paper's two methods."""

@@ -90,7 +90,7 @@ def test_linear_band_is_students():
     low, high = confidence_interval(fit, lambda p: line(grid, *p), 0.9, method="linear")
     leverage = 1 / T.size + (grid - T.mean()) ** 2 / np.sum((T - T.mean()) ** 2)
     half = stats.t.ppf(0.95, T.size - 2) * np.sqrt(2 * fit.cost / (T.size - 2) * leverage)
-    assert_allclose([low, high], line(grid, *fit.x) + [[-1], [1]] * half, rtol=1e-6)
+    assert_allclose([low, high], line(grid, *fit.x) + [[-1], [1]] * half, 0, 1e-7)
 
 
 def test_linear_intervals_of_an_unpickled_result():

@@ -112,9 +112,12 @@ def test_symmetric_start_leaves_its_saddle():
 
 @pytest.mark.parametrize("combine", [np.add, np.multiply])
 def test_redundant_parameters_do_not_drift(combine):
-    result = solve(lambda p: decay([combine(p[0], p[3]), p[1], p[2]]), [1, 1, 1, 0.7])
-    assert result.success and result.cost == pytest.approx(BEST.cost, rel=1e-8)
-    assert abs(result.x).max() < 10
+    """The differences' error may pass for a slope now and then, but only within the radius."""
+    starts = [1, 1, 1, 0.7] * np.random.default_rng(0).uniform(0.7, 1.3, (20, 4))
+    results = [solve(lambda p: decay([combine(p[0], p[3]), p[1], p[2]]), x0) for x0 in starts]
+    assert all(fit.success and fit.cost == pytest.approx(BEST.cost, rel=1e-8) for fit in results)
+    sizes = [abs(fit.x).max() for fit in results]
+    assert np.median(sizes) < 10 and max(sizes) < 100
 
 
 def test_root_of_high_order():
