@@ -72,10 +72,10 @@ def batch_suite(count=10_000):
 
 
 def growth_suite():
-    """A million fits against 100,000, and the memory that they need beyond input and output."""
+    """200,000 fits against 20,000, and the memory that they need beyond input and output."""
     rows = []
     for make in progress(MAKERS, lambda make: make.__name__):
-        large = make(1_000_000)
+        large = make(200_000)
         tenths = [large._replace(y=y) for y in np.split(large.y, 10)]
         small = np.mean([timed(partial(_ours, tenth), repeats=1)[0] for tenth in tenths])
         seconds = timed(partial(_ours, large), repeats=1)[0]
@@ -83,5 +83,5 @@ def growth_suite():
         fits = _ours(large)
         beyond = tracemalloc.get_traced_memory()[1] - sum(field.nbytes for field in fits.values())
         tracemalloc.stop()
-        rows.append([large.name, seconds, float(seconds / small), beyond / 1e9])
-    yield Table("A million fits", ["model", "time, s", "over 100,000's", "GB beyond"], rows)
+        rows.append([large.name, float(seconds / small), beyond / 1e9])
+    yield Table("200,000 fits", ["model", "time over 20,000's", "GB beyond"], rows)
