@@ -1,9 +1,9 @@
 """Simulated experiments. Each returns a problem, a quantity, and that quantity's true value."""
 
 import numpy as np
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from scipy_lmip import Simplex, Spectrahedron
+from scipy_lmip import Ball, L1Ball, PSDCone, SecondOrderCone, Simplex, Spectrahedron
 
 from . import Problem
 from .as_measured import decay
@@ -74,6 +74,86 @@ def total(rng, count):
     return problem, np.sum, 0.0
 
 
+def _linear(rng, design, truth, quantity, x0=None, **limits):
+    """Readings of a linear model with unit noise."""
+    data, shape = rng.normal(design @ np.ravel(truth), 1.0), np.shape(truth)
+    x0 = np.array(truth, float) if x0 is None else x0
+    problem = Problem("", lambda x: design @ x.ravel() - data, x0, lambda x: design, **limits)
+    return problem, quantity, quantity(np.reshape(truth, shape))
+
+
+def _thrice(n):
+    return np.tile(np.eye(n), (3, 1))
+
+
+def faint_total(rng, sigmas):
+    """The sum of eight amounts, each so many deviations above zero."""
+    return _linear(rng, _thrice(8), np.full(8, sigmas / 3**0.5), np.sum, bounds=(0, np.inf))
+
+
+def lone_peak(rng, _):
+    """The height of one peak, beside seven absent ones that overlap it."""
+    design = 10 * np.exp(-((np.linspace(-2, 9, 60)[:, None] - np.arange(8)) ** 2) / 2)
+    return _linear(rng, design, 3.0 * np.eye(8)[3], lambda x: x[3], bounds=(0, np.inf))
+
+
+def corner(rng, _):
+    """The mean of six efficiencies that are all perfect."""
+    return _linear(rng, 5 * _thrice(6), np.ones(6), np.mean, bounds=(0, 1))
+
+
+def pure_mixture(rng, _):
+    """The main fraction of ten, when there is nothing else."""
+    design = 10 * _thrice(10)
+    return _linear(rng, design, np.eye(10)[0], lambda x: x[0], constraints=[Simplex()])
+
+
+def convex(rng, _):
+    """The bend of a convex curve of ten points, which is straight."""
+    rows = [LinearConstraint(np.diff(np.eye(10), 2, axis=0), 0, np.inf)]
+    line = np.linspace(0, 3, 10)
+    return _linear(rng, _thrice(10), line, lambda x: x[0] + x[9] - x[4] - x[5], constraints=rows)
+
+
+def on_a_ball(rng, _):
+    """A coordinate of a point at the pole of a ball in eight dimensions."""
+    return _linear(rng, 2 * _thrice(8), 0.99 * np.eye(8)[0], lambda x: x[0], constraints=[Ball()])
+
+
+def sparse_vertex(rng, _):
+    """The one weight that is not zero, at a vertex of an L1 ball."""
+    design, truth = 5 * _thrice(8), np.eye(8)[0]
+    return _linear(rng, design, truth, lambda x: x[0], constraints=[L1Ball()])
+
+
+def apex(rng, _):
+    """The load on a friction cone that bears none."""
+    design, cone = _thrice(6), [SecondOrderCone()]
+    return _linear(rng, design, np.zeros(6), lambda x: x[0], np.eye(6)[0], constraints=cone)
+
+
+def no_variance(rng, _):
+    """The trace of a covariance matrix of order 3 that is zero."""
+    truth, cone = np.zeros((3, 3)), [PSDCone(3)]
+    return _linear(rng, _thrice(9), truth, np.trace, np.eye(3), constraints=cone)
+
+
+def products(rng, _):
+    """The sum of four values near zero, none of which may be below the square of the next."""
+    limit = NonlinearConstraint(lambda x: x - np.roll(x, 1) ** 2, 0, np.inf)
+    return _linear(rng, 20 * _thrice(4), np.zeros(4), np.sum, np.full(4, 0.1), constraints=[limit])
+
+
+def absent_lines(rng, _):
+    """The total of five absent lines on a decay, whose rate is fitted too."""
+    t = np.linspace(0, 4, 60)
+    lines, data = np.exp(-(((t[:, None] - np.linspace(0.5, 3.5, 5)) / 0.15) ** 2)), 3 * np.exp(-t)
+    data = rng.normal(data, 0.05)
+    problem = Problem("", lambda p: p[0] * np.exp(-p[1] * t) + lines @ p[2:] - data, np.ones(7))
+    problem.bounds = (0, np.inf)
+    return problem, lambda p: p[2:].sum(), 0.0
+
+
 def with_outliers(rng, points=100):
     """The times and data of a decay with noise of 0.05. A tenth are outliers, 20 times as wide."""
     t = np.linspace(0, 8, points)
@@ -98,4 +178,15 @@ EXPERIMENTS = {
     "sum of 2 absent amounts": (total, 2),
     "sum of 3 absent amounts": (total, 3),
     "sum of 8 absent amounts": (total, 8),
+    "sum of 8 amounts at 0.3 σ": (faint_total, 0.3),
+    "a peak beside 7 absent ones": (lone_peak, None),
+    "mean at a corner of a box": (corner, None),
+    "main fraction of a pure mixture": (pure_mixture, None),
+    "bend of a straight convex curve": (convex, None),
+    "total of 5 absent lines on a decay": (absent_lines, None),
+    "coordinate near the pole of a ball": (on_a_ball, None),
+    "weight at a vertex of an L1 ball": (sparse_vertex, None),
+    "load at the apex of a cone": (apex, None),
+    "trace of a zero PSD matrix": (no_variance, None),
+    "sum under 4 nonlinear inequalities": (products, None),
 }

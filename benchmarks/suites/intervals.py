@@ -1,18 +1,27 @@
 """`confidence_interval`: beside lmfit, in simulations, and on measured counts."""
 
+import time
 import tracemalloc
 import warnings
 from functools import partial
 
 import numpy as np
+from scipy import optimize, stats
 
-from scipy_lmip import confidence_interval, covariance, curve_fit, least_squares_constrained
+from scipy_lmip import (
+    confidence_interval,
+    covariance,
+    curve_fit,
+    curve_fit_batch,
+    least_squares_constrained,
+)
 
 from .. import peers
-from ..problems import as_measured, coverage, measured, nist
+from ..problems import as_measured, coverage, everyday, measured, nist
 from ..report import Table, progress, timed
 
 NIST = ["Misra1a", "Chwirut2", "Rat42", "Eckerle4", "Kirby2"]
+SECONDS = 120  # after which no further experiment of one kind is begun
 
 
 def _lmfit(problem, start):
@@ -45,29 +54,31 @@ def _beside_lmfit():
 
 
 def _covers(fit, quantity, truth):
-    """Whether the profile's interval covers and whether it warns, and so for the linear one."""
-    found = []
-    for method in ["profile", "linear"][: 1 if fit.active_normals is None else 2]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            low, high = confidence_interval(fit, quantity, method=method)
-        found += [low - 1e-9 <= truth <= high + 1e-9, bool(caught)]
-    return found
+    """For each method, whether its interval covers, and its width; then the profile's time."""
+    start = time.process_time()
+    profile = confidence_interval(fit, quantity)
+    seconds = time.process_time() - start
+    both = profile, confidence_interval(fit, quantity, method="linear")
+    covers = [low - 1e-9 <= truth <= high + 1e-9 for low, high in both]
+    return *covers, *(high - low for low, high in both), seconds
 
 
 def _coverage(runs):
     rows = []
     for name, (make, level) in progress(coverage.EXPERIMENTS.items(), lambda item: item[0]):
-        count = runs // (1 if make in (coverage.fraction, coverage.rate) else 4)
-        rng = np.random.default_rng(0)
-        cases = (make(rng, level) for _ in range(count))
-        shares = np.mean([_covers(peers.ours(case[0]), *case[1:]) for case in cases], axis=0)
-        rows.append([name, count, *(f"{s:.1%}" for s in shares), *[""] * (4 - shares.size)])
-    header = ["quantity", "runs", "profile covers", "warns", "linear covers", "warns"]
-    return Table("Coverage of 95 % intervals", header, rows)
+        rng, found, start = np.random.default_rng(0), [], time.process_time()
+        while len(found) < runs and time.process_time() - start < SECONDS:
+            problem, *more = make(rng, level)
+            found.append(_covers(peers.ours(problem), *more))
+        profile, linear, *widths, seconds = np.transpose(found)
+        shares = f"{profile.mean():.1%}", f"{linear.mean():.1%}"
+        ratio = float(np.median(widths[1] / widths[0]))
+        rows.append([name, len(found), *shares, ratio, float(1e3 * seconds.mean())])
+    header = ["quantity", "runs", "profile covers", "linear covers", "its width / the profile's"]
+    return Table("Coverage of 95 % intervals", [*header, "profile, ms"], rows)
 
 
-def intervals_suite(runs="2000"):
+def intervals_suite(runs="1000"):
     """Profile intervals: beside lmfit on NIST fits, for measured counts, and their coverage."""
     warnings.simplefilter("ignore")
     yield _beside_lmfit()
@@ -95,18 +106,40 @@ def _one_variance():
 
 
 def _robust(runs):
-    rows = []
+    rows, truth = [], np.array([3, 2, 1])
     for loss in progress(["soft_l1", "huber", "cauchy", "arctan"]):
         rng, row = np.random.default_rng(0), [loss]
-        for points in (30, 100):
-            fit = partial(curve_fit, as_measured.decay, p0=[3, 2, 1], loss=loss, f_scale=0.1)
-            x, pcov = zip(*(fit(*coverage.with_outliers(rng, points)) for _ in range(runs)))
-            ratios = np.median(np.einsum("kii->ki", pcov), axis=0) ** 0.5 / np.std(x, axis=0)
-            row.append(f"{ratios.min():.2f} to {ratios.max():.2f}")
+        for points in (10, 30, 100):
+            t, y = zip(*(coverage.with_outliers(rng, points) for _ in range(runs)))
+            fits = curve_fit_batch(as_measured.decay, t[0], y, truth, loss=loss, f_scale=0.1)
+            half = stats.t.ppf(0.975, points - 3) * np.einsum("kii->ki", fits.cov) ** 0.5
+            covers = (abs(fits.x - truth) <= half)[fits.success].mean(axis=0)
+            row.append(f"{covers.min():.1%} to {covers.max():.1%}")
         rows.append(row)
-    return Table(
-        "Median error / true scatter, with 10 % outliers", ["loss", "30 points", "100"], rows
-    )
+    return Table("Coverage with 10 % outliers", ["loss", "10 points", "30", "100"], rows)
+
+
+def _shared():
+    rows = []
+    for curves in progress([1000, 10_000], str):
+        t, y = as_measured.shared_decays(curves)
+        fits = curve_fit_batch(as_measured.decay, t, y, [1, 1, 1], shared=[1])
+        calls = (partial(confidence_interval, fits, method=m) for m in ("linear", "profile"))
+        rows.append([curves, *(timed(call, repeats=1)[0] for call in calls)])
+    return Table("All intervals of a shared fit, s", ["curves", "linear", "profile"], rows)
+
+
+def _on_bounds():
+    """The largest relative difference of our errors from SciPy's, at the same regular minimum."""
+    differences = []
+    for fit in everyday.fits(everyday.MODELS | everyday.OTHER_MODELS):
+        if "/near/" in fit.name and "/free/" not in fit.name:
+            (x, ours), (y, theirs) = (f(**fit.call) for f in (curve_fit, optimize.curve_fit))
+            errors = np.sqrt([ours.diagonal(), theirs.diagonal()])
+            if np.isfinite(errors).all() and (abs(x - y) <= 0.01 * errors[0]).all():
+                differences.append(float(abs(errors[0] / errors[1] - 1).max()))
+    row = [len(differences), sum(each > 0.01 for each in differences), max(differences)]
+    return Table("Errors of bounded fits beside SciPy's", ["fits", "off by 1 %", "worst"], [row])
 
 
 def _band():
@@ -125,6 +158,7 @@ def _band():
     )
 
 
-def error_bars_suite(runs="500"):
-    """The covariance of a large fit, errors under a robust loss, and a linear band."""
-    yield from (_one_variance(), _robust(int(runs)), _band())
+def error_bars_suite(runs="2000"):
+    """Errors of large, robust, shared and bounded fits, and a linear band."""
+    warnings.simplefilter("ignore")
+    yield from (_one_variance(), _robust(int(runs)), _shared(), _on_bounds(), _band())

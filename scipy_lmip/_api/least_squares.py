@@ -128,8 +128,8 @@ def least_squares_constrained(
         bound_multipliers
             Like ``multipliers``, negative at a lower limit and positive at an upper one.
         active_normals, jac_error
-            What `covariance` needs: the gradients of the active constraints other than bounds,
-            and the relative error to expect of ``jac``.
+            The gradients of the active constraints other than bounds, or None if they are not
+            known; and the relative error to expect of ``jac``.
 
         Besides SciPy's values, ``status`` is 5 if `fatol` was met, and -3 if no progress is
         possible at a point that is not a solution. A run that fails returns its best point.

@@ -76,7 +76,7 @@ def leastsq(
     x : ndarray
         The solution, or the best point of a run that failed.
     cov_x : ndarray or None
-        The inverse of JᵀJ, on the directions that active constraints leave free. Multiply it by
+        The inverse of JᵀJ, on the directions that the equalities leave free. Multiply it by
         the variance of the residuals. It is None if J is singular or the run failed.
     infodict : dict
         ``nfev``, ``fvec``, ``fjac``, ``ipvt`` and ``qtf``, with ``njev`` if `Dfun` is given.
@@ -225,11 +225,11 @@ def _ier(stop: Stop) -> int:
 
 def _inverse(solved: Solved, result: OptimizeResult) -> Array | None:
     """`cov_x`, which is None wherever `covariance` would object."""
-    if not (result["success"] and result["x"].size) or result["active_normals"] is None:
+    if not (result["success"] and result["x"].size):
         return None
     if type(solved.objective.backend) is SmallBackend:
         small = inverse_at(solved.objective, solved.end, None)
-        return small.times(1.0) if small.is_finite else None
+        return small.times(1.0) if small.is_determined else None
     with Quiet():
         inverse = covariance(result, absolute_sigma=True)
     return inverse if all_finite(inverse) else None

@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from .._common import Array
 from .._engine import Cause
+from .._problem.function import Residuals
 from .._problem.polyhedron import Polyhedron
 
 KEY, NOTES = "_memo", "_notes"
@@ -25,6 +26,7 @@ class Memo(NamedTuple):
     polyhedron: Polyhedron | None  # None also where it is not known
     cause: Cause
     curve: Any = None  # the model and the data of a curve fit
+    alone: Any = None  # in a fit with shared parameters, it gives one curve's problem and model
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Memo":
         return self
@@ -43,13 +45,15 @@ def remember(
 ) -> OptimizeResult:
     x, residual = result["x"].copy(), result["fun"].copy()
     vars(result)[KEY] = Memo(call, items, options, x, residual, polyhedron, cause)
+    if isinstance(call.fun, Residuals):
+        note(result, weightless=call.fun.weightless())
     if call.loss != "linear":
         note(result, f_scale=call.f_scale, **({} if callable(call.loss) else {"loss": call.loss}))
     return result
 
 
-def attach_curve(result: OptimizeResult, curve: Any) -> None:
-    vars(result)[KEY] = vars(result)[KEY]._replace(curve=curve)
+def attach(result: OptimizeResult, **fields: Any) -> None:
+    vars(result)[KEY] = vars(result)[KEY]._replace(**fields)
 
 
 def note(result: OptimizeResult, **notes: Any) -> None:

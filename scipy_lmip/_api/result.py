@@ -17,9 +17,10 @@ from .._problem.function import UserFunction
 from .._problem.loss import exact_weights
 from .._problem.operator import as_given
 from .._problem.problem import Point, as_matrix
+from .._region.equalities import Equalities
 from .._region.region import Region
 from .activity import Activity
-from .memo import NOTES, notes_of
+from .memo import NOTES, note, notes_of
 
 OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to this share
 
@@ -95,6 +96,9 @@ def build_result(
     result.update(activity.fields())
     result["optimality"] = optimality(region, x, gradient, activity.imbalance)
     result["nproj"] = region.nproj + (backend.solves if isinstance(backend, SmallBackend) else 0)
+    if nonlinear or not region.is_free:
+        equalities = Equalities.of(region, nonlinear.constraints if nonlinear else None, x)
+        note(result, equalities=equalities._asdict())
     return result
 
 

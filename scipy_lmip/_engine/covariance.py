@@ -1,15 +1,15 @@
-"""(JᵀJ)⁻¹ of a small dense fit, on the directions that its active constraints leave free."""
+"""(JᵀJ)⁻¹ of a small dense fit, on the directions that its equalities leave free."""
 
 from typing import Any
 
 import cython
 from cython import Py_ssize_t as Int
-from cython import bint, declare, double
+from cython import declare, double
 
 if not cython.compiled:
     from numpy import sqrt
 
-    from .active_set import NEAR_ZERO, ROW_FEASIBILITY, row_lengths
+    from .active_set import row_lengths
     from .matrices import (
         Mat,
         factored,
@@ -25,29 +25,30 @@ if not cython.compiled:
     )
     from .objective import Objective
     from .run import End
-    from .small import SmallBackend, SmallJacobian, level_rows
-    from .vectors import EPS, INF, Vec, copy, empty, full, has_zero, largest, scaled, weighted_norm
+    from .small import SmallBackend, SmallJacobian, as_matrix, level_rows
+    from .vectors import EPS, Vec, copy, empty, full, has_nonzero, has_zero, scaled, times
 
 WELL_CONDITIONED = declare(double, 1e-3)  # down to this singular value, JᵀJ leaves ten digits
-DEPENDENT = declare(double, 1e-10)  # active constraints that are this nearly dependent count once
+DEPENDENT = declare(double, 1e-10)  # equalities that are this nearly dependent count once
 # A singular value within this factor of J's error counts as zero
 UNRESOLVED = declare(double, 10.0)
 INVOLVED = declare(double, 1e-4)  # part of an undetermined direction that leaves a variable unknown
-ACTIVE = declare(double, 100 * ROW_FEASIBILITY)  # share of its terms within which a row is active
 
 
 @cython.final
 @cython.no_gc
 @cython.cclass
 class Inverse:
-    """Its entries are infinite for the variables that the data do not determine."""
+    """It is RᵀR with the `root` R. `unknown` masks the variables that the data do not determine."""
 
+    root: Mat
     matrix: Mat
+    unknown = declare(Vec, visibility="readonly")
     rank = declare(Int, visibility="readonly")
 
     @property
-    def is_finite(self) -> bool:
-        return largest(self.matrix.entries) < INF
+    def is_determined(self) -> bool:
+        return not has_nonzero(self.unknown)
 
     def times(self, variance: float) -> Any:
         """The covariance, as an array."""
@@ -59,35 +60,33 @@ def inverse_at(objective: Objective, end: End, weights: Vec | None) -> Inverse:
     """At the end of a fit on the small back end. J has the row `weights`, and none of a loss."""
     backend: SmallBackend = objective.backend
     x, jacobian = end.point.x, end.linear.jacobian
-    x = x if objective.margins is None else objective.margins.snap(x)
-    normals = active_normals(backend, x, backend.scale_of(jacobian))
     if weights is not None or end.linear.weights is not None:
         weighted = backend.jacobian(end.linear.given, weights, objective.slopes.error())
         jacobian = jacobian if weighted is None else weighted
-    return inverse_on_face(jacobian, normals, x, end.point.residual)
+    return inverse_on_face(jacobian, equality_normals(backend, x.n), x, end.point.residual)
 
 
 @cython.cfunc
-def active_normals(backend: SmallBackend, x: Vec, scale: Vec) -> Mat:
-    """The gradients of the bounds and rows that are active at x, as rows."""
-    n, box, rows = x.n, backend.outer, backend.rows
-    if box is None:
-        return zeros(0, n)
-    sizes, active = full(n, 0.0), []
-    for j in range(n):
-        if rows is not None:
-            sizes.p[j] = abs(x.p[j]) + NEAR_ZERO * weighted_norm(x, scale) / sqrt(n) / scale.p[j]
-        if min(x.p[j] - box.lb.p[j], box.ub.p[j] - x.p[j]) <= ACTIVE * sizes.p[j]:
-            active.append(j)
+def leverages_at(end: End, inverse: Inverse) -> Vec:
+    """The diagonal of J (JᵀJ)⁻¹ Jᵀ."""
+    lengths = row_lengths(product(as_matrix(end.linear.given), transposed(inverse.root)))
+    return times(lengths, lengths)
+
+
+@cython.cfunc
+def equality_normals(backend: SmallBackend, n: Int) -> Mat:
+    """The gradients of the bounds and rows whose limits are equal, as rows."""
+    box, rows, equal = backend.outer, backend.rows, []
+    for j in range(0 if box is None else n):
+        if box.lb.p[j] == box.ub.p[j]:
+            equal.append(j)
     if rows is not None:
-        values, terms = rows.matrix.dot(x), rows.matrix.row_terms(sizes)
-        for i in range(values.n):
-            room = min(values.p[i] - rows.lower.p[i], rows.upper.p[i] - values.p[i])
-            if room <= ACTIVE * terms.p[i]:
-                active.append(n + i)
-    normals = zeros(len(active), n)
+        for i in range(rows.lower.n):
+            if rows.lower.p[i] == rows.upper.p[i]:
+                equal.append(n + i)
+    normals = zeros(len(equal), n)
     for k in range(normals.m):
-        place: Int = active[k]
+        place: Int = equal[k]
         for j in range(n):
             if place < n:
                 normals.put(k, j, j == place)
@@ -101,9 +100,11 @@ def inverse_on_face(jacobian: SmallJacobian, normals: Mat, x: Vec, residual: Vec
     """On the null space of the `normals`. By x and F, heavy rows are told from large errors."""
     inverse: Inverse = Inverse.__new__(Inverse)
     n, entries, error = x.n, jacobian.entries, jacobian.error
+    inverse.unknown = full(n, 0.0)
     is_regular = jacobian.least_by_gram() > max(WELL_CONDITIONED, UNRESOLVED * error)
-    if is_regular and jacobian.size == n and not normals.m:
-        inverse.matrix, inverse.rank = gram_of(jacobian.inverse), n
+    if is_regular and jacobian.inverse is not None and jacobian.size == n and not normals.m:
+        inverse.root = jacobian.inverse
+        inverse.matrix, inverse.rank = gram_of(inverse.root), n
         return inverse
     face = resolve(entries, normals, max(UNRESOLVED * error, EPS * max(entries.m, n)))
     if face.span.m < face.basis.n:
@@ -115,14 +116,10 @@ def inverse_on_face(jacobian: SmallJacobian, normals: Mat, x: Vec, residual: Vec
     triangle = triangle_of(unit, face.span)
     seen = transposed(product(face.basis, triangle.basis))
     root = with_columns_over(product(inverse_of_lower(triangle.upper), seen), face.scale)
-    inverse.matrix, inverse.rank = gram_of(root), root.m
+    inverse.root, inverse.matrix, inverse.rank = root, gram_of(root), root.m
     free, known = row_lengths(face.basis), seen.norms()
     for j in range(n):
-        is_unknown: bint = known.p[j] < sqrt(1 - INVOLVED * INVOLVED) * free.p[j]
-        for i in range(n if is_unknown else 0):
-            if free.p[i]:
-                inverse.matrix.put(i, j, INF)
-                inverse.matrix.put(j, i, INF)
+        inverse.unknown.p[j] = known.p[j] < sqrt(1 - INVOLVED * INVOLVED) * free.p[j]
     return inverse
 
 

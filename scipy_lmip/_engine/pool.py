@@ -14,7 +14,7 @@ from cython import bint, declare, p_double
 if not cython.compiled:
     from .active_set import Rows
     from .backend import Box
-    from .covariance import inverse_at
+    from .covariance import inverse_at, leverages_at
     from .differences import Differences
     from .loss import Loss
     from .matrices import Mat, column_of, matrix, shaped
@@ -43,7 +43,7 @@ if not cython.compiled:
 BLOCK = declare(Int, 2**14)  # model values that are computed at a time, so that they stay in cache
 POINTS = declare(Int, 160)  # and at most so many points, so that the fits in the pool do too
 MANNERS = declare(Int, 4)
-# The rows of the table of results. x follows them, and then (JᵀJ)⁻¹.
+# The rows of the table of results. x follows them, a mask of what is undetermined, and (JᵀJ)⁻¹.
 FIELDS = ("status", "nit", "nfev", "cost", "rank", "is_degenerate")
 
 
@@ -66,6 +66,7 @@ class Pool:
     - `values(x, fits, manner)` gives (b, m) values, and the classes of exceptions by place.
     - `jacobians(x, fits, manner)` gives (b, n, m) derivatives of the residuals in the same way.
     - `information(x, fits)`, unless it is None, gives (b, m) row weights for the covariance.
+    - `trust(residuals, leverages, ranks, fits)` gives those under a robust loss.
     - `blame(first, end)` is told the points of the last call whose exception has ended a fit.
     - `fallback(bounds)` gives the `differences` of `solve_from`.
 
@@ -227,20 +228,30 @@ class Pool:
 
     @cython.cfunc
     def _finish(self, fit: Fit) -> None:
-        if fit.end.stop.status > 0 and self.curves.information is not None:
+        if fit.end.stop.status > 0 and (
+            self.loss is not None or self.curves.information is not None
+        ):
             self.ended.append(fit)
         else:
             self._record(fit, None)
 
     @cython.cfunc
     def _weigh_ended(self) -> None:
-        points, owners = [], []
+        points, owners, residuals, leverages, ranks = [], [], [], [], []
         fit: Fit
         for fit in self.ended:
             points.append(fit.end.point.x.array())
             owners.append(fit.index)
+            if self.loss is not None:
+                inverse = inverse_at(fit.run.objective, fit.end, None)
+                residuals.append(fit.end.point.residual.array())
+                leverages.append(leverages_at(fit.end, inverse).array())
+                ranks.append(inverse.rank)
         if owners:
-            weights = self.curves.information(np.transpose(points), np.array(owners))
+            if self.loss is None:
+                weights = self.curves.information(np.transpose(points), np.array(owners))
+            else:
+                weights = self.curves.trust(*map(np.array, (residuals, leverages, ranks, owners)))
             for fit, own in zip(self.ended, weights):
                 self._record(fit, vector(own))
         self.ended = []
@@ -251,7 +262,8 @@ class Pool:
         x, first = end.point.x, len(FIELDS)
         if end.stop.status > 0:
             inverse = inverse_at(objective, end, weights)
-            assign(at(out, first + x.n), inverse.matrix.p, x.n * x.n)
+            assign(at(out, first + x.n), inverse.unknown.p, x.n)
+            assign(at(out, first + 2 * x.n), inverse.matrix.p, x.n * x.n)
             out[4] = inverse.rank
         if end.linear is not None:
             assign(at(out, first), x.p, x.n)

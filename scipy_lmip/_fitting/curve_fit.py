@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from .._api.delegate import SCIPYS, from_users_line, merge_bounds
-from .._api.memo import attach_curve, cause_of, note
+from .._api.memo import attach, cause_of, note
 from .._api.minpack import information, message_of, solver_keywords
 from .._api.solve import Solved
 from .._common import Array, real_array, warn
@@ -95,9 +95,8 @@ def curve_fit(
     popt : ndarray
         The parameters.
     pcov : ndarray
-        Their `covariance`. As in SciPy, without bounds or constraints one undetermined parameter
-        makes every entry infinite. It is NaN, with a warning, for a set that defines none.
-        At an active constraint, use `confidence_interval` on ``infodict["result"]`` instead.
+        Their `covariance`, which only equalities reduce. A parameter that the data do not determine
+        has infinite entries. Near an inequality, `confidence_interval` says more.
     infodict : dict
         ``nfev``, ``fvec``, MINPACK's ``fjac``, ``ipvt`` and ``qtf`` where the Jacobian is dense,
         and ``result``, the solver's whole result.
@@ -185,7 +184,7 @@ def curve_fit(
     p0 = None if p0 is None else real_array(p0, "p0").ravel()
     solved = None if full_output else problem.solve(model, p0)
     if solved and not solved.task.watcher:
-        pcov = small_covariance(solved.objective, solved.end, absolute_sigma, not (limits or items))
+        pcov = small_covariance(solved.objective, solved.end, model, absolute_sigma)
         if pcov is not None:
             return solved.end.point.x.array(), pcov
     result = solved.result() if solved else problem.fit(model, p0)
@@ -193,7 +192,7 @@ def curve_fit(
     if not full_output:
         return popt, pcov
     note(result, names=parameter_names(own_f, n), absolute_sigma=bool(absolute_sigma))
-    attach_curve(result, curve)
+    attach(result, curve=curve)
     ier = min(result.status, 4) if result.success else 2
     return popt, pcov, information(result), result.message, ier
 

@@ -75,7 +75,7 @@ def fit_directly(
         end = function.drive(solve_from(run, x0, None))
     if end.linear is None:
         raise undefined_start(end.point)
-    if (pcov := small_covariance(objective, end, is_absolute, not box)) is not None:
+    if (pcov := small_covariance(objective, end, model, is_absolute)) is not None:
         return end.point.x.array(), pcov
 
     call = Arguments(model, start, bounds=limits or NO_BOUNDS)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._api.memo import notes_of
 from .._common import Array
+from .uncertainty.eliminated import Curves
 
-KEY = "_joint"
+KEY = "_joint"  # of an attribute of the result, which holds the fields of a `Joint` by name
 
 
 class Joint(NamedTuple):
@@ -25,25 +27,23 @@ class Joint(NamedTuple):
         """A function of the batch's x, as one of the one fit's."""
         return (lambda x: of(self.spread(x))) if callable(of) else of
 
-    @staticmethod
-    def entries(x: Array) -> Array:
-        return np.nan_to_num(x)
-
-    def __reduce_ex__(self, _: Any) -> tuple[Any, ...]:
-        return type(None), ()
-
-    def __deepcopy__(self, _: dict[int, Any]) -> "Joint":
-        return self
+    @property
+    def curves(self) -> Curves:
+        """Those that were not left out."""
+        return Curves(**notes_of(self.result)["curves"])
 
 
 def refuse_batch(result: Any) -> None:
     """The fits of a batch without shared parameters remember nothing."""
-    if isinstance(result, OptimizeResult) and "cov" in result and "fun" not in result:
+    is_batch = isinstance(result, OptimizeResult) and "cov" in result and "fun" not in result
+    if is_batch and not joint_of(result):
         raise ValueError(
             "`result` must be that of one fit, but comes from `curve_fit_batch` without `shared`, "
-            "or was unpickled. Read its field `cov`, or fit one data set with `curve_fit`."
+            "or was unpickled from an earlier release. Read its field `cov`, or fit one data set "
+            "with `curve_fit`."
         )
 
 
 def joint_of(result: Any) -> Joint | None:
-    return getattr(result, "__dict__", {}).get(KEY)
+    stored = getattr(result, "__dict__", {}).get(KEY)
+    return Joint(**stored) if stored else None

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, show, to_dense, unmasked, weigh_rows
+from .._common import Array, all_nonzero, show, to_dense, unmasked, weigh_rows
 from .._engine import Curve
 from .._problem.function import Residuals
 from .data import Data
@@ -67,6 +67,12 @@ class CurveModel(Residuals):
             if is_plain and self.ydata.ndim
             else None
         )
+
+    def weightless(self) -> Array:
+        weights = self.weights
+        if weights is None or all_nonzero(weights):
+            return np.empty(0, dtype=int)
+        return np.flatnonzero(np.broadcast_to(weights, self.ydata.size) == 0)
 
     def finish(self, values: Any) -> Array:
         return self.compare(self._of_observations(values))

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from .._api.least_squares import least_squares_constrained
 from .._api.memo import note
 from .._api.solve import Solved, solve
-from .._common import Array, all_finite, warn
+from .._common import Array, warn
 from .._engine import End, Objective, SmallBackend, inverse_at
 from .._engine.general import enter
 from .._problem.arguments import DEFAULT_THETA, NO_BOUNDS, SCIPY_METHODS, Arguments, check_start
@@ -20,7 +20,7 @@ from .model import CurveModel
 from .stages import Stages
 from .start import StartSearch, default_start, is_convincing
 from .uncertainty.covariance import covariance
-from .uncertainty.scatter import UNDETERMINED, not_estimated
+from .uncertainty.scatter import UNDETERMINED, not_estimated, with_variance
 
 
 class CurveProblem(NamedTuple):
@@ -105,33 +105,28 @@ class CurveProblem(NamedTuple):
         return solve(Arguments(*self._positional(model, p0), **keywords), self.items, options)
 
     def covariance(self, result: OptimizeResult) -> Array:
-        """`pcov`. The parameters of a fit are worth returning even where it is not defined."""
+        """`pcov`. The parameters of a fit are worth returning even where it is too large."""
         try:
-            pcov = covariance(result, self.absolute_sigma)
-        except ValueError as error:
-            warn(str(error))
-            return np.full((self.n, self.n), np.nan)
+            return covariance(result, self.absolute_sigma)
         except MemoryError as error:
             warn(f"`pcov` is NaN, and read-only. {error}")
             return np.broadcast_to(np.nan, (self.n, self.n))
-        if not (self.limits or self.items or all_finite(pcov.ravel())) and np.isinf(pcov).any():
-            pcov[:] = np.inf
-        return pcov
 
 
 def small_covariance(
-    objective: Objective, end: End, is_absolute: bool, is_free: bool
+    objective: Objective, end: End, model: CurveModel, is_absolute: bool
 ) -> Array | None:
     """`pcov` of a small fit, as a batch finds it. None if it takes the whole result."""
     if end.stop.status <= 0 or objective.loss or type(objective.backend) is not SmallBackend:
         return None
     inverse = inverse_at(objective, end, None)
     degrees = end.linear.jacobian.m - inverse.rank
+    degrees -= 0 if model.weights is None else model.weightless().size
     if not (is_absolute or degrees > 0):
         return None
     pcov = inverse.times(1.0 if is_absolute else 2 * end.point.cost / degrees)
-    if not inverse.is_finite:
-        is_unknown = ~np.isfinite(pcov)
-        warn(not_estimated("parameters", np.flatnonzero(is_unknown.diagonal()), UNDETERMINED))
-        pcov[is_unknown | is_free] = np.inf
-    return pcov
+    if inverse.is_determined:
+        return pcov
+    unknown = inverse.unknown.array() != 0
+    warn(not_estimated("parameters", np.flatnonzero(unknown), UNDETERMINED))
+    return with_variance(pcov, 1.0, unknown)

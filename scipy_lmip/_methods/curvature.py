@@ -32,7 +32,8 @@ class Curvature:
         bend = 2 * inner(multipliers, error)
         matters = abs(bend) > MISPREDICTED * plain
         self._rows_matter = matters or self._is_cheap
-        seen = bend / model.length(d) ** 2 if matters and d.any() else 0.0
+        square = model.length(d) ** 2
+        seen = bend / square if matters and square else 0.0
         self.stiffness = max(seen, FADING * self.stiffness)
 
     def product(self, x: Array, multipliers: Array) -> Product | None:

@@ -49,6 +49,10 @@ class Residuals:
         """The residuals for whatever the curve's model has returned."""
         raise NotImplementedError
 
+    def weightless(self) -> Array:
+        """The places of the residuals whose weight is zero."""
+        raise NotImplementedError
+
 
 class UserFunction(Function):
     """Values and Jacobians, checked. `names` are those of the function and its Jacobian.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._common import EPS, Array, norm, row_norms
+from .._problem.call import or_none
 from .._problem.layout import Layout
 from .._subproblem.programs.workspace import Workspace
 from .._subproblem.semismooth import Goal, Minimum, NewtonSolver, Quadratic
@@ -93,7 +94,10 @@ class Intersection(Oracle):
         if self._contains(x := clip(symmetrize(z)), TIGHT):
             return x
         nearer = self.newton.minimize(Quadratic.distance(z, z), z, Goal(), "restore")
-        return next(filter(self._contains, [clip(symmetrize(nearer.x)), x]), None)
+        # Either may be the centre of a sphere, where a user's projector is undefined.
+        return next(
+            (y for y in (clip(symmetrize(nearer.x)), x) if or_none(self._contains, y)), None
+        )
 
     def _alternate(self, x: Array) -> Array:
         """Project onto each set in turn, which needs neither derivatives nor convexity."""

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from scipy_lmip import Ball, Block, PSDCone, Simplex, covariance, curve_fit
+from scipy_lmip import Block, PSDCone, Simplex, covariance, curve_fit
 
 from ..helpers import DATA, KINDS, METHODS, T, decay, decay_jac, recorded, solve, valley
 
@@ -214,7 +214,6 @@ WARNINGS = [
     lambda: solve(decay, [1, 1, 1], decay_jac, workers=2),
     lambda: solve(decay, [1, 1, 1], tr_options={"atol": 1}),
     lambda: curve_fit(model, T, DATA, [1, 1, 1], ftol=1e-20),
-    lambda: curve_fit(model, T, DATA, constraints=Ball().project),
     lambda: curve_fit(lambda t, a, b: (a + b) * t, T, DATA),
     lambda: curve_fit(lambda t, a, b: a * t, T, DATA, method="lm"),
     lambda: covariance(solve(decay, [1, 1, 1], max_nfev=1)),

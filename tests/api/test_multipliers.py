@@ -75,7 +75,8 @@ def test_identity_and_active_set(seed, exact):
     assert_array_equal(fit.active_mask != 0, is_at_limit(best, *bounds))
     assert_array_equal(fit.active_rows[0], is_at_limit(rows.A @ best, rows.lb, rows.ub))
     assert_array_equal(fit.active_rows[1], is_at_limit(curved[0](best), *curved[1:3]))
-    assert not covariance(fit, absolute_sigma=True)[fit.active_mask != 0].any()
+    normals = np.vstack([rows.A[rows.lb == rows.ub], curved[3](x)[np.equal(*curved[1:3])]])
+    assert abs(normals @ covariance(fit, absolute_sigma=True)).max(initial=0) < 1e-4
 
 
 def test_multiplier_of_a_variable_at_zero():

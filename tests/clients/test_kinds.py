@@ -145,9 +145,9 @@ def test_an_interval_takes_any_exception_for_nan():
             raise Refusal
         return p[0] * T / 100 - (DATA - DATA @ T / (T @ T) * T)
 
-    with pytest.warns(OptimizeWarning, match="too narrow") as caught:
-        low, high = confidence_interval(solve(fussy, [0.1]))
-    assert len(caught) == 1 and -0.5 <= low < high <= 0.5
+    with warnings.catch_warnings(action="error"):
+        ends = confidence_interval(solve(fussy, [0.1]))
+    assert np.ravel(ends) == pytest.approx([-0.5, 0.5], abs=1e-4)
 
 
 def with_an_idle_variable(action):

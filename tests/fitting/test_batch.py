@@ -187,7 +187,9 @@ def test_irregular_fit_is_judged_in_the_batch(singles):
         return a * b * np.exp(-k * t)
 
     fits = curve_fit_batch(redundant, T, Y[:3], [1, 2, 1])
-    assert not singles and fits.success.all() and np.isinf(fits.cov).all()
+    assert not singles and fits.success.all() and np.isinf(fits.cov[:, :2]).all()
+    alone = curve_fit_batch(lambda t, a, k: redundant(t, a, 1, k), T, Y[:3], [1, 1])
+    assert_allclose(fits.cov[:, 2, 2], alone.cov[:, 1, 1], rtol=1e-3)
 
 
 def test_wrong_jacobian_is_no_success():

@@ -1,7 +1,6 @@
-"""`covariance(of=)`, robust errors, linear intervals, and the warnings that go with them."""
+"""`covariance(of=)`, robust errors and linear intervals."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -9,11 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import LinearConstraint, OptimizeWarning
 
-from benchmarks import peers
 from benchmarks.problems import coverage
 from benchmarks.problems.as_measured import by_hand, decay, line, shared_decays
 from scipy_lmip import confidence_interval, covariance, curve_fit, curve_fit_batch
-from scipy_lmip._fitting.uncertainty import profiles
+from scipy_lmip._fitting.uncertainty import valley
 
 from ..helpers import DATA, KINDS, T, fit_linear, result_of, solve
 
@@ -102,38 +100,22 @@ def test_linear_intervals_of_an_unpickled_result():
         confidence_interval(fit, method="wald")
 
 
-def test_linear_interval_warns_at_a_bound_but_not_at_an_equality():
-    with pytest.warns(OptimizeWarning, match="An inequality binds"):
-        confidence_interval(result_of(line, T, DATA, bounds=(0, 9)), method="linear")
+def test_linear_interval_at_a_bound_holds_the_free_one_and_at_an_equality_is_the_profile():
+    free = np.array(confidence_interval(result_of(line, T, DATA), method="linear"))
+    low, high = confidence_interval(result_of(line, T, DATA, bounds=(0, 9)), method="linear")
+    assert low[1] == 0 and low[0] <= free[0, 0] and high[0] >= free[1, 0]
     fit = result_of(line, T, DATA, constraints=LinearConstraint([1, 1], 1, 1))
     assert_allclose(confidence_interval(fit, method="linear"), confidence_interval(fit), rtol=1e-6)
 
 
 @pytest.mark.parametrize("function", [covariance, confidence_interval])
-def test_a_forgotten_absolute_sigma_is_named_and_keeps_its_meaning(function):
+def test_absolute_sigma_follows_the_fit(function):
     fit = result_of(line, T, DATA, sigma=0.1, absolute_sigma=True)
-    with pytest.warns(OptimizeWarning, match="absolute_sigma"):
-        found = function(fit)
-    assert_allclose(found, function(fit, absolute_sigma=False))
-
-
-@pytest.mark.parametrize(
-    ("make", "level", "warns"),
-    [
-        (coverage.fidelity, 1.0, True),
-        (coverage.total, 8, True),
-        (coverage.rising, 0.0, True),
-        (coverage.fidelity, 0.5, False),
-        (coverage.fraction, 0.0, False),
-        (coverage.rising, 3.0, False),
-    ],
-)
-def test_many_binding_inequalities_give_a_warning(make, level, warns):
-    problem, quantity, _ = make(np.random.default_rng(0), level)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        confidence_interval(peers.ours(problem), quantity)
-    assert any("Many inequalities" in str(each.message) for each in caught) == warns
+    assert_allclose(function(fit), function(fit, absolute_sigma=True))
+    assert not np.allclose(function(fit), function(fit, absolute_sigma=False))
+    stored, keywords = pickle.loads(pickle.dumps(fit)), {"method": "linear"}
+    keywords = keywords if function is confidence_interval else {}
+    assert_allclose(function(stored, **keywords), function(fit), rtol=1e-5)
 
 
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.3, 9)])
@@ -142,5 +124,5 @@ def test_steps_along_the_contour_end_where_the_profile_does(monkeypatch, of, bou
     noisy = np.random.default_rng(0).normal(DATA, 0.2)
     fit = result_of(decay, T, noisy, [1, 1, 1], bounds=bounds)
     quick = confidence_interval(fit, of)
-    monkeypatch.setattr(profiles, "end_on_contour", lambda *_: None)
+    monkeypatch.setattr(valley, "end_on_contour", lambda *_: None)
     assert_allclose(quick, confidence_interval(fit, of), rtol=1e-5)

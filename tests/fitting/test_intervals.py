@@ -214,11 +214,11 @@ def test_edge_of_the_domain():
     assert_allclose(interval(fit, absolute_sigma=True), [[0], [0.5 + Z]], atol=1e-6)
 
 
-def test_an_end_that_cannot_be_confirmed_warns():
+def test_an_end_that_cannot_be_confirmed_is_nan():
     fit = solve(lambda p: p, [0.1], lambda p: [[1.0 if p[0] < 1 else np.nan]])
-    with pytest.warns(OptimizeWarning, match="too narrow"):
+    with pytest.warns(OptimizeWarning, match="could not be established"):
         low, high = interval(fit, absolute_sigma=True)
-    assert low == pytest.approx(-Z) and 0.9 < high < Z
+    assert low == pytest.approx(-Z) and np.isnan(high)
 
 
 def test_a_cheaper_point_is_reported():

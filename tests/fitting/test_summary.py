@@ -91,7 +91,7 @@ def test_rows_hold_the_value_the_error_and_the_interval():
     report = summary(fit, 0.9)
     for name, numbers in zip(["height", "lifetime", "background"], expected):
         assert_allclose(np.float64(row_of(report, name)[1:]), numbers, atol=0.05 * numbers[1])
-    assert f"{2 * fit.cost:.4g}, with 27 degrees of freedom" in row_of(report, "χ²")[1]
+    assert f"{2 * fit.cost:.4g}, with 27 degrees of freedom" in row_of(report, "chi2")[1]
 
 
 def test_marks_correlations_and_active_constraints():

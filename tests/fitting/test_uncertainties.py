@@ -9,7 +9,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 from scipy.stats import t as student
 
-from scipy_lmip import Ball, Block, L1Ball, PSDCone, Simplex, covariance, curve_fit
+from scipy_lmip import (
+    Ball,
+    Block,
+    L1Ball,
+    PSDCone,
+    Simplex,
+    Spectrahedron,
+    confidence_interval,
+    covariance,
+    curve_fit,
+)
 
 from ..helpers import DATA, KINDS, T, decay, decay_jac, fit_linear, solve
 
@@ -59,9 +69,8 @@ def test_unconstrained_covariance(kind):
 @pytest.mark.parametrize(
     "keywords",
     [
-        {"bounds": ([-9, -9, 0.5], 9)},
         {"bounds": ([-9, -9, 0.5], [9, 9, 0.5])},
-        {"constraints": LinearConstraint([[0, 0, 1]] * 2, 0.5)},
+        {"constraints": LinearConstraint([[0, 0, 1]] * 2, 0.5, 0.5)},
     ],
 )
 def test_pinned_parameter(keywords):
@@ -73,14 +82,17 @@ def test_pinned_parameter(keywords):
 @pytest.mark.parametrize(
     ("item", "normals"),
     [
-        (Simplex(), [[1, 1, 1], [0, 0, 1]]),
-        (L1Ball(), [[1, 1, 0], [0, 0, 1]]),
-        (Ball(), [[1, 0.8, -0.1]]),
-        (NonlinearConstraint(np.linalg.norm, 0, 1), [[1, 0.8, -0.1]]),
-        (Ball(0, 9), np.zeros((0, 3))),
+        (Simplex(), [[1, 1, 1]]),
+        (NonlinearConstraint(np.linalg.norm, 1, 1), [[1, 0.8, -0.1]]),
+        (Bounds(0, 0.9), np.zeros((0, 3))),
+        (LinearConstraint([1, 1, 1], ub=1), np.zeros((0, 3))),
+        (L1Ball(), np.zeros((0, 3))),
+        (Ball(), np.zeros((0, 3))),
+        (Ball().project, np.zeros((0, 3))),
+        (NonlinearConstraint(np.linalg.norm, 0, 1), np.zeros((0, 3))),
     ],
 )
-def test_covariance_on_a_face(item, normals):
+def test_only_equalities_reduce_a_covariance(item, normals):
     result = solve(lambda x: x - [1, 0.8, -0.1], np.ones(3), constraints=item)
     assert_allclose(
         covariance(result, True), np.eye(3) - np.linalg.pinv(normals) @ normals, atol=1e-5
@@ -96,10 +108,17 @@ def test_undetermined_parameters(combine):
     assert_allclose(variances[1:3], covariance(solve(decay, [1, 1, 1])).diagonal()[1:], rtol=1e-4)
 
 
-@pytest.mark.parametrize("item", [PSDCone(2), Ball().project])
-def test_sets_without_a_covariance(item):
-    with pytest.raises(ValueError, match="not defined"):
-        covariance(solve(lambda x: x - 1, np.zeros(4), constraints=item))
+def test_covariance_of_matrices():
+    fit = solve(lambda x: x.ravel() - [1, 2, 2, 1], np.eye(2), constraints=PSDCone(2))
+    mirrored = np.eye(4)[[0, 2, 1, 3]]
+    assert_allclose(covariance(fit, True), (np.eye(4) + mirrored) / 2, atol=1e-6)
+    start, readings = np.eye(2, dtype=complex) / 2, np.array([[2, 1j], [-1j, 0]])
+    fit = solve(lambda x: (x - readings).ravel().view(float), start, constraints=Spectrahedron(2))
+    stored = pickle.loads(pickle.dumps(fit))
+    assert_allclose(covariance(stored, True).diagonal(), [0.5, 0, *[0.5] * 5, 0], atol=1e-6)
+    assert covariance(stored, True, of=lambda x: x[0, 1].imag) == pytest.approx(0.5)
+    low, high = confidence_interval(stored, absolute_sigma=True, method="linear")
+    assert low.shape == (2, 2) and high[0, 1].imag == pytest.approx(1 + 1.96 * 0.5**0.5, 1e-3)
 
 
 def test_intervals_cover_under_an_equality():
@@ -132,8 +151,7 @@ def test_curve_fit_with_constraints():
     assert_allclose(popt[:2], expected[0], rtol=1e-5)
     assert_allclose(pcov[:2, :2], expected[1], rtol=1e-3)
     assert ier in range(1, 5) and info["result"].active_rows[0].all()
-    with pytest.warns(OptimizeWarning, match="not defined"):
-        assert np.isnan(curve_fit(model, T, DATA, constraints=Ball().project)[1]).all()
+    assert np.isfinite(curve_fit(model, T, DATA, constraints=Ball().project)[1]).all()
     assert curve_fit(model, T, DATA, method="dogbox", constraints=Bounds(0, 2))[0][0] == 2
 
 

@@ -19,7 +19,7 @@ from ..measured.curve import Curve
 from ..model import CurveModel
 from ..single import CurveProblem
 from ..start import CORRELATED_SHARE
-from ..uncertainty.robust import huber_variance
+from ..uncertainty.scatter import with_variance
 from .curves import PooledCurves
 from .model import RAISED, Abscissae, BatchModel, describe
 
@@ -152,6 +152,7 @@ class Job:
             self._check_cancelled,
         )
         shared = curves.polyhedron = plan.polyhedron
+        curves.loss, curves.is_absolute = loss, self.single.absolute_sigma
         lb, ub = np.maximum(chunk.lb, plan.bounds.lb), np.minimum(chunk.ub, plan.bounds.ub)
         starts = self._feasible(chunk.x0, np.maximum(lb, shared.lb), ub, shared)
         if self.are_counts:  # the others are reached through simpler fits
@@ -160,7 +161,7 @@ class Job:
         floor = vector(shared.lb) if shared.has_rows else None
         rules = Rules(plan.settings, shows_jacobian=False)
         pool = Pool(curves, rules, loss, plan.settings.max_nfev)
-        table = np.full((count, len(FIELDS) + n + n * n), np.nan)
+        table = np.full((count, len(FIELDS) + 2 * n + n * n), np.nan)
         found = dict(zip(FIELDS, table.T), x=table[:, len(FIELDS) :][:, :n])
         status, x = found["status"], found["x"]
         try:
@@ -177,36 +178,26 @@ class Job:
         finally:  # the fits that have ended outlive an interrupt
             solved.fields["status"][fits[status == INVALID]] = INVALID
             ended = np.flatnonzero(np.isfinite(status) & (status != INVALID))
+            unknown = table[:, len(FIELDS) + n :][:, :n] > 0
             inverses = table[:, -n * n :].reshape(count, n, n)
-            found["cov"] = self._covariances(inverses, found, chunk, curves, loss)
+            found["cov"] = with_variance(inverses, self._variances(found, curves), unknown)
             for name, array in solved.fields.items():
                 array[fits[ended]] = found[name][ended]
             solved.notes.update(curves.notes)
 
-    def _covariances(
-        self, inverses: Array, found: Any, chunk: Chunk, curves: PooledCurves, loss: Any
-    ) -> Array:
-        """With infinities where `curve_fit` has them."""
-        degrees, is_absolute = self._counts(chunk) - found["rank"], self.single.absolute_sigma
-        factors = np.where(degrees > 0, 2 * found["cost"] / degrees, np.inf)
-        factors = np.ones(degrees.size) if is_absolute else factors
+    def _variances(self, found: Any, curves: PooledCurves) -> Array:
+        """Each fit's factor on (JᵀJ)⁻¹."""
+        degrees = curves.present.sum(axis=1) - found["rank"]
+        variances = np.where(degrees > 0, 2 * found["cost"] / degrees, np.inf)
+        variances = np.ones(degrees.size) if curves.is_absolute else variances
         good = np.flatnonzero(found["status"] > 0)
 
         def robust(x: Array, fits: Array) -> Array:
-            present = None if curves.absent is None else ~curves.absent[fits]
-            residuals = curves.residuals(x, fits)
-            return huber_variance(loss, residuals, found["rank"][fits], is_absolute, present)
+            return curves.variances(curves.residuals(x, fits), found["rank"][fits], fits)
 
-        if loss and not self.is_cancelled:
-            factors[good] = _in_blocks(robust, found["x"], good, curves.m)
-        cov = inverses * factors[:, None, None]
-        unknown = good[~np.isfinite(cov[good]).all(axis=(1, 2))]
-        cov[unknown] = np.where(np.isfinite(cov[unknown]), cov[unknown], np.inf)
-        cov[unknown] = np.where(inverses[unknown] == 0, 0.0, cov[unknown])
-        if not self.single.items:
-            is_free = ~(np.isfinite(chunk.lb[unknown]) | np.isfinite(chunk.ub[unknown])).any(axis=1)
-            cov[unknown[is_free]] = np.inf
-        return cov
+        if curves.loss and not self.is_cancelled:
+            variances[good] = _in_blocks(robust, found["x"], good, curves.m)
+        return variances
 
     def _feasible(self, x0: Array, lb: Array, ub: Array, shared: Polyhedron) -> Array:
         """The starts, projected where they must be. They are NaN where C is empty."""
@@ -233,9 +224,8 @@ class Job:
         except ValueError:
             return np.full(x0.size, np.nan)
 
-    def solve_singly(self, chunk: Chunk, i: int, guarded: bool = True) -> dict[str, Any]:
-        """What `curve_fit` gives for one fit; nothing with too few data or no feasible point."""
-        single = self.single
+    def problem_of(self, chunk: Chunk, i: int) -> tuple[CurveProblem, Curve]:
+        """One fit by itself."""
         absent = False if chunk.absent is None else chunk.absent[i]
         sigma = self.correlated if chunk.sigma is None else chunk.sigma[i]
         y, sigma_x = np.ma.array(chunk.y[i], mask=absent), chunk.sigma_x and chunk.sigma_x.of(i)
@@ -244,12 +234,18 @@ class Job:
         )
         lb, ub = chunk.lb[i], chunk.ub[i]
         limits = (lb.copy(), ub.copy()) if np.isfinite([lb, ub]).any() else None
-        single = single._replace(limits=limits)
-        if single.is_underdetermined(data):
+        single = self.single._replace(limits=limits)
+        return single, Curve(single.f, single.jac, data, self.are_counts)
+
+    def solve_singly(self, chunk: Chunk, i: int, guarded: bool = True) -> dict[str, Any]:
+        """What `curve_fit` gives for one fit; nothing with too few data or no feasible point."""
+        (single, curve), lb, ub = self.problem_of(chunk, i), chunk.lb[i], chunk.ub[i]
+        if single.is_underdetermined(curve.data):
             return {}
-        if guarded and limits and single.items and np.isnan(self.project(chunk.x0[i], lb, ub)[0]):
+        is_doubly_held = guarded and single.limits and single.items
+        if is_doubly_held and np.isnan(self.project(chunk.x0[i], lb, ub)[0]):
             return {}
-        model = Curve(single.f, single.jac, data, self.are_counts).model(single.transposed)
+        model = curve.model(single.transposed)
         x0 = np.clip(chunk.x0[i], lb, ub) if self.has_start else None
         result = single.fit(model.guarded() if guarded else model, x0)
         values = {name: result[name] for name in ("x", "cost", "status", "nit", "nfev")}

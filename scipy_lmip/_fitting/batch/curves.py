@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..._common import Array
-from ..._engine import Box, Differences, Manner, Pattern
+from ..._engine import Box, Differences, Loss, Manner, Pattern
 from ..._problem.feasible_probes import domain_of
 from ..._problem.polyhedron import Polyhedron
 from ..._quiet import Quiet
 from ..measured.complex_values import split, split_sigma
 from ..measured.counts import Deviance, has_likelihood
+from ..uncertainty.robust import huber_variance, leverage_weights
 from .model import RAISED, Abscissae, BatchModel, describe
 
 # As plain integers, which are far faster
@@ -54,6 +55,11 @@ class PooledCurves:
         self.has_jacobian, self.precision = len(model.functions) > 1, model.functions[-1].precision
         self.notes: dict[str, str] = {}  # the first of each kind
         self.polyhedron: Polyhedron | None = None  # that of the rows
+        self.loss: Loss | None = None
+        self.is_absolute = False
+        self.present = np.ones(y.shape, dtype=bool) if absent is None else ~absent
+        if self._weights is not None:
+            self.present = self.present & (self._weights != 0)
 
     def values(self, x: Array, fits: Array, manner: int) -> tuple[Array, Failures]:
         values, failures = self._call(0, x, fits, manner)
@@ -79,6 +85,17 @@ class PooledCurves:
         """The row weights that turn JᵀJ into Fisher's information."""
         slopes, roots = self._slopes(x, fits)
         return np.nan_to_num(roots / slopes)
+
+    def trust(self, residuals: Array, leverages: Array, ranks: Array, fits: Array) -> Array:
+        """The row weights that allow for leverage under the loss."""
+        return leverage_weights(
+            residuals, leverages, self.variances(residuals, ranks, fits)[:, None]
+        )
+
+    def variances(self, residuals: Array, ranks: Array, fits: Array) -> Array:
+        """The factors on (JᵀJ)⁻¹ under the loss."""
+        assert self.loss is not None
+        return huber_variance(self.loss, residuals, ranks, self.is_absolute, self.present[fits])
 
     def _slopes(self, x: Array, fits: Array) -> tuple[Array, Array]:
         assert self.deviance is not None

@@ -153,7 +153,8 @@ def curve_fit_batch(
     job = Job(single, model, plan, data.correlated, p0 is not None, are_counts)
     result = _solve_jointly(job, data, common, workers, verbose) if common else None
     result = result or solve_apart(job, data, workers, verbose)
-    note(result, names=names, **({"shared": common} if common else {}))
+    note(result, names=names, absolute_sigma=bool(absolute_sigma))
+    note(result, **({"shared": common} if common else {}))
     if joint := joint_of(result):
         note(joint.result, names=_joint_names(names, common, joint.places))
     return result
@@ -180,7 +181,7 @@ def _solve_jointly(
     for message in [*notes.values(), *more]:
         warn(message)
     result = as_result(fields, data.shape)
-    vars(result)[JOINT] = joint._replace(places=joint.places.reshape(result.x.shape))
+    vars(result)[JOINT] = joint._replace(places=joint.places.reshape(result.x.shape))._asdict()
     return result
 
 

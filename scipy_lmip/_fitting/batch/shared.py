@@ -1,12 +1,13 @@
 """A batch whose fits share some parameters, as one sparse fit."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
-from ..._api.memo import note
+from ..._api.memo import attach, note
 from ..._common import Array, show
 from ..._problem.arguments import NO_BOUNDS
 from ..._problem.loss import shares_of_cost
@@ -15,10 +16,10 @@ from ..data import Data
 from ..joint import Joint
 from ..measured.curve import Curve
 from ..measured.names import check_names
-from ..uncertainty.scatter import loss_of
+from ..uncertainty.eliminated import Curves
+from ..uncertainty.scatter import Scatter, loss_of
 from .chunk import INVALID, Chunk, Job
 from .model import RAISED, Abscissae, BatchModel, describe
-from .shared_covariance import blocks_of_covariance
 
 
 def read_shared(shared: Any, names: list[str]) -> list[int]:
@@ -111,8 +112,10 @@ def solve_shared(
         job.model, complaints = mixing
         joint, more = solve_shared(job, given_chunk, shared, fields)
         return joint, complaints + more
-    note(result, absolute_sigma=single.absolute_sigma)
     fit_of, loss = np.tile(joined.fit_of, parts), loss_of(result)
+    curves = Curves(places, fit_of, shared)._asdict()
+    note(result, absolute_sigma=bool(single.absolute_sigma), curves=curves)
+    attach(result, alone=partial(job.problem_of, chunk))
     fields["x"][fits] = result.x[places]
     fields["cost"][fits] = np.bincount(
         fit_of, shares_of_cost(loss, result.fun) if loss else 0.5 * result.fun**2
@@ -120,9 +123,7 @@ def solve_shared(
     for name in ("status", "nit", "nfev"):
         fields[name][fits] = result[name]
     if result.success:
-        fields["cov"][fits] = blocks_of_covariance(
-            result, fit_of, places, shared, single.absolute_sigma
-        )
+        fields["cov"][fits] = Scatter(result, single.absolute_sigma, start.size).blocks()
     everywhere = np.full(fields["x"].shape, -1)
     everywhere[fits] = places
     return Joint(result, everywhere), list(joined.notes.values())

@@ -1,25 +1,31 @@
 """What a report says about one fit, or about a batch."""
 
+import math
 from collections import Counter
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from ..._api.memo import notes_of, recall
-from ..._common import Array
-from ..uncertainty.interval import linear_interval, profile_interval
-from ..uncertainty.scatter import Scatter
+from ..._common import EPS, Array, inner
+from ..uncertainty.budget import Budget, SimulationTooLong
+from ..uncertainty.interval import linear_interval, within_bounds
+from ..uncertainty.scatter import Scatter, observed
 from ..uncertainty.slopes import Slopes
-from .digits import general, rounded
+from ..uncertainty.tracing import Tracing
+from ..uncertainty.valley import CheaperPointError
+from .digits import rounded
 from .render import Content
 
 ROWS = 20  # the most parameters that are listed
 LISTED = 5  # the most correlations or constraints
 STRONG = 0.9  # a correlation
 PROFILE_WORK = 5e5  # residuals times the unknowns squared, up to which profiles are traced
+SECONDS = 4.0  # that they may take, unless the fit itself was slow
+CHANCE = 3.1  # standard errors; noise is correlated by more once in a thousand fits
+FELT = 0.2  # a smaller correlation of neighbours changes the errors by less than a fifth
 STATUSES = {
     -3: "made no progress",
     -2: "were stopped",
@@ -36,23 +42,38 @@ def names_of(result: OptimizeResult, shape: tuple[int, ...]) -> list[str]:
 
 
 class FitReport:
-    """Gathers the content for one fit. What cannot be had is left out, with the reason."""
+    """Gathers the content for one fit. What cannot be had is left out, with the reason.
 
-    def __init__(self, result: OptimizeResult, level: float) -> None:
+    It lists the first `count` real numbers of x. `method` is that of the intervals, or None.
+    """
+
+    def __init__(
+        self,
+        result: OptimizeResult,
+        level: float,
+        is_absolute: bool,
+        method: str | None,
+        count: int,
+    ) -> None:
         self.result, self.level, self.notes = result, level, notes_of(result)
-        self.names = names_of(result, result.x.shape)
-        self.values = result.x.ravel()[: len(self.names)]
-        self.is_absolute = bool(self.notes.get("absolute_sigma"))
+        self.is_absolute, self.method = is_absolute, method
+        names, flat = names_of(result, result.x.shape), result.x.ravel()
+        self.width = 2 if flat.dtype.kind == "c" else 1
+        if self.width == 2:
+            names, flat = [n + part for n in names for part in (".real", ".imag")], flat.view(float)
+        self.names, self.size = names[:count], flat.size
+        self.values = flat[: len(self.names)]
         self.doubts: list[str] = []
+        self.cheaper: CheaperPointError | None = None
         self.scatter = self.covariance = None
-        self._first = sparse.eye_array(self.values.size, result.x.size, format="csr")
-        if (
-            self.values.size
-            and result.get("active_normals", ()) is not None
-            and result.jac is not None
-        ):
-            self.scatter = Scatter(result, self.is_absolute, self._doubt)
-            self.covariance = self.scatter.covariance(self._first)
+        self._first = sparse.eye_array(self.values.size, flat.size, format="csr")
+        try:
+            if self.values.size:
+                self.scatter = Scatter(result, is_absolute, self.values.size, self._doubt)
+                self.covariance = self.scatter.covariance(self._first)
+        except (ValueError, RuntimeError, MemoryError) as error:
+            self.scatter = None
+            self.doubts.append(str(error))
 
     def _doubt(self, message: str) -> None:
         if not message.startswith(("Covariance of the", "The covariance is")):  # the table shows it
@@ -62,57 +83,98 @@ class FitReport:
         result, (kind, ends) = self.result, self._intervals()
         errors = None if self.covariance is None else np.sqrt(self.covariance.diagonal())
         rows = [
-            self._row(k, np.nan if errors is None else errors[k], ends and (ends[0][k], ends[1][k]))
+            self._row(
+                k,
+                np.nan if errors is None else errors[k],
+                (ends[0][k], ends[1][k]) if ends else None,
+            )
             for k in range(self.values.size)
         ]
-        if more := result.x.size - len(rows):
+        if more := self.size - len(rows):
             rows.append([f"and {more:,} more", "", "", "", "", ""])
         percent = f"{100 * self.level:g} %"
         header = ["parameter", "value", "error", f"{percent} from", "to", ""]
         facts = [self._goodness(), ("errors", self._kind_of_errors()), ("intervals", kind)]
         facts += [("correlated", self._correlations()), ("active", self._active())]
         facts.append(("stopped", f"after {result.nfev} evaluations. {result.message}"))
-        title = "The fit succeeded." if result.success else "The fit did NOT succeed."
-        return Content(
-            title, bool(result.success), header, rows, [f for f in facts if f[1]], self.doubts
-        )
+        alarm = self._alarm()
+        facts = [fact for fact in facts if fact[1]]
+        return Content(alarm or "The fit succeeded.", not alarm, header, rows, facts, self.doubts)
 
-    def _intervals(self) -> tuple[str, Any]:
+    def _alarm(self) -> str:
+        """What the reader must know before all else."""
+        if not self.result.success:
+            return "The fit did NOT succeed."
+        if self.cheaper:
+            point = ", ".join(f"{value:.10g}" for value in self.cheaper.x.ravel()[:ROWS])
+            more = ", ..." * (self.cheaper.x.size > ROWS)
+            return f"A CHEAPER point was found. Fit again from [{point}{more}]."
+        if correlation := self._correlation_of_neighbours():
+            factor = math.sqrt((1 + correlation) / max(1 - correlation, EPS))
+            return (
+                f"The fit succeeded, but its residuals are CORRELATED ({correlation:.2f}), so the "
+                f"errors are too small, perhaps {factor:.2g} times."
+            )
+        return ""
+
+    def _correlation_of_neighbours(self) -> float:
+        """By Durbin and Watson's statistic, in the order of x. 0 unless it is beyond doubt."""
+        result, memo, scatter = self.result, recall(self.result), self.scatter
+        if scatter is None or scatter.degrees <= 0:
+            return 0.0
+        residuals, present = result.fun, observed(result)
+        abscissa = memo.curve.abscissa() if memo and memo.curve else None
+        if abscissa is not None and abscissa.size == residuals.size:
+            order = np.argsort(abscissa, kind="stable")
+            residuals, present = residuals[order], present[order]
+        residuals, terms = residuals[present], result.jac @ result.x.ravel()
+        squares, steps = inner(residuals, residuals), np.diff(residuals)
+        if not squares > EPS * np.vdot(terms, terms).real:  # exact data leave no noise to judge
+            return 0.0
+        correlation, m = 1 - inner(steps, steps) / (2 * squares), residuals.size
+        expected = -min(m - scatter.degrees - 1, 2) / m  # a smooth curve takes up slow noise
+        is_sure = (correlation - expected) * math.sqrt(m) > CHANCE
+        return correlation if is_sure and correlation > FELT else 0.0
+
+    def _intervals(self) -> tuple[str, list[Array] | None]:
         """Their kind, and their ends for the listed parameters."""
-        result, count = self.result, self.values.size
+        result, count, memo = self.result, self.values.size, recall(self.result)
         if not (result.success and count):
             return "", None
-        is_small = count == result.x.size and result.fun.size * count**2 <= PROFILE_WORK
-        if (
-            is_small
-            and (memo := recall(result))
-            and memo.call.loss == "linear"
-            and not np.iscomplexobj(result.x)
-        ):
+        is_small = self.size <= ROWS and result.fun.size * self.size**2 <= PROFILE_WORK
+        suits = is_small and memo and memo.call.loss == "linear"
+        if self.method == "profile" or (self.method is None and suits):
             try:
-                ends = profile_interval(result, None, self.level, self.is_absolute, self._doubt)
-                return "profile likelihood", (ends.low.ravel(), ends.high.ravel())
-            except (RuntimeError, ValueError) as error:
-                self.doubts.append(str(error))
+                budget = Budget(SECONDS)
+                tracing = Tracing(result, self.level, self.is_absolute, self._doubt, budget)
+                traced, self.cheaper = tracing.of_first(count), tracing.cheaper
+                return "profile likelihood", [*traced]
+            except CheaperPointError as error:
+                self.cheaper = error
+                self.doubts.append(str(error).partition(" Fit again")[0])
+            except SimulationTooLong:
+                self.doubts.append("Profiles would take long here; `confidence_interval` has them.")
+            except Exception as error:  # the model may raise anything
+                self.doubts.append(str(error) or repr(error))
         if self.scatter is None:
-            return "none, but `confidence_interval` gives those of any quantity", None
-        slopes = Slopes(self.values, self._first)
-        return "linearised", linear_interval(self.scatter, slopes, self.level)
+            return "none", None
+        ends = linear_interval(self.scatter, Slopes(self.values, self._first), self.level)
+        return "linearised", [*within_bounds(self.scatter, ends)]
 
     def _row(self, k: int, error: float, ends: tuple[float, float] | None) -> list[str]:
-        side, memo = int(np.ravel(self.result.active_mask)[k]), recall(self.result)
-        is_fixed = bool(side and memo and memo.polyhedron and memo.polyhedron.equal[k])
+        side = int(np.ravel(self.result.active_mask)[k // self.width])
+        is_fixed = bool(self.scatter and self.scatter.equalities.is_fixed[k])
         mark = ["", "on its upper bound", "on its lower bound"][side]
         if is_fixed:
             mark, ends = "fixed", None
         elif error == 0 and not side and self.result.cost:
             mark = "held by the constraints"
         elif error == np.inf:
-            mark = "undetermined"
+            mark = ", ".join(filter(None, [mark, "undetermined"]))
+        elif ends and np.isnan(ends).any():
+            mark = ", ".join(filter(None, [mark, "an end is unknown"]))
         elif ends and np.isinf(ends).any() and not side:
             mark = "limited on one side only" if np.isfinite(ends).any() else "not limited"
-        if np.iscomplexobj(self.values):
-            return [self.names[k], general(self.values[k]), "", "", "", mark]
         width = (ends[1] - ends[0]) / 4 if ends else 0.0  # it stands in for a missing error
         value, spread, *limits = rounded(
             self.values[k], error if 0 < error < np.inf else width, *(ends or ())
@@ -138,7 +200,7 @@ class FitReport:
 
     def _kind_of_errors(self) -> str:
         if self.scatter is None:
-            return "none, for the active constraints or the Jacobian are not known"
+            return "none"
         kind = "absolute" if self.is_absolute else "scaled by the residuals"
         return f"one standard deviation, {kind}" + ", by Huber's formula" * bool(self.scatter.loss)
 
@@ -174,23 +236,29 @@ def _listed(items: list[str]) -> str:
     return "; ".join(items[:LISTED]) + more
 
 
-def batch_content(result: OptimizeResult, level: float, shared: Content | None) -> Content:
+def batch_content(
+    result: OptimizeResult, cov: Array, level: float, shared: Content | None
+) -> Content:
     """How each parameter varies over the fits that succeeded. `shared` reports a joint fit."""
     good, n = np.ravel(result.success), result.x.shape[-1]
     values = result.x.reshape(-1, n)[good]
-    variances = np.einsum("...ii->...i", result.cov).reshape(-1, n)[good]
+    variances = np.einsum("...ii->...i", cov).reshape(-1, n)[good]
     are_shared = notes_of(result).get("shared", [])
     rows = []
     for k, name in enumerate(names_of(result, (n,)) if good.any() else []):
-        if shared and k in are_shared and are_shared.index(k) < len(shared.rows):
+        if shared and k in are_shared and are_shared.index(k) < ROWS:
             *cells, mark = shared.rows[are_shared.index(k)]
             rows.append([*cells, ", ".join(filter(None, ["shared", mark]))])
+        elif k in are_shared:  # stored without its joint fit, or beyond those listed
+            value, error = values[0, k], math.sqrt(variances[0, k])
+            half = ndtri((1 + level) / 2) * error
+            rows.append([name, *rounded(value, error, value - half, value + half), "shared"])
         else:
             rows.append([name, *_over_fits(values[:, k], variances[:, k], level)])
     percent = f"{100 * level:g} %"
     header = ["parameter", "median", "median error", f"{percent} from", "to", ""]
     ranges = f"hold {percent} of the fitted values"
-    ranges += ", or are a shared one's interval" if shared else ""
+    ranges += ", or are a shared one's interval" if are_shared else ""
     failures = Counter(np.ravel(result.status)[~good].tolist())
     facts = [("ranges", ranges)]
     if failures:
@@ -198,7 +266,10 @@ def batch_content(result: OptimizeResult, level: float, shared: Content | None) 
     if shared:
         facts += [fact for fact in shared.facts if fact[0] != "correlated"]
     title = f"{good.sum():,} of {good.size:,} fits succeeded."
-    return Content(title, bool(good.all()), header, rows, facts, shared.doubts if shared else [])
+    is_alarmed = shared is not None and not shared.is_sound and good.any()
+    title += f" {shared.title}" if shared and is_alarmed else ""
+    doubts = shared.doubts if shared else []
+    return Content(title, bool(good.all()) and not is_alarmed, header, rows, facts, doubts)
 
 
 def _over_fits(values: Array, variances: Array, level: float) -> list[str]:

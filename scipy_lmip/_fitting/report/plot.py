@@ -1,16 +1,17 @@
 """The picture of a fit. matplotlib is imported only here, and only when it is needed."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..._api.memo import notes_of, recall
+from ..._api.memo import recall
 from ..._common import Array
 from ..._problem.call import or_none
 from ..measured.curve import Curve
 from ..uncertainty.interval import linear_interval
-from ..uncertainty.scatter import Scatter
+from ..uncertainty.scatter import Scatter, is_absolute
 from ..uncertainty.slopes import slopes_at
 
 MOST_POINTS = 4000  # of more, an even sample is drawn
@@ -20,7 +21,7 @@ BAND_SIZE = 600  # parameters up to which the band is drawn
 AGREEMENT = 1e-8
 
 
-def draw(result: OptimizeResult, level: float, ax: Any) -> Any:
+def draw(result: OptimizeResult, level: float, absolute_sigma: bool | None, ax: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -29,7 +30,7 @@ def draw(result: OptimizeResult, level: float, ax: Any) -> Any:
     ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
     memo = recall(result)
     if memo and memo.curve:
-        _draw_curve(ax, result, memo.curve, level)
+        _draw_curve(ax, result, memo.curve, partial(_band, result, level, absolute_sigma), level)
         return ax
     values, x_name, y_name = np.ravel(result.cost), "fit", "cost"
     if "fun" in result:
@@ -60,7 +61,7 @@ def _axes_below(ax: Any) -> Any:
     return ax.figure.add_axes((left, bottom, width, 0.24 * height), sharex=ax)
 
 
-def _draw_curve(ax: Any, result: OptimizeResult, curve: Curve, level: float) -> None:
+def _draw_curve(ax: Any, result: OptimizeResult, curve: Curve, band_of: Any, level: float) -> None:
     below = _axes_below(ax)
     y, abscissa = np.ravel(curve.data.y), curve.abscissa()
     x = np.arange(y.size) if abscissa is None else abscissa
@@ -77,7 +78,7 @@ def _draw_curve(ax: Any, result: OptimizeResult, curve: Curve, level: float) -> 
             x[shown], part(y[shown]), *bars, ".", color=colours[0], label=f"data{suffix}", **style
         )
         ax.plot(grid, part(values_on(result.x)), color=colours[1], label=f"fit{suffix}", zorder=3)
-        if band := or_none(_band, result, lambda p, part=part: part(values_on(p)), level):
+        if band := or_none(band_of, lambda p, part=part: part(values_on(p))):
             label = None if k else f"{100 * level:g} % band"
             ax.fill_between(grid, *band, color=colours[1], alpha=0.3, linewidth=0, label=label)
         if result.fun.size == len(parts) * y.size:  # the solver's residuals are model less data
@@ -109,8 +110,10 @@ def _grid(curve: Curve, parameters: Array, x: Array, shown: Array) -> tuple[Arra
     return (grid, lambda p: curve.at(grid, p)) if agrees else own
 
 
-def _band(result: OptimizeResult, of: Any, level: float) -> tuple[Array, Array] | None:
+def _band(
+    result: OptimizeResult, level: float, absolute_sigma: bool | None, of: Any
+) -> tuple[Array, Array] | None:
     if not result.success or result.x.size > BAND_SIZE:
         return None
-    scatter = Scatter(result, bool(notes_of(result).get("absolute_sigma")), str)
+    scatter = Scatter(result, is_absolute(result, absolute_sigma), GRID, str)
     return linear_interval(scatter, slopes_at(result, of), level)

@@ -1,10 +1,12 @@
 """The content of a report, and its two forms: text and HTML."""
 
 import textwrap
+import unicodedata
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 WIDTH = 96
+SIGNS = str.maketrans({"×": "*", "‖": "|", "−": "-"})
 TABLE = "border-collapse:collapse;margin:0.6em 0;color:inherit;font-size:inherit"
 CELL = "padding:0.15em 0.7em;vertical-align:top;"
 BANNER = "padding:0.35em 0.7em;margin:0.3em 0;"
@@ -22,6 +24,26 @@ class Content(NamedTuple):
     doubts: list[str]
 
 
+def in_ascii(content: Any) -> Any:
+    """The content, or any part of it, as a file or a pipe of any encoding takes it."""
+    if isinstance(content, Content):
+        return Content(*map(in_ascii, content))
+    if isinstance(content, list | tuple):
+        return [*map(in_ascii, content)]
+    return _ascii(content) if isinstance(content, str) else content
+
+
+def _ascii(text: str) -> str:
+    """Greek letters are spelt out, and any other character is escaped."""
+    spelt = []
+    for character in unicodedata.normalize("NFKC", text).translate(SIGNS):
+        *kind, name = unicodedata.name(character, "?").replace("LAMDA", "LAMBDA").split()
+        if kind[:1] == ["GREEK"] and kind[2:] == ["LETTER"]:
+            character = name.lower() if kind[1] == "SMALL" else name.title()
+        spelt.append(character)
+    return "".join(spelt).encode("ascii", "backslashreplace").decode()
+
+
 def as_text(content: Content) -> str:
     table = [[" ".join(cell.split()) for cell in row] for row in [content.header, *content.rows]]
     widths = [max(map(len, column)) for column in zip(*table)]
@@ -30,8 +52,8 @@ def as_text(content: Content) -> str:
         numbers = (cell.rjust(width) for cell, width in zip(row[1:-1], widths[1:]))
         return "  ".join([row[0].ljust(widths[0]), *numbers, row[-1]]).rstrip()
 
-    indent = max(len(name) for name, _ in [*content.facts, ("warning", "")]) + 2
     facts = [*content.facts, *(("warning", doubt) for doubt in content.doubts)]
+    indent = max(len(name) for name, _ in [*facts, ("warning", "")]) + 2
     wrapped = [
         textwrap.fill(
             text, WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent

@@ -2,24 +2,33 @@
 
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..._common import show
 from ..joint import joint_of
-from ..uncertainty.interval import check_level
-from .content import FitReport, batch_content
+from ..uncertainty.interval import check_level, check_method
+from ..uncertainty.scatter import is_absolute
+from .content import ROWS, FitReport, batch_content
 from .plot import draw
-from .render import Content, as_html, as_text
+from .render import Content, as_html, as_text, in_ascii
 
 
 class Summary:
     """The report of a fit. It prints as text, and shows as HTML in a notebook."""
 
-    def __init__(self, result: OptimizeResult, level: float, content: Content) -> None:
+    # Pickles of version 2 lack these.
+    _absolute_sigma: bool | None = None
+    _plain: Content | None = None
+
+    def __init__(
+        self, result: OptimizeResult, level: float, absolute_sigma: bool | None, content: Content
+    ) -> None:
         self._result, self._level, self._content = result, level, content
+        self._absolute_sigma, self._plain = absolute_sigma, in_ascii(content)
 
     def __repr__(self) -> str:
-        return as_text(self._content)
+        return as_text(self._plain or self._content)
 
     def _repr_html_(self) -> str:
         return as_html(self._content)
@@ -45,19 +54,25 @@ class Summary:
         ImportError
             If matplotlib is not installed. The extra ``plot`` brings it.
         """
-        return draw(self._result, self._level, ax)
+        return draw(self._result, self._level, self._absolute_sigma, ax)
 
 
-def summary(result: OptimizeResult, level: float = 0.95) -> Summary:
+def summary(
+    result: OptimizeResult,
+    level: float = 0.95,
+    *,
+    absolute_sigma: bool | None = None,
+    method: str | None = None,
+) -> Summary:
     """A report of a fit: each parameter with its error and interval, and how the fit went.
 
     Numbers are rounded to the digits that their errors warrant. The report marks the parameters
     that are on a bound or undetermined, and gives χ², the degrees of freedom, strong correlations,
     active constraints and why the fit stopped. What would be a warning elsewhere is part of it.
 
-    The errors follow the `absolute_sigma` of the fit. The intervals are profile likelihoods for a
-    small fit, and are linearised for a large, robust or unpickled one. At most twenty parameters
-    are listed.
+    The first line says what the reader must know: that the fit failed, that a cheaper point was
+    found, or that the residuals are correlated. At most twenty parameters are listed. Profiles get
+    a few seconds, or fifty times a slow fit's time; an end that takes longer is NaN.
 
     Parameters
     ----------
@@ -66,6 +81,11 @@ def summary(result: OptimizeResult, level: float = 0.95) -> Summary:
         ``infodict["result"]`` of `curve_fit` with ``full_output=True``. It may be a failure.
     level : float, default 0.95
         The confidence level of the intervals, and of the band in the plot.
+    absolute_sigma : bool, optional
+        As in `covariance`. The default follows the fit.
+    method : {'profile', 'linear'}, optional
+        That of the intervals, as in `confidence_interval`. By default they are profile likelihoods
+        for a small fit, and are linearised for a large, robust or unpickled one.
 
     Returns
     -------
@@ -78,7 +98,8 @@ def summary(result: OptimizeResult, level: float = 0.95) -> Summary:
     TypeError
         If `result` is not that of a fit.
     ValueError
-        If `level` is not between 0 and 1.
+        If `level` or `method` is invalid. Also if a batch without `shared` is given a `method`, or
+        another `absolute_sigma` than its own.
 
     See Also
     --------
@@ -99,13 +120,37 @@ def summary(result: OptimizeResult, level: float = 0.95) -> Summary:
     ...
     """
     level = check_level(level)
+    if method is not None:
+        check_method(method)
     fields = result.keys() if isinstance(result, OptimizeResult) else set()
     if {"x", "cov", "status", "success"} <= fields:
-        shared = (joint := joint_of(result)) and FitReport(joint.result, level).content()
-        return Summary(result, level, batch_content(result, level, shared))
-    if not {"x", "fun", "jac", "cost", "active_mask", "success"} <= fields:
+        content = _of_batch(result, level, absolute_sigma, method)
+    elif {"x", "fun", "jac", "cost", "active_mask", "success"} <= fields:
+        absolute = is_absolute(result, absolute_sigma)
+        content = FitReport(result, level, absolute, method, ROWS).content()
+    else:
         raise TypeError(
             "`result` must be a result of `least_squares_constrained` or `curve_fit_batch`, or "
             f"infodict['result'] of `curve_fit` with full_output=True, got {show(result)}."
         )
-    return Summary(result, level, FitReport(result, level).content())
+    return Summary(result, level, absolute_sigma, content)
+
+
+def _of_batch(
+    batch: OptimizeResult, level: float, absolute_sigma: bool | None, method: str | None
+) -> Content:
+    absolute = is_absolute(batch, absolute_sigma)
+    is_own = absolute == is_absolute(batch, None)
+    if joint := joint_of(batch):
+        count = min(len(joint.curves.shared), ROWS)
+        report, cov = FitReport(joint.result, level, absolute, method, count), batch.cov
+        if report.scatter and not is_own:
+            cov = np.full(cov.shape, np.nan)
+            cov[joint.places[..., 0] >= 0] = report.scatter.blocks()
+        return batch_content(batch, cov, level, report.content())
+    if method is not None or not is_own:
+        raise ValueError(
+            "The report of a batch of separate fits has no intervals, and takes its errors from "
+            f"`cov`. Leave out `method` and `absolute_sigma`, got {method!r} and {absolute_sigma}."
+        )
+    return batch_content(batch, batch.cov, level, None)

@@ -1,4 +1,4 @@
-"""The covariance of fitted parameters, given the constraints that are active."""
+"""The covariance of fitted parameters, given the equalities that they must meet."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +8,13 @@ from scipy.linalg import blas, lapack
 from scipy.optimize import OptimizeResult
 
 from ..._api.memo import notes_of, recall
-from ..._common import Array, inner
+from ..._common import Array, all_nonzero, inner
 from ..._linalg.dense import THREADED
-from ..joint import joint_of
+from ..._region.equalities import Equalities
+from ..joint import joint_of, refuse_batch
 from .decomposed import is_regular
-from .scatter import Scatter, is_absolute, plain_jacobian
-from .slopes import slopes_at
+from .scatter import Scatter, check_covariance_size, check_result, is_absolute, plain_jacobian
+from .slopes import slopes_at, slopes_of_joint
 
 
 def covariance(
@@ -24,12 +25,12 @@ def covariance(
 ) -> Array:
     """The covariance matrix of the fitted parameters, or of some functions of them.
 
-    Active constraints are treated as equalities. With Z a basis of the directions that they leave
-    free, this is ``s2 * Z @ inv(Z.T @ J.T @ J @ Z) @ Z.T``. A parameter on a bound so gets
-    zero variance. For an interval that holds at a constraint, use `confidence_interval`.
+    With Z a basis of the directions that the equalities leave free, this is
+    ``s2 * Z @ inv(Z.T @ J.T @ J @ Z) @ Z.T``. An inequality does not reduce it, even if it is
+    active, and neither does a set of your own. For the errors given a bound, fix that parameter.
 
-    Under a robust loss it is Huber's covariance of an M-estimate. For counts, ``J.T @ J`` is
-    Fisher's information.
+    Under a robust loss it is Huber's covariance of an M-estimate, in which a point of high leverage
+    counts less. For counts, ``J.T @ J`` is Fisher's information.
 
     Parameters
     ----------
@@ -37,7 +38,9 @@ def covariance(
         From `least_squares_constrained`, or from `scipy.optimize.least_squares`.
     absolute_sigma : bool, optional
         If True, the residuals are taken to have unit variance and s2 is 1. If False, s2 is
-        ``2 * cost / (m - rank(J @ Z))``. The default is False, and True for a fit of counts.
+        ``2 * cost / (m - rank(J @ Z))``, where m leaves out residuals of zero weight.
+        The default follows the fit: it is True after
+        ``curve_fit(..., absolute_sigma=True)`` and for counts.
     of : callable, optional
         ``of(x)`` returns k real quantities, whose covariance is propagated linearly. In a large
         fit each costs about one solve with the sparse factor, and no n x n array is made.
@@ -45,21 +48,19 @@ def covariance(
     Returns
     -------
     covariance : ndarray of shape (n, n) or (k, k)
-        A quantity that the constraints fix has zero variance. One that the data do not determine
-        has infinite entries.
+        A quantity that the equalities fix has zero variance. One that the data do not determine
+        has infinite entries. A matrix x counts as ``x.ravel()``, and a complex entry as its real
+        and its imaginary part in turn.
 
     Raises
     ------
-    ValueError
-        For sets of matrices and custom sets, whose active constraints are not known.
     MemoryError
         If the matrix would exceed the fit's option `max_dense_bytes`.
 
     Warns
     -----
     scipy.optimize.OptimizeWarning
-        If any variance is infinite, or the fit did not succeed. Also if the fit had
-        ``absolute_sigma=True`` and this call leaves that out.
+        If any variance is infinite, or the fit did not succeed.
 
     See Also
     --------
@@ -82,26 +83,35 @@ def covariance(
     >>> covariance(fit, absolute_sigma=True, of=lambda p: p[0] - p[1]).round(3)
     array([[1.333]])
     """
-    if joint := joint_of(result):
-        return covariance(joint.result, absolute_sigma, of=joint.wrap(of or joint.entries))
-    absolute = is_absolute(result, absolute_sigma)
-    if of is None and (plain := _of_regular_fit(result, absolute)) is not None:
-        return plain
-    scatter = Scatter(result, absolute)
-    return scatter.covariance(None if of is None else slopes_at(result, of).gradients)
+    joint = joint_of(result)
+    refuse_batch(result)
+    fit = joint.result if joint else result
+    check_result(fit)
+    absolute = is_absolute(fit, absolute_sigma)
+    if of is None and not joint:
+        if (plain := _of_regular_fit(fit, absolute)) is not None:
+            return plain
+        count = fit["x"].size * (2 if fit["x"].dtype.kind == "c" else 1)
+        check_covariance_size(fit, count)
+        return Scatter(fit, absolute, count).covariance()
+    values, gradients = slopes_of_joint(joint, of) if joint else slopes_at(fit, of)
+    check_covariance_size(fit, np.size(values))
+    matrix = Scatter(fit, absolute, np.size(values)).covariance(gradients)
+    is_missing = np.isnan(np.ravel(values))  # those of a curve that was left out
+    matrix[is_missing] = matrix[:, is_missing] = np.nan
+    return matrix
 
 
 def _of_regular_fit(result: Any, is_absolute: bool) -> Array | None:
-    """A quick way for the usual fit: nothing is active, and J is small and well conditioned."""
-    try:
-        jacobian, normals, mask = result["jac"], result["active_normals"], result["active_mask"]
-        (m, n), cost, error = jacobian.shape, result["cost"], result["jac_error"]
-    except (AttributeError, IndexError, KeyError, TypeError):
+    """A quick way for the usual fit: it has no equalities, and J is small and well conditioned."""
+    jacobian, cost, error = result["jac"], result["cost"], result.get("jac_error")
+    (m, n), stored = jacobian.shape, notes_of(result).get("equalities")
+    if not (type(jacobian) is np.ndarray and error and result["success"] and 0 < n < m):
         return None
-    dense = type(jacobian) is np.ndarray and type(normals) is np.ndarray
-    if not (dense and result["success"] and 0 < n < m and n <= THREADED):
+    is_known = Equalities(**stored).are_none if stored else recall(result) is not None
+    if not (is_known and n <= THREADED and all_nonzero(result["fun"])):
         return None
-    if normals.size or mask.nonzero()[0].size or not _has_no_loss(result):
+    if "f_scale" in notes_of(result) or cost < 0.499 * inner(result["fun"], result["fun"]):
         return None
     jacobian = plain_jacobian(result, None)
     gram = blas.dsyrk(1.0, jacobian.T)  # unlike NumPy's product, it cannot warn
@@ -110,11 +120,3 @@ def _of_regular_fit(result: Any, is_absolute: bool) -> Array | None:
     inverse = blas.dgemm(1.0 if is_absolute else 2 * cost / (m - n), root, root, trans_b=True)
     trace = blas.ddot(gram.diagonal(), blas.dsyrk(1.0, root).diagonal())
     return inverse.T if not failed and is_regular(trace, n, error) else None
-
-
-def _has_no_loss(result: OptimizeResult) -> bool:
-    if "f_scale" in notes_of(result):
-        return False
-    return recall(result) is not None or result["cost"] >= 0.499 * inner(
-        result["fun"], result["fun"]
-    )

@@ -11,9 +11,10 @@ from ..._linalg.dense import cholesky
 from ..._linalg.rank import graded_triplets, level_rows
 
 WELL_CONDITIONED = 1e6  # up to this condition number, JᵀJ leaves ten digits of its inverse
-DEPENDENT = 1e-10  # active constraints whose unit gradients are this nearly dependent count once
+DEPENDENT = 1e-10  # equalities whose unit gradients are this nearly dependent count once
 UNRESOLVED = 10.0  # a singular value within this factor of the Jacobian's error counts as zero
 INVOLVED = 1e-4  # least part of an undetermined unit direction that makes a quantity undetermined
+BLOCK = 1e6  # entries of a product that is only needed in passing
 LEVELLED_ENTRIES = 1e6  # a larger sparse J is never written out, but reduced to a triangle
 
 
@@ -37,10 +38,15 @@ class Decomposed(NamedTuple):
         root = self.root if gradients is None else gradients @ self.root
         return root @ root.T, self._are_unknown(gradients, len(root))
 
-    def variances(self, gradients: Matrix | None) -> tuple[Array, Array]:
-        """The same without the covariances."""
-        root = self.root if gradients is None else gradients @ self.root
-        return row_norms(root) ** 2, self._are_unknown(gradients, len(root))
+    def variances(self, gradients: Matrix) -> tuple[Array, Array]:
+        """The same without the covariances, for a few quantities at a time."""
+        count, height = gradients.shape[0], max(int(BLOCK // (len(self.root) or 1)), 1)
+        parts = [gradients[k : k + height] for k in range(0, count or 1, height)]
+        found = [(row_norms(g @ self.root) ** 2, self._are_unknown(g, g.shape[0])) for g in parts]
+        return np.concatenate([v for v, _ in found]), np.concatenate([u for _, u in found])
+
+    def times(self, v: Array) -> Array:
+        return self.root @ (v @ self.root)
 
     def _are_unknown(self, gradients: Matrix | None, count: int) -> Array:
         if self.seen is None or self.unseen is None or self.scale is None or not self.unseen.size:

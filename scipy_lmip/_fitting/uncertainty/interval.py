@@ -7,30 +7,14 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
-from scipy.special import ndtri, stdtrit
 
-from ..._api.memo import Memo, recall
-from ..._api.solve import Task
-from ..._common import EPS, norm, show, warn
-from ..._problem.arguments import SCIPY_METHODS, dense_limit
-from ..._problem.call import Caller
-from ..._problem.workers import Workers
+from ..._common import Array, show
 from ..interval import Interval
 from ..joint import joint_of, refuse_batch
-from .binding import binding_inequalities
-from .profiles import Profiles
-from .pull import Fit
-from .scatter import Report, Scatter, is_absolute
-from .slopes import Slopes, slopes_at
-
-UNCHANGED = 1e-6  # share of the residuals' norm by which they may differ from the fit's
-# The profile's solves need the default accuracy, and the user's callback is not meant for them.
-SETTINGS: dict[str, Any] = {
-    **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-8),
-    **dict.fromkeys(("max_nfev", "callback", "workers")),
-    "method": "lmm-ip",
-    "verbose": 0,
-}
+from .scatter import Scatter, check_result, is_absolute
+from .simulation import Noise
+from .slopes import Slopes, slopes_at, slopes_of_joint
+from .tracing import Tracing
 
 
 def confidence_interval(
@@ -44,8 +28,8 @@ def confidence_interval(
     """Confidence intervals of the parameters, or of any function of them.
 
     A profile-likelihood interval is the range of a quantity over the feasible points that fit
-    nearly as well as the best. Unlike an error bar from `covariance`, it holds at a constraint and
-    need not be symmetric.
+    nearly as well as the best. Unlike an error bar from `covariance`, it need not be symmetric, and
+    is narrowed by inequalities. Near those, how much worse a point may fit is found by simulation.
 
     Parameters
     ----------
@@ -61,17 +45,19 @@ def confidence_interval(
         If True, the residuals have unit variance, and their sum of squares S may rise by ``z**2``,
         with z the normal quantile. If False it may rise by ``S * t**2 / dof``, with Student's t.
         `dof` is the number of residuals, less that of the directions which the equalities leave
-        free and the data determine. The default is False, and True for a fit of counts.
+        free and the data determine. The default follows the fit.
     method : {'profile', 'linear'}
         'profile' fits again a few times for each end. 'linear' takes the same quantile times the
-        error from `covariance`: it is instant, suits a band around a curve, and also works under a
-        robust loss and on an unpickled result.
+        error from `covariance`, around both the fit and the one that no inequality holds back. It
+        is instant, suits a band around a curve, and also works under a robust loss and on an
+        unpickled result.
 
     Returns
     -------
     low, high : float or ndarray
         A named tuple, with the shape of x or of ``of(x)``. An end lies on a constraint if the
-        data allow that, and is infinite if nothing limits the quantity.
+        data allow that, and is infinite if nothing limits the quantity. One that could not be
+        established is NaN.
 
     Raises
     ------
@@ -85,9 +71,7 @@ def confidence_interval(
     Warns
     -----
     scipy.optimize.OptimizeWarning
-        If an interval may be too narrow: an end could not be confirmed, many inequalities bind at
-        once, or one binds under 'linear'. Also if the fit had ``absolute_sigma=True`` and this call
-        leaves that out.
+        If an end is NaN, or under 'linear' if the data do not determine a quantity.
 
     See Also
     --------
@@ -108,22 +92,26 @@ def confidence_interval(
             "`result` must be a result of `least_squares_constrained`, or infodict['result'] of "
             f"`curve_fit` with full_output=True, got {show(result)}."
         )
-    level = check_level(level)
-    if method not in ("profile", "linear"):
-        raise ValueError(f"`method` must be 'profile' or 'linear', got {show(method)}.")
-    if joint := joint_of(result):
-        ends = confidence_interval(
-            joint.result, joint.wrap(of), level, absolute_sigma, method=method
-        )
-        return ends if of else Interval(*map(joint.spread, ends))
+    level, joint = check_level(level), joint_of(result)
+    check_method(method)
     refuse_batch(result)
-    if not np.all(result.get("success", True)):
-        reason = f"status {show(result.status)}: {result.get('message', '')}"
+    fit = joint.result if joint else result
+    if not np.all(fit.get("success", True)):
+        reason = f"status {show(fit.status)}: {fit.get('message', '')}"
         raise ValueError(f"`result` must be a success, got {reason}")
-    absolute = is_absolute(result, absolute_sigma)
-    if method == "linear":
-        return linear_interval(Scatter(result, absolute), slopes_at(result, of), level)
-    return profile_interval(result, of, level, absolute, warn)
+    absolute = is_absolute(fit, absolute_sigma)
+    if method == "profile":
+        tracing = Tracing(fit, level, absolute)
+        return tracing.of_joint(joint, of) if joint else tracing.of(of)
+    check_result(fit)
+    slopes = slopes_of_joint(joint, of) if joint and of is not None else slopes_at(fit, of)
+    scatter = Scatter(fit, absolute, np.size(slopes.values))
+    ends = linear_interval(scatter, slopes, level)
+    if of is not None:
+        return ends
+    return Interval(
+        *map(joint.spread if joint else scatter.layout.view, within_bounds(scatter, ends))
+    )
 
 
 def check_level(level: Any) -> float:
@@ -132,86 +120,26 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
+def check_method(method: Any) -> None:
+    if not (isinstance(method, str) and method in ("profile", "linear")):
+        raise ValueError(f"`method` must be 'profile' or 'linear', got {show(method)}.")
+
+
 def linear_interval(scatter: Scatter, slopes: Slopes, level: float) -> Interval:
-    """Student's interval, in which the active constraints count as equalities."""
-    result, values = scatter.result, slopes.values
-    deviations = scatter.deviations(slopes.gradients).reshape(np.shape(values))
-    if binding_inequalities(result):
-        scatter.report(
-            "An inequality binds, and method='linear' takes it for an equality, so the intervals "
-            "may be far too narrow. Use method='profile'."
-        )
+    """Student's interval around the fit that no inequality holds back, which covers under any.
+
+    It is widened to hold the same interval around the fit itself.
+    """
+    values, shape = slopes.values, np.shape(slopes.values)
     degrees = math.inf if scatter.is_absolute else max(scatter.degrees, 1)
-    half = _quantile(level, degrees) * deviations
-    return Interval((values - half)[()], (values + half)[()])
+    half = Noise(1.0, degrees).quantile(level) * scatter.deviations(slopes.gradients).reshape(shape)
+    move = scatter.move_without_inequalities()
+    shift = 0.0 if move is None else (slopes.gradients @ move).reshape(shape)
+    low, high = values + np.minimum(shift, 0) - half, values + np.maximum(shift, 0) + half
+    return Interval(low[()], high[()])
 
 
-def profile_interval(
-    result: OptimizeResult, of: Any, level: float, is_absolute: bool, report: Report
-) -> Interval:
-    memo = _check_memo(result)
-    with np.errstate(all="ignore"), dense_limit(memo.options), Workers(None) as workers:
-        task, fit = _rebuild(memo, workers)
-        profiles = Profiles(task, fit, of)
-        degrees, noise = math.inf, 1.0
-        if not is_absolute:
-            degrees, noise = profiles.degrees, _noise(fit, profiles.degrees)
-        with task.run.problem.exploring():
-            return Interval(*profiles.intervals(_quantile(level, degrees) * noise, noise, report))
-
-
-def _check_memo(result: OptimizeResult) -> Memo:
-    """The problem that a result remembers. Raises if the result cannot have profiles."""
-    memo = recall(result)
-    if memo is None:
-        raise ValueError(
-            "`result` does not know its problem: it was unpickled, or comes from another function "
-            "than `least_squares_constrained` or `curve_fit`. Fit again, from `result.x`."
-        )
-    if memo.call.loss != "linear":
-        raise ValueError(
-            f"`result` was fitted with the robust loss {show(memo.call.loss)}, but a profile "
-            "needs loss='linear'. Use method='linear', or fit again without the outliers."
-        )
-    return memo
-
-
-def _rebuild(memo: Memo, workers: Workers) -> tuple[Task, Fit]:
-    """The fit's problem, and its solution."""
-    call = memo.call._replace(x0=memo.x, **SETTINGS)
-    if memo.call.method in SCIPY_METHODS:
-        call = call._replace(tr_solver=None, tr_options=None)
-    options = {k: v for k, v in memo.options.items() if k == "max_dense_bytes"}
-    task = Task(call, memo.items, options, Caller(), workers)
-    x = task.run.region.layout.flatten(memo.x)
-    old = memo.polyhedron
-    new = task.run.region.outer
-    point = task.run.problem.evaluate(x)
-    linear = task.run.problem.linearize(point) if point.cost < np.inf else None
-    is_same = linear is not None and point.residual.shape == memo.residual.shape
-    if linear is not None and is_same:
-        allowed = UNCHANGED * norm(memo.residual) + 100 * EPS * linear.jacobian.weigh(x)
-        is_same = norm(point.residual - memo.residual) <= allowed
-    if linear is None or not is_same:
-        raise ValueError(
-            "`fun` no longer returns `result.fun` at `result.x`: its data have changed since the "
-            "fit. Fit again, and ask for the interval before the data change."
-        )
-    if old and not old.equals(new):
-        raise ValueError("The `bounds` or `constraints` have changed since the fit. Fit again.")
-    return task, Fit(x, point.residual, linear.matrix)
-
-
-def _quantile(level: float, degrees: float) -> float:
-    tail = (1 - level) / 2
-    return -float(ndtri(tail) if degrees == math.inf else stdtrit(degrees, tail))
-
-
-def _noise(fit: Fit, degrees: int) -> float:
-    """The standard deviation of a residual."""
-    if degrees <= 0:
-        raise ValueError(
-            f"`result` has {fit.residual.size} residuals, which leave no degrees of freedom for "
-            "the noise. Divide them by their standard deviations, and give absolute_sigma=True."
-        )
-    return math.sqrt(fit.squares / degrees)
+def within_bounds(scatter: Scatter, ends: Interval) -> Array:
+    """The ends for the first entries of the flat x."""
+    count = len(ends.low)
+    return np.clip(ends, scatter.equalities.lb[:count], scatter.equalities.ub[:count])

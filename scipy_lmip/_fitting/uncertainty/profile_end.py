@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ..._common import Array
 from .pull import Fit
 
 CLOSE = 1e-4  # to height 1, or beside the quantity's deviation; a last Newton step squares that
 NARROW = 1e-2  # an end nearer than this share of the guess is not refined in proportion
 STIFFNESS = 5.0  # a pull's weight, beside the slope of the height
 STUCK = 0.1  # a quantity that moves less than this share of what was asked is at a constraint
-STRIDES = (4.0, 100.0)  # the longest, in distances so far: where the height rises, and where not
+STRIDES = (4.0, 10.0)  # the longest, in distances so far: where the height rises, and where not
 LEVEL = 1e-3  # a profile whose rise in an e-fold distance is below this share of the rest is level
 # One that is level at so many times the quantity's size never ends. The first counts where rounding
 # lets no fit go further.
@@ -36,28 +37,36 @@ class End(NamedTuple):
 
     distance: float
     is_sure: bool = True  # False if a solve that decides it did not succeed
+    x: Array | None = None  # the point there, if it is known
+    height: float = 1.0  # less at a constraint
 
 
-# From a start, a weight and a target distance, the station that the pull leads to
-Visit = Callable[[ProfilePoint, float, float], ProfilePoint]
+# From a start, a weight and a target distance, the station that the pull leads to. The last
+# argument says that the profile has proved level, so that the visit may be given up.
+Visit = Callable[[ProfilePoint, float, float, bool], ProfilePoint]
 
 
-def find_end(visit: Visit, origin: ProfilePoint, guess: float, zero: float, room: float) -> End:
+def find_end(
+    visit: Visit, origin: ProfilePoint, guess: float, zero: float, room: float, extent: float
+) -> End:
     """Search outwards from the fit, until the height is 1 or a constraint is met.
 
-    `guess` is the distance by the covariance, `zero` is that at which the quantity is 0, and `room`
-    is that to its bound. Once a point beyond the end is known, `inner` and `outer` bracket
-    the end, and a Newton step that leaves the bracket is replaced by bisection.
+    `guess` is the first distance to try, `zero` is that at which the quantity is 0, `room` is that
+    to its bound, and `extent` that by the covariance.
+
+    Once a point beyond the end is known, `inner` and `outer` bracket the end, and a Newton step
+    that leaves the bracket is replaced by bisection.
     """
     inner, outer, last, is_endless = origin, None, origin, False
-    aim, slope, size = guess, 1 / guess, max(abs(zero), guess)
+    held: End | None = None  # at a constraint
+    aim, slope, size = guess, 1 / guess, max(abs(zero), extent)
     for _ in range(SOLVES):
         if inner.distance >= room:
-            return End(room)
+            return End(room, True, inner.fit.x, inner.height)
         # The pull must overcome the profile's own force, so its target lies beyond the aim.
         weight = STIFFNESS * max(slope, 1 / aim)
         before = last
-        last = visit(inner, weight, aim + slope / weight**2)
+        last = visit(inner, weight, aim + slope / weight**2, is_endless)
         asked, moved = aim - inner.distance, last.distance - inner.distance
         is_stuck = last.height < 1 and moved < STUCK * asked
         if last.height > 1:
@@ -70,16 +79,23 @@ def find_end(visit: Visit, origin: ProfilePoint, guess: float, zero: float, room
         is_sure = last.fit.success
         if is_endless and not is_sure:
             return End(math.inf)
+        if held and not (is_sure and is_stuck):
+            return held
         # An end may be far smaller than the fitted value, and its own digits are wanted.
         digits = CLOSE * max(abs(inner.distance - zero), CLOSE**2 * max(inner.distance, guess))
         if is_sure and abs(last.height - 1) <= CLOSE and abs(step) <= 0.1 * last.distance:
-            return End(min(last.distance + step, room))
+            return End(min(last.distance + step, room), True, last.fit.x)
         if not (is_sure or before.fit.success) and abs(last.height - 1) <= NARROW:
             return End(last.distance, False)
         is_near = step <= CLOSE * max(inner.distance, NARROW * guess) and moved <= digits
-        if is_stuck and (is_near or not is_sure):
-            if is_sure or asked <= CLOSE * max(inner.distance, guess):
-                return End(inner.distance, is_sure)
+        if is_stuck and is_sure and (is_near or held):
+            # A curved boundary is only approached, so pull on for as long as that gives digits.
+            held = End(inner.distance, True, inner.fit.x, inner.height)
+            if moved <= CLOSE**2 * max(inner.distance, guess):
+                return held
+        elif is_stuck and not is_sure:
+            if asked <= CLOSE * max(inner.distance, guess):
+                return End(inner.distance, False)
             step = STUCK * asked
         aim = last.distance + step
         if outer:
@@ -98,7 +114,7 @@ def find_end(visit: Visit, origin: ProfilePoint, guess: float, zero: float, room
         aim = max(aim, inner.distance + 1e-3 * CLOSE**2 * max(inner.distance, guess))
         is_held = is_stuck and is_sure and moved <= digits
         slope = max(_slope(last, aim, step), STRIDES[0] * slope if is_held else 0.0)
-    return End(inner.distance, False)
+    return held or End(inner.distance, False)
 
 
 def _newton_step(point: ProfilePoint, is_stuck: bool) -> float:

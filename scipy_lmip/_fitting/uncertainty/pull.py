@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._api.solve import Task
 from ..._common import Array, Matrix, inner
-from ..._engine import Counts, Objective, Progress, solve_from, vector
+from ..._engine import Cause, Counts, Objective, Progress, solve_from, vector
 from ..._engine import Run as EngineRun
 from ..._methods.nonlinear import NonlinearMethod
 from ..._methods.run import Run
@@ -64,8 +64,11 @@ class Pulled(Extended):
         return self.pull.weight * self.pull.quantities.gradient(x, self.pull.k)[None]
 
 
-def solve_pulled(task: Task, pull: Pull, start: Fit) -> Fit:
-    """All solves of a task share its region, and so their warm starts."""
+def solve_pulled(task: Task, pull: Pull, start: Fit) -> tuple[Fit, bool]:
+    """Its end, and whether that is the least cost at an edge of the model's domain.
+
+    All solves of a task share its region, and so their warm starts.
+    """
     own, pulled = task.run.problem.objective, Pulled(task.function, pull, start)
     constraints = Constraints(task.nonlinear, start.x)
     backend = own.backend if constraints.count else task.backend_for(start.matrix)
@@ -76,7 +79,7 @@ def solve_pulled(task: Task, pull: Pull, start: Fit) -> Fit:
         problem = Problem(pulled, objective)
         point = problem.price(start.x, pulled.value(start.x))
         if point.cost == np.inf or (linear := problem.linearize(point)) is None:
-            return start._replace(success=False)
+            return start._replace(success=False), False
         run = Run(problem, task.region, task.settings, Progress(None))
         point, _, stop = NonlinearMethod(run, constraints, point, linear, is_warm=True).solve()
         has_ended = constraints.is_met(point.x)
@@ -87,6 +90,7 @@ def solve_pulled(task: Task, pull: Pull, start: Fit) -> Fit:
         end = pulled.drive(fit)
         point, stop, has_ended = Point.of(end.point), end.stop, end.linear is not None
     if not has_ended:
-        return start._replace(success=False)
+        return start._replace(success=False), False
     x, residual, _ = point
-    return Fit(x, residual[:-1], pulled.own_jacobian(x, residual), stop.status > 0)
+    found = Fit(x, residual[:-1], pulled.own_jacobian(x, residual), stop.status > 0)
+    return found, stop.cause is Cause.EDGE

@@ -26,6 +26,9 @@ class Entries:
         row[k] = 1.0
         return self.layout.symmetrize(row)
 
+    def gradients(self, x: Array) -> Matrix:
+        return np.eye(x.size)
+
     def shaped(self, values: Array) -> Any:
         return self.layout.view(values)
 
@@ -37,14 +40,19 @@ class Derived:
     """
 
     def __init__(
-        self, of: Callable[..., Any], context: Context, x: Array, probe: Array | None = None
+        self,
+        of: Callable[..., Any],
+        context: Context,
+        x: Array,
+        probe: Array | None = None,
+        sparsity: Matrix | None = None,
     ) -> None:
         if not callable(of):
             raise TypeError(f"`of` must be a function of x or None, got {show(of)}.")
         self._of = of
         self._shape = np.shape(of(context.layout.view(x.copy())))
         self._function = UserFunction(Call(self._flat, context.layout), context, ("of", "of"), True)
-        self._function.set_jacobian("3-point")
+        self._function.set_jacobian("3-point", sparsity)
         self._last = x, self._function.value(x)
         if not all_finite(self._last[1]):
             raise ValueError(f"`of` must be finite at `result.x`, got {show(self._last[1])}.")
@@ -78,6 +86,9 @@ class Derived:
         if x is not self._first[0] and not (self._is_linear[k] and self._fits_line(x)[k]):
             slopes = self._function.jacobian(x, self.values(x))
         return to_dense(slopes[[k]])[0]
+
+    def gradients(self, x: Array) -> Matrix:
+        return self._function.jacobian(x, self.values(x))
 
     def shaped(self, values: Array) -> Any:
         return values.reshape(self._shape)[()]

@@ -1,4 +1,4 @@
-"""Huber's covariance of an M-estimate (Robust Statistics, 1981, section 7.6)."""
+"""Huber's covariance of an M-estimate (Robust Statistics, 1981, section 7.6), with leverage."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from ..._engine import Loss
 from ..._problem.loss import influence
 
 INLIER = 3.0  # with absolute errors, a residual below so many deviations is the stated noise
+LEAST_SHARE = 1e-3  # of a residual's error that is taken to show in it, however high its leverage
 
 
 def huber_variance(
@@ -31,6 +32,17 @@ def huber_variance(
     correction = 1 + rank / m * ((curvatures**2).sum(axis=-1) / m / mean**2 - 1)
     variance = correction**2 * (slopes**2).sum(axis=-1) / degrees / mean**2
     return np.where((mean > 0) & (degrees > 0), variance, np.inf)
+
+
+def leverage_weights(residuals: Array, leverages: Array, variance: Any) -> Array:
+    """Row weights for J, under which a point counts less if it may have drawn the fit to itself.
+
+    No loss can tell such an outlier, for it leaves a small residual. So a point's variance is at
+    least its leverage times its squared distance from the fit to the others. With many points all
+    weights are 1.
+    """
+    own = leverages * (residuals / np.maximum(1 - leverages, LEAST_SHARE)) ** 2
+    return np.where((own > variance) & (variance > 0), np.sqrt(variance / own), 1.0)
 
 
 def _with_unit_noise(residuals: Array, chosen: Array) -> Array:

@@ -1,25 +1,25 @@
 """How the parameters of a fit would scatter, by its linearisation at the solution."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from ..._api.memo import notes_of, recall
-from ..._common import EPS, Array, Matrix, inner, show, warn, weigh_rows
+from ..._common import EPS, Array, Matrix, all_nonzero, inner, row_norms, show, warn, weigh_rows
 from ..._engine import Loss
-from ..._memory import DEFAULT_LIMIT, DenseLimit, check_dense_size, most_entries
-from ..._problem.loss import check_loss, exact_weights
-from .decomposed import Decomposed, decompose
-from .factored import Factored
-from .robust import huber_variance
+from ..._memory import DEFAULT_LIMIT, DenseLimit, check_dense_size
+from ..._problem.loss import check_loss, exact_weights, influence
+from ..._region.equalities import Equalities
+from .eliminated import Curves, Eliminated
+from .inverse import ADVICE, Inverse
+from .robust import huber_variance, leverage_weights
 
-LARGEST = 600  # unknowns up to which a decomposition costs no more than a few solves
-ADVICE = "Give `covariance` the quantities that you need as `of`"
 UNDETERMINED = "the data do not determine them"
 
 Report = Callable[[str], Any]  # tells the user of a doubt
@@ -32,16 +32,46 @@ def memory_limit(result: OptimizeResult) -> DenseLimit:
 
 
 def is_absolute(result: OptimizeResult, absolute_sigma: bool | None) -> bool:
-    """What a call means by `absolute_sigma`. Only counts are absolute without being told."""
-    if absolute_sigma is not None:
-        return bool(absolute_sigma)
+    """What a call means by `absolute_sigma`. None follows the fit."""
     notes = notes_of(result)
-    if notes.get("absolute_sigma") and not notes.get("are_counts"):
-        warn(
-            "The fit had absolute_sigma=True, but this call leaves `absolute_sigma` out, so the "
-            "errors are scaled by the residuals. Give absolute_sigma=True, or False to keep that."
+    own = notes.get("absolute_sigma") or notes.get("are_counts")
+    return bool(own if absolute_sigma is None else absolute_sigma)
+
+
+def observed(result: OptimizeResult) -> Array:
+    """Which residuals have any weight. One that is zero whatever x is has none."""
+    jacobian, weightless = result["jac"], notes_of(result).get("weightless")
+    present = np.ones(result["fun"].size if "fun" in result else jacobian.shape[0], dtype=bool)
+    if weightless is not None:
+        present[weightless] = False
+    elif "fun" in result and jacobian is not None and not all_nonzero(result["fun"]):
+        probe = np.random.default_rng(0).uniform(1, 2, jacobian.shape[1])
+        present = (result["fun"] != 0) | (jacobian @ probe != 0)
+    return present
+
+
+def equalities_of(result: OptimizeResult, report: Report) -> Equalities:
+    if stored := notes_of(result).get("equalities"):
+        return Equalities(**stored)
+    x, normals = result["x"], result.get("active_normals", ())
+    if normals is None:
+        raise ValueError(
+            "`result` was stored by a release that did not record the equalities of its set. Fit "
+            "again, from `result.x`."
         )
-    return bool(notes.get("are_counts"))
+    found = Equalities.none(x.size)
+    if recall(result) or "active_normals" not in result:
+        return found
+    # Pickles of versions 1 and 2 say only what was active. A fixed variable has no column there.
+    if normals.shape[0]:
+        report(
+            "`result` was stored by a release that did not tell equalities from inequalities. Its "
+            "active rows count as equalities; if they are none, fit again from `result.x`."
+        )
+    if not isinstance(result["jac"], LinearOperator):
+        is_fixed = (np.ravel(result["active_mask"]) != 0) & (row_norms(result["jac"].T) == 0)
+        found.lb[is_fixed] = found.ub[is_fixed] = np.ravel(x)[is_fixed]
+    return found._replace(normals=normals)
 
 
 def loss_of(result: OptimizeResult) -> Loss | None:
@@ -60,14 +90,6 @@ def plain_jacobian(result: OptimizeResult, loss: Loss | None) -> Matrix:
     return jacobian if weights is None else weigh_rows(jacobian, weights)
 
 
-def noise_variance(result: OptimizeResult, rank: int, is_absolute: bool) -> float:
-    """The factor on the inverse of that JᵀJ. It is infinite if the residuals cannot tell it."""
-    if loss := loss_of(result):
-        return float(huber_variance(loss, result["fun"], rank, is_absolute))
-    degrees = result["jac"].shape[0] - rank
-    return 1.0 if is_absolute else 2 * result["cost"] / degrees if degrees > 0 else math.inf
-
-
 def not_estimated(what: str, places: Array, reason: str) -> str:
     return (
         f"Covariance of the {what} could not be estimated for those at positions {show(places)}: "
@@ -76,109 +98,137 @@ def not_estimated(what: str, places: Array, reason: str) -> str:
 
 
 class Scatter:
-    """Active constraints count as equalities. Quantities are given by their gradients, as rows."""
+    """Quantities are given by their gradients in the flat x, as rows. `count` of them are wanted.
 
-    def __init__(self, result: OptimizeResult, is_absolute: bool, report: Report = warn) -> None:
-        _check(result)
+    `variance` is the factor on the inverse, and is infinite if the residuals cannot tell it.
+    """
+
+    def __init__(
+        self, result: OptimizeResult, is_absolute: bool, count: int, report: Report = warn
+    ) -> None:
+        check_result(result)
         self.result, self.is_absolute, self.report = result, is_absolute, report
-        self.loss, self.n = loss_of(result), result["x"].size
-        self.free = np.flatnonzero(np.ravel(result["active_mask"]) == 0)
-        self.m = result["jac"].shape[0]
-        self._engine: Decomposed | Factored | None = None
+        self.loss, self.equalities = loss_of(result), equalities_of(result, report)
+        self.layout, self._present = self.equalities.layout(result["x"]), observed(result)
+        self._residual = residual = result.get("fun", np.zeros(self._present.size))
         if not result.get("success", True):
             report(f"The covariance is that of a fit which did not succeed: {result.message}")
-        if (
-            not self.loss
-            and "fun" in result
-            and result["cost"] < 0.499 * inner(*[result["fun"]] * 2)
-        ):
+        if not self.loss and result["cost"] < 0.499 * inner(residual, residual):
             report(
                 "`result` was fitted with a robust loss that it does not remember, so these errors "
                 "may be far too wide. Fit again with `least_squares_constrained`, from `result.x`."
             )
+        with self._working():
+            jacobian = plain_jacobian(result, self.loss)
+            self._jacobian = self.layout.restrict(jacobian) if self.layout.is_complex else jacobian
+            self.inverse = self._invert(self._jacobian, count)
+            self.degrees = int(self._present.sum()) - self.inverse.rank
+            self.variance = 1.0 if is_absolute else math.inf
+            if self.loss:
+                self._allow_for_outliers(self.loss, count)
+            elif self.degrees > 0 and not is_absolute:
+                self.variance = 2 * result["cost"] / self.degrees
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with memory_limit(self.result), np.errstate(all="ignore"):
+            yield
+
+    def _invert(self, jacobian: Matrix, count: int) -> Inverse:
+        result, curves = self.result, notes_of(self.result).get("curves")
+        at, space = (
+            (self.layout.flatten(result["x"]), self._residual),
+            (self.layout, self.equalities),
+        )
+        error = result.get("jac_error", EPS)
+        return Inverse(jacobian, error, at, space, count, curves and Curves(**curves))
+
+    def _allow_for_outliers(self, loss: Loss, count: int) -> None:
+        """Leverages would take a solve for each residual of a large fit, and are left out there."""
+        jacobian, residual, inverse = self._jacobian, self._residual, self.inverse
+        variance = huber_variance(loss, residual, inverse.rank, self.is_absolute, self._present)
+        self.variance = float(variance)
+        if not inverse.is_factored:
+            if isinstance(jacobian, LinearOperator):
+                jacobian = jacobian @ np.eye(self.layout.size)
+            rows = sparse.csr_array(jacobian) if sparse.issparse(jacobian) else jacobian
+            weights = leverage_weights(residual, inverse.variances(rows)[0], variance)
+            if weights.min() < 1:
+                self.inverse = self._invert(weigh_rows(rows, weights), count)
 
     def covariance(self, gradients: Matrix | None = None) -> Array:
-        """That of some quantities, or else of x."""
-        count = self.n if gradients is None else gradients.shape[0]
-        with memory_limit(self.result), np.errstate(all="ignore"):
-            check_dense_size((count, count), "The covariance", ADVICE)
-            matrix, unknown = self._solver(count).covariance(self._on_free(gradients))
-            unknown, factor = self._settle(matrix.diagonal(), unknown, gradients is None)
-        varies = unknown | (matrix.diagonal() > 0)
-        matrix *= factor
-        if unknown.any():
-            matrix[np.outer(unknown, varies) | np.outer(varies, unknown)] = np.inf
-        if len(matrix) == count:
-            return matrix
-        whole = np.zeros((count, count))
-        whole[np.ix_(self.free, self.free)] = matrix
-        return whole
+        """That of some quantities, or else of the flat x."""
+        with self._working():
+            matrix, unknown = self.inverse.covariance(gradients)
+            unknown = self._settle(matrix.diagonal(), unknown, gradients is None)
+        return with_variance(matrix, self.variance, unknown)
+
+    def blocks(self) -> Array:
+        """Each curve's covariance, in a fit with shared parameters."""
+        assert isinstance(self.inverse.solver, Eliminated)
+        blocks, unknown = self.inverse.solver.blocks()
+        return with_variance(blocks, self.variance, unknown)
 
     def deviations(self, gradients: Matrix) -> Array:
         """The standard deviation of each quantity."""
-        with memory_limit(self.result), np.errstate(all="ignore"):
-            variances, unknown = self._solver(gradients.shape[0]).variances(
-                self._on_free(gradients)
+        with self._working():
+            variances, unknown = self.inverse.variances(gradients)
+            unknown = self._settle(variances, unknown, False)
+            return np.where(
+                unknown, np.inf, np.where(variances, variances * self.variance, 0) ** 0.5
             )
-            unknown, factor = self._settle(variances, unknown, False)
-        return np.where(unknown, np.inf, np.sqrt(variances * factor))
 
-    @property
-    def degrees(self) -> int:
-        """Of freedom."""
-        with memory_limit(self.result), np.errstate(all="ignore"):
-            return self.m - (self._engine or self._solver(1)).rank
+    def move_without_inequalities(self) -> Array | None:
+        """To the minimum of the linearised cost under the equalities. None if x is that already."""
+        result, normals = self.result, self.result.get("active_normals", np.empty((0, 0)))
+        is_held = (np.ravel(result["active_mask"]) != 0).any()
+        if not (is_held or normals is None or normals.shape[0]):
+            return None
+        with self._working():
+            pull, weights = self._residual, notes_of(result).get("row_weights")
+            if self.loss:
+                slopes, curvatures = influence(self.loss, pull)
+                pull = slopes / max(curvatures[self._present].mean(), EPS)
+            elif weights is not None:
+                pull = np.where(weights > 0, pull / weights, 0.0)
+            return -self.inverse.times(self._jacobian.T @ pull)
 
-    def _on_free(self, gradients: Matrix | None) -> Matrix | None:
-        return (
-            gradients if gradients is None or self.free.size == self.n else gradients[:, self.free]
-        )
-
-    def _settle(self, variances: Array, unknown: Array, is_of_x: bool) -> tuple[Array, float]:
-        """Which quantities have no finite variance, and the noise's factor on the others."""
+    def _settle(self, variances: Array, unknown: Array, is_of_x: bool) -> Array:
+        """Which quantities have no finite variance."""
         reason = UNDETERMINED
-        factor = noise_variance(self.result, self.m - self.degrees, self.is_absolute)
-        if factor == math.inf and (variances > 0).any():
+        if self.variance == math.inf and (variances > 0).any():
             unknown = unknown | (variances > 0)
             reason = (
                 "too few residuals are inliers" if self.loss else "no degrees of freedom are left"
             )
         if unknown.any():
-            places = self.free[unknown] if is_of_x else np.flatnonzero(unknown)
-            self.report(not_estimated("parameters" if is_of_x else "quantities", places, reason))
-        return unknown, factor if factor < math.inf else 1.0
-
-    def _solver(self, count: int) -> Decomposed | Factored:
-        """What suits so many quantities."""
-        if self._engine:
-            return self._engine
-        result, free, n = self.result, self.free, self.free.size
-        jacobian, error = plain_jacobian(result, self.loss), result.get("jac_error", EPS)
-        normals = result.get("active_normals", np.empty((0, self.n)))
-        if n < self.n:
-            chosen = sparse.eye_array(self.n, format="csr")[free].T
-            is_operator = isinstance(jacobian, LinearOperator)
-            jacobian = jacobian @ aslinearoperator(chosen) if is_operator else jacobian[:, free]
-            normals = normals[:, free]
-        rows = max(n, normals.shape[0], 0 if sparse.issparse(jacobian) else self.m)
-        if count < self.n and (n > max(LARGEST, 2 * count) or rows * n > most_entries(math.inf)):
-            jacobian = sparse.csr_array(jacobian) if sparse.issparse(jacobian) else jacobian
-            self._engine = Factored(jacobian, normals, error)
-            return self._engine
-        check_dense_size((rows, n), "The covariance's work", ADVICE)
-        jacobian = jacobian @ np.eye(n) if isinstance(jacobian, LinearOperator) else jacobian
-        at = np.ravel(result["x"])[free], result.get("fun", np.zeros(self.m))
-        self._engine = decompose(jacobian, normals, at, error)
-        return self._engine
+            what = "parameters" if is_of_x else "quantities"
+            self.report(not_estimated(what, np.flatnonzero(unknown), reason))
+        return unknown
 
 
-def _check(result: Any) -> None:
+def with_variance(inverses: Array, variance: Any, unknown: Array) -> Array:
+    """Covariances, in place. A first axis may run over fits, which have a `variance` each.
+
+    A quantity that is `unknown` has infinite entries with all that vary. The others keep theirs.
+    """
+    variance = np.asarray(variance)[..., None]
+    varies = unknown | (inverses.diagonal(axis1=-2, axis2=-1) > 0)
+    unknown = unknown | (varies & (variance == np.inf))
+    inverses *= np.where(variance == np.inf, 1.0, variance)[..., None]
+    if unknown.any():
+        is_infinite = unknown[..., None] & varies[..., None, :]
+        inverses[is_infinite | is_infinite.swapaxes(-1, -2)] = np.inf
+    return inverses
+
+
+def check_covariance_size(result: OptimizeResult, count: int) -> None:
+    with memory_limit(result):
+        check_dense_size((count, count), "The covariance", ADVICE)
+
+
+def check_result(result: Any) -> None:
     if not isinstance(result, dict) or not {"x", "jac", "cost", "active_mask"} <= result.keys():
         raise TypeError(f"`result` must come from a least-squares fit, got {show(result)}.")
-    if result.get("active_normals", ()) is None:
-        raise ValueError(
-            "The covariance is not defined for a set of matrices or a custom set: `result` does "
-            "not know its active constraints. `confidence_interval` works for any set."
-        )
     if result["jac"] is None:
         raise ValueError("`result.jac` is None: its operator could not be pickled.")

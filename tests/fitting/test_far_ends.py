@@ -1,0 +1,150 @@
+"""Ends that nothing limits, or that are hard to reach, and what a report says of them."""
+
+import io
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from benchmarks.problems.as_measured import decay, line
+from scipy_lmip import Spectrahedron, confidence_interval, summary
+from scipy_lmip._fitting.uncertainty import budget
+
+from ..helpers import result_of, solve
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+DOSES = np.repeat(np.geomspace(1e-10, 1e-5, 11), 4)
+
+
+def response(dose, hill, low, high, middle):
+    return low + (high - low) / (1 + (dose / middle) ** hill)
+
+
+def test_the_plateaus_of_a_flat_response_are_unlimited():
+    """Where a constant fits, the step may lie beyond the doses, at any height."""
+    rng, unlimited = np.random.default_rng(3), []
+    while len(unlimited) < 6:
+        y = rng.normal(0, 0.4, DOSES.size)
+        fit = solve(lambda p, y=y: response(DOSES, *p) - y, [1, -1, 1, 4e-8])
+        if fit.success and y.size * y.var() < 2 * fit.cost * 1.08:
+            try:
+                unlimited.append(np.isinf(confidence_interval(fit, lambda p: p[1:3])).all())
+            except RuntimeError as cheaper:
+                assert np.sum((response(DOSES, *cheaper.x) - y) ** 2) < 2 * fit.cost
+    assert sum(unlimited) >= 5
+
+
+@pytest.mark.parametrize("origin", [2459790.0, 1.7e9])
+@pytest.mark.parametrize("method", ["profile", "linear"])
+def test_the_origin_of_x_does_not_matter(origin, method):
+    def dip(t, depth, middle, width):
+        return 1 - depth * np.exp(-(((t - middle) / width) ** 2))
+
+    t = np.linspace(0, 1, 100) * (1 if origin < 1e7 else 600)
+    truth = np.array([0.02, 0.45 * t[-1], 0.1 * t[-1]])
+    y, found = np.random.default_rng(0).normal(dip(t, *truth), 1e-3), []
+    for shift in (0.0, origin):
+        fit = result_of(dip, t + shift, y, truth + [0, shift, 0])
+        ends = confidence_interval(fit, method=method)
+        band = confidence_interval(fit, lambda p, s=shift: dip(s + t[40], *p), method=method)
+        found.append(np.c_[ends - fit.x, band - dip(shift + t[40], *fit.x)])
+    assert_allclose(*found, rtol=1e-2)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Time passes only as a model says."""
+    now = [0.0]
+    monkeypatch.setattr(budget, "perf_counter", lambda: now[0])
+    return now
+
+
+def stiffening(clock):
+    """A rise that is over before the first reading. A call takes as long as its rate is high."""
+    t = np.arange(1.0, 9)
+    y = np.random.default_rng(1).normal(1 - np.exp(-2.5 * t), 0.1)
+
+    def model(t, top, rate):
+        clock[0] += 1e-3 * max(abs(rate), 1)
+        return top * (1 - np.exp(-rate * t))
+
+    return result_of(model, t, y, [1, 2])
+
+
+def test_a_report_gives_up_where_the_model_turns_slow(clock):
+    fit = stiffening(clock)
+    rows = str(summary(fit)).splitlines()
+    assert clock[0] < 10 and "nan" not in rows[4].split()[:4]
+    assert "nan" in rows[4] and "an end is unknown" in rows[4]
+
+
+def test_a_level_profile_is_not_followed_for_ever_where_the_model_turns_slow(clock):
+    assert confidence_interval(stiffening(clock)).high[1] == np.inf and clock[0] < 1000
+
+
+def test_a_report_is_linear_where_simulations_take_long(monkeypatch):
+    ticks = itertools.count()
+    readings = np.array([[0.9, 0.4], [0.4, 0.1]])
+    fit = solve(lambda x: 10 * (x - readings).ravel(), np.eye(2) / 2, constraints=Spectrahedron(2))
+    monkeypatch.setattr(budget.Budget, "calibrate", lambda *_: None)
+    monkeypatch.setattr(budget.Budget, "timed", lambda _, function: function)
+    monkeypatch.setattr(budget, "perf_counter", lambda: next(ticks))
+    text = str(summary(fit, absolute_sigma=True))
+    assert "linearised" in text and "nan" not in text
+
+
+def test_the_first_line_gives_a_cheaper_point():
+    fit = solve(lambda x: [x[0] ** 2 - 1, 0.3 * (x[0] - 1)], [-1.0])
+    first = str(summary(fit, absolute_sigma=True)).splitlines()[0]
+    assert "CHEAPER" in first
+    x = float(first[first.index("[") + 1 : first.index("]")])
+    assert (x**2 - 1) ** 2 + (0.3 * (x - 1)) ** 2 < 2 * fit.cost
+
+
+@pytest.mark.parametrize("points", [20, 200])
+def test_the_first_line_tells_of_correlated_residuals(points):
+    rng = np.random.default_rng(0)
+    t = rng.permutation(np.linspace(0, 4, points))
+    y = rng.normal(decay(t, 3, 1, 1), 0.02, (40, points))
+    assert "CORRELATED" in str(summary(result_of(line, t, y[0]))).splitlines()[0]
+    for row in [*y, decay(t, 3, 1, 1)]:
+        report = summary(result_of(decay, t, row, [2, 1.2, 0.8]), method="linear")
+        assert str(report).startswith("The fit succeeded.\n")
+
+
+def test_a_report_takes_a_method_and_absolute_sigma():
+    fit = solve(lambda p: (p - [0.29, 0.31]) / 0.05, [1.0])
+    for method, name in ("linear", "linearised"), ("profile", "profile likelihood"):
+        text = str(summary(fit, absolute_sigma=True, method=method))
+        numbers = np.float64(text.splitlines()[3].split()[1:])
+        error = 0.05 / 2**0.5
+        assert_allclose(numbers, [0.3, error, *stats.norm.interval(0.95, 0.3, error)], atol=1e-3)
+        assert name in text
+    assert "unpickled" in str(summary(pickle.loads(pickle.dumps(fit)), method="profile"))
+    with pytest.raises(ValueError, match="`method`"):
+        summary(fit, method="exact")
+
+
+def test_a_report_prints_under_any_encoding():
+    def model(t, α, 高):
+        return α + 高 * t
+
+    report = summary(result_of(model, np.arange(4.0), [1, 2.1, 2.9, 4]))
+    print(report, file=io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert "alpha" in str(report) and "α" in report._repr_html_()
+
+
+def test_a_report_survives_a_model_that_has_stopped_working():
+    calls = []
+
+    def model(t, a, b):
+        if "closed" in calls:
+            raise OSError("the instrument is off")
+        return a + b * t
+
+    fit = result_of(model, np.arange(4.0), [1, 2.1, 2.9, 4])
+    calls.append("closed")
+    assert "the instrument is off" in str(summary(fit))
