@@ -54,6 +54,13 @@ def test_the_origin_of_x_does_not_matter(origin, method):
     assert_allclose(*found, rtol=1e-2)
 
 
+def test_an_end_that_reaches_the_limit_just_at_a_curved_boundary():
+    readings, start = np.array([[0.5, 2], [2, 0.5]]), np.eye(2) / 2
+    weight = stats.norm.ppf(0.975) * 0.997 / 2  # at a vertex, the unweighted squares gain 4
+    fit = solve(lambda x: weight * (x - readings).ravel(), start, constraints=Spectrahedron(2))
+    assert_allclose(confidence_interval(fit, lambda x: x[0, 0], 0.95, True), [0, 1], atol=1e-5)
+
+
 @pytest.fixture
 def clock(monkeypatch):
     """Time passes only as a model says."""

@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from scipy.special import chdtrc, ndtri
 
 from ..._api.memo import notes_of, recall
-from ..._common import EPS, Array, inner
+from ..._common import EPS, FEW, Array, inner
 from ..uncertainty.budget import Budget, SimulationTooLong
 from ..uncertainty.interval import linear_interval, within_bounds
 from ..uncertainty.scatter import Scatter, observed
@@ -120,7 +120,8 @@ class FitReport:
     def _correlation_of_neighbours(self) -> float:
         """By Durbin and Watson's statistic, in the order of x. 0 unless it is beyond doubt."""
         result, memo, scatter = self.result, recall(self.result), self.scatter
-        if scatter is None or scatter.degrees <= 0:
+        is_series = result.x.size <= FEW or "curves" in self.notes  # and no field with its prior
+        if scatter is None or scatter.degrees <= 0 or not is_series:
             return 0.0
         residuals, present = result.fun, observed(result)
         abscissa = memo.curve.abscissa() if memo and memo.curve else None

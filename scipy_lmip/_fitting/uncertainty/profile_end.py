@@ -114,7 +114,9 @@ def find_end(
         aim = max(aim, inner.distance + 1e-3 * CLOSE**2 * max(inner.distance, guess))
         is_held = is_stuck and is_sure and moved <= digits
         slope = max(_slope(last, aim, step), STRIDES[0] * slope if is_held else 0.0)
-    return held or End(inner.distance, False)
+    # Where the limit is all but reached at a curved boundary, the steps shrink slowly.
+    is_close = last.fit.success and abs(step) <= CLOSE * last.distance
+    return held or End(min(last.distance + step, room) if is_close else inner.distance, is_close)
 
 
 def _newton_step(point: ProfilePoint, is_stuck: bool) -> float:
