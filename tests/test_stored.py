@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import OptimizeWarning
 
 import scipy_lmip as lm
 
@@ -50,7 +51,8 @@ def test_result(stored):
     result = stored["result"]
     assert result.keys() == solve(lambda x: x, 1.0).keys()
     assert_allclose(result.x, [11 / 30, 19 / 30])
-    assert_allclose(lm.covariance(result, True), np.array([[1, -1], [-1, 1]]) / 3, rtol=1e-6)
+    with pytest.warns(OptimizeWarning, match="did not tell equalities from inequalities"):
+        assert_allclose(lm.covariance(result, True), np.array([[1, -1], [-1, 1]]) / 3, rtol=1e-6)
 
 
 def test_version_2():
@@ -64,3 +66,6 @@ def test_version_2():
     assert_allclose(stored["batch"].x, [line, 2 * line], rtol=1e-6)
     assert_allclose(stored["shared"].x, [line, line + [1, 0]], rtol=1e-6)
     assert str(stored["summary"]) == stored["text"]
+    assert_allclose(lm.covariance(stored["result"]), pcov, rtol=1e-6)
+    *_, value, error, low, high, mark = str(lm.summary(stored["shared"])).splitlines()[4].split()
+    assert mark == "shared" and float(high) - float(low) > 3 * float(error) > 0

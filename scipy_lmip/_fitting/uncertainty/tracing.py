@@ -134,9 +134,8 @@ class Tracing:
         options = {k: v for k, v in memo.options.items() if k == "max_dense_bytes"}
         task = Task(call, [*memo.items, *edges], options, Caller(), Workers(None))
         layout, known = task.region.layout, self.result["jac"]
-        fit = _fit_at(
-            task, layout.flatten(memo.x), layout.restrict(known) if layout.is_complex else known
-        )
+        known = layout.restrict(known) if layout.is_complex else known
+        fit = _fit_at(task, layout.flatten(memo.x), known)
         if fit is None or not _is_same(task, fit, memo.residual):
             raise ValueError(
                 "`fun` no longer returns `result.fun` at `result.x`: its data have changed since "
@@ -203,9 +202,8 @@ def _fit_at(task: Task, x: Array, known: Matrix | None) -> Fit | None:
     with problem.exploring():
         linear = problem.linearize(point) if point.cost < np.inf else None
         change = task.function.error * linear.jacobian.weigh(x) if linear else 0.0
-        if change > LONG_PROBE * norm(point.residual) and task.function.refine_differences(
-            *point[:2]
-        ):
+        is_long = change > LONG_PROBE * norm(point.residual)
+        if is_long and task.function.refine_differences(x, point.residual):
             linear = problem.linearize(point) or linear
     matrix = linear.matrix if linear else known
     return None if matrix is None or point.cost == np.inf else Fit(x, point.residual, matrix)

@@ -57,13 +57,10 @@ class Witnesses:
         valley, fit, is_bent = self.valley, self.valley.fit, False
         metric, problem = valley.region.metric(valley.scale), valley.task.run.problem
         for share in RETREATS:
-            x, residual, cost = problem.evaluate(
-                valley.region.nearest(fit.x + share * move, metric), fit.x
-            )
-            error = (
-                norm(residual - fit.residual - fit.matrix @ (x - fit.x)) if cost < np.inf else cost
-            )
-            is_bent = is_bent or error > self.rise
+            nearest = valley.region.nearest(fit.x + share * move, metric)
+            x, residual, cost = problem.evaluate(nearest, fit.x)
+            straight = fit.residual + fit.matrix @ (x - fit.x)
+            is_bent = is_bent or cost == np.inf or norm(residual - straight) > self.rise
             if 2 * cost <= fit.squares + self.rise**2:
                 if (values := or_none(self.quantities.values, x)) is not None:
                     self.found.append(Witness(x, values, np.zeros(values.size)))
@@ -93,11 +90,8 @@ class Witnesses:
     def farthest(self, side: Side, guess: float) -> End:
         """The end that the fit leads to, or one beyond it that a witness does."""
         own = side.k if isinstance(side.quantities, Entries) else None
-        end = (
-            self._traced.get((side.k, side.sign))
-            if own is not None and side.rise == self.rise
-            else None
-        )
+        is_traced = own is not None and side.rise == self.rise
+        end = self._traced.get((side.k, side.sign)) if is_traced else None
         found = [each for each in self.found if each.variable != own]
         end, close = end or self.valley.end(side, guess), CLOSE * guess
         distances = np.array([side.sign * (w.values[side.k] - side.value) for w in found])
@@ -107,9 +101,8 @@ class Witnesses:
         tries = TRIES
         for i in np.lexsort((-distances, -promised)).tolist():
             is_promising = tries > 0 and promised[i] > PROMISING * max(end.distance, close)
-            if end.distance >= side.room or not (
-                is_promising or distances[i] > end.distance + close
-            ):
+            is_beyond = distances[i] > end.distance + close
+            if end.distance >= side.room or not (is_promising or is_beyond):
                 continue
             length = max(end.distance - distances[i], abs(distances[i]) / 2) or guess
             try:

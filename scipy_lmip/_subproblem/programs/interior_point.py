@@ -136,7 +136,7 @@ class InteriorPoint:
             gap, length = self._gap(), min(lengths(1.0))
             left = inner(slack + length * ds, z + length * dz)
             left += sum(cone.gap_after(length) for cone in cones)
-            centre = min(left / gap, 1.0) ** 3 * gap / self.degree
+            centre = min(left / (gap or 1.0), 1.0) ** 3 * gap / self.degree  # it may underflow
             for cone in cones:
                 cone.correct(centre)
             target = (centre - ds * dz) / z
