@@ -21,7 +21,7 @@ from ..problems import as_measured, coverage, everyday, measured, nist
 from ..report import Table, progress, timed
 
 NIST = ["Misra1a", "Chwirut2", "Rat42", "Eckerle4", "Kirby2"]
-SECONDS = 70  # after which no further experiment of one kind is begun
+SECONDS = 40  # after which no further experiment of one kind is begun
 
 
 def _lmfit(problem, start):
@@ -72,13 +72,13 @@ def _coverage(runs):
             found.append(_covers(peers.ours(problem), *more))
         profile, linear, *widths, seconds = np.transpose(found)
         shares = f"{profile.mean():.1%}", f"{linear.mean():.1%}"
-        ratio = float(np.median(widths[1] / widths[0]))
+        ratio = float(np.nanmedian(widths[1] / widths[0]))
         rows.append([name, len(found), *shares, ratio, float(1e3 * seconds.mean())])
     header = ["quantity", "runs", "profile covers", "linear covers", "its width / the profile's"]
     return Table("Coverage of 95 % intervals", [*header, "profile, ms"], rows)
 
 
-def intervals_suite(runs="1000"):
+def intervals_suite(runs="400"):
     """Profile intervals: beside lmfit on NIST fits, for measured counts, and their coverage."""
     warnings.simplefilter("ignore")
     yield _beside_lmfit()

@@ -61,6 +61,15 @@ def test_an_end_that_reaches_the_limit_just_at_a_curved_boundary():
     assert_allclose(confidence_interval(fit, lambda x: x[0, 0], 0.95, True), [0, 1], atol=1e-5)
 
 
+def test_a_valley_to_infinity_may_end_at_a_bound():
+    """A straight line is a saturation of rate zero."""
+    t = np.arange(1.0, 9)
+    y = 0.1 * t - 0.003 * t**2 + 0.05 * (-1) ** t
+    fit = result_of(lambda t, a, k: a * (1 - np.exp(-k * t)), t, y, [1, 0.1], bounds=(0, np.inf))
+    low, high = confidence_interval(fit)
+    assert low[1] == pytest.approx(0, abs=1e-5) and high[0] == np.inf
+
+
 @pytest.fixture
 def clock(monkeypatch):
     """Time passes only as a model says."""

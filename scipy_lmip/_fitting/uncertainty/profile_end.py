@@ -21,6 +21,7 @@ LEVEL = 1e-3  # a profile whose rise in an e-fold distance is below this share o
 # lets no fit go further.
 FAR = (100.0, 1e6)
 SOLVES = 60
+STEEPEST = 1e-3  # share of an end's distance; over less, holding the quantity is ill-conditioned
 
 
 class ProfilePoint(NamedTuple):
@@ -39,6 +40,17 @@ class End(NamedTuple):
     is_sure: bool = True  # False if a solve that decides it did not succeed
     x: Array | None = None  # the point there, if it is known
     height: float = 1.0  # less at a constraint
+    force: float = 0.0  # if it is known
+
+    @classmethod
+    def at(cls, point: ProfilePoint, distance: float) -> "End":
+        return cls(distance, True, point.fit.x, point.height, point.force)
+
+    @property
+    def extent(self) -> float:
+        """The distance over which the height changes by itself. A curved boundary makes it tiny."""
+        local = 2 * self.height / self.force if self.force > 0 else math.inf
+        return min(self.distance, max(local, STEEPEST * self.distance))
 
 
 # From a start, a weight and a target distance, the station that the pull leads to. The last
@@ -62,7 +74,9 @@ def find_end(
     aim, slope, size = guess, 1 / guess, max(abs(zero), extent)
     for _ in range(SOLVES):
         if inner.distance >= room:
-            return End(room, True, inner.fit.x, inner.height)
+            return End.at(inner, room)
+        if not inner.fit.success and inner.distance >= (1 - CLOSE) * room:
+            return End(room)  # a point within the limit needs no solve to vouch for it
         # The pull must overcome the profile's own force, so its target lies beyond the aim.
         weight = STIFFNESS * max(slope, 1 / aim)
         before = last
@@ -84,13 +98,13 @@ def find_end(
         # An end may be far smaller than the fitted value, and its own digits are wanted.
         digits = CLOSE * max(abs(inner.distance - zero), CLOSE**2 * max(inner.distance, guess))
         if is_sure and abs(last.height - 1) <= CLOSE and abs(step) <= 0.1 * last.distance:
-            return End(min(last.distance + step, room), True, last.fit.x)
+            return End.at(last, min(last.distance + step, room))
         if not (is_sure or before.fit.success) and abs(last.height - 1) <= NARROW:
             return End(last.distance, False)
         is_near = step <= CLOSE * max(inner.distance, NARROW * guess) and moved <= digits
         if is_stuck and is_sure and (is_near or held):
             # A curved boundary is only approached, so pull on for as long as that gives digits.
-            held = End(inner.distance, True, inner.fit.x, inner.height)
+            held = End.at(inner, inner.distance)
             if moved <= CLOSE**2 * max(inner.distance, guess):
                 return held
         elif is_stuck and not is_sure:

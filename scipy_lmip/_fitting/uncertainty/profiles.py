@@ -113,4 +113,4 @@ class Profiles:
             return 1.0
         gradient = side.quantities.gradient(end.x, side.k)
         self.budget.begin_simulation()
-        return self._simulation.widening(end.x, gradient, end.distance)
+        return self._simulation.widening(end.x, gradient, end.extent)

@@ -131,11 +131,11 @@ class Simulation:
             self._draws.append(factor * random.standard_normal(self._matrix.shape[0]))
         return self._draws[k // 2] * (-1) ** k
 
-    def widening(self, x: Array, gradient: Array, distance: float) -> float:
-        """The limit at x over the usual one. The quantity is there this far from the fit."""
+    def widening(self, x: Array, gradient: Array, extent: float) -> float:
+        """The limit at x over the usual one. There the profile rises to it over `extent`."""
         backend = choose_backend(self._region_at(x), self.task.algebra, self._matrix)
         jacobian = backend.jacobian(self._matrix, None, self.task.function.error)
-        unit = distance / self.quantile
+        unit = extent / self.quantile
         experiment = _Experiment(
             (backend, jacobian), x, gradient / unit, self.noise.deviation, self.quantile
         )
