@@ -278,7 +278,7 @@ class Evidence:
         # A short step alone proves nothing where a variable has a large offset.
         return by_xtol(xtol) if share <= xtol and self._is_short(d) else None
 
-    @cython.cfunc
+    @cython.ccall
     def has_long_probes(self) -> bint:
         return (
             self.slopes.can_refine() and self.slopes.error() * self.terms > LONG_PROBE * self.size

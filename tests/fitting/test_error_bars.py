@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 from scipy.optimize import LinearConstraint, OptimizeWarning
 
 from benchmarks.problems import coverage
@@ -37,6 +37,16 @@ def test_quantities_agree_with_the_whole_matrix(kind, n):
     found = covariance(fit, of=lambda x: rows @ x)
     assert_allclose(found, rows @ covariance(fit) @ rows.T, rtol=1e-5)
     assert_allclose(covariance(fit, of=np.sum), [[0]], atol=1e-9)
+
+
+def test_a_few_quantities_of_a_large_robust_fit_allow_for_leverage():
+    rng, t = np.random.default_rng(0), np.array([0, 1, 2, 3, 4, 12])
+    matrix = sparse.kron(sparse.eye_array(350), np.c_[np.ones(6), t], "csr")
+    y = rng.normal(size=2100) + np.tile([0, 0, 0, 0, 0, 10], 350)
+    fit = solve(lambda p: matrix @ p - y, np.zeros(700), lambda p: matrix, loss="soft_l1")
+    whole = covariance(fit).diagonal()[1:41:2]
+    ratios = covariance(fit, of=lambda x: x[1:41:2]).diagonal() / whole
+    assert np.median(ratios) == pytest.approx(1, abs=0.15) and ratios.min() > 0.6
 
 
 def test_one_variance_of_a_large_fit_and_a_refusal_of_all():

@@ -131,6 +131,20 @@ def test_the_first_line_tells_of_correlated_residuals(points):
         assert str(report).startswith("The fit succeeded.\n")
 
 
+@pytest.mark.parametrize("method", ["lmm-ip", "trf"])
+@pytest.mark.parametrize("origin", [0, 2459790.0])
+def test_correlated_residuals_are_told_from_exact_data_at_any_origin(origin, method):
+    def dip(t, depth, middle, width):
+        return 1 - depth * np.exp(-(((t - middle) / width) ** 2))
+
+    t, truth = origin + np.linspace(0, 1, 200), [0.02, origin + 0.45, 0.1]
+    y = dip(t, *truth)
+    for data, is_correlated in (y, False), (y + 1e-3 * np.sin(40 * (t - origin)), True):
+        start = np.add(truth, 1e-3 * (method == "lmm-ip" or not origin))
+        fit = solve(lambda p, data=data: dip(t, *p) - data, start, method=method)
+        assert ("CORRELATED" in str(summary(fit, method="linear"))) == is_correlated
+
+
 def test_a_report_takes_a_method_and_absolute_sigma():
     fit = solve(lambda p: (p - [0.29, 0.31]) / 0.05, [1.0])
     for method, name in ("linear", "linearised"), ("profile", "profile likelihood"):

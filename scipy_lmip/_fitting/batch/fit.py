@@ -153,8 +153,7 @@ def curve_fit_batch(
     job = Job(single, model, plan, data.correlated, p0 is not None, are_counts)
     result = _solve_jointly(job, data, common, workers, verbose) if common else None
     result = result or solve_apart(job, data, workers, verbose)
-    note(result, names=names, absolute_sigma=bool(absolute_sigma))
-    note(result, **({"shared": common} if common else {}))
+    note(result, names=names, absolute_sigma=bool(absolute_sigma), shared=common)
     if joint := joint_of(result):
         note(joint.result, names=_joint_names(names, common, joint.places))
     return result

@@ -121,17 +121,15 @@ class FitReport:
         """By Durbin and Watson's statistic, in the order of x. 0 unless it is beyond doubt."""
         result, memo, scatter = self.result, recall(self.result), self.scatter
         is_series = result.x.size <= FEW or "curves" in self.notes  # and no field with its prior
-        if scatter is None or scatter.degrees <= 0 or not is_series:
+        if scatter is None or scatter.degrees <= 0 or not is_series or scatter.is_exact():
             return 0.0
         residuals, present = result.fun, observed(result)
         abscissa = memo.curve.abscissa() if memo and memo.curve else None
         if abscissa is not None and abscissa.size == residuals.size:
             order = np.argsort(abscissa, kind="stable")
             residuals, present = residuals[order], present[order]
-        residuals, terms = residuals[present], result.jac @ result.x.ravel()
+        residuals = residuals[present]
         squares, steps = inner(residuals, residuals), np.diff(residuals)
-        if not squares > EPS * np.vdot(terms, terms).real:  # exact data leave no noise to judge
-            return 0.0
         correlation, m = 1 - inner(steps, steps) / (2 * squares), residuals.size
         expected = -min(m - scatter.degrees - 1, 2) / m  # a smooth curve takes up slow noise
         is_sure = (correlation - expected) * math.sqrt(m) > CHANCE

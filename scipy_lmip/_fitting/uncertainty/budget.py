@@ -1,8 +1,4 @@
-"""The time that profiles may take. Far out a model can turn slow, as an ODE turns stiff.
-
-A call cannot be interrupted, and one leap could take hours. So a costly model is led to new orders
-of magnitude one at a time, and is timed on the way.
-"""
+"""The time that profiles may take. Far out a model can turn slow, as an ODE turns stiff."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,17 +6,14 @@ from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from ..._common import FEW, Array
+from .magnitudes import Magnitudes
 
 FITS = 50  # a slow fit's profiles may take so many times as long as it did
 SLOWER = 20.0  # calls that take so many times as long as at the fit warn of far slower ones
 NOTICEABLE = 0.05  # seconds; a shorter call is never too slow
 PATIENCE = 3  # slow calls in a row, for the machine may have held up one
 COSTLY = 2e-4  # seconds; a faster model has no loop of its own that could grow
-LEAP = 10.0  # beyond the magnitudes at which a variable has been tried
-DECADES = 12  # a model that stays fast over so many leaps is let go
 
 
 class Spent(BaseException):
@@ -43,13 +36,17 @@ class Budget:
         self._began = self._resumed = perf_counter()
         self._deadline = self._slow = math.inf
         self._last, self._slow_calls, self._simulating = 0.0, 0, seconds
-        self._tried: Array | None = None  # the least and the largest magnitudes, if it is costly
-        self._too_far: set[tuple[Any, float]] = set()  # variables and magnitudes
+        self._tried: Magnitudes | None = None  # if the model is costly
 
     def timed(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def call(x: Array, *arguments: Any, **keywords: Any) -> Any:
+            def is_slow_at(y: Array) -> bool:
+                start = perf_counter()
+                function(y, *arguments, **keywords)
+                return perf_counter() - start > self._slow
+
             if self._tried is not None:
-                self._lead_to(x, lambda y: function(y, *arguments, **keywords))
+                self._tried.lead_to(x, is_slow_at)
             start, at = perf_counter(), x if self._tried is None else x.copy()
             is_slow = self._slow_calls >= PATIENCE and (self.can_spare or self._deadline < math.inf)
             if is_slow or start > self._deadline:
@@ -65,41 +62,19 @@ class Budget:
     @property
     def has_refused(self) -> bool:
         """Whether an edge of the model's domain may be one of our own making."""
-        return bool(self._too_far)
-
-    def _lead_to(self, x: Array, call: Callable[[Array], Any]) -> None:
-        """Along the line from the fit, which is feasible. Raises if the model turns slow on it."""
-        assert self._tried is not None
-        (least, most), origin = self._tried, self._origin
-        sizes = np.where(x, abs(x), least)
-        for _ in range(DECADES):
-            nearer = np.clip(sizes, least / LEAP, np.where(most, most * LEAP, np.inf))
-            if not (leaps := nearer != sizes).any():
-                break
-            shares = (np.sign(x) * nearer - origin)[leaps] / (x - origin)[leaps]
-            j, y = np.flatnonzero(leaps)[shares.argmin()], origin + shares.min() * (x - origin)
-            start, edge = perf_counter(), (j, nearer[j])
-            if edge not in self._too_far:
-                call(y)
-            if edge in self._too_far or perf_counter() - start > self._slow:
-                self._too_far.add(edge)
-                raise TimeoutError("The model is too slow this far from the fit.")
-            least[j], most[j] = min(least[j], nearer[j]), max(most[j], nearer[j])
+        return bool(self._tried and self._tried.too_far)
 
     def admit(self, x: Array, chosen: Any = True) -> None:
-        """The `chosen` variables may go on from their magnitudes at x."""
+        """The `chosen` variables have not made the model slow at x."""
         if self._tried is not None:
-            least, most = self._tried
-            sizes = np.where(chosen & (x != 0), abs(x), least)
-            self._tried = np.array([np.minimum(least, sizes), np.maximum(most, sizes)])
+            self._tried.admit(x, chosen)
 
     def calibrate(self, x: Array, jacobians: int) -> None:
         """After one Jacobian at x, the end of a fit that took so many."""
         self.seconds = max(self.seconds, FITS * jacobians * (perf_counter() - self._began))
         self._slow = max(SLOWER * self._last, NOTICEABLE)
-        self._origin = x
         is_watched = self._last > COSTLY and x.ndim == 1 and x.size <= FEW
-        self._tried = np.array([abs(x), abs(x)]) if is_watched else None
+        self._tried = Magnitudes(x) if is_watched else None
 
     @contextmanager
     def one_end(self) -> Iterator[None]:

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._common import Array, Matrix, positive, row_norms, scaled, to_dense
+from .decomposed import INVOLVED
 
 UNRESOLVED = 1e-13  # with unit columns, a smaller eigenvalue of JᵀJ is rounding
-INVOLVED = 1e-4  # least part of an undetermined unit direction that makes a quantity undetermined
 STIFFNESS = 1e8  # of an equality beside the data; it leaves eight digits to either
 
 

@@ -15,6 +15,7 @@ from .eliminated import Curves, Eliminated
 from .factored import Factored
 
 LARGEST = 600  # unknowns up to which a decomposition costs no more than a few solves
+DRAWS = 64  # of noise; they give a leverage, and its distance from 1, to about a quarter
 ADVICE = "Give `covariance` the quantities that you need as `of`"
 
 
@@ -66,11 +67,6 @@ class Inverse:
         return self.solver.rank
 
     @property
-    def is_factored(self) -> bool:
-        """Whether each quantity costs a solve."""
-        return isinstance(self.solver, Factored)
-
-    @property
     def root(self) -> Array | None:
         """For residuals of unit variance, x scatters like this times unit noise, if it is small."""
         if not isinstance(self.solver, Decomposed):
@@ -88,6 +84,23 @@ class Inverse:
         if self._basis is None:
             return self.solver.times(v)
         return self._basis @ self.solver.times(self._basis.T @ v)
+
+    def leverages(self, jacobian: Matrix) -> Array:
+        """The share of each residual's noise that the fit absorbs.
+
+        Where each would cost a solve, they are estimated by fitting seeded noise.
+        """
+        if not isinstance(self.solver, Factored):
+            if isinstance(jacobian, LinearOperator):
+                jacobian = jacobian @ np.eye(jacobian.shape[1])
+            rows = sparse.csr_array(jacobian) if sparse.issparse(jacobian) else jacobian
+            return self.variances(rows)[0]
+        random, (absorbed, left) = np.random.default_rng(0), np.zeros((2, jacobian.shape[0]))
+        for _ in range(DRAWS):
+            noise = random.choice([-1.0, 1.0], left.size)
+            fitted = jacobian @ self.times(jacobian.T @ noise)
+            absorbed, left = absorbed + fitted**2, left + (noise - fitted) ** 2
+        return absorbed / (absorbed + left)
 
     def _own(self, gradients: Matrix) -> Matrix:
         return gradients if self._basis is None else gradients @ self._basis

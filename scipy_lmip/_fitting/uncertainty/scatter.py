@@ -6,12 +6,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from ..._api.memo import notes_of, recall
-from ..._common import EPS, Array, Matrix, all_nonzero, inner, row_norms, show, warn, weigh_rows
+from ..._common import EPS, Array, Matrix, all_nonzero, inner, norm, row_norms, show, warn, weigh_rows
 from ..._engine import Loss
 from ..._memory import DEFAULT_LIMIT, DenseLimit, check_dense_size
 from ..._problem.loss import check_loss, exact_weights, influence
@@ -21,6 +20,7 @@ from .inverse import ADVICE, Inverse
 from .robust import huber_variance, leverage_weights
 
 UNDETERMINED = "the data do not determine them"
+ROUNDING = 100 * EPS  # of the residuals, beside their terms
 
 Report = Callable[[str], Any]  # tells the user of a doubt
 
@@ -144,17 +144,22 @@ class Scatter:
         return Inverse(jacobian, error, at, space, count, curves and Curves(**curves))
 
     def _allow_for_outliers(self, loss: Loss, count: int) -> None:
-        """Leverages would take a solve for each residual of a large fit, and are left out there."""
-        jacobian, residual, inverse = self._jacobian, self._residual, self.inverse
-        variance = huber_variance(loss, residual, inverse.rank, self.is_absolute, self._present)
+        jacobian, residual = self._jacobian, self._residual
+        variance = huber_variance(
+            loss, residual, self.inverse.rank, self.is_absolute, self._present
+        )
         self.variance = float(variance)
-        if not inverse.is_factored:
-            if isinstance(jacobian, LinearOperator):
-                jacobian = jacobian @ np.eye(self.layout.size)
-            rows = sparse.csr_array(jacobian) if sparse.issparse(jacobian) else jacobian
-            weights = leverage_weights(residual, inverse.variances(rows)[0], variance)
-            if weights.min() < 1:
-                self.inverse = self._invert(weigh_rows(rows, weights), count)
+        weights = leverage_weights(residual, self.inverse.leverages(jacobian), variance)
+        if weights.min() < 1:
+            self.inverse = self._invert(weigh_rows(jacobian, weights), count)
+
+    def is_exact(self) -> bool:
+        """Whether a further step would leave nothing of the residuals but rounding."""
+        with self._working():
+            jacobian, residual = self._jacobian, self._residual
+            terms = norm(jacobian @ self.layout.flatten(self.result["x"]))
+            left = residual - jacobian @ self.inverse.times(jacobian.T @ residual)
+        return not norm(left) > ROUNDING * terms
 
     def covariance(self, gradients: Matrix | None = None) -> Array:
         """That of some quantities, or else of the flat x."""

@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from ..._api.memo import Memo, recall
 from ..._api.solve import Task
 from ..._common import EPS, FEW, Array, Matrix, norm, show, warn
-from ..._engine import Cause
+from ..._engine import Cause, Evidence
 from ..._problem.arguments import SCIPY_METHODS, Arguments, dense_limit
 from ..._problem.call import Caller
 from ..._problem.workers import Workers
@@ -29,7 +29,6 @@ from .slopes import owners_of
 from .valley import CheaperPointError, Valley
 
 UNCHANGED = 1e-6  # share of the residuals' norm by which they may differ from the fit's
-LONG_PROBE = 1e-2  # differences that change F by more than this share of it are checked
 # The profile's solves need the default accuracy, and the user's callback is not meant for them.
 SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-8),
@@ -201,9 +200,8 @@ def _fit_at(task: Task, x: Array, known: Matrix | None) -> Fit | None:
     point = problem.evaluate(x)
     with problem.exploring():
         linear = problem.linearize(point) if point.cost < np.inf else None
-        change = task.function.error * linear.jacobian.weigh(x) if linear else 0.0
-        is_long = change > LONG_PROBE * norm(point.residual)
-        if is_long and task.function.refine_differences(x, point.residual):
+        evidence = linear and Evidence(problem.objective, task.run.rules, point.own, linear.own)
+        if evidence and evidence.has_long_probes() and task.function.refine_differences(x, point.residual):
             linear = problem.linearize(point) or linear
     matrix = linear.matrix if linear else known
     return None if matrix is None or point.cost == np.inf else Fit(x, point.residual, matrix)
