@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._common import EPS, REAL, Array, all_finite, real_array, show, unmasked, warn
+from .._common import REAL, Array, all_finite, real_array, show, unmasked, warn
 from .._engine import Cause, SmallBackend, Stop, inverse_at
 from .._fitting.uncertainty.covariance import covariance
 from .._problem.arguments import Arguments
@@ -17,7 +17,7 @@ from .._problem.given_jacobian import as_matrix
 from .._problem.layout import Layout
 from .._quiet import Quiet
 from .._region.translate import as_items
-from .minpack import DEFAULT_FACTOR, information, message_of, solver_keywords
+from .minpack import DEFAULT_FACTOR, TOLERANCES, as_number, information, message_of, solver_keywords
 from .solve import Solved, solve
 
 IMPROPER, EXHAUSTED, STUCK, FLAT = 0, 5, 6, 8  # the values of `ier` that tell of a failure
@@ -133,8 +133,7 @@ def leastsq(
             return end.point.x.array(), _ier(end.stop)
         result, inverse, details = solved.result(), None, {}
         if full_output:
-            inverse, details = _inverse(solved, result), information(result)
-            details.update({} if Dfun is None else {"njev": result["njev"]})
+            inverse, details = _inverse(solved, result), information(result, Dfun is not None)
         message = message_of(result, keywords["max_nfev"])
         outputs = result["x"], inverse, details, message, _ier(end.stop)
     if full_output:
@@ -198,7 +197,7 @@ def _settings(
     n: int, ftol: Any, xtol: Any, gtol: Any, maxfev: Any, epsfcn: Any, factor: Any, diag: Any
 ) -> dict[str, Any]:
     """The solver's keywords. A `TypeError` names a setting that is improper."""
-    settings = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
+    settings = dict(zip(TOLERANCES, map(as_number, (ftol, xtol, gtol))))
     for name, value in settings.items():
         if not (isinstance(value, REAL) and float(value) >= 0):
             raise TypeError(f"Improper input parameters: `{name}` must be >= 0, got {show(value)}.")
@@ -208,9 +207,6 @@ def _settings(
             raise TypeError(
                 f"Improper input parameters: `diag` must be {n} numbers above 0, got {show(diag)}."
             )
-    settings = {name: value if value >= EPS else None for name, value in settings.items()}
-    if not any(settings.values()):  # MINPACK then goes on for as long as rounding lets it
-        settings["ftol"] = settings["xtol"] = EPS
     settings.update(maxfev=maxfev if maxfev > 0 else 100 * (n + 1))
     return solver_keywords({**settings, "epsfcn": epsfcn, "factor": factor, "diag": diag})
 

@@ -12,7 +12,13 @@ from .._engine import Cause
 from .memo import cause_of
 
 DEFAULT_FACTOR = 100.0  # MINPACK's, which stands for our own first radius
+TOLERANCES = ("ftol", "xtol", "gtol")
 WORK = 34  # numbers for each column, with which LAPACK factors in blocks
+
+
+def as_number(value: Any) -> Any:
+    """MINPACK takes an array of no dimensions for the number in it."""
+    return value.item() if isinstance(value, np.ndarray) and not value.ndim else value
 
 
 def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -21,8 +27,12 @@ def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
         return kwargs
     if "args" in kwargs:
         raise ValueError("`args` is not supported: `f` takes `xdata` and the parameters only.")
+    kwargs = {name: as_number(value) for name, value in kwargs.items()}
     translations: dict[str, tuple[str, Callable[[Any], Any]]] = {
-        "maxfev": ("max_nfev", lambda count: count or None),
+        "maxfev": (
+            "max_nfev",
+            lambda count: None if isinstance(count, REAL) and float(count) <= 0 else count,
+        ),
         "epsfcn": ("diff_step", lambda noise: noise**0.5 if noise and noise > EPS else None),
         "diag": ("x_scale", lambda diag: None if diag is None else 1 / real_array(diag, "diag")),
     }
@@ -31,9 +41,10 @@ def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
             if new in kwargs:
                 raise TypeError(f"Give `{old}` or `{new}`, not both.")
             kwargs[new] = convert(kwargs.pop(old))
-    for name in ("ftol", "xtol", "gtol"):  # MINPACK switches a test off by 0
-        if kwargs.get(name) == 0:
-            kwargs[name] = None
+    off = [k for k in TOLERANCES if isinstance(kwargs.get(k), REAL) and 0 <= kwargs[k] < EPS]
+    kwargs.update(dict.fromkeys(off))  # MINPACK switches a test off by 0
+    if len(off) == len(TOLERANCES):  # and then goes on for as long as rounding lets it
+        kwargs.update(ftol=EPS, xtol=EPS)
     factor = kwargs.pop("factor", DEFAULT_FACTOR)
     if not (isinstance(factor, REAL) and 0 < float(factor) < np.inf):
         raise TypeError(f"Improper input parameters: `factor` must be above 0, got {show(factor)}.")
@@ -43,9 +54,11 @@ def solver_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
     return kwargs
 
 
-def information(result: OptimizeResult) -> dict[str, Any]:
+def information(result: OptimizeResult, has_jacobian: bool) -> dict[str, Any]:
     """`infodict`. J[:, ipvt] = Q R, where R is the upper triangle of `fjac.T`."""
     found = {"nfev": result["nfev"], "fvec": result["fun"], "result": result}
+    if has_jacobian:
+        found["njev"] = result["njev"]
     if isinstance(jacobian := result["jac"], np.ndarray):
         found.update(zip(("fjac", "ipvt", "qtf"), _factors(jacobian, result["fun"])))
     return found

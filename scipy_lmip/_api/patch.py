@@ -4,7 +4,7 @@ import inspect
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import scipy.optimize
 
@@ -15,37 +15,36 @@ from .least_squares import least_squares_constrained
 from .leastsq import leastsq
 
 
-def _on_our_solver(fitter: Callable[..., Any], name: str) -> Callable[..., Any]:
-    """`fitter`, with 'lmm-ip' in place of any of SciPy's methods."""
+def _while_patched(name: str, fitter: Callable[..., Any]) -> Callable[..., Any]:
+    """`fitter`, with ours in place of any of SciPy's methods. Without a patch it is SciPy's."""
     signature = inspect.signature(fitter)
-    place = list(signature.parameters).index("method")
-
-    def ours(method: Any) -> Any:
-        return "lmm-ip" if method is None or method in SCIPY_METHODS else method
+    place = [*signature.parameters, "method"].index("method")
 
     def call(*arguments: Any, **keywords: Any) -> Any:
+        if not Patch.active:
+            return SCIPYS[name](*arguments, **keywords)
         if len(arguments) > place:
-            arguments = (*arguments[:place], ours(arguments[place]), *arguments[place + 1 :])
-        else:
-            keywords["method"] = ours(keywords.get("method"))
+            method = _our_method(name, arguments[place], keywords)
+            arguments = (*arguments[:place], method, *arguments[place + 1 :])
+        elif "method" in signature.parameters:
+            keywords["method"] = _our_method(name, keywords.get("method"), keywords)
         return fitter(*arguments, **keywords)
 
-    call.__name__ = call.__qualname__ = name  # by which it pickles
+    call.__name__ = call.__qualname__ = f"patched_{name}"  # by which it pickles
     call.__doc__ = fitter.__doc__
     vars(call)["__signature__"] = signature
     return call
 
 
-patched_least_squares = _on_our_solver(least_squares_constrained, "patched_least_squares")
-patched_curve_fit = _on_our_solver(curve_fit, "patched_curve_fit")
+def _our_method(name: str, method: Any, keywords: dict[str, Any]) -> Any:
+    if name == "curve_fit" and method in (None, "lm") and "factor" not in keywords:
+        return None  # the default, which refuses too few points as 'lm' does
+    return "lmm-ip" if method is None or method in SCIPY_METHODS else method
 
 
-def patched_leastsq(*arguments: Any, **keywords: Any) -> Any:
-    """`leastsq` as another object, so that undoing leaves a user's own import of ours alone."""
-    return leastsq(*arguments, **keywords)
-
-
-vars(patched_leastsq)["__signature__"] = inspect.signature(leastsq)
+patched_least_squares = _while_patched("least_squares", least_squares_constrained)
+patched_leastsq = _while_patched("leastsq", leastsq)
+patched_curve_fit = _while_patched("curve_fit", curve_fit)
 REPLACEMENTS = {
     "least_squares": patched_least_squares,
     "leastsq": patched_leastsq,
@@ -74,8 +73,9 @@ class Patch:
     """What `patch_scipy` returns. SciPy's functions come back once every patch is undone."""
 
     _lock = threading.Lock()
-    _active: set["Patch"] = set()
-    _displaced: dict[int, Any] = {}  # what `scipy.optimize` held, by the `id` of its replacement
+    active: ClassVar[set["Patch"]] = set()
+    _held: ClassVar[list[tuple[dict[str, Any], str, Any, Any]]] = []  # each name's old and new
+    _displaced: ClassVar[dict[int, Any]] = {}  # from `scipy.optimize`, by its replacement's `id`
 
     def __init__(self) -> None:
         with self._lock:
@@ -83,20 +83,23 @@ class Patch:
             for name, new in REPLACEMENTS.items():
                 if (present := getattr(scipy.optimize, name)) is not new:
                     self._displaced[id(new)], ours[id(present)] = present, new
-            self._replace(ours)
-            self._active.add(self)
-
-    @staticmethod
-    def _replace(functions: dict[int, Any]) -> None:
-        for names, key in _bindings(functions):
-            names[key] = functions[id(names[key])]
+            self.active.add(self)
+            for names, key in _bindings(ours):
+                old = names[key]
+                names[key] = ours[id(old)]
+                self._held.append((names, key, old, names[key]))
 
     def undo(self) -> None:
-        """Give every module SciPy's functions back, also one that was imported meanwhile."""
+        """Give each name what it held. One that was bound meanwhile gets what SciPy's held."""
         with self._lock:
-            if self._active == {self}:
-                self._replace(self._displaced)
-            self._active.discard(self)
+            if self.active == {self}:
+                while self._held:
+                    names, key, old, new = self._held.pop()
+                    if names.get(key) is new:
+                        names[key] = old
+                for names, key in _bindings(self._displaced):
+                    names[key] = self._displaced[id(names[key])]
+            self.active.discard(self)
 
     def __enter__(self) -> Self:
         return self
@@ -116,8 +119,8 @@ def patch_scipy() -> Patch:
     Returns
     -------
     patch : context manager
-        ``patch.undo()``, or the end of a ``with`` block, restores SciPy's functions. Patches may
-        be nested.
+        ``patch.undo()``, or the end of a ``with`` block, gives each name back what it held, and
+        any other reference reaches SciPy again. Patches may be nested.
 
     Examples
     --------

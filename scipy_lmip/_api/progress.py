@@ -1,13 +1,15 @@
 """`verbose` and `callback`: what the user sees of each iteration."""
 
-import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._common import Array, UserCall, norm, show
+from .._common import Array, norm, show
 from .._engine import Linear, Point, Stop
+from .._problem.call import Caller, parameters_of
 from .._problem.layout import Layout
 
 # SciPy's columns, which packages parse
@@ -28,10 +30,10 @@ class Watcher:
     """Prints the iterations, and calls the callback. It sees the start as iteration 0."""
 
     def __init__(
-        self, verbose: int, callback: Any, layout: Layout, errors: Any, optimality: Optimality
+        self, verbose: int, callback: Any, layout: Layout, caller: Caller, optimality: Optimality
     ) -> None:
         self.verbose, self.layout, self.optimality = verbose, layout, optimality
-        self.callback = None if callback is None else UserCall(callback, errors)
+        self.callback, self.caller = callback, caller
         self.wants_result = callback is not None and _takes_result(callback)
         self._first_cost = self._optimality = 0.0
 
@@ -40,15 +42,16 @@ class Watcher:
         self._first_cost = self._first_cost if nit else point.cost
         if self.verbose == 2:
             self._print(nit, nfev, point, gradient)
-        if not (nit and self.callback):
+        if not nit or self.callback is None:
             return None
         x = self.layout.view(point.x.array().copy())
         try:
             if self.wants_result:
                 state = {"fun": point.residual.array().copy(), "nit": nit, "nfev": nfev}
-                self.callback(intermediate_result=OptimizeResult(x=x, cost=point.cost, **state))
+                result = OptimizeResult(x=x, cost=np.float64(point.cost), **state)
+                self.caller.run(partial(self.callback, intermediate_result=result))
             else:
-                self.callback(x)
+                self.caller.run(self.callback, x)
         except StopIteration:
             return Stop(-2, "The callback raised `StopIteration`.")
         return None
@@ -82,6 +85,6 @@ def _print_row(cells: Any) -> None:
 
 def _takes_result(callback: Callable[..., Any]) -> bool:
     try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        return [each.name for each in parameters_of(callback)] == ["intermediate_result"]
     except (TypeError, ValueError):  # some built-ins have no signature
         return False

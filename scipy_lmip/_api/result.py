@@ -72,7 +72,7 @@ def build_result(
 
     result = (Result if isinstance(matrix, LinearOperator) else OptimizeResult)(
         x=layout.view(x),
-        cost=float(cost),
+        cost=np.float64(cost),
         fun=residual,
         jac=matrix,
         grad=layout.view(gradient),
@@ -94,7 +94,7 @@ def build_result(
         scale = backend.scale_of(linear.jacobian).array()
         activity.add_linear(gradient, scale if scale.size == x.size else float(scale[0]))
     result.update(activity.fields())
-    result["optimality"] = optimality(region, x, gradient, activity.imbalance)
+    result["optimality"] = np.float64(optimality(region, x, gradient, activity.imbalance))
     result["nproj"] = region.nproj + (backend.solves if isinstance(backend, SmallBackend) else 0)
     if nonlinear or not region.is_free:
         equalities = Equalities.of(region, nonlinear.constraints if nonlinear else None, x)

@@ -65,9 +65,7 @@ class Task:
             # A region of its own, so that watching changes no warm start
             apart = translate(check_bounds(call.bounds, layout), items, layout, caller.errors)
             measure = partial(optimality, apart)
-            self.progress.watch = Watcher(
-                call.verbose, call.callback, layout, caller.errors, measure
-            )
+            self.progress.watch = Watcher(call.verbose, call.callback, layout, caller, measure)
         self.watcher = self.progress.watch
         self.nonlinear = [check_nonlinear(*entry[1:], context) for entry in region.nonlinear]
         if self.nonlinear and call.method != "lmm-ip":
@@ -117,13 +115,28 @@ class Solved(NamedTuple):
 
 
 def solve(call: Arguments, items: list[Any], options: Any) -> Solved:
-    caller = Caller()
+    """A run after which `fun` masks fewer residuals than before goes on with those."""
     options = check.check_options(call.method, options)
-    with np.errstate(all="ignore"), check.dense_limit(options), Workers(call.workers) as workers:
-        task = Task(call, items, options, caller, workers)
-        if task.nonlinear or call.method in PRINTED or not task.start.size:
-            return _solve_on_top(task)
-        return _solve_by_engine(task)
+    with Caller() as caller, check.dense_limit(options):
+        workers = Workers(call.workers)
+        solved = _solve(Task(call, items, options, caller, workers))
+        while solved.end.stop.status not in (0, -2):
+            last, counts = solved.task, solved.objective.counts
+            if not last.function.has_more_values_at(x := solved.end.point.x.array()):
+                break
+            left = call.max_nfev and max(last.settings.max_nfev - counts.nfev, 1)
+            again = call._replace(x0=last.region.layout.view(x), max_nfev=left)
+            task = Task(again, items, options, caller, workers)
+            task.progress.nit = last.progress.nit
+            solved = _solve(task)
+            solved.objective.counts.nfev += counts.nfev
+            solved.objective.counts.njev += counts.njev
+    return solved
+
+
+def _solve(task: Task) -> Solved:
+    is_on_top = task.nonlinear or task.call.method in PRINTED or not task.start.size
+    return _solve_on_top(task) if is_on_top else _solve_by_engine(task)
 
 
 def _solve_by_engine(task: Task) -> Solved:

@@ -35,8 +35,11 @@ else:
         step_of,
     )
     from .covariance import inverse_at
+    from .curve import Curve
     from .descent import Descent
+    from .deviance import Deviance
     from .differences import Differences
+    from .distances import Distances
     from .judge import Evidence, by_model, verdict
     from .loss import LOSSES, Loss
     from .matrices import Mat, matrix
@@ -51,7 +54,7 @@ else:
     from .scaling import Scaling
     from .search import contradicts_jacobian
     from .secant import Secant
-    from .single import Curve, Function
+    from .single import Function
     from .small import SmallBackend, as_parts
     from .trust_region import TrustRegion, gain_ratio
     from .vectors import Vec, vector

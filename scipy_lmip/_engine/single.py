@@ -3,7 +3,6 @@
 from typing import Any
 
 import cython
-import numpy as np
 from cython import Py_ssize_t as Int
 from cython import bint, declare
 
@@ -12,64 +11,12 @@ from .._quiet import Quiet
 if cython.compiled:
     from cython.cimports.cpython.exc import PyErr_CheckSignals
 else:
+    from .curve import Curve
+    from .distances import Distances
     from .objective import Asks, Evaluation
+    from .probes import Probes
     from .requests import EXPLORING, ON_BOUND, Derivative, Request
-    from .vectors import (
-        DROPPED,
-        NAN,
-        Vec,
-        address,
-        combine,
-        copy_of,
-        empty,
-        full,
-        is_plain,
-        multiply,
-        ndarray,
-        vector,
-    )
-
-float64 = declare(object, np.float64)
-
-
-@cython.final
-@cython.cclass
-class Curve:
-    """The residuals weights * (f(xdata, *x) - data), without a pass through the interpreter."""
-
-    f: Any
-    xdata: Any
-    data: Vec
-    weights: Vec | None
-    x: Vec | None  # the last point, and the arguments that were made of it
-    arguments: list
-
-    def __init__(self, f: Any, xdata: Any, data: Any, weights: Any) -> None:
-        self.f, self.xdata, self.data, self.x = f, xdata, vector(data), None
-        self.weights = None if weights is None else vector(weights)
-        if self.weights is not None and self.weights.n != self.data.n:
-            self.weights = full(self.data.n, self.weights.p[0])
-
-    @cython.cfunc
-    def call(self, run: Any, x: Vec) -> Any:
-        """The model may overwrite its copy of `xdata`. It gets NumPy's floats, as from SciPy."""
-        last, self.x = self.x, x
-        if last is None:
-            self.arguments = [self.f, *[None] * (x.n + 1)]
-        for j in range(x.n):
-            if last is None or x.p[j] != last.p[j] or not x.p[j]:
-                self.arguments[j + 2] = float64(x.p[j])
-        self.arguments[1] = self.xdata.copy() if isinstance(self.xdata, ndarray) else self.xdata
-        arguments, self.arguments[1] = tuple(self.arguments), None
-        return run(*arguments)
-
-    @cython.cfunc
-    def compare(self, values: Any) -> Vec:
-        residual = empty(self.data.n)
-        combine(residual.p, 1.0, address(values), -1.0, self.data.p, residual.n)
-        if self.weights is not None:
-            multiply(residual.p, residual.p, self.weights.p, residual.n)
-        return residual
+    from .vectors import DROPPED, NAN, address, copy_of, full, is_plain, vector
 
 
 @cython.cclass
@@ -77,18 +24,19 @@ class Function:
     """A function whose subclass gives its values and Jacobians, as checked arrays.
 
     If it sets `direct` or `curve`, that is called instead of `value`, and only what is not a
-    float64 vector of `length` goes through a check.
+    float64 vector of `length` goes through a check. `distances` serve the difference probes.
     """
 
     caller = declare(object, visibility="readonly")
     direct = declare(object, visibility="public")
     curve = declare(Curve, visibility="public")
+    distances = declare(Distances, visibility="public")
     length = declare(Int, visibility="public")
     is_parallel = declare(bint, visibility="public")  # then `values` gets all probes at once
     m = declare(Int, visibility="public")  # the number of residuals, once it is known
 
     def __init__(self, caller: Any) -> None:
-        self.caller, self.direct, self.curve = caller, None, None
+        self.caller, self.direct, self.curve, self.distances = caller, None, None, None
         self.length, self.m, self.is_parallel = -1, -1, False
 
     def value(self, x: Any) -> Any:
@@ -174,6 +122,10 @@ class Function:
         x = request.point(k)
         if request.manner & ON_BOUND:
             value = self.caller.raising_on_division(self.value, x.array())
+        elif self.distances is not None and isinstance(request, Probes):
+            probes: Probes = request
+            request.take(k, self.distances.beside(probes.x, x))
+            return
         elif self.curve is not None:
             value = self.curve.call(self.caller.run, x)
             m = self.curve.data.n

@@ -17,13 +17,13 @@ from .._problem.arguments import SCIPY_METHODS, check_method
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.layout import Layout
 from .._region.translate import as_items
-from .data import clean_data
+from .data import clean_data, has_masks
 from .direct import fit_directly
-from .measured.counts import means_counts
 from .measured.curve import Curve
-from .measured.names import by_position, count_parameters, parameter_names
-from .measured.units import unit_of, without_units
-from .single import CurveProblem, small_covariance
+from .measured.given import read_given
+from .measured.names import count_parameters, parameter_names
+from .measured.units import first_quantity, unit_of
+from .single import CurveProblem
 from .start import default_start
 
 
@@ -60,7 +60,8 @@ def curve_fit(
     p0 : array_like or dict, optional
         The start. By default it is 1 for each parameter of `f`, or a point inside `bounds`;
         if the fit from there is poor, a seeded search for a better start follows. A dict maps
-        the names in the signature of `f` to values, and may leave some out.
+        the names in the signature of `f` to values, and may leave some out. Without a sequence, an
+        argument whose default is no number, such as ``log=False``, is no parameter.
     sigma : float, array_like of shape (m,) or (m, m), or 'poisson', optional
         The standard deviations of `ydata`, or its covariance matrix. For complex data a real one
         holds for each part, and a complex one gives each part its own. 'poisson' fits counts by
@@ -73,7 +74,8 @@ def curve_fit(
         A dict maps a parameter's name to ``(low, high)``. One that is left out is free.
     method : str, optional
         As in `least_squares_constrained`; the default is 'lmm-ip'. With 'lm', 'trf' or 'dogbox' the
-        whole call is handed to SciPy, or only the solve for counts, complex data and `sigma_x`.
+        whole call is handed to SciPy, or only the solve for masks, counts, complex data and
+        `sigma_x`.
     jac : callable or str, optional
         ``jac(xdata, *params)``, the (m, n) Jacobian of the model, or a difference scheme.
     full_output : bool, default False
@@ -85,7 +87,7 @@ def curve_fit(
     sigma_x : float or array_like, optional
         The standard deviations of `xdata`, for orthogonal distance regression. A zero means that x
         is exact. For `xdata` of shape (k, m) it may have one entry for each predictor. Each value
-        of the model must then depend on its own x alone.
+        of the model must then depend on its own x alone, which is checked.
     **kwargs
         Passed to `least_squares_constrained`. MINPACK's `maxfev`, `epsfcn`, `diag` and `col_deriv`
         are translated, and so is `factor` if `method` is given.
@@ -98,8 +100,8 @@ def curve_fit(
         Their `covariance`, which only equalities reduce. A parameter that the data do not determine
         has infinite entries. Near an inequality, `confidence_interval` says more.
     infodict : dict
-        ``nfev``, ``fvec``, MINPACK's ``fjac``, ``ipvt`` and ``qtf`` where the Jacobian is dense,
-        and ``result``, the solver's whole result.
+        ``nfev``, ``fvec``, ``njev`` if `jac` is callable, MINPACK's ``fjac``, ``ipvt`` and ``qtf``
+        where the Jacobian is dense, and ``result``, the solver's whole result.
     mesg : str
         Why the fit stopped.
     ier : int
@@ -110,8 +112,8 @@ def curve_fit(
     ValueError
         If an argument is invalid, as a misspelt name, a negative count or a wrong unit is.
     RuntimeError
-        If the fit runs out of evaluations, is stopped, cannot meet its constraints, or cannot leave
-        its start.
+        If the fit runs out of evaluations, is stopped, cannot meet its constraints, cannot leave
+        its start, or cannot explain a count.
 
     Warns
     -----
@@ -143,15 +145,20 @@ def curve_fit(
             return found
     if method is None and "factor" in kwargs:  # someone who tunes MINPACK wants MINPACK
         method = "lm"
-    method = check_method(method or "lmm-ip")
-    items = as_items(constraints)
-    p0, bounds = by_position(f, p0, bounds)
-    n, own_f, given_y = count_parameters(f) if p0 is None else np.size(p0), f, ydata
-    are_counts = means_counts(sigma)
-    sigma, absolute_sigma = (None, True) if are_counts else (sigma, absolute_sigma)
-    f, jac, ydata, sigma, sigma_x = without_units(f, jac, xdata, ydata, sigma, sigma_x)
+    is_like_lm, method = method in (None, "lm"), check_method(method or "lmm-ip")
+    items, given_data = as_items(constraints), (xdata, ydata)
+    own_f, f, jac, xdata, ydata, sigma, sigma_x, p0, bounds, are_counts = read_given(
+        f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds
+    )
+    n, absolute_sigma = (
+        count_parameters(own_f) if p0 is None else np.size(p0),
+        absolute_sigma or are_counts,
+    )
     if method in SCIPY_METHODS and not (
-        are_counts or sigma_x is not None or np.iscomplexobj(ydata)
+        are_counts
+        or sigma_x is not None
+        or np.iscomplexobj(ydata)
+        or has_masks(xdata, ydata, sigma)
     ):
         if p0 is None and f is not own_f:  # SciPy would count the parameters of our wrapper
             p0 = default_start(n, check_bounds(bounds, Layout((n,))))
@@ -173,28 +180,26 @@ def curve_fit(
     problem = CurveProblem(f, jac, n, limits, items, method, keywords, absolute_sigma, transposed)
     curve = Curve(f, jac, data, are_counts)
     if full_output:  # the result remembers its problem
-        units = ("" if (unit := unit_of(v)) is None else str(unit) for v in (xdata, given_y))
+        units = ("" if (q := first_quantity(v)) is None else str(unit_of(q)) for v in given_data)
         curve = curve.copied()._replace(units=(next(units), next(units)))
     model = curve.model(transposed)
-    if problem.is_underdetermined(data):
+    if is_like_lm and problem.is_underdetermined(data):
         raise TypeError(
             f"The number of func parameters={n} is above the number of data points="
             f"{data.y.size}; without bounds or constraints they cannot be determined."
         )
     p0 = None if p0 is None else real_array(p0, "p0").ravel()
-    solved = None if full_output else problem.solve(model, p0)
-    if solved and not solved.task.watcher:
-        pcov = small_covariance(solved.objective, solved.end, model, absolute_sigma)
-        if pcov is not None:
-            return solved.end.point.x.array(), pcov
-    result = solved.result() if solved else problem.fit(model, p0)
+    ended = problem.run(model, p0)
+    if not full_output and (pcov := ended.small_covariance(absolute_sigma)) is not None:
+        return ended.x, pcov
+    result = ended.result()
     popt, pcov = _conclude(problem, result)
     if not full_output:
         return popt, pcov
     note(result, names=parameter_names(own_f, n), absolute_sigma=bool(absolute_sigma))
     attach(result, curve=curve)
     ier = min(result.status, 4) if result.success else 2
-    return popt, pcov, information(result), result.message, ier
+    return popt, pcov, information(result, callable(jac)), result.message, ier
 
 
 def _conclude(problem: Any, result: OptimizeResult) -> tuple[Array, Array]:

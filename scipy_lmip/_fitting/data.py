@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Array, all_finite, is_vector, mask_of, masked_array, show
+from .._common import Array, all_finite, is_vector, mask_of, masked_array, show, split_mask
+from .._problem.call import or_none
 from .._quiet import Quiet
 from .measured.complex_values import read_numbers
 
@@ -26,6 +27,11 @@ def have_squares(y: Array, sigma: Array | None) -> Any:
     with np.errstate(all="ignore"):
         largest = np.fmax.reduce(abs(y if sigma is None else y / sigma), axis=-1)
     return ~((largest > 0) & (largest < SMALLEST))
+
+
+def has_masks(*values: Any) -> bool:
+    """Whether any entry is masked."""
+    return any((or_none(split_mask, value) or (None, None))[1] is not None for value in values)
 
 
 def check_nan_policy(nan_policy: Any) -> None:

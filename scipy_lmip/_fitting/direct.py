@@ -29,8 +29,9 @@ from .._problem.function import UserFunction
 from .._problem.layout import Layout
 from .._problem.workers import Workers
 from .data import SMALLEST, Data
+from .ended import small_covariance
 from .model import CurveModel
-from .single import CurveProblem, small_covariance
+from .single import CurveProblem
 
 RULES = Rules(check_settings(Arguments(None, None), {}, Layout((1,))), shows_jacobian=False)
 NUMBERS = {float, int, np.float64}
@@ -39,6 +40,12 @@ NUMBERS = {float, int, np.float64}
 @lru_cache(FEW)
 def _shapes(n: int) -> tuple[Layout, Pattern]:
     return Layout((n,)), Pattern(n)
+
+
+def _are_numbers(value: Any) -> bool:
+    """Without units or labels."""
+    kinds = {*map(type, value)} if type(value) in (list, tuple) else {type(value)}
+    return kinds <= NUMBERS or is_vector(value)
 
 
 def fit_directly(
@@ -50,11 +57,11 @@ def fit_directly(
     """
     if not (is_vector(x) and is_vector(y) and callable(f) and type(bounds) is tuple):
         return None
-    if not (is_vector(p0) or (type(p0) in (list, tuple) and {*map(type, p0)} <= NUMBERS)):
+    if not (_are_numbers(p0) and (bounds is NO_BOUNDS or all(map(_are_numbers, bounds)))):
         return None
     if not (sigma is None or (is_vector(sigma) and sigma.size == y.size)):
         return None
-    start = np.array(p0, float)
+    start = np.array(p0, float, ndmin=1)
     if not (0 < start.size <= min(FEW, y.size) and abs(y[0]) > SMALLEST):
         return None
     if not (all_finite(start) and all_finite(x) and all_finite(y)):
@@ -71,10 +78,12 @@ def fit_directly(
     backend, margins = SmallBackend(box, box, None), Margins(box, False) if box else None
     objective = Objective(slopes, backend, None, margins, Counts(), BUDGET * start.size)
     run = Run(objective, RULES, Progress(None))
-    with np.errstate(all="ignore"):
+    with caller:
         end = function.drive(solve_from(run, x0, None))
     if end.linear is None:
         raise undefined_start(end.point)
+    if function.m < y.size:  # the model masks some values
+        return None
     if (pcov := small_covariance(objective, end, model, is_absolute)) is not None:
         return end.point.x.array(), pcov
 

@@ -14,10 +14,13 @@ from .._common import Array, all_nonzero, show, to_dense, unmasked, weigh_rows
 from .._engine import Curve
 from .._problem.function import Residuals
 from .data import Data
+from .measured.units import pure_numbers
 
 
 class CurveModel(Residuals):
     """The weighted residuals of a model. It pickles if the model does, for `workers`."""
+
+    are_counts = False
 
     class Failed(Exception):
         """A `guarded` model raised."""
@@ -40,28 +43,19 @@ class CurveModel(Residuals):
         else:
             raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
 
-    @property
-    def simpler(self) -> "CurveModel | None":
-        """A model of the same data that is easier to fit from afar, if there is one."""
+    def information(self, parameters: Array) -> Array | None:
+        """The row weights under which JᵀJ is the information in the data, unless they are ones."""
         return None
 
-    def may_start_at(self, parameters: Array) -> bool:
-        """Whether a start needs no fit of the `simpler` model."""
-        return True
-
-    def easier_forms(self) -> "list[CurveModel]":
-        """Those that lead from there to a point where this one may start."""
-        return []
-
-    def notes(self, parameters: Array) -> dict[str, Any]:
-        """What the error bars at this solution need to know."""
+    def complete(self, result: Any) -> dict[str, Any]:
+        """Make a solver's result the user's. Returns what its error bars need to know."""
         return {}
 
     def __call__(self, parameters: Array) -> Array:
         return self.residuals(parameters)
 
     def as_curve(self) -> Curve | None:
-        is_plain = type(self) is CurveModel and self.chosen is None and self.root is None
+        is_plain = self.chosen is None and self.root is None
         return (
             Curve(self.f, self.xdata, self.ydata, self.weights)
             if is_plain and self.ydata.ndim
@@ -88,6 +82,7 @@ class CurveModel(Residuals):
         return self._of_observations(self.f(xdata.copy() if self._is_array else xdata, *parameters))
 
     def _of_observations(self, values: Any) -> Any:
+        values = values if type(values) is np.ndarray else pure_numbers(values)
         if self.chosen is not None and np.ndim(values):
             values = np.asanyarray(values)[self._check_length(len(values))]
         if getattr(values, "ndim", 0) > 1:  # before it broadcasts against the data
@@ -140,7 +135,8 @@ class CurveModel(Residuals):
     def guarded(self) -> "CurveModel":
         """This model, with the exceptions of the user's functions marked as such."""
         other = copy.copy(self)
-        other.f, other.jac = partial(_guard, self.f), partial(_guard, self.jac)
+        other.f = partial(_guard, self.f)
+        other.jac = partial(_guard, self.jac) if callable(self.jac) else self.jac
         return other
 
     def jacobian(self, parameters: Array) -> Any:
@@ -151,8 +147,8 @@ class CurveModel(Residuals):
         matrix = self.jac(xdata.copy() if self._is_array else xdata, *parameters)
         if not (isinstance(matrix, LinearOperator) or sparse.issparse(matrix)):
             matrix = unmasked(matrix)
-        if matrix.ndim == 1 and parameters.size == 1:
-            matrix = matrix[:, None]
+        if parameters.size == 1 and isinstance(matrix, np.ndarray) and matrix.size in matrix.shape:
+            matrix = matrix.reshape(-1, 1)
         elif self.transposed:
             matrix = matrix.T
         if self.chosen is not None:

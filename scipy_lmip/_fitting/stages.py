@@ -1,74 +1,145 @@
-"""A fit that is reached through simpler ones, as those of counts and with errors in x are."""
+"""Fits that are reached through simpler ones, as those of counts and with errors in x are."""
 
 import math
 from collections.abc import Callable
+from typing import Any, Protocol
 
-from scipy.optimize import OptimizeResult
+import numpy as np
 
-from .._common import Array, inner, is_systematic, warn
+from .._common import FEW, Array, inner, is_systematic
 from .._problem.call import or_none
 from .._problem.function import UndefinedStart
+from .ended import Ended
+from .measured.counts import CountModel
+from .measured.orthogonal import OrthogonalModel
 from .model import CurveModel
-from .start import CLEARLY_LOWER, Solve
+from .start import CLEARLY_LOWER, CORRELATED_SHARE
 
-COUNTS = ("nfev", "njev", "nit")
+STRETCHES = 2.0 ** np.arange(1, 7)  # of one parameter, so that the model reaches a stray count
+BEFORE_SCAN = 30  # evaluations; a longer run is probably held up by a foot on the wrong branch
+UNEXPLAINED = (
+    "The model cannot explain the counts: its mean is not positive in every bin that has some. "
+    "Give it a background, or mask those bins."
+)
+NO_FEET = (
+    "The nearest points of the curve could not be found for `sigma_x`. The model must take any x "
+    "near the data, in any order."
+)
+
+
+class Solver(Protocol):
+    """A call of `curve_fit`, but for its model and its start."""
+
+    @property
+    def keywords(self) -> dict[str, Any]: ...
+
+    def run(self, model: CurveModel, p0: Array | None) -> Ended: ...
+
+    def solve(self, model: CurveModel, start: Array, max_nfev: Any, limits: Any = ()) -> Ended: ...
+
+    def inside(self, start: Array) -> Array: ...
 
 
 class Stages:
-    """All stages share `max_nfev`, and the result counts the work of all."""
+    """All stages share `max_nfev`, and the end counts the work of all."""
 
-    def __init__(self, solve: Solve, max_nfev: float | None) -> None:
-        self._solve, self.max_nfev = solve, max_nfev
-        self._counts = dict.fromkeys(COUNTS, 0)
+    def __init__(self, solver: Solver, p0: Array | None) -> None:
+        self.solver, self.p0, self.work = solver, p0, (0, 0, 0)
+        self.start = None if p0 is None else solver.inside(p0)
 
-    def run(
-        self,
-        model: CurveModel,
-        p0: Array | None,
-        fit: Callable[[CurveModel], OptimizeResult],
-        inside: Array | None,
-    ) -> OptimizeResult:
-        """`fit` solves a model from the user's start p0, which is feasible as `inside`."""
-        if p0 is not None and inside is not None and model.may_start_at(inside):
-            return self._solve(model, p0, self.max_nfev)
-        assert model.simpler is not None
-        result = self._counted(fit(model.simpler))
-        forms = model.easier_forms()
-        for form in forms:
-            if result.status != -2 and not model.may_start_at(result.x):
-                result = self._stage(form, result.x)
-        if result.status == -2:
-            return result
-        if forms and not model.may_start_at(result.x):
-            warn(
-                "The model is not positive in every bin that has counts, so it cannot explain them."
-            )
-        else:
-            result = self._stage(model, result.x)
-        if inside is not None and not forms and result.status != -2:
-            result = self._or_directly(model, inside, result)
-        result.update(self._counts)
-        return result
+    def run(self, model: CountModel | OrthogonalModel) -> Ended:
+        ended = self._counts(model) if isinstance(model, CountModel) else self._orthogonal(model)
+        return ended._replace(work=self.work)
 
-    def _or_directly(
-        self, model: CurveModel, start: Array, first: OptimizeResult
-    ) -> OptimizeResult:
-        """If the simpler model may have led astray, the better of it and a direct fit."""
-        if first.success and not is_systematic(first.fun):
-            there = or_none(model.residuals, start)
-            if there is None or not inner(there, there) < inner(first.fun, first.fun):
-                return first
+    def _counts(self, model: CountModel) -> Ended:
+        if self.p0 is not None and self.start is not None and model.may_start_at(self.start):
+            return self._without_negative_means(self._solve(model, self.p0))
+        ended = self._counted(self.solver.run(model.simpler, self.p0))
+        for form in model.easier_forms():
+            if ended.status != -2 and not model.may_start_at(ended.x):
+                ended = self._solve(form, ended.x)
+        if ended.status == -2:
+            return ended
+        start = ended.x if model.may_start_at(ended.x) else self._stretched(model, ended.x)
+        if start is None:
+            return ended.failed(UNEXPLAINED)
+        return self._without_negative_means(self._solve(model, start))
+
+    def _stretched(self, model: CountModel, x: Array) -> Array | None:
+        """Far out in the tail of a peak a mean is exactly zero, and no slope leads to a count."""
+        for factor in STRETCHES if x.size <= FEW else ():
+            scales = np.vstack([1 + (f - 1) * np.eye(x.size) for f in (factor, 1 / factor)])
+            starts = [self.solver.inside(start) for start in x * scales]
+            if starts := [start for start in starts if or_none(model.may_start_at, start)]:
+                return min(starts, key=_squares_of(model))
+        return None
+
+    def _without_negative_means(self, ended: Ended) -> Ended:
+        """Empty bins whose means have ended below zero are held by a constraint."""
+        model, limits = ended.model, list[Any]()
+        while ended.status != -2 and (limit := model.limit_at([ended.x], limits)):
+            limits.append(limit)
+            ended = self._solve(model, ended.x, limits)
+        return ended
+
+    def _orthogonal(self, model: OrthogonalModel) -> Ended:
+        """From the start, and unless that convinces, also from the fit that takes x as exact."""
+        best = None if self.start is None else self._to_nearest_points(model, self.start)
+        if best is None or _is_in_doubt(best, model):
+            plain = self._counted(self.solver.run(model.pointwise, self.p0))
+            if plain.status == -2 or plain.failure:
+                return plain
+            other = self._to_nearest_points(model, plain.x)
+            best = other if other and _is_better(other, best) else best or plain.failed(NO_FEET)
+        return best if best.failure else self._without_negative_means(best)
+
+    def _to_nearest_points(self, model: OrthogonalModel, start: Array) -> Ended | None:
+        """A scan for other branches of the curve costs more than the search, so it comes last."""
         try:
-            second = self._stage(model, start)
+            model.prepare(start)
+            ended = self._solve(model, start, most=BEFORE_SCAN)
+            if ended.status != -2 and (model.has_nearer_branch(ended.x) or ended.status <= 0):
+                model = model.thorough()
+                ended = self._solve(model, min(ended.x, start, key=_squares_of(model)))
         except UndefinedStart:
-            return first
-        is_better = second.cost < CLEARLY_LOWER * first.cost or not first.success
-        return second if second.status == -2 or (second.success and is_better) else first
+            return None
+        return ended.failed(NO_FEET) if model.is_held_by_order(ended.x) else ended
 
-    def _stage(self, model: CurveModel, start: Array) -> OptimizeResult:
-        left = self.max_nfev and max(math.floor(self.max_nfev) - self._counts["nfev"], 1)
-        return self._counted(self._solve(model, start, left))
+    def _solve(
+        self, model: CurveModel, start: Array, limits: Any = (), most: int | None = None
+    ) -> Ended:
+        max_nfev = self.solver.keywords.get("max_nfev")
+        left = max_nfev and max(math.floor(max_nfev) - self.work[0], 1)
+        left = min(left, most) if left and most else left or most
+        return self._counted(self.solver.solve(model, start, left, limits))
 
-    def _counted(self, result: OptimizeResult) -> OptimizeResult:
-        self._counts = {name: self._counts[name] + (result[name] or 0) for name in COUNTS}
-        return result
+    def _counted(self, ended: Ended) -> Ended:
+        nfev, njev, nit = map(sum, zip(self.work, ended.work))
+        self.work = nfev, njev, nit
+        return ended
+
+
+def _squares_of(model: CurveModel) -> Callable[[Array], float]:
+    def squares(x: Array) -> float:
+        residuals = or_none(model.residuals, x)
+        total = math.inf if residuals is None else inner(residuals, residuals)
+        return total if total < math.inf else math.inf
+
+    return squares
+
+
+def _is_in_doubt(ended: Ended, model: OrthogonalModel) -> bool:
+    """A curve that is far too steep passes near all points, but explains little of y."""
+    if ended.status <= 0 or is_systematic(ended.fun):
+        return ended.status != -2
+    plain = model.pointwise.simpler if isinstance(model.pointwise, CountModel) else model.pointwise
+    variation = plain.without_level(plain.data)
+    return not _squares_of(plain)(ended.x) < CORRELATED_SHARE * inner(variation, variation)
+
+
+def _is_better(ended: Ended, other: Ended | None) -> bool:
+    if other is None or ended.status == -2:
+        return True
+    if ended.status <= 0:  # a success above a point that is known would be false
+        return ended.cost < CLEARLY_LOWER * other.cost
+    return ended.cost < other.cost * (1.0 if other.status > 0 else 1 / CLEARLY_LOWER)

@@ -1,6 +1,7 @@
 """The search for a start, when `p0` is None and the default one does not give a convincing fit."""
 
 import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -81,6 +82,8 @@ class StartSearch:
         """The best fit, which may be `first`, with its counts raised to those of the search."""
         best, budget = first, max_nfev or math.inf
         counts = {name: first[name] if first else 0 for name in ("nfev", "njev", "nit")}
+        with warnings.catch_warnings():  # Python forgets which it has shown, and so asks again
+            pass
         with self._quiet, np.errstate(all="ignore"):
             for _ in range(ROUNDS):
                 count = int(min(CANDIDATES * self.start.size, (budget - counts["nfev"]) / 2))

@@ -1,14 +1,16 @@
 """How a user's function is called: with its arguments, and under the caller's NumPy settings."""
 
 import contextvars
+import inspect
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._common import Array, split_mask
+from .._common import Array, UserCall, split_mask
 from .._quiet import Quiet
 from .layout import Layout
 from .polyhedron import Polyhedron
@@ -18,25 +20,38 @@ SETTINGS_ARE_CONTEXTUAL = int(np.__version__.partition(".")[0]) >= 2
 
 
 class Caller:
-    """The caller's NumPy error settings. The solver silences its own arithmetic, not the user's.
+    """The caller's context. In a `with` block the solver's arithmetic is silent, not the user's.
 
-    `run(function, *arguments)` calls a function under them.
+    `run(function, *arguments)` calls a function under the caller's NumPy error settings.
     """
 
     def __init__(self) -> None:
         self.run: Callable[..., Any]
+        self._before = contextvars.copy_context()
+        self._context = self._before.copy()
         if SETTINGS_ARE_CONTEXTUAL:  # ten times as fast
-            self.run = contextvars.copy_context().run
+            self.run = self._context.run
         else:
             self.errors, self.run = dict(np.geterr()), self._under_errors
+
+    def __enter__(self) -> Self:
+        self._silence = np.errstate(all="ignore")
+        self._silence.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """The caller gets the context variables that the user's functions have set."""
+        self._silence.__exit__(None, None, None)
+        for variable, value in self._context.items():
+            if self._before.get(variable, self) is not value:
+                variable.set(value)
 
     @cached_property
     def errors(self) -> dict[str, Any]:
         return dict(self.run(np.geterr))
 
     def _under_errors(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with np.errstate(**self.errors):
-            return function(*arguments)
+        return self._context.run(UserCall(function, self.errors), *arguments)
 
     def raising_on_division(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call our own function. Meanwhile, a user's division by zero that would warn raises."""
@@ -57,6 +72,17 @@ def or_none(function: Callable[..., Any], *arguments: Any) -> Any:
             return function(*arguments)
     except Exception:
         return None
+
+
+def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Its annotations may name what only a type checker imports."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        signature = inspect.signature(function, annotation_format=Format.STRING)
+    else:
+        signature = inspect.signature(function)
+    return list(signature.parameters.values())
 
 
 class Context(NamedTuple):

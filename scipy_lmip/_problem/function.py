@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._common import (
     EPS,
+    FEW,
     FLOAT,
     Array,
     Matrix,
@@ -17,10 +18,10 @@ from .._common import (
     split_mask,
     warn,
 )
-from .._engine import Curve, Differences, Function, Mat, Pattern, Slopes, vector
+from .._engine import Curve, Differences, Distances, Function, Mat, Pattern, Slopes, vector
 from .._memory import check_dense_size
 from .arguments import per_variable
-from .call import Call, Context
+from .call import Call, Context, or_none
 from .feasible_probes import domain_of
 from .given_jacobian import GivenJacobian
 from .layout import Layout
@@ -31,6 +32,7 @@ from .workers import Workers
 SCHEMES = ("2-point", "3-point", "cs")
 COMPLEX = np.dtype(complex)
 COMPLEX_STEP = 1e-20  # relative; a complex step has no cancellation to balance
+MASK_PROBES = (-2.0, -1.0, 9.0)  # relative changes of one parameter
 ADVICE = "Pass `jac_sparsity`, or a `jac` that returns a sparse array or a LinearOperator"
 
 
@@ -41,9 +43,15 @@ class UndefinedStart(ValueError):
 class Residuals:
     """A `fun` of our own making, which compares the values of a model with data."""
 
+    distances: Distances | None = None  # under errors in x
+
     def as_curve(self) -> Curve | None:
-        """The same for the engine, if the values need only be subtracted and weighted."""
+        """The same for the engine, if it can compare the values with the data by itself."""
         raise NotImplementedError
+
+    def limit_at(self, points: list[Array], held: list[Any]) -> Any:
+        """A constraint that the model must meet, beside those `held`, if some points violate it."""
+        return None
 
     def finish(self, values: Any) -> Any:
         """The residuals for whatever the curve's model has returned."""
@@ -80,7 +88,8 @@ class UserFunction(Function):
         self.call, self.context, self.names = call, context, names
         self.is_constraint = is_constraint  # then it may have no values, and none is left out
         self.direct = bare = call.bare
-        self.curve = bare.as_curve() if isinstance(bare, Residuals) else None
+        if isinstance(bare, Residuals):
+            self.curve, self.distances = bare.as_curve(), bare.distances
 
     def set_jacobian(
         self, jac: Any, sparsity: Any = None, diff_step: Any = None, workers: Workers | None = None
@@ -205,7 +214,7 @@ class UserFunction(Function):
             self.note_first(mask, value.size)
         self._note_precision(value)
         if self._rows is not None:
-            value = self._without_masked(mask, value, self._rows)
+            value = value[self._rows]
         return real_array(value, f"{name}(x)") if dtype is FLOAT else value
 
     def _note_precision(self, value: Any) -> None:
@@ -214,7 +223,7 @@ class UserFunction(Function):
             self.differences.assume(max(self.differences.precision, float(np.finfo(dtype).eps)))
 
     def note_first(self, mask: Array | None, length: int) -> None:
-        """Residuals that are masked at the start are left out from then on."""
+        """Residuals that are masked at the start are left out of the run."""
         self._length, sparsity = length, self._sparsity
         if sparsity and sparsity.structure.shape[0] != length:
             raise ValueError(
@@ -235,13 +244,31 @@ class UserFunction(Function):
         if self.differences:
             self.differences.pattern = self._pattern()
 
-    def _without_masked(self, mask: Array | None, value: Array, rows: Array) -> Array:
-        if mask is None or np.delete(~mask, rows).any():
-            warn(
-                f"`{self.names[0]}` has values that were masked at `x0` and no longer are. They "
-                "stay left out; restart from the result to include them."
-            )
-        return value[rows]
+    def has_more_values_at(self, x: Array) -> bool:
+        """Whether residuals that were masked at the start are no longer, at the end of a run."""
+        if self._rows is None:
+            return False
+        if self._is_unmasked_at(x):
+            return True
+        if isinstance(self.direct, Residuals) and x.size <= FEW:
+            self._check_mask_is_fixed(x)
+        return False
+
+    def _is_unmasked_at(self, x: Array) -> bool:
+        mask = split_mask(self.caller.run(self.direct, x.copy()))[1]
+        return mask is None or not np.delete(mask, self._rows).all()  # type: ignore[arg-type]
+
+    def _check_mask_is_fixed(self, x: Array) -> None:
+        """A curve must not leave out the observations that lie outside its domain."""
+        domain = self.context.domain
+        for y in np.vstack([x + change * np.diag(x) for change in MASK_PROBES]):
+            y = domain.clip(y) if domain else y
+            is_allowed = not (domain and domain.has_rows) or domain.contains(y, 0.0)
+            if is_allowed and or_none(self._is_unmasked_at, y):
+                raise UndefinedStart(
+                    f"`f` masks some observations at the end of the fit, {show(x)}, but not at "
+                    f"{show(y)}. Start where it has all values, or mask those in `ydata`."
+                )
 
     def jacobian(self, x: Array, f: Array) -> Matrix:
         """The Jacobian at x, where the value is f: an array, a CSR array or an operator."""

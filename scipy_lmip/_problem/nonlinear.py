@@ -31,8 +31,8 @@ class _OnBlock:
     def __init__(self, function: Any, indices: Array, n: int | None = None) -> None:
         self.function, self.indices, self.n = function, indices, n
 
-    def __call__(self, x: Array, *args: Any) -> Any:
-        value = self.function(x.ravel()[self.indices], *args)
+    def __call__(self, x: Array) -> Any:
+        value = self.function(x.ravel()[self.indices])
         if self.n is None:
             return value
         part = as_matrix(value)
@@ -47,28 +47,30 @@ class _OnBlock:
         return sparse.csr_array(part) @ selection
 
 
+def from_dict(item: dict[str, Any], name: str) -> NonlinearConstraint:
+    """One of `minimize`'s dicts."""
+    kind, args = str(item.get("type")).lower(), tuple(item.get("args", ()))
+    if kind not in ("eq", "ineq") or "fun" not in item:
+        raise ValueError(f"`{name}` must have 'type' ('eq' or 'ineq') and 'fun', got {show(item)}.")
+
+    def with_args(given: Any) -> Any:
+        return (lambda x: given(x, *args)) if args and callable(given) else given
+
+    fun, jac = with_args(item["fun"]), with_args(item.get("jac") or "2-point")
+    return NonlinearConstraint(fun, 0.0, 0.0 if kind == "eq" else np.inf, jac)
+
+
 def check_nonlinear(item: Any, name: str, indices: Array | None, context: Context) -> Nonlinear:
     """Translate a `NonlinearConstraint` or one of `minimize`'s dicts."""
-    args, sparsity, step, hessian = (), None, None, None
-    if isinstance(item, NonlinearConstraint):
-        if np.any(item.keep_feasible):
-            raise ValueError(
-                f"`{name}` has keep_feasible=True, but nonlinear constraints hold only at "
-                "convergence. If the set is convex, give it as a projector: those hold throughout."
-            )
-        fun, jac, lower, upper = item.fun, item.jac, item.lb, item.ub
-        hessian = UserCall(item.hess, context.caller.errors) if callable(item.hess) else None
-        sparsity, step = item.finite_diff_jac_sparsity, item.finite_diff_rel_step
-    else:
-        kind = str(item.get("type")).lower()
-        if kind not in ("eq", "ineq") or "fun" not in item:
-            raise ValueError(
-                f"`{name}` must have 'type' ('eq' or 'ineq') and 'fun', got {show(item)}."
-            )
-        fun = item["fun"]
-        jac = item.get("jac") or "2-point"
-        args = item.get("args", ())
-        lower, upper = 0.0, 0.0 if kind == "eq" else np.inf
+    item = from_dict(item, name) if isinstance(item, dict) else item
+    if np.any(item.keep_feasible):
+        raise ValueError(
+            f"`{name}` has keep_feasible=True, but nonlinear constraints hold only at "
+            "convergence. If the set is convex, give it as a projector: those hold throughout."
+        )
+    fun, jac, lower, upper = item.fun, item.jac, item.lb, item.ub
+    hessian = UserCall(item.hess, context.caller.errors) if callable(item.hess) else None
+    sparsity, step = item.finite_diff_jac_sparsity, item.finite_diff_rel_step
     n = context.layout.entries
     if indices is not None and callable(fun):
         fun = _OnBlock(fun, indices)
@@ -78,7 +80,7 @@ def check_nonlinear(item: Any, name: str, indices: Array | None, context: Contex
         if step is not None and np.ndim(step):
             step = selection.T @ np.broadcast_to(step, indices.size)
     function = UserFunction(
-        Call(fun, context.layout, tuple(args)),
+        Call(fun, context.layout),
         context,
         (f"{name}.fun", f"{name}.jac"),
         is_constraint=True,

@@ -5,39 +5,34 @@ import os
 import pickle
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._common import show
+from .._common import show, warn
+from .._quiet import Quiet
 
-CHUNKS = 4  # for each process of a pool
 Receive = Callable[[int, Any], None]  # takes the position of an item, and its value
 
 
 class Workers:
-    """Maps a function like `map`, and raises its exceptions as they were raised.
-
-    A pool that it starts is closed at the end of the `with` block. The user's never is.
-    """
+    """Maps a function like `map`, and raises its exceptions as they were raised."""
 
     def __init__(self, workers: Any) -> None:
-        self._pool: ProcessPoolExecutor | None = None
         self._spread: Any = None
         self.count = 1  # of processes or threads
-        if workers is None:
-            pass
-        elif isinstance(workers, numbers.Integral):
+        if isinstance(workers, numbers.Integral):
+            import joblib  # only now, for that takes a tenth of a second
+
             if workers != -1 and int(workers) < 1:
                 raise ValueError(
                     f"`workers` must be at least 1, or -1 for all cores, got {workers}."
                 )
-            self.count = os.cpu_count() or 1 if workers == -1 else int(workers)
-            self._spread = None if workers == 1 else self._on_own_pool
-        else:
+            self.count = joblib.cpu_count() if workers == -1 else int(workers)
+            self._spread = None if self.count == 1 else self._on_processes
+        elif workers is not None:
             self._spread = workers if callable(workers) else getattr(workers, "map", None)
             if not callable(self._spread):
                 raise TypeError(
@@ -46,16 +41,6 @@ class Workers:
                 )
             self.count = _count_workers(getattr(workers, "__self__", workers))
         self.are_parallel = self._spread is not None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: Any, *_: object) -> None:
-        if self._pool:
-            if kind is not None and issubclass(kind, KeyboardInterrupt):  # do not wait for them
-                for process in list(getattr(self._pool, "_processes", {}).values()):
-                    process.terminate()
-            self._pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any], errors: Any) -> list[Any]:
         """The function's value for each item, computed under NumPy's error settings `errors`."""
@@ -72,33 +57,29 @@ class Workers:
             for i, (item, value) in enumerate(zip(items, outcomes, strict=True)):
                 value = value.result() if hasattr(type(value), "result") else value  # Dask's future
                 if isinstance(value, _Raised):
-                    value.raise_here(partial(_run, function, errors, item))
+                    with np.errstate(**errors):
+                        value.raise_here(partial(function, item))
                 receive(i, value)
         except BaseException:
             for outcome in outcomes if isinstance(outcomes, list) else ():
                 getattr(outcome, "cancel", bool)()
-            getattr(outcomes, "close", bool)()
+            with Quiet():  # joblib warns of the tasks that it drops
+                getattr(outcomes, "close", bool)()
             raise
 
-    def _on_own_pool(self, function: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
-        """Map over a pool of processes, which is started at the first call."""
-        if self._pool is None:
-            try:
-                pickle.dumps(function)
-            except (pickle.PicklingError, AttributeError, TypeError) as error:
-                error.add_note(
-                    "With an integer `workers`, the function and its arguments must pickle."
-                )
-                raise
-            self._pool = ProcessPoolExecutor(self.count)
+    def _on_processes(self, function: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+        from joblib import Parallel, delayed
+
+        parallel = Parallel(self.count, backend="loky", return_as="generator", max_nbytes=None)
         try:
-            chunk = max(1, len(items) // (CHUNKS * self.count))
-            yield from self._pool.map(function, items, chunksize=chunk)
-        except BrokenProcessPool as error:
-            error.add_note(
-                "A process of `workers` died: the function crashed, or ran out of memory."
+            yield from parallel(map(delayed(function), items))
+        except pickle.PicklingError:
+            warn(
+                "`workers` has no effect, for the function or something that it uses does not "
+                "pickle, as a lock or a pool of threads does not. Define it in a module."
             )
-            raise
+            self._spread = map
+            yield from map(function, items)
 
 
 def _count_workers(executor: Any) -> int:
@@ -115,55 +96,22 @@ def _run(function: Callable[[Any], Any], errors: Any, item: Any) -> Any:
         with np.errstate(**errors):
             return function(item)
     except BaseException as error:
-        return _Raised(error, traceback.format_exc())
+        with suppress(Exception):
+            if str(pickle.loads(packed := pickle.dumps(error))) == str(error):
+                return _Raised(traceback.format_exc(), packed)
+        return _Raised(traceback.format_exc(), None)
 
 
-class _Raised:
-    """An exception on its way back from a worker. It always unpickles, unlike some of them."""
+class _Raised(NamedTuple):
+    """An exception on its way back. One that does not unpickle would break or hang an executor."""
 
-    def __init__(self, error: BaseException | None, trace: str, remote: bool = False) -> None:
-        self.error, self.trace, self.remote = error, trace, remote
+    trace: str
+    packed: bytes | None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        error = self.error
-        for form in (error, _Parts(error)):
-            try:
-                packed = pickle.dumps(form)
-                copy = pickle.loads(packed)
-                if type(copy) is type(error) and str(copy) == str(error):
-                    return _unpack, (packed, self.trace)
-            except Exception:
-                continue
-        return _Raised, (None, self.trace, True)
-
-    def raise_here(self, repeat: Callable[[], Any]) -> None:
-        """Raise it. One that could not travel is raised by making the same call here."""
-        raised = self if self.error is not None else repeat()
-        if not isinstance(raised, _Raised) or raised.error is None:
-            raise RuntimeError(f"A worker raised an exception that does not pickle:\n{self.trace}")
-        if raised.remote:
-            raise raised.error from RuntimeError(f"on a worker:\n{self.trace}")
-        raise raised.error
-
-
-def _unpack(packed: bytes, trace: str) -> _Raised:
-    try:
-        return _Raised(pickle.loads(packed), trace, True)
-    except Exception:  # its class is unknown here
-        return _Raised(None, trace, True)
-
-
-class _Parts:
-    """Pickles an exception without its `__init__`, whose arguments may not be its `args`."""
-
-    def __init__(self, error: Any) -> None:
-        self.error = error
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _assemble, (type(self.error), self.error.args, vars(self.error))
-
-
-def _assemble(kind: type[BaseException], args: tuple[Any, ...], state: Any) -> BaseException:
-    error = kind.__new__(kind, *args)
-    vars(error).update(state)
-    return error
+    def raise_here(self, repeat: Callable[[], Any]) -> NoReturn:
+        """One that could not travel is raised by making the same call here."""
+        remote = RuntimeError(f"A worker raised an exception:\n{self.trace}")
+        if self.packed is not None:
+            raise pickle.loads(self.packed) from remote
+        repeat()
+        raise remote

@@ -33,6 +33,8 @@ def as_items(constraints: Any) -> list[Any]:
         return []
     if isinstance(constraints, BuiltinSet):
         return [constraints]
+    if isinstance(constraints, np.ndarray) and constraints.dtype == object:
+        return list(constraints.ravel())
     single = isinstance(constraints, dict | str | np.ndarray) or _is_user_set(constraints)
     return list(constraints) if isinstance(constraints, Iterable) and not single else [constraints]
 

@@ -84,6 +84,32 @@ def test_patches_nest_and_survive_an_exception():
     assert held_by(scipy.optimize) == SCIPYS
 
 
+def test_undo_gives_each_name_what_it_held(new_module, monkeypatch):
+    client = new_module("client", "from scipy.optimize import leastsq as inner\nouter = lambda: 0")
+    outer = client.outer
+    monkeypatch.setattr(scipy.optimize, "leastsq", outer)
+    with patch_scipy():
+        assert client.inner is client.outer is scipy.optimize.leastsq
+    assert client.inner is SCIPYS[1] and client.outer is scipy.optimize.leastsq is outer
+
+
+def test_a_reference_that_outlives_the_patch_reaches_scipy():
+    with patch_scipy():
+        kept = held_by(scipy.optimize)
+    assert "nit" not in kept[0](decay, [1, 1, 1])
+    assert "result" not in kept[1](decay, [1, 1, 1], full_output=True)[2]
+    assert "result" not in kept[2](model, T, DATA, full_output=True)[2]
+
+
+def test_too_few_points_are_refused_only_where_scipy_refuses_them():
+    with patch_scipy():
+        with pytest.warns(Warning, match="could not be estimated"):
+            popt = scipy.optimize.curve_fit(model, T[:2], DATA[:2], method="dogbox")[0]
+        assert_allclose(model(T[:2], *popt), DATA[:2])
+        with pytest.raises(TypeError, match="number of data points"):
+            scipy.optimize.curve_fit(model, T[:2], DATA[:2], method="lm")
+
+
 def test_importing_patches_nothing():
     code = "import scipy.optimize as o; a = dict(vars(o)); import scipy_lmip; assert a == vars(o)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

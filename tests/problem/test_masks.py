@@ -82,9 +82,31 @@ def test_residual_that_becomes_masked_counts_as_nan():
     assert result.success and result.x == pytest.approx(np.exp(-5))
 
 
-def test_residual_that_loses_its_mask_is_reported():
-    with pytest.warns(OptimizeWarning, match="no longer are"):
-        solve(lambda x: np.ma.sqrt(x + np.array([0, -3])) - 2, 1.0)
+def test_residual_that_loses_its_mask_joins_the_fit():
+    calls = []
+    result = solve(lambda x: calls.append(x) or np.ma.sqrt(x + np.array([0, -3])) - 2, 1.0)
+    both = solve(lambda x: np.sqrt(x + np.array([0, -3])) - 2, 4.0)
+    assert result.success and result.fun.size == 2 and result.x == pytest.approx(both.x, 1e-6)
+    assert both.nfev < result.nfev < len(calls)
+
+
+@pytest.mark.parametrize("shift", [1.5, 2.5, 4.0])
+def test_observations_outside_the_models_domain_are_regained_or_refused(shift):
+    y = np.random.default_rng(0).normal(2 * np.log(T + 1), 0.05)
+    try:
+        found = curve_fit(lambda t, a, b: a * np.ma.log(t + 1 - b), T, y, [1, shift])
+    except ValueError as error:
+        assert "masks some observations" in str(error) and shift > 2
+    else:
+        expected = curve_fit(lambda t, a, b: a * np.log(t + 1 - b), T, y, [1, 0])
+        assert_allclose(found[1], expected[1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lm", "trf", "dogbox", "g-lmm-ip"])
+def test_masked_observations_are_left_out_under_every_method(method):
+    exact = model(T, 3, 1.2, 0.5)
+    found = curve_fit(model, T, hidden(exact), [2.5, 1, 0.4], method=method)[0]
+    assert_allclose(found, [3, 1.2, 0.5], rtol=1e-5)
 
 
 def test_masks_that_cannot_be_honoured():

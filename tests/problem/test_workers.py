@@ -1,8 +1,8 @@
 """Difference probes on other processes and on a Dask cluster."""
 
 import os
-import pickle
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
@@ -101,9 +101,20 @@ def test_process_that_dies():
         solve(dying, [1, 1, 1], workers=2)
 
 
-def test_function_that_does_not_pickle():
-    with pytest.raises((pickle.PicklingError, AttributeError), match="must pickle"):
-        solve(lambda p: decay(p), [1, 1, 1], workers=2)
+def test_a_lambda_runs_on_processes():
+    with warnings.catch_warnings(action="error"):
+        check(2, lambda p: decay(p))
+
+
+def test_a_function_that_holds_threads_runs_here_and_says_so():
+    with ThreadPoolExecutor(1) as threads, pytest.warns(Warning, match="does not pickle"):
+        check(2, lambda p: threads.submit(decay, p).result())
+
+
+def test_an_exception_that_only_a_worker_raises():
+    caller = os.getpid()
+    with pytest.raises(KeyError):
+        solve(lambda p: {caller: decay(p)}[os.getpid()], [1, 1, 1], workers=2)
 
 
 def dividing(p):

@@ -171,6 +171,11 @@ class Job:
                 curves.model, complaints, table[:] = *mixing, np.nan
                 curves.notes.update(zip(complaints, complaints))
                 pool.solve(starts, lb, ub, floor, rows_of(shared), table)
+            if self.are_counts:  # a negative mean needs a constraint of its own
+                ended = np.flatnonzero(status >= 0)
+                deviances = _in_blocks(curves.deviances, x, ended, curves.m)
+                found["cost"][ended] = found["cost"][ended] if loss else deviances / 2
+                status[ended[np.isnan(deviances)]] = np.nan
             if not self.has_start:  # `curve_fit` might look for a better one
                 good = np.flatnonzero((status > 0) & (found["is_degenerate"] == 0))
                 good = good[_in_blocks(curves.unexplained, x, good, curves.m) <= CORRELATED_SHARE]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..._common import Array
-from ..._engine import Box, Differences, Loss, Manner, Pattern
+from ..._engine import Box, Deviance, Differences, Loss, Manner, Pattern
 from ..._problem.feasible_probes import domain_of
 from ..._problem.polyhedron import Polyhedron
 from ..._quiet import Quiet
 from ..measured.complex_values import split, split_sigma
-from ..measured.counts import Deviance, has_likelihood
+from ..measured.counts import has_likelihood
 from ..uncertainty.robust import huber_variance, leverage_weights
 from .model import RAISED, Abscissae, BatchModel, describe
 
@@ -152,6 +152,12 @@ class PooledCurves:
         level = self._weigh(np.ones(data.shape), fits)
         data -= level * ((level * data).sum(axis=1) / (level**2).sum(axis=1))[:, None]
         return (self.residuals(x, fits) ** 2).sum(axis=1) / (data**2).sum(axis=1)
+
+    def deviances(self, x: Array, fits: Array) -> Array:
+        """Those of counts. They are NaN where a mean is negative."""
+        assert self.deviance is not None
+        exact = self.deviance.exact(self._call(0, x, fits, EXPLORING)[0], self.y[fits])
+        return (self._weigh(exact, fits) ** 2).sum(axis=1)
 
     def may_start_at(self, x: Array, fits: Array) -> Array:
         """Whether the counts of each fit have a likelihood there, or nearly."""

@@ -70,6 +70,12 @@ class BatchData:
                 whole = ()
             if whole[-1:] != (width,):
                 raise ValueError(f"`{name}` must broadcast against shape {wanted}, got {given}.")
+            added = whole[: len(whole) - self._y.ndim]
+            if math.prod(added) > 1 < math.prod(self._y.shape[:-1]):
+                raise ValueError(
+                    f"`{name}` must broadcast to shape {wanted}, got {given}, which would fit each "
+                    "data set several times. If that is meant, give `ydata` an axis of length 1."
+                )
             self.shape = whole[:-1]
         self.count = math.prod(self.shape)
         if self._lb.ndim <= 1 and self._ub.ndim <= 1:  # shared bounds cannot be one fit's fault

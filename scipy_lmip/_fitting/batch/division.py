@@ -24,9 +24,9 @@ WAVE = 16  # chunks that are handed to `workers` at a time, unless there are mor
 def solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> OptimizeResult:
     fields, notes = empty_fields(data.count, data.n), dict[str, str]()
     try:
-        with Workers(workers) as pool:
-            get_to_know_model(job, data, notes)
-            _solve_chunks(job, data, pool, Solved(fields, notes), verbose)
+        pool = Workers(workers)
+        get_to_know_model(job, data, notes)
+        _solve_chunks(job, data, pool, Solved(fields, notes), verbose)
     except KeyboardInterrupt as interrupt:
         job.is_cancelled = True
         vars(interrupt)["result"] = as_result(fields, data.shape)

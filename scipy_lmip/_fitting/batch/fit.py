@@ -19,9 +19,10 @@ from ..._quiet import Quiet
 from ..._region.translate import as_items, find_layout, translate
 from ..joint import KEY as JOINT
 from ..joint import joint_of
-from ..measured.counts import means_counts
-from ..measured.names import by_position, parameter_names
-from ..measured.units import magnitude, without_units
+from ..measured.given import read_given
+from ..measured.labels import Axis, aligned, axes_of
+from ..measured.names import parameter_names
+from ..measured.units import for_plain_x
 from ..report.content import ROWS
 from ..single import CurveProblem
 from .chunk import Job, Pooling, empty_fields
@@ -133,11 +134,14 @@ def curve_fit_batch(
     """
     if verbose not in (0, 1):
         raise ValueError(f"`verbose` must be 0 or 1, got {show(verbose)}.")
-    p0, bounds = by_position(f, p0, bounds)
-    own_f, are_counts = f, means_counts(sigma)
-    sigma, absolute_sigma = (None, True) if are_counts else (sigma, absolute_sigma)
-    f, jac, ydata, sigma, sigma_x = without_units(f, jac, xdata, ydata, sigma, sigma_x)
-    arrays = magnitude(xdata), ydata, p0, sigma, bounds, sigma_x
+    axes = axes_of(ydata)
+    own_f, f, jac, xdata, ydata, sigma, sigma_x, p0, bounds, are_counts = read_given(
+        f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds
+    )
+    if hasattr(xdata, "dims") and xdata.ndim > 1:
+        xdata = aligned(xdata, [Axis(), *axes], "xdata", "ydata")
+    (f, jac, xdata), absolute_sigma = for_plain_x(f, jac, xdata), absolute_sigma or are_counts
+    arrays = xdata, ydata, p0, sigma, bounds, sigma_x
     data = BatchData(own_f, arrays, nan_policy, check_finite, are_counts)
     names = parameter_names(own_f, data.n)
     common = read_shared(shared, names)

@@ -10,6 +10,7 @@ import numpy as np
 from ..._common import EPS, Array, to_dense, unmasked
 from ..._problem.call import or_none
 from ..._quiet import Quiet
+from ..measured.units import pure_numbers
 
 RAISED = "raised"  # the kind of note about an exception
 PROBES = 3  # sets of parameters on which one call is compared with single ones
@@ -82,7 +83,10 @@ class Vectorized:
 
     def _call(self, parameters: Any, xdata: Any) -> Array:
         xdata = xdata.copy() if isinstance(xdata, np.ndarray) else xdata
-        return unmasked(to_dense(self.function(xdata, *parameters)))
+        return unmasked(to_dense(self._in_numbers(self.function(xdata, *parameters))))
+
+    def _in_numbers(self, value: Any) -> Any:
+        return value if type(value) is np.ndarray or self.name != "f" else pure_numbers(value)
 
     def single(self, parameters: Array, xdata: Any) -> Array:
         value = self._call(parameters, xdata)

@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import LinearConstraint
 
 from ..._api.memo import attach, note
 from ..._common import Array, show
-from ..._problem.arguments import NO_BOUNDS
 from ..._problem.loss import shares_of_cost
-from ...sets._block import Block
 from ..data import Data
 from ..joint import Joint
 from ..measured.curve import Curve
@@ -19,6 +16,7 @@ from ..measured.names import check_names
 from ..uncertainty.eliminated import Curves
 from ..uncertainty.scatter import Scatter, loss_of
 from .chunk import INVALID, Chunk, Job
+from .for_each import for_each_fit
 from .model import RAISED, Abscissae, BatchModel, describe
 
 
@@ -102,12 +100,13 @@ def solve_shared(
             keywords[name] = np.r_[
                 np.take(given, shared), np.tile(np.compress(is_own, given), count)
             ]
-    items = [each for item in single.items for each in _for_each_fit(item, places)]
+    inside = np.clip(start, lb, ub)
+    items = [each for item in single.items for each in for_each_fit(item, places, inside)]
     limits = (lb, ub) if np.isfinite([lb, ub]).any() else None
     whole = single._replace(
         jac=curve.jac, n=start.size, limits=limits, items=items, keywords=keywords
     )
-    result = whole.fit(curve.model(False), np.clip(start, *(limits or NO_BOUNDS)))
+    result = whole.fit(curve.model(False), inside)
     if mixing := job.model.mixes_fits_at(result.x[places.T], chunk.xdata):
         job.model, complaints = mixing
         joint, more = solve_shared(job, given_chunk, shared, fields)
@@ -145,19 +144,3 @@ def _as_one_curve(job: Job, chunk: Chunk, places: Array) -> tuple[JoinedModel, C
         )
     jac = joined.jacobian if callable(job.single.jac) else job.single.jac
     return joined, Curve(joined.values, jac, data, job.are_counts)
-
-
-def _for_each_fit(item: Any, places: Array) -> list[Any]:
-    """A constraint on one fit's parameters, as constraints on the variables of all."""
-    (count, n), size = places.shape, places.max() + 1
-    chosen = sparse.eye_array(size, format="csr")[places.ravel()]
-    if isinstance(item, LinearConstraint) and item.A.shape[1] == n:
-        rows = sparse.kron(sparse.eye_array(count), sparse.csr_array(item.A), "csr") @ chosen
-        limits = (
-            np.tile(np.broadcast_to(side, item.A.shape[0]), count) for side in (item.lb, item.ub)
-        )
-        return [LinearConstraint(rows, *limits, np.tile(item.keep_feasible, count))]
-    if isinstance(item, Block):  # one on shared parameters alone is stated once
-        indices = list(item.indices) if isinstance(item.indices, tuple | range) else item.indices
-        return [Block(own, item.item) for own in np.unique(places[:, indices], axis=0)]
-    return [Block(own, item) for own in np.unique(places, axis=0)]

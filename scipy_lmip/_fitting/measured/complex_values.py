@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from ..._common import Array, masked_array, show, split_mask, unmasked
+from .units import pure_numbers
 
 
 def read_numbers(value: Any, name: str) -> tuple[Array, Array | None]:
@@ -60,7 +61,7 @@ class Parts:
         self.f, self.jac, self.count, self.transposed = f, jac, count, transposed
 
     def values(self, *arguments: Any) -> Array:
-        values = unmasked(self.f(*arguments))
+        values = unmasked(pure_numbers(self.f(*arguments)))
         if values.shape not in ((), (1,), (self.count,)):
             raise ValueError(f"The model must have {self.count} values, got shape {values.shape}.")
         return split(np.broadcast_to(values, self.count))

@@ -1,17 +1,20 @@
 """Counts, by maximum likelihood. The cost of the deviance residuals is minus its logarithm."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ..._common import Array, show, unmasked, weigh_rows
+from ..._api.memo import notes_of
+from ..._common import Array, inner, show, unmasked, weigh_rows
+from ..._engine import Curve, Deviance
 from ..data import Data
 from ..model import CurveModel
 
-# Below this mean the residual of an empty bin goes on straight. That keeps its slope finite, and
-# makes a negative mean very costly. Where counts are rarer than one to a bin, it is lower.
-EMPTY = 1e-4
+MARGIN = 1e-7  # a mean that was negative is held above this share of its size then
 FLOORS = (0.1, 1e-4, 1e-8)  # shares of the counts below which an easier likelihood does the same
 
 
@@ -38,80 +41,100 @@ def has_likelihood(means: Array, counts: Array) -> Array:
     return np.where(counts > 0, means > 0, means > -FLOORS[0])
 
 
-class Deviance(NamedTuple):
-    """The residuals for any array of means. Without a `floor`, counts need a positive mean."""
-
-    floor: float = 0.0
-
-    def residuals(self, means: Array, counts: Array) -> Array:
-        with np.errstate(all="ignore"):
-            if not self.floor and means.min(initial=np.inf) > EMPTY:
-                return _exact(means, counts)
-            at = self._raised(means, counts)
-            residuals = _exact(at, counts)
-            if (is_below := means < at).any():
-                residuals += np.where(is_below, _slopes(at, counts, residuals) * (means - at), 0.0)
-        return residuals
-
-    def slopes(self, means: Array, counts: Array) -> tuple[Array, Array]:
-        """Those of the residuals, and the roots of Fisher's information."""
-        with np.errstate(all="ignore"):
-            at = self._raised(means, counts)
-            return _slopes(at, counts, _exact(at, counts)), at**-0.5
-
-    def _raised(self, means: Array, counts: Array) -> Array:
-        rarity = np.clip(counts.mean(axis=-1, keepdims=True), 1 / counts.shape[-1], 1.0)
-        empty = np.maximum(self.floor, EMPTY * rarity)
-        return np.maximum(means, np.where(counts > 0, self.floor * counts, empty))
-
-
-def _exact(means: Array, counts: Array) -> Array:
-    excess = means - counts
-    share = excess / counts
-    logarithm = np.log1p(share)  # it keeps the digits of a small residual
-    if not share.min(initial=0.0) > -0.99:
-        logarithm = np.where(share < -0.99, np.log(means / counts), logarithm)
-    half = np.where(counts, counts * (share - logarithm), means)
-    return np.copysign(np.sqrt(abs(half + half)), excess)
-
-
-def _slopes(means: Array, counts: Array, residuals: Array) -> Array:
-    return np.where(abs(residuals) > 1e-5, (means - counts) / (means * residuals), means**-0.5)
-
-
 class CountModel(CurveModel):
     """The deviance residuals of a model of mean counts."""
+
+    are_counts = True
 
     def __init__(self, f: Any, jac: Any, data: Data, transposed: bool) -> None:
         check_counts(data.y)
         super().__init__(f, jac, data, transposed)
-        self.deviance = Deviance()
+        self.floor = 0.0
+
+    def as_curve(self) -> Curve | None:
+        is_plain = self.chosen is None and self.ydata.ndim
+        return (
+            Curve(self.f, self.xdata, self.ydata, None, Deviance(self.floor)) if is_plain else None
+        )
 
     def compare(self, values: Any) -> Array:
-        return self.deviance.residuals(unmasked(values), self.ydata)
+        with np.errstate(all="ignore"):
+            return Deviance(self.floor).residuals(self._as_means(values), self.counts)
 
     def jacobian_at(self, xdata: Any, parameters: Array) -> Any:
-        slopes = self.deviance.slopes(unmasked(self.values(xdata, parameters)), self.ydata)[0]
+        means = self._as_means(self.values(xdata, parameters))
+        with np.errstate(all="ignore"):
+            slopes = Deviance(self.floor).slopes(means, self.counts)[0]
         return weigh_rows(super().jacobian_at(xdata, parameters), slopes)
 
-    def notes(self, parameters: Array) -> dict[str, Any]:
+    def information(self, parameters: Array) -> Array:
         with np.errstate(all="ignore"):
-            slopes, roots = self.deviance.slopes(self._means(parameters), self.ydata)
-            return {"are_counts": True, "row_weights": roots / slopes}
+            slopes, roots = Deviance(self.floor).slopes(self.means(parameters), self.counts)
+            return np.nan_to_num(roots / slopes)
+
+    def complete(self, result: Any) -> dict[str, Any]:
+        """The solver's residuals of empty bins hold a constant, which the result's do not."""
+        if "f_scale" not in notes_of(result):
+            with np.errstate(all="ignore"):
+                means = np.maximum(self.means(result["x"]), 0.0)
+                result["fun"] = exact = Deviance().exact(means, self.counts)
+                result["cost"] = np.float64(0.5 * inner(exact, exact))
+        return {"are_counts": True, "row_weights": self.information(result["x"])}
+
+    @property
+    def counts(self) -> Array:
+        return self.ydata.reshape(-1)
 
     @property
     def simpler(self) -> CurveModel:
+        """A model of the same data that is easier to fit from afar."""
         data = Data(self.xdata, self.ydata, np.sqrt(self.ydata + 1), self.chosen)
         return CurveModel(self.f, self.jac, data, self.transposed)
 
     def may_start_at(self, parameters: Array) -> bool:
-        return bool(np.all(has_likelihood(self._means(parameters), self.ydata)))
+        return bool(has_likelihood(self.means(parameters), self.counts).all())
 
-    def easier_forms(self) -> list[CurveModel]:
+    def easier_forms(self) -> "list[CountModel]":
+        """Those that lead from a fit of the `simpler` model to a point where this one may start."""
         forms = [copy.copy(self) for _ in FLOORS]
         for form, floor in zip(forms, FLOORS):
-            form.deviance = Deviance(floor)
-        return [*forms]
+            form.floor = floor
+        return forms
 
-    def _means(self, parameters: Array) -> Array:
-        return unmasked(self.values(self.xdata, parameters))
+    def limit_at(self, points: list[Array], held: list[Any]) -> NonlinearConstraint | None:
+        """A constraint on the means that are negative at some points, unless they are `held`."""
+        lowest = np.minimum.reduce([self.means(x) for x in points], dtype=float)
+        for limit in held:
+            if isinstance(known := getattr(limit, "fun", None), MeansOf):
+                lowest[known.bins] = 0.0
+        if not (bins := (lowest < 0).nonzero()[0]).size:
+            return None
+        means = MeansOf(self, bins)
+        jac = means.jacobian if callable(self.jac) else "2-point"
+        return NonlinearConstraint(means, -MARGIN * lowest[bins], np.inf, jac)
+
+    def means(self, parameters: Array) -> Array:
+        return self._as_means(self.values(self.xdata, parameters))
+
+    def _as_means(self, values: Any) -> Array:
+        means, m = unmasked(values), self.ydata.size
+        if means.shape not in ((), (1,), (m,)) or means.dtype.kind == "c":
+            raise ValueError(
+                f"The model must have {m} real values, got {means.dtype} of shape {means.shape}."
+            )
+        return means if means.shape == (m,) else np.broadcast_to(means, m)
+
+
+class MeansOf:
+    """Those of some bins, as a function of the parameters."""
+
+    def __init__(self, model: CountModel, bins: Array) -> None:
+        self.model, self.bins = model, bins
+
+    def __call__(self, parameters: Array) -> Array:
+        return self.model.means(parameters)[self.bins]
+
+    def jacobian(self, parameters: Array) -> Any:
+        given = CurveModel.jacobian_at(self.model, self.model.xdata, parameters)
+        rows = sparse.eye_array(self.model.ydata.size, format="csr")[self.bins]
+        return (aslinearoperator(rows) if isinstance(given, LinearOperator) else rows) @ given

@@ -12,7 +12,7 @@ from ..model import CurveModel
 from .complex_values import Parts, check_real_sigma, split, split_weights
 from .counts import CountModel, check_counts
 from .orthogonal import OrthogonalModel, check_sigma_x
-from .units import magnitude, unit_of
+from .units import magnitude, quantity_like, unit_of
 
 
 class Curve(NamedTuple):
@@ -39,7 +39,13 @@ class Curve(NamedTuple):
         if data.sigma_x is None or not data.sigma_x.any():
             return model
         check_sigma_x(data.sigma_x)
-        return OrthogonalModel(model, np.asarray(magnitude(data.x), float), data.sigma_x)
+        x = np.asarray(magnitude(data.x))
+        if x.dtype.kind in "mM":
+            raise ValueError(
+                f"`sigma_x` needs an `xdata` that can be shifted by any amount, got {x.dtype} in a "
+                f"{type(data.x).__name__}. Convert it to numbers."
+            )
+        return OrthogonalModel(model, x.astype(float), data.sigma_x)
 
     def copied(self) -> "Curve":
         """One that shares no array with the user."""
@@ -57,10 +63,9 @@ class Curve(NamedTuple):
 
     def at(self, x: Array, parameters: Array) -> Array:
         """The model at other values of its one predictor."""
-        unit = unit_of(self.data.x)
-        return unmasked(
-            self.f(x.copy() if unit is None else type(self.data.x)(x, unit), *parameters)
-        )
+        given = self.data.x
+        own = x.copy() if unit_of(given) is None else quantity_like(given, x)
+        return unmasked(self.f(own, *parameters))
 
     def at_data(self, parameters: Array) -> Array:
         x, y, _, chosen, _ = self.data

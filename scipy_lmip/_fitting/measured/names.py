@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -9,13 +10,16 @@ import numpy as np
 
 from ..._common import Array, real_array, show
 from ..._problem.bounds import bound_pair
+from ..._problem.call import parameters_of
 from ..start import default_start
+from .labels import Axis, aligned, axes_of, taken
+from .units import refuse_units
 
 POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
 def _named(f: Callable[..., Any]) -> list[inspect.Parameter]:
-    return [p for p in inspect.signature(f).parameters.values() if p.kind in POSITIONAL][1:]
+    return [p for p in parameters_of(f) if p.kind in POSITIONAL][1:]
 
 
 def count_parameters(f: Callable[..., Any]) -> int:
@@ -24,13 +28,13 @@ def count_parameters(f: Callable[..., Any]) -> int:
     return count
 
 
-def parameter_names(f: Callable[..., Any], n: int) -> list[str]:
-    """Those that the signature does not name are numbered."""
+def parameter_names(f: Callable[..., Any], n: int | None = None) -> list[str]:
+    """The first n, or all in the signature. Those that it does not name are numbered."""
     try:
         names = [parameter.name for parameter in _named(f)][:n]
     except (TypeError, ValueError):  # some callables have no signature
         names = []
-    return names + [f"p[{k}]" for k in range(len(names), n)]
+    return names + [f"p[{k}]" for k in range(len(names), n or 0)]
 
 
 def check_names(given: Iterable[Any], names: list[str], argument: str) -> None:
@@ -43,6 +47,89 @@ def check_names(given: Iterable[Any], names: list[str], argument: str) -> None:
             raise ValueError(
                 f"`{argument}` names {name!r}, but the parameters of `f` are {names}.{hint}"
             )
+
+
+class WithoutSwitches:
+    """A function that keeps the defaults of some arguments. It pickles if the function does."""
+
+    def __init__(self, function: Any, named: list[inspect.Parameter], kept: list[int]) -> None:
+        """`kept` holds the places of the other arguments among those `named`."""
+        self.function = function
+        self.defaults = {k: named[k].default for k in range(kept[-1]) if k not in kept}
+        first = inspect.Parameter("_", POSITIONAL[0])
+        own = (named[k].replace(annotation=named[k].empty) for k in kept)
+        self.__signature__ = inspect.Signature([first, *own])
+
+    def __call__(self, xdata: Any, *parameters: Any) -> Any:
+        arguments = list(parameters)
+        for place, default in self.defaults.items():
+            arguments.insert(place, default)
+        return self.function(xdata, *arguments)
+
+
+def without_switches(f: Any, jac: Any, p0: Any, bounds: Any) -> tuple[Any, Any]:
+    """`f` and `jac`. An argument whose default is no number is a parameter only if it is named."""
+    if not (p0 is None or isinstance(p0, Mapping)):
+        return f, jac
+    named, given = _named(f), [*(p0 or ()), *(bounds if isinstance(bounds, Mapping) else ())]
+    kept = [k for k, p in enumerate(named) if p.name in given or not _is_switch(p)]
+    if len(kept) in (0, len(named)):
+        return f, jac
+    jac = WithoutSwitches(jac, named, kept) if callable(jac) else jac
+    return WithoutSwitches(f, named, kept), jac
+
+
+def _is_switch(parameter: inspect.Parameter) -> bool:
+    return parameter.default is not parameter.empty and not _is_number(parameter.default)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def by_labels(f: Callable[..., Any], p0: Any, bounds: Any, fits: list[Axis]) -> tuple[Any, Any]:
+    """`p0` and `bounds` in the order of the parameters, and of a batch that has the axes `fits`."""
+    refuse_units(p0, "p0")
+    refuse_units(bounds, "bounds")
+    if isinstance(p0, Mapping):
+        p0 = {name: aligned(value, fits, "p0", "ydata") for name, value in p0.items()}
+    if isinstance(bounds, Mapping):
+        bounds = {
+            name: [aligned(side, fits, "bounds", "ydata") for side in _pair(limits, name)]
+            for name, limits in bounds.items()
+        }
+    is_pair = (isinstance(bounds, list | tuple) or len(axes_of(bounds)) > 1) and len(bounds) == 2
+    sides = [getattr(bounds, "iloc", bounds)[k] for k in range(2 * is_pair)]
+    given, first = [("p0", p0), *(("bounds", side) for side in sides)], Axis()
+    if not any(axes_of(value) for _, value in given):
+        return p0, bounds
+    found, dimensions = [], {axis.name for axis in fits} - {None}
+    for name, value in given:
+        own = [k for k, axis in enumerate(axes_of(value)) if axis.name not in dimensions]
+        if own:
+            value = _in_order_of_names(f, value, own[-1], name)
+        found.append(aligned(value, [*fits, first], name, "ydata" if fits else "p0"))
+        if own and first.labels is None:
+            first = Axis(None, axes_of(value)[own[-1]].labels)
+    return found[0], tuple(found[1:]) or bounds
+
+
+def _in_order_of_names(f: Callable[..., Any], value: Any, k: int, argument: str) -> Any:
+    """Labels that are no names of parameters go by position, as they do in SciPy."""
+    labels = axes_of(value)[k].labels
+    if labels is None:
+        return value
+    given, everything = list(labels), parameter_names(f)
+    names = parameter_names(f, len(given))
+    if sorted(map(str, given)) == sorted(names) and (argument == "p0" or len(given) > 1):
+        return taken(value, k, [given.index(name) for name in names])
+    is_misplaced = any(label in everything and label != name for label, name in zip(given, names))
+    if is_misplaced or (argument == "bounds" and given == names != everything and len(given) == 1):
+        raise ValueError(
+            f"`{argument}` has the labels {show(given)}, but the parameters of `f` are "
+            f"{everything}. Name them all, or give a dict."
+        )
+    return value
 
 
 def by_position(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Any, Any]:
@@ -68,9 +155,7 @@ def by_position(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Any, Any]:
         sides = [real_array(side, "bounds") for side in bound_pair(bounds)]
         lb, ub, _ = np.broadcast_arrays(*sides, np.zeros(count_parameters(f)))
         usual = np.moveaxis(default_start(len(names), (lb, ub)), -1, 0)
-        starts = [
-            p.default if isinstance(p.default, int | float) else x for p, x in zip(named, usual)
-        ]
+        starts = [p.default if _is_number(p.default) else x for p, x in zip(named, usual)]
         p0 = _stacked([p0.get(name, start) for name, start in zip(names, starts)], "p0")
     return p0, bounds
 

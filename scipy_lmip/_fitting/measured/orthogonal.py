@@ -1,51 +1,58 @@
 """Errors in x: orthogonal distance regression, with the shifts of x eliminated.
 
-For given parameters, each observation has a nearest point on the curve. Its distance from there is
-its residual, so the solver sees only the parameters. All these small problems are solved at once,
-by Gauss-Newton steps of Barzilai and Borwein's lengths. The last axis runs over the observations.
+For given parameters, each observation has a nearest point on the curve, which the engine finds. Its
+distance from there is its residual, so the solver sees only the parameters.
 """
 
 import copy
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..._common import EPS, Array, inner, norm, show, stack_rows, unmasked, weigh_rows
-from ..._linalg.batched import backward, cholesky, diagonal, forward
+from ..._common import Array, show, stack_rows, unmasked, weigh_rows
+from ..._engine import Distances, vector
 from ..._problem.call import or_none
+from ..._quiet import Quiet
 from ..model import CurveModel
-from .units import unit_of
+from .labels import refilled
 
-STEPS = 60
-SETTLED = 1e-14  # share of the squared distances that further steps may still promise
-STRAIGHT = 1e-6  # a residual that a step would change by less is taken from the tangent
-FROZEN = 1e-5  # a change of the residuals by this share leaves the nearest points where they are
-NEAR = 0.1  # and after this one they are still a good start
-LENGTHS = (1e-3, 30.0)  # the range of a step's length
-SHORTER = 0.3  # the factor on one that fails
+COUPLING = 1e-2  # so much may a value follow the x of others, as an integrator's error does
 
 
-class Feet(NamedTuple):
-    """Points on the curve, with its tangents there, in units of the standard deviations."""
+class Misses:
+    """The residuals of a `pointwise` model at other values of its uncertain predictors."""
 
-    shifts: Array  # (predictors, m)
-    misses: Array  # (parts, m): the residuals in y there
-    slopes: Array  # (parts, predictors, m)
-    root: Array  # of the misses' covariance, with the scatter of x in it
+    def __init__(self, pointwise: CurveModel, x: Array, uncertain: Array) -> None:
+        self.pointwise, self.x, self.uncertain = pointwise, x, uncertain
+        self.has_raised = False
 
-    def residuals(self, misses: Array) -> Array:
-        """The distances from the tangents, if these are the misses."""
-        return forward(self.root, misses - np.einsum("ikm,km->im", self.slopes, self.shifts))
+    def __call__(self, places: Array, parameters: Any) -> Array:
+        x = self.at(places)
+        moved = (x != self.x).reshape(-1, x.shape[-1]).any(axis=0)
+        return self._where_defined(x, parameters, np.flatnonzero(moved)).ravel()
 
-    def step(self) -> tuple[Array, Array]:
-        """The move to the nearest points of the tangents, and their squared distances."""
-        residuals = self.residuals(self.misses)
-        nearest = -np.einsum("ikm,im->km", self.slopes, backward(self.root, residuals))
-        return nearest - self.shifts, _squares(residuals)
+    def at(self, places: Array) -> Array:
+        x = self.x.copy()
+        x.reshape(-1, x.shape[-1])[self.uncertain] = places.reshape(self.uncertain.size, -1)
+        return x
 
+    def of(self, x: Array, parameters: Any) -> Array:
+        misses = self.pointwise.residuals_at(refilled(self.pointwise.xdata, x), parameters)
+        return unmasked(misses).reshape(-1, x.shape[-1])
 
-def _squares(values: Array) -> Array:
-    return np.einsum("im,im->m", values, values)
+    def _where_defined(self, x: Array, parameters: Any, some: Array) -> Array:
+        """With `some` observations moved. They are halved until any that raises stands alone."""
+        trial = self.x.copy()
+        trial[..., some] = x[..., some]
+        try:
+            return self.of(trial, parameters)
+        except Exception:
+            misses, self.has_raised = self.of(self.x, parameters), True  # this one is the user's
+        misses[:, some] = np.nan
+        for half in np.array_split(some, 2) if some.size > 1 else ():
+            misses[:, half] = self._where_defined(x, parameters, half)[:, half]
+        return misses
 
 
 class OrthogonalModel(CurveModel):
@@ -56,129 +63,98 @@ class OrthogonalModel(CurveModel):
         if pointwise.root is not None:
             raise ValueError("`sigma_x` needs independent observations, but `sigma` is a matrix.")
         vars(self).update(vars(pointwise))
-        m = x.shape[-1]
-        self.pointwise, self._shape, self._parts = pointwise, x.shape, pointwise.ydata.size // m
-        self._x = x.reshape(-1, m).copy()
-        self._uncertain = np.flatnonzero(sigma_x.reshape(-1, m).any(axis=1))
-        self._sigma, own = sigma_x.reshape(-1, m)[self._uncertain], self._x[self._uncertain]
-        # The curve is taken to bend over a hundredth of the data's range, wherever their origin is.
-        bend = np.maximum(self._sigma, np.ptp(own, axis=1, keepdims=True) / 100)
-        self._offsets = (own + np.sqrt(EPS * bend * np.maximum(abs(own), bend))) - own
-        self._known: tuple[Feet, Array] | None = None  # the last that were found, and residuals
+        self.pointwise, rows = pointwise, sigma_x.reshape(-1, x.shape[-1])
+        uncertain = rows.any(axis=1).nonzero()[0]
+        self._misses = Misses(pointwise, np.ascontiguousarray(x), uncertain)
+        self._x, self._sigma = x.reshape(rows.shape)[uncertain], rows[uncertain]
+        self._width, self.is_thorough = 0.0, False
 
-    @property
-    def simpler(self) -> CurveModel:
-        return self.pointwise
+    @cached_property
+    def distances(self) -> Distances:  # type: ignore[override]
+        parts = self.ydata.size // self._x.shape[1]
+        is_plain = type(self.xdata) is np.ndarray and self._x.size == self.xdata.size and parts == 1
+        curve = self.pointwise.as_curve() if is_plain else None
+        data = self._x, self._sigma, parts
+        return Distances(self._misses, curve, data, self._width, self.is_thorough)
 
-    def may_start_at(self, parameters: Array) -> bool:
-        return False
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "distances"}
 
-    def notes(self, parameters: Array) -> dict[str, Any]:
-        return {"are_counts": True} if self.pointwise.notes(parameters) else {}
+    def thorough(self) -> "OrthogonalModel":
+        """This model, with a scan for other branches of the curve in each evaluation."""
+        other = copy.copy(self)
+        other.is_thorough = True
+        return other
 
     def guarded(self) -> CurveModel:
         other = copy.copy(self)
         other.pointwise = self.pointwise.guarded()
+        other._misses = Misses(other.pointwise, self._misses.x, self._misses.uncertain)
         return other
 
+    def as_curve(self) -> None:
+        return None
+
+    def limit_at(self, points: list[Array], held: list[Any]) -> Any:
+        return self.pointwise.limit_at(points, held)
+
+    def complete(self, result: Any) -> dict[str, Any]:
+        return {"are_counts": True} if self.pointwise.are_counts else {}
+
+    def prepare(self, parameters: Array) -> None:
+        """Suit the probes to the model's rounding, once and for all."""
+        if not self._width:
+            with np.errstate(all="ignore"), Quiet():
+                self._check_pointwise(parameters)
+                self.distances.widen_for_noise(vector(parameters))
+            self._width = self.distances.width
+
+    def _check_pointwise(self, parameters: Array) -> None:
+        coupling = self.distances.coupling(vector(parameters))
+        if coupling > COUPLING:
+            raise ValueError(
+                "`sigma_x` needs each value of `f` to depend on its own x alone, but moving some x "
+                "changes the others' values. Compute such things as `x.mean()` or `x[0]` outside "
+                "the model."
+            )
+        if np.isnan(coupling) and np.isfinite(self.pointwise(parameters)).all():
+            raise ValueError(
+                "`sigma_x` needs a model that is defined between the values of `xdata`, but `f` "
+                "raises or returns NaN there."
+            )
+
     def residuals(self, parameters: Array) -> Array:
-        return self._solve(parameters)[1].flatten()
+        return self._feet(parameters).residuals.array().copy()
+
+    def has_nearer_branch(self, parameters: Array) -> bool:
+        """At the end of a run. A zero in the start may have hidden that `f` is not pointwise."""
+        with np.errstate(all="ignore"), Quiet():
+            self._check_pointwise(parameters)
+            return self.distances.has_nearer_branch(vector(parameters))
+
+    def is_held_by_order(self, parameters: Array) -> bool:
+        """Whether a foot may have stopped at its neighbour, because the model wants x sorted."""
+        misses = self._misses
+        if not (misses.has_raised and self._feet(parameters).is_rough):
+            return False
+        return or_none(misses.of, misses.x[..., ::-1].copy(), parameters) is None
 
     def jacobian(self, parameters: Array) -> Any:
         """A nearest point moves along the curve, which changes no distance at first."""
-        feet = self._solve(parameters)[0]
-        matrix = self.pointwise.jacobian_at(self._shifted(self._moved(feet.shifts)), parameters)
-        if self._parts == 1:
-            return weigh_rows(matrix, 1 / feet.root[0, 0])
-        m = self._shape[-1]
-        first = weigh_rows(matrix[:m], 1 / feet.root[0, 0])
-        second = matrix[m:] - weigh_rows(first, feet.root[1, 0])
-        return stack_rows([first, weigh_rows(second, 1 / feet.root[1, 1])])
+        feet, m = self._feet(parameters), self._x.shape[1]
+        x, roots = self._misses.at(feet.places.array().T), feet.factors()
+        given = self.pointwise.jacobian_at(refilled(self.xdata, x), parameters)
+        if len(roots) == 1:
+            return weigh_rows(given, 1 / roots[0])
+        first = weigh_rows(given[:m], 1 / roots[0])
+        second = given[m:] - weigh_rows(first, roots[1])
+        return stack_rows([first, weigh_rows(second, 1 / roots[2])])
 
-    def _solve(self, parameters: Array) -> tuple[Feet, Array]:
-        """The nearest points, and the residuals. A difference probe costs one call of the model."""
-        shifts, misses = np.zeros(self._sigma.shape), None
-        if self._known:
-            feet, before = self._known
-            there = self._misses(self._moved(feet.shifts), parameters)
-            with np.errstate(all="ignore"):
-                change = forward(feet.root, there - feet.misses)
-                share = norm(change.ravel()) / (norm(before.ravel()) or EPS)
-            if share <= FROZEN:
-                return feet, before + change
-            if share <= NEAR:
-                shifts, misses = feet.shifts, there
-        if misses is None:  # at the data themselves, the model's exceptions are the user's
-            misses = unmasked(self.pointwise.residuals_at(self._shifted(self._x), parameters))
-        with np.errstate(all="ignore"):
-            found = self._descend(shifts, misses.reshape(self._parts, -1), parameters)
-        self._known = found if np.isfinite(found[1]).all() else self._known
-        return found
-
-    def _descend(self, shifts: Array, misses: Array, parameters: Array) -> tuple[Feet, Array]:
-        feet = self._feet(shifts, misses, parameters)
-        squares, lengths = _squares(misses) + _squares(shifts), np.ones(misses.shape[1])
-        step, least = feet.step()
-        for _ in range(STEPS):
-            promised = (squares - least) * (lengths > LENGTHS[0] ** 2)
-            if not promised.sum() > SETTLED * squares.sum() + EPS**2 * self._terms:
-                break
-            trial = feet.shifts + lengths * step
-            misses = self._misses(self._moved(trial), parameters)
-            gains = (new := _squares(misses) + _squares(trial)) <= squares * (1 + 4 * EPS)
-            shifts = np.where(gains, trial, feet.shifts)
-            feet = self._feet(shifts, np.where(gains, misses, feet.misses), parameters)
-            squares, last = np.fmin(new, squares), step
-            step, least = feet.step()
-            ratio = _squares(last) / np.einsum("km,km->m", last, last - step)
-            guess = np.clip(lengths * np.where(ratio > 0, ratio, 1 / SHORTER), *LENGTHS)
-            lengths = np.where(gains, guess, SHORTER * lengths)
-        # At a kink, or at the end of the curve, no tangent passes through the nearest point.
-        is_off = squares - least > STRAIGHT * squares
-        residuals = feet.residuals(feet.misses)
-        return feet, residuals * np.where(is_off & (least > 0), np.sqrt(squares / least), 1.0)
-
-    @property
-    def _terms(self) -> float:
-        """The squared size of the weighted data, to which rounding is proportional."""
-        return 100 * inner(self.pointwise.data, self.pointwise.data)
-
-    def _feet(self, shifts: Array, misses: Array, parameters: Array) -> Feet:
-        """With tangents by differences, which go backwards where the model ends."""
-        x, slopes = self._moved(shifts), np.empty((len(misses), *shifts.shape))
-        for k, (row, offset) in enumerate(zip(self._uncertain, self._offsets)):
-            slope = np.full(misses.shape, np.nan)
-            for signed in (offset, -offset):
-                aside = x.copy()
-                aside[row] += signed
-                found = (self._misses(aside, parameters) - misses) / (aside[row] - x[row])
-                slope = np.where(np.isfinite(slope), slope, found)
-                if np.isfinite(slope).all():
-                    break
-            slopes[:, k] = np.where(np.isfinite(slope), slope, 0.0) * self._sigma[k]
-        covariance = np.einsum("ikm,jkm->ijm", slopes, slopes)
-        diagonal(covariance)[:] += 1
-        root = np.sqrt(covariance) if len(misses) == 1 else cholesky(covariance)
-        return Feet(shifts, misses, slopes, root)
-
-    def _moved(self, shifts: Array) -> Array:
-        x = self._x.copy()
-        x[self._uncertain] += self._sigma * shifts
-        return x
-
-    def _shifted(self, x: Array) -> Any:
-        """As the model takes `xdata`."""
-        x, unit = x.reshape(self._shape), unit_of(self.xdata)
-        return x if unit is None else type(self.xdata)(x, unit)
-
-    def _misses(self, x: Array, parameters: Array) -> Array:
-        """At places that only we chose, where the model may be undefined."""
-        with np.errstate(all="ignore"):
-            found = or_none(self.pointwise.residuals_at, self._shifted(x), parameters)
-        found = np.full(self.ydata.size, np.nan) if found is None else unmasked(found)
-        return found.reshape(self._parts, -1)
+    def _feet(self, parameters: Array) -> Any:
+        with np.errstate(all="ignore"), Quiet():  # only we chose these x
+            return self.distances.feet_at(vector(parameters))
 
 
 def check_sigma_x(sigma_x: Array) -> None:
-    if not ((sigma_x >= 0) & (sigma_x < np.inf)).all():
+    if not 0 <= sigma_x.min() <= sigma_x.max() < np.inf:
         raise ValueError(f"`sigma_x` must be finite and at least 0, got {show(sigma_x)}.")

@@ -15,7 +15,7 @@ from .eliminated import Curves, Eliminated
 from .factored import Factored
 
 LARGEST = 600  # unknowns up to which a decomposition costs no more than a few solves
-DRAWS = 64  # of noise; they give a leverage, and its distance from 1, to about a quarter
+DRAWS = 256  # of noise; they give a leverage, and its distance from 1, to about an eighth
 ADVICE = "Give `covariance` the quantities that you need as `of`"
 
 

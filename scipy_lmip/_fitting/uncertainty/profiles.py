@@ -27,6 +27,7 @@ class Profiles:
 
     def __init__(self, task: Task, fit: Fit, of: Callable[..., Any] | None, budget: Budget) -> None:
         self.task, self.fit, self.budget, self.valley = task, fit, budget, Valley(task, fit, budget)
+        self.reached: list[Array] = []  # the points at the ends
         context, box = task.function.context, task.region.outer
         self.quantities = (
             Entries(context, box.lb, box.ub)
@@ -79,6 +80,7 @@ class Profiles:
                 end = self._widened(side, guess) if guess < math.inf else End(0.0, False)
         except Spent:
             return math.nan
+        self.reached += [fit.x for fit in self.valley.visited[-1:]] if end.x is None else [end.x]
         if not end.is_sure:
             return math.nan
         return side.bound if end.distance >= side.room else side.value + side.sign * end.distance

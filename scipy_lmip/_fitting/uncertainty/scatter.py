@@ -10,7 +10,18 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from ..._api.memo import notes_of, recall
-from ..._common import EPS, Array, Matrix, all_nonzero, inner, norm, row_norms, show, warn, weigh_rows
+from ..._common import (
+    EPS,
+    Array,
+    Matrix,
+    all_nonzero,
+    inner,
+    norm,
+    row_norms,
+    show,
+    warn,
+    weigh_rows,
+)
 from ..._engine import Loss
 from ..._memory import DEFAULT_LIMIT, DenseLimit, check_dense_size
 from ..._problem.loss import check_loss, exact_weights, influence

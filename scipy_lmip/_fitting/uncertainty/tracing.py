@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import OptimizeResult
 
 from ..._api.memo import Memo, recall
 from ..._api.solve import Task
@@ -15,6 +15,7 @@ from ..._common import EPS, FEW, Array, Matrix, norm, show, warn
 from ..._engine import Cause, Evidence
 from ..._problem.arguments import SCIPY_METHODS, Arguments, dense_limit
 from ..._problem.call import Caller
+from ..._problem.function import Residuals
 from ..._problem.workers import Workers
 from ..interval import Interval
 from ..joint import Joint
@@ -67,15 +68,18 @@ class Tracing:
         return self._reported(self._traced(None, np.arange(count))[0])
 
     def _traced(self, function: Any, chosen: Array | None) -> tuple[Array, Profiles]:
-        """Where the model's domain has kept an end from being found, again within that."""
-        edges: list[Bounds] = []
+        """Where the model's domain has been left, or has hidden an end, again within that."""
+        edges: list[Any] = []
         with np.errstate(all="ignore"), dense_limit(self.memo.options):
             while True:
                 profiles = self._profiles(function, edges)
                 ends = profiles.intervals(chosen, self._noise(profiles), self.level)
                 may_retry = np.isnan(ends).any() and len(edges) < 2 * self.memo.x.size
                 may_retry &= not self.budget.has_refused
-                if not (may_retry and (edge := hidden_bound(profiles.valley))):
+                edge = hidden_bound(profiles.valley) if may_retry else None
+                if not edge and isinstance(fun := self.memo.call.fun, Residuals):
+                    edge = fun.limit_at([self.memo.x, *profiles.reached], self.memo.items + edges)
+                if not edge:
                     return ends, profiles
                 edges.append(edge)
 
@@ -124,7 +128,7 @@ class Tracing:
                 return [*profiles.intervals(chosen, noise, self.level)]
         return None
 
-    def _profiles(self, function: Callable[..., Any] | None, edges: list[Bounds]) -> Profiles:
+    def _profiles(self, function: Callable[..., Any] | None, edges: list[Any]) -> Profiles:
         memo = self.memo
         call: Arguments = memo.call._replace(x0=memo.x, **SETTINGS)
         call = call._replace(fun=self.budget.timed(call.fun))
@@ -201,7 +205,11 @@ def _fit_at(task: Task, x: Array, known: Matrix | None) -> Fit | None:
     with problem.exploring():
         linear = problem.linearize(point) if point.cost < np.inf else None
         evidence = linear and Evidence(problem.objective, task.run.rules, point.own, linear.own)
-        if evidence and evidence.has_long_probes() and task.function.refine_differences(x, point.residual):
+        if (
+            evidence
+            and evidence.has_long_probes()
+            and task.function.refine_differences(x, point.residual)
+        ):
             linear = problem.linearize(point) or linear
     matrix = linear.matrix if linear else known
     return None if matrix is None or point.cost == np.inf else Fit(x, point.residual, matrix)

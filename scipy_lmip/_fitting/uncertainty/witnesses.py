@@ -88,7 +88,10 @@ class Witnesses:
         return Witness(fit.x, quantities.values(fit.x), further, fit, variable)
 
     def farthest(self, side: Side, guess: float) -> End:
-        """The end that the fit leads to, or one beyond it that a witness does."""
+        """The end that the fit leads to, or one beyond it that a witness does.
+
+        It is not sure if the way from a witness could not be followed to its end.
+        """
         own = side.k if isinstance(side.quantities, Entries) else None
         is_traced = own is not None and side.rise == self.rise
         end = self._traced.get((side.k, side.sign)) if is_traced else None
@@ -98,7 +101,7 @@ class Witnesses:
         promised = distances + np.array([each.further[side.k] for each in found])
         # From far out on the other side, the way would lead through infinity into another valley.
         promised[distances < -PROMISING * max(end.distance, close)] = 0.0
-        tries = TRIES
+        tries, is_in_doubt = TRIES, False
         for i in np.lexsort((-distances, -promised)).tolist():
             is_promising = tries > 0 and promised[i] > PROMISING * max(end.distance, close)
             is_beyond = distances[i] > end.distance + close
@@ -114,5 +117,5 @@ class Witnesses:
                 end = other
             elif other and other.is_sure and other.distance > end.distance - close:
                 tries = 1  # it lies in the same valley
-            tries -= 1
-        return end
+            tries, is_in_doubt = tries - 1, is_in_doubt or not (other and other.is_sure)
+        return End(end.distance, False) if is_in_doubt and end.distance < side.room else end

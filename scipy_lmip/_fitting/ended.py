@@ -1,0 +1,84 @@
+"""The end of a curve fit. Its whole result is made only if someone needs it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._api.memo import attach, note
+from .._api.solve import Solved
+from .._common import Array, warn
+from .._engine import Cause, End, Objective, SmallBackend, inverse_at, vector
+from .model import CurveModel
+from .uncertainty.scatter import UNDETERMINED, not_estimated, with_variance
+
+WORK = ("nfev", "njev", "nit")
+
+
+class Ended(NamedTuple):
+    """`work` holds the counts that `WORK` names. The last `limits` constraints are the model's own.
+
+    A `failure` is a message that overrules the solver's verdict.
+    """
+
+    source: Solved | OptimizeResult
+    model: CurveModel
+    x: Array
+    fun: Array
+    cost: float
+    status: int
+    work: tuple[int, int, int]
+    limits: int = 0
+    failure: str = ""
+
+    @classmethod
+    def of(cls, source: Solved | OptimizeResult, model: CurveModel, limits: int = 0) -> "Ended":
+        if not isinstance(source, Solved):
+            nfev, njev, nit = (source[name] or 0 for name in WORK)
+            found = source.x, source.fun, source.cost, source.status
+            return cls(source, model, *found, (nfev, njev, nit))
+        point, counts = source.end.point, source.objective.counts
+        found = point.x.array(), point.residual.array(), point.cost, source.end.stop.status
+        work = counts.nfev, counts.njev, source.task.progress.nit
+        return cls(source, model, *found, work, limits)
+
+    def failed(self, message: str) -> "Ended":
+        return self._replace(status=-3, failure=message)
+
+    def result(self) -> OptimizeResult:
+        result = self.source.result() if isinstance(self.source, Solved) else self.source
+        note(result, **self.model.complete(result))
+        result.update({name: n for name, n in zip(WORK, self.work) if result[name] is not None})
+        for name in ("active_rows", "multipliers") if self.limits else ():
+            del result[name][-self.limits :]
+        if self.failure:
+            result.update(status=self.status, success=False, message=self.failure)
+            attach(result, cause=Cause.OTHER)
+        return result
+
+    def small_covariance(self, is_absolute: bool) -> Array | None:
+        """None if it takes the whole result, or if the user wants to see that."""
+        solved = self.source
+        if self.failure or not isinstance(solved, Solved) or solved.task.watcher:
+            return None
+        return small_covariance(solved.objective, solved.end, self.model, is_absolute)
+
+
+def small_covariance(
+    objective: Objective, end: End, model: CurveModel, is_absolute: bool
+) -> Array | None:
+    """`pcov` of a small fit, as a batch finds it. None if it takes the whole result."""
+    if end.stop.status <= 0 or objective.loss or type(objective.backend) is not SmallBackend:
+        return None
+    weights = model.information(end.point.x.array())
+    inverse = inverse_at(objective, end, None if weights is None else vector(weights))
+    degrees = end.linear.jacobian.m - inverse.rank
+    degrees -= 0 if model.weights is None else model.weightless().size
+    if not (is_absolute or degrees > 0):
+        return None
+    pcov = inverse.times(1.0 if is_absolute else 2 * end.point.cost / degrees)
+    if inverse.is_determined:
+        return pcov
+    unknown = inverse.unknown.array() != 0
+    warn(not_estimated("parameters", np.flatnonzero(unknown), UNDETERMINED))
+    return with_variance(pcov, 1.0, unknown)
