@@ -21,7 +21,7 @@ from ..problems import as_measured, coverage, everyday, measured, nist
 from ..report import Table, progress, timed
 
 NIST = ["Misra1a", "Chwirut2", "Rat42", "Eckerle4", "Kirby2"]
-SECONDS = 40  # after which no further experiment of one kind is begun
+SECONDS = 130  # after which no further experiment of one kind is begun
 
 
 def _lmfit(problem, start):

@@ -34,7 +34,7 @@ def test_the_plateaus_of_a_flat_response_are_unlimited():
                 unlimited.append(np.isinf(confidence_interval(fit, lambda p: p[1:3])).all())
             except RuntimeError as cheaper:
                 assert np.sum((response(DOSES, *cheaper.x) - y) ** 2) < 2 * fit.cost
-    assert sum(unlimited) >= 5
+    assert all(unlimited)
 
 
 @pytest.mark.parametrize("origin", [2459790.0, 1.7e9])

@@ -64,7 +64,7 @@ class OrthogonalModel(CurveModel):
             raise ValueError("`sigma_x` needs independent observations, but `sigma` is a matrix.")
         vars(self).update(vars(pointwise))
         self.pointwise, rows = pointwise, sigma_x.reshape(-1, x.shape[-1])
-        uncertain = rows.any(axis=1).nonzero()[0]
+        uncertain = np.nonzero(rows.any(axis=1))[0]
         self._misses = Misses(pointwise, np.ascontiguousarray(x), uncertain)
         self._x, self._sigma = x.reshape(rows.shape)[uncertain], rows[uncertain]
         self._width, self.is_thorough = 0.0, False

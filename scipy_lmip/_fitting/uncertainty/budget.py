@@ -60,6 +60,11 @@ class Budget:
         return call
 
     @property
+    def is_costly(self) -> bool:
+        """Whether the model may turn slow far from the fit."""
+        return self._tried is not None
+
+    @property
     def has_refused(self) -> bool:
         """Whether an edge of the model's domain may be one of our own making."""
         return bool(self._tried and self._tried.too_far)

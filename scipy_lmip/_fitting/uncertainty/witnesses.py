@@ -14,13 +14,16 @@ from ..._common import FEW, Array, norm
 from ..._problem.call import or_none
 from .budget import Spent
 from .profile_end import CLOSE, End
-from .pull import Fit
+from .pull import Fit, Pull, solve_pulled
 from .quantities import Derived, Entries
 from .valley import Side, Valley
 
 RETREATS = (0.98, 0.7, 0.35)  # shares of the way to the linearised end at which a witness is sought
 PROMISING = 10.0  # a witness is followed if its linear model promises so many times the distance
 TRIES = 3  # the most that are followed for one end
+FAR_OUT = 1e3  # guessed distances
+DRAWS = 100
+DECADES = 12  # by which a drawn variable may differ from the fit's
 
 
 class Witness(NamedTuple):
@@ -88,10 +91,21 @@ class Witnesses:
         return Witness(fit.x, quantities.values(fit.x), further, fit, variable)
 
     def farthest(self, side: Side, guess: float) -> End:
-        """The end that the fit leads to, or one beyond it that a witness does.
+        """The end that the fit leads to, or one beyond it that a witness does."""
+        end = self._by_valleys(side, guess)
+        is_loose = any(each.distance == np.inf for each in self._traced.values())
+        if (
+            not is_loose
+            or self.valley.budget.is_costly
+            or (end.is_sure and end.distance >= side.room)
+        ):
+            return end
+        start = self._without_effect(side, guess)
+        other = start and self.valley.end_from(start, side, FAR_OUT * guess)
+        is_beyond = other and other.distance > (end.distance if end.is_sure else guess)
+        return other if other and is_beyond else end
 
-        It is not sure if the way from a witness could not be followed to its end.
-        """
+    def _by_valleys(self, side: Side, guess: float) -> End:
         own = side.k if isinstance(side.quantities, Entries) else None
         is_traced = own is not None and side.rise == self.rise
         end = self._traced.get((side.k, side.sign)) if is_traced else None
@@ -101,7 +115,7 @@ class Witnesses:
         promised = distances + np.array([each.further[side.k] for each in found])
         # From far out on the other side, the way would lead through infinity into another valley.
         promised[distances < -PROMISING * max(end.distance, close)] = 0.0
-        tries, is_in_doubt = TRIES, False
+        tries = TRIES
         for i in np.lexsort((-distances, -promised)).tolist():
             is_promising = tries > 0 and promised[i] > PROMISING * max(end.distance, close)
             is_beyond = distances[i] > end.distance + close
@@ -117,5 +131,34 @@ class Witnesses:
                 end = other
             elif other and other.is_sure and other.distance > end.distance - close:
                 tries = 1  # it lies in the same valley
-            tries, is_in_doubt = tries - 1, is_in_doubt or not (other and other.is_sure)
-        return End(end.distance, False) if is_in_doubt and end.distance < side.room else end
+            tries -= 1
+        return end
+
+    def _without_effect(self, side: Side, guess: float) -> Fit | None:
+        """A point within the limit at which the quantity is far out, for it has no effect there.
+
+        No valley need lead to it. So the other variables are drawn over many orders of magnitude.
+        """
+        valley, fit = self.valley, self.valley.fit
+        gradient, distance = side.quantities.gradient(fit.x, side.k), FAR_OUT * guess
+        if not (gradient.any() and distance < side.room):
+            return None
+        random, shape = np.random.default_rng(0), (DRAWS, fit.x.size)
+        factors = random.choice([-1, 1], shape) * 10 ** random.uniform(-DECADES, DECADES, shape)
+        is_drawn = (random.random(shape) < 0.5) & (gradient == 0)
+        far = fit.x + side.sign * distance * gradient / (gradient @ gradient)
+        metric, problem = valley.region.metric(valley.scale), valley.task.run.problem
+        drawn = np.where(is_drawn, far * factors, far)
+        points = [problem.evaluate(valley.region.nearest(x, metric), fit.x) for x in drawn]
+        pull = Pull(side.quantities, side.k, side.rise / guess, side.value + side.sign * distance)
+        for point in sorted(points, key=lambda each: each.cost)[:TRIES]:
+            is_muted = (
+                2 * point.cost < fit.squares + FAR_OUT * side.rise**2
+            )  # and not by its square
+            if is_muted and (start := valley.fit_at(point.x)):
+                found = solve_pulled(valley.task, pull, start)[0]
+                back = valley.region.nearest(found.x - (far - fit.x), metric)
+                effect = norm(problem.evaluate(back, fit.x).residual - found.residual)
+                if found.squares < fit.squares + side.rise**2 and effect < PROMISING * side.rise:
+                    return found  # with more effect, it may lie beyond a pole
+        return None
