@@ -19,7 +19,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: | # the last becomes python3
-            3.13
+            3.14
             3.11
       - run: .ci/run
 

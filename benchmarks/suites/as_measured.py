@@ -9,6 +9,7 @@ from scipy.special import xlogy
 from scipy_lmip import confidence_interval, curve_fit, curve_fit_batch
 
 from ..problems import as_measured as problems
+from ..problems import hard_in_x
 from ..report import Table, geometric_mean, progress, timed
 
 RIGHT = 1e-4  # share of the least cost by which a right fit may exceed it
@@ -68,6 +69,20 @@ def _errors_in_x(seed):
     header += ["odrpack", "of 25 rough ones", "odrpack"]
     header += ["our time / odrpack's, 40 points", "100,000 points"]
     return Table("Errors in x", header, rows)
+
+
+def _hard(seed):
+    rows = []
+    for kind in progress(hard_in_x.KINDS, lambda kind: kind.__name__):
+        cases = [kind(np.random.default_rng(k)) for k in range(seed, seed + 20)]
+        fits = [(c, _result((*c[:4], None, c.sigma, c.sigma_x))) for c in cases]
+        errors = [
+            abs(2 * fit.cost / c.squares(fit.x) - 1) for c, fit in fits if fit and fit.success
+        ]
+        rows.append([kind.__name__.replace("_", " "), len(errors), float(max(errors))])
+    return Table(
+        "Nearest points that are hard to find", ["kind", "successes of 20", "cost is off by"], rows
+    )
 
 
 def _iminuit(case, tolerance=0.1):
@@ -154,8 +169,9 @@ def _shared(seed):
 
 
 def as_measured_suite(part="all", seed="0", runs="1000"):
-    """Errors in x, counts and shared parameters. Arguments: x, counts, shared or all; a seed."""
+    """Errors in x, counts and shared parameters. Give x, hard, counts, shared or all; a seed."""
     warnings.simplefilter("ignore")
-    parts = {"x": _errors_in_x, "counts": partial(_counts, runs=int(runs)), "shared": _shared}
+    parts = {"x": _errors_in_x, "hard": _hard, "counts": partial(_counts, runs=int(runs))}
+    parts["shared"] = _shared
     for make in parts.values() if part == "all" else [parts[part]]:
         yield make(int(seed))

@@ -33,6 +33,9 @@ class Solver(Protocol):
     @property
     def keywords(self) -> dict[str, Any]: ...
 
+    @property
+    def jac(self) -> Any: ...
+
     def run(self, model: CurveModel, p0: Array | None) -> Ended: ...
 
     def solve(self, model: CurveModel, start: Array, max_nfev: Any, limits: Any = ()) -> Ended: ...
@@ -48,6 +51,8 @@ class Stages:
         self.start = None if p0 is None else solver.inside(p0)
 
     def run(self, model: CountModel | OrthogonalModel) -> Ended:
+        if self.solver.jac == "cs":
+            raise ValueError("jac='cs' suits neither counts nor `sigma_x`; use '3-point'.")
         ended = self._counts(model) if isinstance(model, CountModel) else self._orthogonal(model)
         return ended._replace(work=self.work)
 
@@ -85,7 +90,8 @@ class Stages:
     def _orthogonal(self, model: OrthogonalModel) -> Ended:
         """From the start, and unless that convinces, also from the fit that takes x as exact."""
         best = None if self.start is None else self._to_nearest_points(model, self.start)
-        if best is None or _is_in_doubt(best, model):
+        is_spent = self.work[0] >= (self.solver.keywords.get("max_nfev") or math.inf)
+        if best is None or (_is_in_doubt(best, model) and not is_spent):
             plain = self._counted(self.solver.run(model.pointwise, self.p0))
             if plain.status == -2 or plain.failure:
                 return plain

@@ -239,6 +239,7 @@ def test_dicts_by_name(method):
         ({"sigma": "poisson", "ydata": DATA - 1}, "counts of at least 0"),
         ({"sigma": "poisson", "ydata": IMPEDANCE}, "real counts"),
         ({"sigma": 1j}, "unless `ydata` is complex"),
+        ({"sigma_x": 1, "jac": "cs"}, "jac='cs' suits neither"),
         ({"sigma_x": -1}, "`sigma_x` must be finite and at least 0"),
         ({"sigma_x": [1, 2]}, "`sigma_x` must broadcast"),
         ({"sigma_x": 1, "sigma": np.eye(T.size)}, "independent observations"),

@@ -226,7 +226,7 @@ class FitReport:
         normals = result.get("active_normals")
         rows_alone = sum(int(active.sum()) for active in each if active is not None)
         if normals is not None and normals.shape[0] > rows_alone:
-            found.append("the limits of a set")
+            found.append("the limits of a set" + ", or a mean of 0" * ("are_counts" in self.notes))
         return _listed(found)
 
 
