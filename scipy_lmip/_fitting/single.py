@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from .._api.least_squares import least_squares_constrained
@@ -100,9 +99,6 @@ class CurveProblem(NamedTuple):
             result = least_squares_constrained(*given, method, constraints=items, **keywords)
             return Ended.of(result, model)
         options = keywords.pop("options", None)
-        if (pattern := keywords.get("jac_sparsity")) is not None:
-            for limit in limits:
-                limit.finite_diff_jac_sparsity = sparse.csr_array(pattern)[limit.fun.bins]
         call = Arguments(*given, method, **keywords)
         solved = solve(call, items, options if method == self.method else None)
         return Ended.of(solved, model, len(limits))

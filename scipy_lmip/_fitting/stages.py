@@ -82,7 +82,8 @@ class Stages:
     def _without_negative_means(self, ended: Ended) -> Ended:
         """Empty bins whose means have ended below zero are held by a constraint."""
         model, limits = ended.model, list[Any]()
-        while ended.status != -2 and (limit := model.limit_at([ended.x], limits)):
+        sparsity = self.solver.keywords.get("jac_sparsity")
+        while ended.status != -2 and (limit := model.limit_at([ended.x], limits, sparsity)):
             limits.append(limit)
             ended = self._solve(model, ended.x, limits)
         return ended

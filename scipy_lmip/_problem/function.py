@@ -49,7 +49,7 @@ class Residuals:
         """The same for the engine, if it can compare the values with the data by itself."""
         raise NotImplementedError
 
-    def limit_at(self, points: list[Array], held: list[Any]) -> Any:
+    def limit_at(self, points: list[Array], held: list[Any], sparsity: Any) -> Any:
         """A constraint that the model must meet, beside those `held`, if some points violate it."""
         return None
 

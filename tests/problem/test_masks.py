@@ -6,7 +6,6 @@ import pytest
 import scipy.optimize
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.optimize import OptimizeWarning
 
 from scipy_lmip import covariance, curve_fit
 

@@ -138,7 +138,7 @@ def curve_fit_batch(
     own_f, f, jac, xdata, ydata, sigma, sigma_x, p0, bounds, are_counts = read_given(
         f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds
     )
-    if hasattr(xdata, "dims") and xdata.ndim > 1:
+    if hasattr(xdata, "dims") and getattr(xdata, "ndim", 0) > 1:
         xdata = aligned(xdata, [Axis(), *axes], "xdata", "ydata")
     (f, jac, xdata), absolute_sigma = for_plain_x(f, jac, xdata), absolute_sigma or are_counts
     arrays = xdata, ydata, p0, sigma, bounds, sigma_x

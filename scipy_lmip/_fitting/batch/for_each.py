@@ -69,4 +69,4 @@ def _joined(item: NonlinearConstraint, places: Array, start: Array) -> Nonlinear
 
 
 def _diagonal(blocks: list[Any], n: int) -> Any:
-    return sparse.csr_array(sparse.block_diag([as_matrix(block) @ np.eye(n) for block in blocks]))
+    return sparse.block_diag([sparse.coo_array(as_matrix(b) @ np.eye(n)) for b in blocks], "csr")

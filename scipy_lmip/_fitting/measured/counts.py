@@ -101,7 +101,7 @@ class CountModel(CurveModel):
             form.floor = floor
         return forms
 
-    def limit_at(self, points: list[Array], held: list[Any]) -> NonlinearConstraint | None:
+    def limit_at(self, points: list[Array], held: list[Any], sparsity: Any) -> Any:
         """A constraint on the means that are negative at some points, unless they are `held`."""
         lowest = np.minimum.reduce([self.means(x) for x in points], dtype=float)
         for limit in held:
@@ -111,7 +111,9 @@ class CountModel(CurveModel):
             return None
         means = MeansOf(self, bins)
         jac = means.jacobian if callable(self.jac) else "2-point"
-        return NonlinearConstraint(means, -MARGIN * lowest[bins], np.inf, jac)
+        pattern = None if sparsity is None else sparse.csr_array(sparsity)[bins]
+        least = -MARGIN * lowest[bins]
+        return NonlinearConstraint(means, least, np.inf, jac, finite_diff_jac_sparsity=pattern)
 
     def means(self, parameters: Array) -> Array:
         return self._as_means(self.values(self.xdata, parameters))

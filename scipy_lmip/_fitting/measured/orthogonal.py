@@ -95,8 +95,8 @@ class OrthogonalModel(CurveModel):
     def as_curve(self) -> None:
         return None
 
-    def limit_at(self, points: list[Array], held: list[Any]) -> Any:
-        return self.pointwise.limit_at(points, held)
+    def limit_at(self, points: list[Array], held: list[Any], sparsity: Any) -> Any:
+        return self.pointwise.limit_at(points, held, sparsity)
 
     def complete(self, result: Any) -> dict[str, Any]:
         return {"are_counts": True} if self.pointwise.are_counts else {}

@@ -78,7 +78,8 @@ class Tracing:
                 may_retry &= not self.budget.has_refused
                 edge = hidden_bound(profiles.valley) if may_retry else None
                 if not edge and isinstance(fun := self.memo.call.fun, Residuals):
-                    edge = fun.limit_at([self.memo.x, *profiles.reached], self.memo.items + edges)
+                    points, held = [self.memo.x, *profiles.reached], self.memo.items + edges
+                    edge = fun.limit_at(points, held, self.memo.call.jac_sparsity)
                 if not edge:
                     return ends, profiles
                 edges.append(edge)
