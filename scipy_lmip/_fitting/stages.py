@@ -17,6 +17,8 @@ from .start import CLEARLY_LOWER, CORRELATED_SHARE
 
 STRETCHES = 2.0 ** np.arange(1, 7)  # of one parameter, so that the model reaches a stray count
 BEFORE_SCAN = 30  # evaluations; a longer run is probably held up by a foot on the wrong branch
+RUNAWAY = 1e3  # times its start
+RETURNS = 0.1 ** np.arange(16)  # shares of such a parameter
 UNEXPLAINED = (
     "The model cannot explain the counts: its mean is not positive in every bin that has some. "
     "Give it a background, or mask those bins."
@@ -108,9 +110,20 @@ class Stages:
             if ended.status != -2 and (model.has_nearer_branch(ended.x) or ended.status <= 0):
                 model = model.thorough()
                 ended = self._solve(model, min(ended.x, start, key=_squares_of(model)))
+            if ended.status != -2 and (beyond := self._beyond_vertical(ended, start)) is not None:
+                ended = self._solve(model, beyond)
         except UndefinedStart:
             return None
         return ended.failed(NO_FEET) if model.is_held_by_order(ended.x) else ended
+
+    def _beyond_vertical(self, ended: Ended, start: Array) -> Array | None:
+        """A slope that has run off to infinity may come back, cheaper, with the other sign."""
+        has_run_off = abs(ended.x) > RUNAWAY * abs(start)
+        if not start[has_run_off].any():
+            return None
+        turned = [self.solver.inside(np.where(has_run_off, -s * ended.x, ended.x)) for s in RETURNS]
+        squares = list(map(_squares_of(ended.model), turned))
+        return turned[np.argmin(squares)] if min(squares) < inner(ended.fun, ended.fun) else None
 
     def _solve(
         self, model: CurveModel, start: Array, limits: Any = (), most: int | None = None

@@ -167,6 +167,13 @@ def test_maps_of_starts_bounds_and_x_go_by_their_dimensions():
         curve_fit_batch(decay, xr.DataArray(T[:3], dims="row"), data[..., :3])
 
 
+def test_a_table_of_deviations_that_is_turned_is_refused():
+    table = pd.DataFrame(Y.reshape(9, 9), index=list("abcdefghi"))
+    for sigma in abs(table.T), table.mean(axis=1):
+        with pytest.raises(ValueError, match="labels of `ydata`"):
+            curve_fit_batch(decay, T, table, START, sigma)
+
+
 def test_a_batch_hands_the_model_x_with_its_unit():
     angles, y = PINT(20 * T, "deg"), 2 * np.sin(np.radians(20 * T))
     assert curve_fit_batch(lambda x, a: a * np.sin(x), angles, [y, y]).x == pytest.approx(2)

@@ -9,7 +9,7 @@ from scipy.interpolate import interp1d
 
 from benchmarks.problems import as_measured, hard_in_x
 from benchmarks.problems.as_measured import decay, line
-from scipy_lmip import curve_fit, curve_fit_batch
+from scipy_lmip import covariance, curve_fit, curve_fit_batch
 from scipy_lmip._api.memo import recall
 
 from ..helpers import result_of
@@ -36,6 +36,16 @@ def test_the_cost_is_that_of_the_nearest_points_and_is_least(kind, seed):
     step = np.linalg.pinv(fit.jac * fit.x) @ np.random.default_rng(0).normal(size=case.x.size)
     step *= 0.1 * np.sqrt(fit.cost / case.x.size) * fit.x
     assert min(map(case.squares, [fit.x + step, fit.x - step, case.start])) > 1.9998 * fit.cost
+
+
+@pytest.mark.parametrize("start", [[0, 1], [0, -1], None])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_steep_line_is_the_principal_axis_from_either_side(seed, start):
+    points = np.random.default_rng(seed).normal(3, [[1], [4]], (2, 6))
+    axis = np.linalg.eigh(np.cov(points))[1][:, 1]
+    assert curve_fit(line, *points, start, sigma_x=1)[0][1] == pytest.approx(
+        axis[1] / axis[0], 1e-2
+    )
 
 
 def test_no_value_depends_on_what_was_tried_before():
@@ -113,6 +123,25 @@ def test_the_model_gets_the_container_that_a_plain_fit_hands_it(container):
     case = CASE._replace(x=container(CASE.x.copy()))
     assert_allclose(fit_of(case, lambda t, *p: decay(t.to_numpy(), *p)).x, fit_of(CASE).x, 1e-6)
     assert_array_equal(case.x, CASE.x)
+
+
+def test_a_parameter_that_is_a_julian_date():
+    case, origin = as_measured.with_errors_in_x("peak", 0), np.array([0, 2459790, 0, 0])
+    fits = fit_of(case), fit_of(case._replace(x=case.x + origin[1], start=case.start + origin))
+    assert_allclose(fits[1].x - origin, fits[0].x, 1e-4)
+    assert_allclose(*(covariance(fit).diagonal() for fit in fits), rtol=1e-2)
+
+
+def test_a_jacobian_of_complex_values():
+    def model(t, a, k):
+        return a / (1 + 1j * k * t)
+
+    def jac(t, a, k):
+        return np.c_[model(t, 1, k), -1j * t * a * model(t, 1, k) ** 2]
+
+    y = model(np.linspace(0, 8, 40), 3, 0.5) + 0.03 * np.exp(1j * CASE.y**2)
+    case = CASE._replace(model=model, y=y, start=[2, 1], sigma=0.03)
+    assert_allclose(fit_of(case, jac=jac).jac, fit_of(case).jac, rtol=1e-3, atol=1e-3)
 
 
 def test_workers_and_shared_fits():

@@ -38,7 +38,7 @@ def aligned(value: Any, axes: list[Axis], name: str, owner: str) -> Any:
     names = [axis.name for axis in axes]
     if not any(axis.name is not None and axis.name in names for axis in own):
         for k in range(1, min(len(own), len(axes)) + 1):
-            value = _in_order(value, len(own) - k, own[-k], axes[-k], (name, owner))
+            value = _in_order(value, len(own) - k, own[-k], axes[-k], (name, owner), axes)
         return value
     others = [axis.name for axis in own if axis.name not in names]
     if len(others) > names.count(None):
@@ -48,19 +48,25 @@ def aligned(value: Any, axes: list[Axis], name: str, owner: str) -> Any:
         )
     names = [others.pop() if each is None and others else each for each in names]
     for k, axis in enumerate(own):
-        value = _in_order(value, k, axis, axes[names.index(axis.name)], (name, owner))
+        value = _in_order(value, k, axis, axes[names.index(axis.name)], (name, owner), [])
     places = [slice(None) if each in value.dims else None for each in names]
     ordered = value.transpose(*(each for each in names if each in value.dims))
     return ordered.data[tuple(places[places.index(slice(None)) :])]
 
 
-def _in_order(value: Any, k: int, own: Axis, wanted: Axis, names: tuple[str, str]) -> Any:
-    """The value, with its axis k in the wanted order."""
+def _in_order(
+    value: Any, k: int, own: Axis, wanted: Axis, names: tuple[str, str], others: list[Axis]
+) -> Any:
+    """The value, with its axis k in the wanted order. It must not be one of the `others`."""
     if own.labels is None or wanted.labels is None or own.labels.equals(wanted.labels):
         return value
     if (order := _permutation(own.labels, wanted.labels)) is not None:
         return taken(value, k, order)
-    if _is_default(own.labels) or _is_default(wanted.labels):
+    is_turned = any(
+        other.labels is not None and _permutation(own.labels, other.labels) is not None
+        for other in others
+    )
+    if _is_default(own.labels) or (_is_default(wanted.labels) and not is_turned):
         return value
     raise ValueError(
         f"`{names[0]}` must have the labels of `{names[1]}`, {show(list(wanted.labels))}, got "
