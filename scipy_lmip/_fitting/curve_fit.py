@@ -150,15 +150,11 @@ def curve_fit(
     own_f, f, jac, xdata, ydata, sigma, sigma_x, p0, bounds, are_counts = read_given(
         f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds
     )
-    n, absolute_sigma = (
-        count_parameters(own_f) if p0 is None else np.size(p0),
-        absolute_sigma or are_counts,
-    )
+    n = count_parameters(own_f) if p0 is None else np.size(p0)
+    absolute_sigma = absolute_sigma or are_counts
+    is_measured = are_counts or sigma_x is not None
     if method in SCIPY_METHODS and not (
-        are_counts
-        or sigma_x is not None
-        or np.iscomplexobj(ydata)
-        or has_masks(xdata, ydata, sigma)
+        is_measured or np.iscomplexobj(ydata) or has_masks(xdata, ydata, sigma)
     ):
         if p0 is None and f is not own_f:  # SciPy would count the parameters of our wrapper
             p0 = default_start(n, check_bounds(bounds, Layout((n,))))

@@ -103,6 +103,7 @@ def by_labels(f: Callable[..., Any], p0: Any, bounds: Any, fits: list[Axis]) -> 
     given, first = [("p0", p0), *(("bounds", side) for side in sides)], Axis()
     if not any(axes_of(value) for _, value in given):
         return p0, bounds
+    # Labels that are no names must still agree with the first that are given.
     found, dimensions = [], {axis.name for axis in fits} - {None}
     for name, value in given:
         own = [k for k, axis in enumerate(axes_of(value)) if axis.name not in dimensions]
@@ -121,10 +122,10 @@ def _in_order_of_names(f: Callable[..., Any], value: Any, k: int, argument: str)
         return value
     given, everything = list(labels), parameter_names(f)
     names = parameter_names(f, len(given))
-    if sorted(map(str, given)) == sorted(names) and (argument == "p0" or len(given) > 1):
+    would_broadcast = argument == "bounds" and given == everything[:1] != everything
+    if set(given) == set(names) and not would_broadcast:
         return taken(value, k, [given.index(name) for name in names])
-    is_misplaced = any(label in everything and label != name for label, name in zip(given, names))
-    if is_misplaced or (argument == "bounds" and given == names != everything and len(given) == 1):
+    if would_broadcast or any(own in everything and own != name for own, name in zip(given, names)):
         raise ValueError(
             f"`{argument}` has the labels {show(given)}, but the parameters of `f` are "
             f"{everything}. Name them all, or give a dict."
