@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common import Array, norm, positive, row_norms, scaled
+from .._common import Array, norm, row_norms, scaled
 from .._problem.constraints import Constraints
 from .._problem.penalized import Penalized
 from .._problem.problem import Linearization, Problem
@@ -12,6 +12,7 @@ from .._problem.problem import Linearization, Problem
 FIRST_WEIGHT = 0.3
 GROWTH = 5.0
 HEAVIEST = 1e9  # a violation that stays when its weight has grown by this factor cannot be removed
+FLAT = 1e-140  # a row that is less stiff counts as flat, or its squared weight would overflow
 
 
 class Penalty:
@@ -55,4 +56,4 @@ class Penalty:
     def _weights(self, x: Array) -> Array:
         gradients = scaled(self.constraints.jacobian(x), columns=self._units)
         self._stiffness = np.fmax(self._stiffness, row_norms(gradients))
-        return FIRST_WEIGHT * self._boost / positive(self._stiffness)
+        return FIRST_WEIGHT * self._boost / np.where(self._stiffness > FLAT, self._stiffness, 1.0)

@@ -9,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks import peers
+from benchmarks.problems import coverage
 from benchmarks.problems.as_measured import decay, line
 from scipy_lmip import Spectrahedron, confidence_interval, summary
 from scipy_lmip._fitting.uncertainty import budget
@@ -178,3 +180,10 @@ def test_a_report_survives_a_model_that_has_stopped_working():
     fit = result_of(model, np.arange(4.0), [1, 2.1, 2.9, 4])
     calls.append("closed")
     assert "the instrument is off" in str(summary(fit))
+
+
+def test_a_profile_into_a_corner_of_nonlinear_inequalities():
+    """On the way there, a variable and its constraint fall to 1e-304."""
+    rng = np.random.default_rng(0)
+    problem, total, _ = [coverage.products(rng, None) for _ in range(316)][-1]
+    assert confidence_interval(peers.ours(problem), total).low == pytest.approx(0, abs=1e-6)
