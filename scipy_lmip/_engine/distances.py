@@ -69,6 +69,7 @@ class Distances:
     widest: Mat
     is_thorough: bint
     known: list  # the last parameters, with their feet
+    unshifted: tuple  # likewise, with the misses at the data
 
     def __init__(
         self, general: Any, curve: Curve | None, data: tuple, width: float, is_thorough: bint
@@ -83,6 +84,7 @@ class Distances:
             for i in range(self.given.m):
                 low, high = min(low, self.given.get(i, j)), max(high, self.given.get(i, j))
             self.ranges.p[j] = high - low or INF
+        self.unshifted = None, None
         self._set_width(width or PROBE_WIDTH)
 
     @cython.cfunc
@@ -92,7 +94,7 @@ class Distances:
             for i in range(self.given.m):
                 self.widest.put(i, j, width * min(self.sigma.get(i, j), self.ranges.p[j]))
 
-    @cython.ccall
+    @cython.cfunc
     def misses(self, places: Mat, parameters: tuple) -> Mat:
         m, curve = self.given.m, self.curve
         if curve is not None:
@@ -109,13 +111,21 @@ class Distances:
             raise ValueError(f"The model must have {m} values, got {found.n // self.parts}.")
         return shaped(found, m, self.parts)
 
+    @cython.cfunc
+    def _at_data(self, parameters: tuple) -> Mat:
+        last, misses = self.unshifted
+        if last != parameters:
+            misses = self.misses(self.given, parameters)
+            self.unshifted = parameters, misses
+        return misses
+
     def coupling(self, x: Vec) -> float:
         """How much moving half of the observations changes the others' misses, beside their own.
 
         It is NaN if most of the changes are.
         """
         given, parameters, own, others = self.given, tuple(x.array()), 0.0, 0.0
-        here = self.misses(given, parameters)
+        here = self._at_data(parameters)
         defined: Int = 0
         for half in range(2):
             places = duplicate(given)
@@ -149,7 +159,7 @@ class Distances:
     def _roughness(self, parameters: tuple) -> tuple:
         """The observations at which the curve turns visibly or does not change, and all turns."""
         feet = self._feet_from(self.given)
-        feet.take(self.misses(feet.trials, parameters))
+        feet.take(self._at_data(parameters))
         around, total = self._around(feet, parameters), 0.0
         count: Int = 0
         for i in range(self.given.m):
@@ -208,8 +218,10 @@ class Distances:
                 feet.states.p[i] = STUCK
                 copy_row(feet.places, self.given, i)
                 copy_row(feet.trials, self.given, i)
-        for _ in range(FOOT_ROUNDS):
-            if not feet.take(self.misses(feet.trials, parameters)):
+        for count in range(FOOT_ROUNDS):
+            is_new = count or starts is not self.given
+            misses = self.misses(feet.trials, parameters) if is_new else self._at_data(parameters)
+            if not feet.take(misses):
                 break
             feet.aim(self._around(feet, parameters))
         feet.finish()
@@ -238,7 +250,7 @@ class Distances:
         for i in range(given.m):
             reach.p[i] = feet.distance(i) if feet.distance(i) < INF else 0.0
             starts.put(i, 0, NAN)
-        least, at_data, has_any = scaled(NEARER, reach), self.misses(given, parameters), False
+        least, at_data, has_any = scaled(NEARER, reach), self._at_data(parameters), False
         for line in range(2 * given.n):
             j, inner_misses, inner_share = line // 2, at_data, 0.0
             for level in range(self._samples(reach, j) - 1, -1, -1):

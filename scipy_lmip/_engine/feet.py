@@ -114,7 +114,7 @@ class Feet:
         self.radius.p[i] = max(self.radius.p[i], 3 * self.lengths.p[i])
         for j in range(self.given.n):
             old, new = self.places.get(i, j), self.trials.get(i, j)
-            width = max(self.widths.get(i, j), WIDTH_OF_MOVE * abs(new - old))
+            width: float = max(self.widths.get(i, j), WIDTH_OF_MOVE * abs(new - old))
             if 0 < new * old < 0.01 * old * old:  # on the way to a pole
                 width = min(width, WIDTH_OF_MOVE * abs(new))
             self.widths.put(i, j, min(width, self.widest.get(i, j)))
@@ -160,7 +160,7 @@ class Feet:
             distance, steepness = sqrt(self.squares.p[i]), 1 + norm(parabola.slopes.entries)
             radius = min(self.radius.p[i], 2 * distance)
             least = LAST_ARC * distance / steepness
-            if not (radius >= least and parabola.minimize(radius, self.squares.p[i])):
+            if not (radius >= least and parabola.minimize(radius, self.squares.p[i], least)):
                 self.states.p[i] = STUCK
                 continue
             is_near, has_moved, is_wide = is_smooth and parabola.is_least, False, False
@@ -194,7 +194,8 @@ class Feet:
     @cython.cfunc
     def fit_parabola(self, i: Int, around: list) -> float:
         """Returns the angle by which the curve turns between the probes."""
-        parabola, k, angle = self.parabola, self.given.n, 0.0
+        parabola, k = self.parabola, self.given.n
+        angle: float = 0.0
         pair: Int = 2 * k
         up: Mat
         down: Mat

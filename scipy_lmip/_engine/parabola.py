@@ -45,16 +45,19 @@ class Parabola:
         self.bends, self.system, self.best = zeros(k * k, parts), zeros(k, k), full(k, 0.0)
 
     @cython.cfunc
-    def minimize(self, radius: float, squares: float) -> bint:
-        """Find a move within the radius that does not raise the squared distance `squares`."""
+    def minimize(self, radius: float, squares: float, rounding: float) -> bint:
+        """Find a move within the radius that does not raise the squared distance `squares`.
+
+        A step below `rounding` counts as none.
+        """
         for _ in range(RADIUS_CUTS):
-            if self._descend(radius) <= NO_DEARER * squares:
+            if self._descend(radius, rounding) <= NO_DEARER * squares:
                 return True
             radius = 0.25 * (norm(self.move) if norm(self.move) < radius else radius)
         return False
 
     @cython.cfunc
-    def _descend(self, radius: float) -> float:
+    def _descend(self, radius: float, rounding: float) -> float:
         """By Newton's method. Returns the squared distance after the move."""
         move, step = self.move, self.step
         fill(move.p, 0.0, move.n)
@@ -69,7 +72,7 @@ class Parabola:
             if is_clipped:
                 stretch(move.p, radius / length, move.p, move.n)
             squares = self._after_move()
-            is_settled = not is_clipped and norm(step) <= NEWTON_ENOUGH * length
+            is_settled = not is_clipped and norm(step) <= NEWTON_ENOUGH * length + rounding
             self.is_least = is_settled and squares <= NO_DEARER * least
             if self.is_least:
                 return squares

@@ -48,6 +48,12 @@ def test_a_steep_line_is_the_principal_axis_from_either_side(seed, start):
     )
 
 
+def test_a_straight_line_takes_few_calls_however_many_points_it_has():
+    case, calls = as_measured.with_errors_in_x("line", 0, 2000), []
+    fit = fit_of(case, lambda *arguments: calls.append(None) or line(*arguments))
+    assert len(calls) < 12 * fit.nfev + 30
+
+
 def test_no_value_depends_on_what_was_tried_before():
     distances = recall(fit_of(hard_in_x.three_points(np.random.default_rng(0)))).call.fun
     first = distances(np.array([-2.0]))

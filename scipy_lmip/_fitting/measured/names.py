@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Array, real_array, show
-from ..._problem.bounds import bound_pair
+from ..._common import Array, is_vector, real_array, show
+from ..._problem.bounds import NO_BOUNDS, bound_pair
 from ..._problem.call import parameters_of
 from ..start import default_start
 from .labels import Axis, aligned, axes_of, taken
@@ -89,6 +89,8 @@ def _is_number(value: Any) -> bool:
 
 def by_labels(f: Callable[..., Any], p0: Any, bounds: Any, fits: list[Axis]) -> tuple[Any, Any]:
     """`p0` and `bounds` in the order of the parameters, and of a batch that has the axes `fits`."""
+    if is_vector(p0) and bounds is NO_BOUNDS:
+        return p0, bounds
     refuse_units(p0, "p0")
     refuse_units(bounds, "bounds")
     if isinstance(p0, Mapping):
