@@ -45,10 +45,9 @@ def norm(v: Array) -> float:
     return math.sqrt(ddot(v, v) if 0 < v.size <= 1000 else inner(v, v))
 
 
-def is_systematic(residuals: Array) -> Any:
-    """Whether neighbours along the last axis go together, as they do not in a fit to the noise."""
-    together = np.einsum("...i,...i", residuals[..., 1:], residuals[..., :-1])
-    return together > CORRELATED * np.einsum("...i,...i", residuals, residuals)
+def is_systematic(residuals: Array) -> bool:
+    """Whether neighbours go together, as they do not in a fit to the noise."""
+    return inner(residuals[1:], residuals[:-1]) > CORRELATED * inner(residuals, residuals)
 
 
 def users_frame() -> tuple[Any, int]:

@@ -56,7 +56,7 @@ def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult
 def _are_correlated(model: CurveModel, residuals: Array) -> bool:
     if np.shape(model.predictors) != (1, residuals.size):
         return False
-    return bool(is_systematic(residuals[np.argsort(model.predictors[0])]))
+    return is_systematic(residuals[np.argsort(model.predictors[0])])
 
 
 class StartSearch:
