@@ -126,5 +126,6 @@ def pytest_runtest_setup():
 # At import, for a `conftest.py` may import the client before any hook runs
 if "LMIP_RECORD" in os.environ:
     scipy_lmip.patch_scipy()  # it stays, or `OURS` would reach SciPy again
+    assert "nit" in OURS["least_squares"](lambda x: x, 1.0)
     for fitter in THEIRS:
         _install(fitter)
