@@ -119,7 +119,10 @@ def solve(call: Arguments, items: list[Any], options: Any) -> Solved:
     options = check.check_options(call.method, options)
     with Caller() as caller, check.dense_limit(options):
         workers = Workers(call.workers)
-        solved = _solve(Task(call, items, options, caller, workers))
+        task = Task(call, items, options, caller, workers)
+        if workers.are_parallel and not callable(call.jac):
+            workers.expect_same(task.function.call.copied, task.start)
+        solved = _solve(task)
         while solved.end.stop.status not in (0, -2):
             last, counts = solved.task, solved.objective.counts
             if not last.function.has_more_values_at(x := solved.end.point.x.array()):

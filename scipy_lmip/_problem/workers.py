@@ -11,9 +11,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._common import show, warn
+from .._common import Array, show, warn
 from .._quiet import Quiet
+from .call import or_none
 
+AGREEMENT = 1e-6  # of two processes, which may differ in their threads and so in rounding
 Receive = Callable[[int, Any], None]  # takes the position of an item, and its value
 
 
@@ -41,6 +43,22 @@ class Workers:
                 )
             self.count = _count_workers(getattr(workers, "__self__", workers))
         self.are_parallel = self._spread is not None
+
+    def expect_same(self, function: Callable[[Array], Array], item: Array) -> None:
+        """Our processes import the user's modules afresh, and so may compute something else."""
+        if self._spread != self._on_processes or (here := or_none(function, item.copy())) is None:
+            return
+        here, there = np.array(here), np.array(self.map(function, [item], {"all": "ignore"})[0])
+        allowed = AGREEMENT * np.nan_to_num(abs(here)).max(initial=0.0)
+        if here.shape != there.shape or (abs(here - there) > allowed).any():
+            self._run_here(
+                "gives other values in a new process, as it does if a global of its module has "
+                "been changed. Pass that as an argument."
+            )
+
+    def _run_here(self, reason: str) -> None:
+        warn(f"`workers` has no effect, for the function {reason}")
+        self._spread = map
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any], errors: Any) -> list[Any]:
         """The function's value for each item, computed under NumPy's error settings `errors`."""
@@ -74,11 +92,10 @@ class Workers:
         try:
             yield from parallel(map(delayed(function), items))
         except pickle.PicklingError:
-            warn(
-                "`workers` has no effect, for the function or something that it uses does not "
-                "pickle, as a lock or a pool of threads does not. Define it in a module."
+            self._run_here(
+                "or something that it uses does not pickle, as a lock or a pool of threads does "
+                "not. Define it in a module."
             )
-            self._spread = map
             yield from map(function, items)
 
 

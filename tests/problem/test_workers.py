@@ -12,6 +12,8 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
+from scipy_lmip import curve_fit, curve_fit_batch
+
 from ..helpers import DATA, T, decay, solve
 
 SERIAL = solve(decay, [1, 1, 1])
@@ -109,6 +111,21 @@ def test_a_lambda_runs_on_processes():
 def test_a_function_that_holds_threads_runs_here_and_says_so():
     with ThreadPoolExecutor(1) as threads, pytest.warns(Warning, match="does not pickle"):
         check(2, lambda p: threads.submit(decay, p).result())
+
+
+SETTINGS = {"slope": 1.0}
+
+
+def configured(t, a):
+    return SETTINGS["slope"] * a * t
+
+
+def test_a_global_that_the_processes_do_not_see_is_noticed(monkeypatch):
+    monkeypatch.setitem(SETTINGS, "slope", 2.0)
+    with pytest.warns(Warning, match="other values in a new process"):
+        assert curve_fit(configured, T, 6 * T, [1], workers=2)[0] == pytest.approx(3)
+    with pytest.warns(Warning, match="other values in a new process"):
+        assert curve_fit_batch(configured, T, [6 * T] * 4, [1], workers=2).x == pytest.approx(3)
 
 
 def test_an_exception_that_only_a_worker_raises():

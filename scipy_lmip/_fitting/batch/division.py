@@ -26,6 +26,10 @@ def solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> Optimi
     try:
         pool = Workers(workers)
         get_to_know_model(job, data, notes)
+        if pool.are_parallel and (chunk := _first_usable(data)):
+            fits, probes = _feasible_probes(job, chunk)
+            model = partial(job.model.functions[0].single, xdata=chunk.xdata.of(fits[0]))
+            pool.expect_same(model, probes[:, 0])
         _solve_chunks(job, data, pool, Solved(fields, notes), verbose)
     except KeyboardInterrupt as interrupt:
         job.is_cancelled = True

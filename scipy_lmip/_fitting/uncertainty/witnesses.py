@@ -94,16 +94,14 @@ class Witnesses:
         """The end that the fit leads to, or one beyond it that a witness does."""
         end = self._by_valleys(side, guess)
         is_loose = any(each.distance == np.inf for each in self._traced.values())
-        if (
-            not is_loose
-            or self.valley.budget.is_costly
-            or (end.is_sure and end.distance >= side.room)
-        ):
-            return end
-        start = self._without_effect(side, guess)
-        other = start and self.valley.end_from(start, side, FAR_OUT * guess)
-        is_beyond = other and other.distance > (end.distance if end.is_sure else guess)
-        return other if other and is_beyond else end
+        is_at_limit = end.is_sure and end.distance >= side.room
+        if is_loose and not (is_at_limit or self.valley.budget.is_costly):
+            with suppress(Spent):
+                start = self._without_effect(side, guess)
+                other = start and self.valley.end_from(start, side, FAR_OUT * guess)
+                if other and other.distance > (end.distance if end.is_sure else guess):
+                    return other
+        return end
 
     def _by_valleys(self, side: Side, guess: float) -> End:
         own = side.k if isinstance(side.quantities, Entries) else None
@@ -152,9 +150,8 @@ class Witnesses:
         points = [problem.evaluate(valley.region.nearest(x, metric), fit.x) for x in drawn]
         pull = Pull(side.quantities, side.k, side.rise / guess, side.value + side.sign * distance)
         for point in sorted(points, key=lambda each: each.cost)[:TRIES]:
-            is_muted = (
-                2 * point.cost < fit.squares + FAR_OUT * side.rise**2
-            )  # and not by its square
+            # With its usual effect, the quantity would add the square of `FAR_OUT`.
+            is_muted = 2 * point.cost < fit.squares + FAR_OUT * side.rise**2
             if is_muted and (start := valley.fit_at(point.x)):
                 found = solve_pulled(valley.task, pull, start)[0]
                 back = valley.region.nearest(found.x - (far - fit.x), metric)
