@@ -158,6 +158,12 @@ def weigh_rows(matrix: Matrix, weights: Array) -> Matrix:
     return scaled(matrix, weights)
 
 
+def some_rows(matrix: Matrix, rows: Array) -> Matrix:
+    """matrix[rows], for any kind of Jacobian."""
+    chosen = sparse.eye_array(matrix.shape[0], format="csr")[rows]
+    return (aslinearoperator(chosen) if isinstance(matrix, LinearOperator) else chosen) @ matrix
+
+
 def weigh_columns(matrix: Matrix, weights: Array) -> Matrix:
     """matrix @ diag(weights), for any kind of Jacobian."""
     if isinstance(matrix, LinearOperator):

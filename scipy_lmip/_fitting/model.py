@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
-from .._common import Array, all_nonzero, show, to_dense, unmasked, weigh_rows
+from .._common import Array, all_nonzero, show, some_rows, to_dense, unmasked, weigh_rows
 from .._engine import Curve
 from .._problem.function import Residuals
 from .data import Data
@@ -82,7 +82,7 @@ class CurveModel(Residuals):
         return self._of_observations(self.f(xdata.copy() if self._is_array else xdata, *parameters))
 
     def _of_observations(self, values: Any) -> Any:
-        values = values if type(values) is np.ndarray else pure_numbers(values)
+        values = pure_numbers(values)
         if self.chosen is not None and np.ndim(values):
             values = np.asanyarray(values)[self._check_length(len(values))]
         if getattr(values, "ndim", 0) > 1:  # before it broadcasts against the data
@@ -152,12 +152,7 @@ class CurveModel(Residuals):
         elif self.transposed:
             matrix = matrix.T
         if self.chosen is not None:
-            rows = sparse.eye_array(self.chosen.size, format="csr")[
-                self._check_length(matrix.shape[0])
-            ]
-            matrix = (
-                aslinearoperator(rows) if isinstance(matrix, LinearOperator) else rows
-            ) @ matrix
+            matrix = some_rows(matrix, self._check_length(matrix.shape[0]))
         if self.root is not None:
             return solve_triangular(self.root, to_dense(matrix), lower=True, check_finite=False)
         if self.weights is None or self.weights.size not in (1, matrix.shape[0]):

@@ -83,10 +83,8 @@ class Vectorized:
 
     def _call(self, parameters: Any, xdata: Any) -> Array:
         xdata = xdata.copy() if isinstance(xdata, np.ndarray) else xdata
-        return unmasked(to_dense(self._in_numbers(self.function(xdata, *parameters))))
-
-    def _in_numbers(self, value: Any) -> Any:
-        return value if type(value) is np.ndarray or self.name != "f" else pure_numbers(value)
+        value = self.function(xdata, *parameters)
+        return unmasked(to_dense(pure_numbers(value) if self.name == "f" else value))
 
     def single(self, parameters: Array, xdata: Any) -> Array:
         value = self._call(parameters, xdata)

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..._api.memo import notes_of
-from ..._common import Array, inner, show, unmasked, weigh_rows
+from ..._common import Array, inner, show, some_rows, unmasked, weigh_rows
 from ..._engine import Curve, Deviance
 from ..data import Data
 from ..model import CurveModel
@@ -138,5 +137,4 @@ class MeansOf:
 
     def jacobian(self, parameters: Array) -> Any:
         given = CurveModel.jacobian_at(self.model, self.model.xdata, parameters)
-        rows = sparse.eye_array(self.model.ydata.size, format="csr")[self.bins]
-        return (aslinearoperator(rows) if isinstance(given, LinearOperator) else rows) @ given
+        return some_rows(given, self.bins)

@@ -100,7 +100,7 @@ def _unit_or_time(value: Any) -> Any:
 
 def pure_numbers(values: Any) -> Any:
     """A model's values, to be compared with data that have no unit."""
-    if (quantity := first_quantity(values)) is None:
+    if type(values) is np.ndarray or (quantity := first_quantity(values)) is None:
         return values
     try:
         return np.asanyarray(converted(values, "", "", ""))
