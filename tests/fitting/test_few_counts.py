@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from scipy.special import xlogy
 
 from benchmarks.problems.as_measured import line
-from scipy_lmip import confidence_interval, curve_fit, curve_fit_batch, summary
+from scipy_lmip import confidence_interval, covariance, curve_fit, curve_fit_batch, summary
 
 from ..helpers import result_of
 
@@ -76,6 +76,19 @@ def test_one_stray_count_widens_a_peak(start):
     counts[3] = 1
     width = np.cov(X, fweights=counts, ddof=0) ** 0.5
     assert abs(curve_fit(bell, X, counts, start, "poisson")[0][2]) == pytest.approx(width, 1e-4)
+
+
+@pytest.mark.parametrize("bounds", [(0, np.inf), (-np.inf, np.inf)])
+def test_a_background_of_zero_has_about_the_error_that_its_interval_shows(bounds):
+    def model(x, height, background):
+        return bell(x, height, 0.5, 0.02) + background
+
+    counts = np.random.default_rng(0).poisson(model(X, 30, 0))
+    fit = result_of(model, X, counts, [20, 0.1], "poisson", bounds=bounds)
+    batch = curve_fit_batch(model, X, [counts], [20, 0.1], "poisson", bounds=bounds)
+    errors = np.sqrt([covariance(fit)[1, 1], batch.cov[0, 1, 1]])
+    assert fit.x[1] < 1e-6
+    assert_allclose(1.96 * errors, confidence_interval(fit).high[1], rtol=0.4)
 
 
 def test_a_count_that_no_parameters_explain_is_a_failure():
