@@ -48,14 +48,10 @@ class Deviance:
         """Without E. They are NaN where a mean is negative."""
         return np.where(counts > 0, self.residuals(means, counts), np.sqrt(2 * means))
 
-    def slopes(self, means: Any, counts: Any) -> tuple:
-        """Those of the residuals, and the roots of Fisher's information.
-
-        That of an empty bin grows without limit as its mean falls. But m bins cannot tell a mean
-        below 1 / m from zero, so it stops there.
-        """
+    def slopes(self, means: Any, counts: Any) -> Any:
+        """Those of the residuals, by the means."""
         flat, found = vector(means.ravel()), vector(counts.ravel())
-        slopes, roots = empty(common_length(flat, found)), empty(flat.n)
+        slopes = empty(common_length(flat, found))
         m: Int = counts.shape[counts.ndim - 1]
         offset: float = 0.0
         for i in range(flat.n):
@@ -63,9 +59,8 @@ class Deviance:
                 offset = self._offset(at(found.p, i), m)
             count: float = found.p[i]
             mean: float = max(flat.p[i], self.floor * count)
-            roots.p[i] = 1 / sqrt(mean if count else max(mean, offset, 1.0 / m))
             slopes.p[i] = deviance_slope(mean, count) if count else 1 / sqrt(2 * (mean + offset))
-        return slopes.array().reshape(counts.shape), roots.array().reshape(counts.shape)
+        return slopes.array().reshape(counts.shape)
 
     @cython.cfunc
     def _offset(self, counts: p_double, m: Int) -> float:

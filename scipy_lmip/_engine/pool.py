@@ -24,7 +24,7 @@ if not cython.compiled:
     from .requests import Derivative, Request
     from .restarts import solve_from
     from .run import End, Progress, Rules, Run
-    from .small import SmallBackend
+    from .small import SmallBackend, as_matrix
     from .vectors import (
         INF,
         Vec,
@@ -65,7 +65,7 @@ class Pool:
 
     - `values(x, fits, manner)` gives (b, m) values, and the classes of exceptions by place.
     - `jacobians(x, fits, manner)` gives (b, n, m) derivatives of the residuals in the same way.
-    - `information(x, fits)`, unless it is None, gives (b, m) row weights for the covariance.
+    - `information(x, jacobians, fits)`, if not None, gives (b, m) row weights for the covariance.
     - `trust(residuals, leverages, ranks, fits)` gives those under a robust loss.
     - `blame(first, end)` is told the points of the last call whose exception has ended a fit.
     - `fallback(bounds)` gives the `differences` of `solve_from`.
@@ -249,7 +249,9 @@ class Pool:
                 ranks.append(inverse.rank)
         if owners:
             if self.loss is None:
-                weights = self.curves.information(np.transpose(points), np.array(owners))
+                jacobians = [as_matrix(fit.end.linear.given).array() for fit in self.ended]
+                at_ends = np.transpose(points), np.array(jacobians), np.array(owners)
+                weights = self.curves.information(*at_ends)
             else:
                 weights = self.curves.trust(*map(np.array, (residuals, leverages, ranks, owners)))
             for fit, own in zip(self.ended, weights):

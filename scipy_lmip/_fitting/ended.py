@@ -9,6 +9,7 @@ from .._api.memo import attach, note
 from .._api.solve import Solved
 from .._common import Array, warn
 from .._engine import Cause, End, Objective, SmallBackend, inverse_at, vector
+from .._problem.problem import as_matrix
 from .model import CurveModel
 from .uncertainty.scatter import UNDETERMINED, not_estimated, with_variance
 
@@ -70,7 +71,7 @@ def small_covariance(
     """`pcov` of a small fit, as a batch finds it. None if it takes the whole result."""
     if end.stop.status <= 0 or objective.loss or type(objective.backend) is not SmallBackend:
         return None
-    weights = model.information(end.point.x.array())
+    weights = model.information(end.point.x.array(), as_matrix(end.linear.given))
     inverse = inverse_at(objective, end, None if weights is None else vector(weights))
     degrees = end.linear.jacobian.m - inverse.rank
     degrees -= 0 if model.weights is None else model.weightless().size

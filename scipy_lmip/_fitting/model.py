@@ -43,7 +43,7 @@ class CurveModel(Residuals):
         else:
             raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
 
-    def information(self, parameters: Array) -> Array | None:
+    def information(self, parameters: Array, jacobian: Any) -> Array | None:
         """The row weights under which JᵀJ is the information in the data, unless they are ones."""
         return None
 

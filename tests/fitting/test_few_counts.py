@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
+from scipy.sparse.linalg import aslinearoperator
 from scipy.special import xlogy
 
 from benchmarks.problems.as_measured import line
@@ -86,9 +87,28 @@ def test_a_background_of_zero_has_about_the_error_that_its_interval_shows(bounds
     counts = np.random.default_rng(0).poisson(model(X, 30, 0))
     fit = result_of(model, X, counts, [20, 0.1], "poisson", bounds=bounds)
     batch = curve_fit_batch(model, X, [counts], [20, 0.1], "poisson", bounds=bounds)
-    errors = np.sqrt([covariance(fit)[1, 1], batch.cov[0, 1, 1]])
+    shared = curve_fit_batch(model, X, [counts] * 9, [20, 0.1], "poisson", bounds=bounds, shared=0)
+    errors = np.sqrt([covariance(fit)[1, 1], batch.cov[0, 1, 1], shared.cov[4, 1, 1]])
     assert fit.x[1] < 1e-6
     assert_allclose(1.96 * errors, confidence_interval(fit).high[1], rtol=0.4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, aslinearoperator])
+def test_an_absent_line_without_background_has_the_error_of_one_count(form):
+    """The likelihood of no counts is exp(-height * area), whose scale is 1 / area."""
+    shapes = np.transpose([X < 0.1, X > 0.5]) * 1.0
+    counts = np.random.default_rng(0).poisson(shapes @ [0, 4])
+    _, pcov = curve_fit(
+        lambda x, *heights: shapes @ heights,
+        X,
+        counts,
+        [1, 1],
+        "poisson",
+        bounds=(0, np.inf),
+        jac=lambda *_: form(shapes),
+    )
+    areas = shapes.sum(axis=0)
+    assert_allclose(pcov.diagonal() ** 0.5, [1, counts.sum() ** 0.5] / areas, rtol=1e-4)
 
 
 def test_a_count_that_no_parameters_explain_is_a_failure():

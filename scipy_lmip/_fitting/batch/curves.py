@@ -13,7 +13,7 @@ from ..._problem.feasible_probes import domain_of
 from ..._problem.polyhedron import Polyhedron
 from ..._quiet import Quiet
 from ..measured.complex_values import split, split_sigma
-from ..measured.counts import has_likelihood
+from ..measured.counts import fisher_weights, has_likelihood
 from ..uncertainty.robust import huber_variance, leverage_weights
 from .model import RAISED, Abscissae, BatchModel, describe
 
@@ -78,13 +78,11 @@ class PooledCurves:
         columns, failures = self._call(1, x, fits, manner & ~ON_BOUND)
         columns = np.array(columns.transpose(1, 0, 2))
         if self.deviance:
-            columns *= self._slopes(x, fits)[0]
+            columns *= self.deviance.slopes(self._call(0, x, fits, EXPLORING)[0], self.y[fits])
         return self._weigh(columns, fits).transpose(1, 0, 2), failures
 
-    def _information(self, x: Array, fits: Array) -> Array:
-        """The row weights that turn JᵀJ into Fisher's information."""
-        slopes, roots = self._slopes(x, fits)
-        return np.nan_to_num(roots / slopes)
+    def _information(self, x: Array, jacobians: Array, fits: Array) -> Array:
+        return fisher_weights(self._call(0, x, fits, EXPLORING)[0], self.y[fits], jacobians)
 
     def trust(self, residuals: Array, leverages: Array, ranks: Array, fits: Array) -> Array:
         """The row weights that allow for leverage under the loss."""
@@ -96,10 +94,6 @@ class PooledCurves:
         """The factors on (JᵀJ)⁻¹ under the loss."""
         assert self.loss is not None
         return huber_variance(self.loss, residuals, ranks, self.is_absolute, self.present[fits])
-
-    def _slopes(self, x: Array, fits: Array) -> tuple[Array, Array]:
-        assert self.deviance is not None
-        return self.deviance.slopes(self._call(0, x, fits, EXPLORING)[0], self.y[fits])
 
     def _weigh(self, values: Array, fits: Array) -> Array:
         """In place, where that is possible."""

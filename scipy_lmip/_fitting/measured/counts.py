@@ -1,14 +1,16 @@
 """Counts, by maximum likelihood. The cost of the deviance residuals is minus its logarithm."""
 
 import copy
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
 
 from ..._api.memo import notes_of
-from ..._common import Array, inner, show, some_rows, unmasked, weigh_rows
+from ..._common import Array, Matrix, inner, positive, scaled, show, some_rows, unmasked, weigh_rows
 from ..._engine import Curve, Deviance
 from ..data import Data
 from ..model import CurveModel
@@ -40,6 +42,31 @@ def has_likelihood(means: Array, counts: Array) -> Array:
     return np.where(counts > 0, means > 0, means > -FLOORS[0])
 
 
+def fisher_weights(means: Array, counts: Array, jacobian: Matrix) -> Array:
+    """The row weights that turn JᵀJ into Fisher's information. A first axis may run over fits.
+
+    That of an empty bin is 1 / mean, without limit. But the data cannot tell a parameter from one
+    that explains one count more. So the bin's mean counts as at least its part of that count.
+    """
+    with np.errstate(all="ignore"):
+        slopes = Deviance().slopes(means, counts)
+        least = np.where(counts > 0, 0.0, _part_of_a_count(jacobian, 1 / slopes))
+        means = np.maximum(means, least)
+        return np.where(means > 0, means**-0.5 / slopes, 0.0)
+
+
+def _part_of_a_count(jacobian: Matrix, row_weights: Array) -> Array:
+    """For each row of the weighted J, the largest fraction that it has of any column's sum."""
+    if isinstance(jacobian, LinearOperator):
+        units = (np.eye(jacobian.shape[1], 1, -j) for j in range(jacobian.shape[1]))
+        return reduce(np.maximum, (_part_of_a_count(jacobian @ u, row_weights) for u in units))
+    if sparse.issparse(jacobian):
+        sizes = abs(scaled(jacobian, row_weights))
+        return scaled(sizes, columns=1 / positive(sizes.sum(axis=0))).max(axis=1).toarray().ravel()
+    sizes = abs(jacobian * row_weights[..., None])
+    return np.fmax.reduce(sizes / sizes.sum(axis=-2, keepdims=True), axis=-1, initial=0.0)
+
+
 class CountModel(CurveModel):
     """The deviance residuals of a model of mean counts."""
 
@@ -63,22 +90,21 @@ class CountModel(CurveModel):
     def jacobian_at(self, xdata: Any, parameters: Array) -> Any:
         means = self._as_means(self.values(xdata, parameters))
         with np.errstate(all="ignore"):
-            slopes = Deviance(self.floor).slopes(means, self.counts)[0]
+            slopes = Deviance(self.floor).slopes(means, self.counts)
         return weigh_rows(super().jacobian_at(xdata, parameters), slopes)
 
-    def information(self, parameters: Array) -> Array:
-        with np.errstate(all="ignore"):
-            slopes, roots = Deviance(self.floor).slopes(self.means(parameters), self.counts)
-            return np.nan_to_num(roots / slopes)
+    def information(self, parameters: Array, jacobian: Matrix) -> Array:
+        return fisher_weights(self.means(parameters), self.counts, jacobian)
 
     def complete(self, result: Any) -> dict[str, Any]:
         """The solver's residuals of empty bins hold a constant, which the result's do not."""
-        if "f_scale" not in notes_of(result):
-            with np.errstate(all="ignore"):
-                means = np.maximum(self.means(result["x"]), 0.0)
-                result["fun"] = exact = Deviance().exact(means, self.counts)
-                result["cost"] = np.float64(0.5 * inner(exact, exact))
-        return {"are_counts": True, "row_weights": self.information(result["x"])}
+        if "f_scale" in notes_of(result):
+            return {"are_counts": True}
+        with np.errstate(all="ignore"):
+            means = np.maximum(self.means(result["x"]), 0.0)
+            result["fun"] = exact = Deviance().exact(means, self.counts)
+        result["cost"] = np.float64(0.5 * inner(exact, exact))
+        return {"are_counts": True, "row_weights": fisher_weights(means, self.counts, result.jac)}
 
     @property
     def counts(self) -> Array:
