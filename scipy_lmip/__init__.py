@@ -8,7 +8,6 @@ from ._fitting.curve_fit import curve_fit
 from ._fitting.report.summary import summary
 from ._fitting.uncertainty.covariance import covariance
 from ._fitting.uncertainty.interval import confidence_interval
-from ._help import shorten_signature as _shorten_signature
 from .sets import (
     Ball,
     Block,
@@ -45,5 +44,3 @@ __all__ = [
     "patch_scipy",
     "summary",
 ]
-for _name in __all__:
-    _shorten_signature(globals()[_name])

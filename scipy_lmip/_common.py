@@ -4,8 +4,10 @@ import inspect
 import math
 import numbers
 import reprlib
+import threading
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -50,17 +52,23 @@ def is_systematic(residuals: Array) -> bool:
     return inner(residuals[1:], residuals[:-1]) > CORRELATED * inner(residuals, residuals)
 
 
-def users_frame() -> tuple[Any, int]:
-    """The innermost frame outside this package, and its `stacklevel` for our caller."""
-    frame, level = inspect.currentframe(), 0
+def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
+    """Warn at the innermost line outside this package."""
+    frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
-    return frame, level
+    warnings.warn(message, category, stacklevel=level)
 
 
-def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
-    """Warn at the user's line."""
-    warnings.warn(message, category, stacklevel=users_frame()[1])
+def quiet(record: bool = False) -> AbstractContextManager[Any]:
+    """A block that hides warnings, or that gives a list to `record` them in.
+
+    The filters belong to the process, and two threads that both restore them can leave all warnings
+    off for good. So only the main thread is ever quiet.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return nullcontext([])
+    return warnings.catch_warnings(record=record, action="always" if record else "ignore")
 
 
 def show(value: object) -> str:

@@ -1,17 +1,18 @@
 """The option `max_dense_bytes`. It holds for a whole solve, in every layer that makes an array."""
 
 from contextvars import ContextVar
+from typing import Any
 
 DEFAULT_LIMIT = 16 * 2**30
 MODEST = 5e7  # the most entries of an array that only serves to be faster: 400 MB
 LIMIT: ContextVar[float] = ContextVar("max_dense_bytes", default=DEFAULT_LIMIT)
 
 
-class DenseLimit:
-    """Sets the limit within a `with` block, for this thread alone."""
+class MemoryLimit:
+    """A `with` block in which this thread keeps to the limit that the options give."""
 
-    def __init__(self, limit: float) -> None:
-        self.limit = limit
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.limit = options.get("max_dense_bytes", DEFAULT_LIMIT)
 
     def __enter__(self) -> None:
         self._token = LIMIT.set(self.limit)

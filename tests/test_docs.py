@@ -57,7 +57,7 @@ def test_public_names_have_examples(name):
 def test_public_names_are_in_the_reference_and_have_short_help(name):
     assert re.search(rf"auto\w+:: {name}$", text_of(ROOT / "docs/reference.md"), re.M)
     public = getattr(scipy_lmip, name)
-    assert max(map(len, pydoc.render_doc(public, renderer=pydoc.plaintext).splitlines())) < 450
+    assert "_SupportsArray" not in pydoc.render_doc(public)  # `ArrayLike` is not spelt out
     assert inspect.isclass(public) or "return" in typing.get_type_hints(public)
 
 

@@ -1,10 +1,8 @@
 """Bundle adjustment beside Ceres, pose graphs beside GTSAM, and a global fit beside trf."""
 
 import math
-import sys
 import time
 from functools import partial
-from unittest import mock
 
 from .. import geometry_peers, peers
 from ..problems import geometry
@@ -14,10 +12,9 @@ ROUNDS = 5  # the solvers take turns, so that a slow spell of the machine meets 
 cpu_timed = partial(timed, budget=8, repeats=3, clock=time.process_time)
 
 
-def _ours(problem, compiled=False, repeats=3):
+def _ours(problem, repeats=3):
     """The time of the whole call, and the result."""
-    with mock.patch.dict(sys.modules, {} if compiled else {"qdldl": None}):
-        return cpu_timed(partial(peers.ours, problem), repeats=repeats)
+    return cpu_timed(partial(peers.ours, problem), repeats=repeats)
 
 
 def _outcome(problem, result):
@@ -25,22 +22,19 @@ def _outcome(problem, result):
 
 
 def _graphs():
-    import qdldl  # noqa: F401 (without it the last column would repeat the one before)
-
     rows = []
     for name, best in progress(geometry.GRAPHS.items(), lambda item: item[0]):
         graph = geometry.read_graph(name)
         problem = geometry.pose_graph(graph, name, best)
         peer, times = geometry_peers.gtsam(graph), []
         for _ in range(ROUNDS):
-            plain, result = _ours(problem, repeats=1)
-            fast = _ours(problem, compiled=True, repeats=1)[0]
-            times.append((cpu_timed(peer, repeats=1)[0], plain, fast))
-        theirs, plain, fast = map(min, zip(*times))
-        rows.append([name, *_outcome(problem, result), theirs, plain / theirs, fast / theirs])
-    means = (geometric_mean(row[k] for row in rows) for k in (4, 5))
-    header = ["file", "our cost / best - 1", "success", "GTSAM, s", "our time / its", "with `fast`"]
-    return Table("Pose graphs", header, [*rows, ["geometric mean", "", "", "", *means]])
+            ours, result = _ours(problem, repeats=1)
+            times.append((cpu_timed(peer, repeats=1)[0], ours))
+        theirs, ours = map(min, zip(*times))
+        rows.append([name, *_outcome(problem, result), theirs, ours / theirs])
+    mean = geometric_mean(row[-1] for row in rows)
+    header = ["file", "our cost / best - 1", "success", "GTSAM, s", "our time / its"]
+    return Table("Pose graphs", header, [*rows, ["geometric mean", "", "", "", mean]])
 
 
 def _ladybug():

@@ -1,5 +1,7 @@
 """The front door: signature, docstring and dispatch."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`leastsq`: MINPACK's interface to our solver."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +11,12 @@ from scipy.optimize import OptimizeResult
 
 from .._common import REAL, Array, all_finite, real_array, show, unmasked, warn
 from .._engine import Cause, SmallBackend, Stop, inverse_at
-from .._fitting.uncertainty.covariance import covariance
+from .._fitting.uncertainty.covariance import covariance_of_x
 from .._problem.arguments import Arguments
 from .._problem.bounds import NO_BOUNDS, check_bounds
 from .._problem.function import UndefinedStart
 from .._problem.given_jacobian import as_matrix
 from .._problem.layout import Layout
-from .._quiet import Quiet
 from .._region.translate import as_items
 from .minpack import DEFAULT_FACTOR, TOLERANCES, as_number, information, message_of, solver_keywords
 from .solve import Solved, solve
@@ -226,6 +227,5 @@ def _inverse(solved: Solved, result: OptimizeResult) -> Array | None:
     if type(solved.objective.backend) is SmallBackend:
         small = inverse_at(solved.objective, solved.end, None)
         return small.times(1.0) if small.is_determined else None
-    with Quiet():
-        inverse = covariance(result, absolute_sigma=True)
+    inverse = covariance_of_x(result, is_absolute=True, report=str)
     return inverse if all_finite(inverse) else None

@@ -10,6 +10,7 @@ from .. import _engine as engine
 from .._common import show
 from .._engine import Backend, Counts, End, Margins, Objective, Progress, Rules, vector
 from .._engine.general import GeneralBackend, box_of, choose_backend, enter
+from .._memory import MemoryLimit
 from .._methods.nonlinear import NonlinearMethod
 from .._methods.printed import GlobalMethod, LocalMethod
 from .._methods.run import Run
@@ -106,7 +107,7 @@ class Solved(NamedTuple):
 
     def result(self) -> OptimizeResult:
         task = self.task
-        with np.errstate(all="ignore"), check.dense_limit(task.options):
+        with np.errstate(all="ignore"), MemoryLimit(task.options):
             result = build_result(task.region, task.function, *self[1:], task.progress.nit)
         if task.watcher:
             task.watcher.end(result)
@@ -117,7 +118,7 @@ class Solved(NamedTuple):
 def solve(call: Arguments, items: list[Any], options: Any) -> Solved:
     """A run after which `fun` masks fewer residuals than before goes on with those."""
     options = check.check_options(call.method, options)
-    with Caller() as caller, check.dense_limit(options):
+    with Caller() as caller, MemoryLimit(options):
         workers = Workers(call.workers)
         task = Task(call, items, options, caller, workers)
         if workers.are_parallel and not callable(call.jac):

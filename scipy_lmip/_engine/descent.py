@@ -20,7 +20,15 @@ if not cython.compiled:
     from .trials import Trial, Trials
     from .trust_region import FIRST_RADIUS, GOOD, LINEAR, POOR, TrustRegion
     from .vectors import DROPPED, INF, TINY, larger, minus, norm, over, plus, times
-    from .verdicts import ROUNDED_ROOT, UNFINISHED, UNJUDGED, WALL, Stop, out_of_evaluations
+    from .verdicts import (
+        PROPOSED,
+        ROUNDED_ROOT,
+        UNFINISHED,
+        UNJUDGED,
+        WALL,
+        Stop,
+        out_of_evaluations,
+    )
 
 ACCEPTABLE = declare(double, 1e-4)  # least gain ratio of an accepted step
 UNRELATED = declare(double, 0.5)  # relative error beyond which a poor step was no step of the model
@@ -69,11 +77,10 @@ class Descent:
         self._start_at(start, linear, radius)
 
     def solve(self) -> Asks:
-        """The `End`."""
-        objective, trials, halfway = self.objective, self.trials, self.point.cost
+        """The `End`. Each pass computes a step, tries it, and asks the judge if that is due."""
+        objective, halfway = self.objective, self.point.cost
         stop: Stop | None = None
         step: Step
-        trial: Trial
         if may_be_noise(objective, norm(self.point.residual), self.model.terms) and (
             yield from objective.slopes.is_noise(self.point.x, self.point.residual)
         ):
@@ -84,64 +91,64 @@ class Descent:
             stop = self._stop_without_step()
             if stop is not None:
                 break
+
             step = self._first_step()
             if self._should_test_length(step):
                 yield from self._test_length(step)
             step = self._fitted(step)
-            leaps = self.scaling.follows_columns and self.reach.sees_leaps(self.model, step.d)
-            if leaps and (yield from self._holds_back()):
+            if self._has_leaps(step) and (yield from self._holds_back()):
                 continue
+
             if self._has_done_enough(step):
                 stop = UNJUDGED
-                break
-            if self.convergence.promises_too_little(
-                self.backend, step, self.model, self.point.cost
-            ):
-                is_due = True
+            elif self._promises_too_little(step):
+                stop = PROPOSED
             elif objective.is_exhausted():
                 stop = yield from self._stop_at_budget()
-                break
             else:
-                part = trials.first_part(step)
-                trial = trials.assess(part, step, step.predicted, (yield trials.ask(part)))
-                if trials.may_improve(step, trial) or self._wants_rival(trial):
-                    trial = yield from self._improve(step, trial)
-                is_stiffer = self._adjust_loss(step, trial)
-                if self._is_a_fluke(trial):
-                    step, trial = yield from self._try_shorter(step, trial)
-                if is_stiffer and trial.ratio <= ACCEPTABLE:
-                    self._weigh_again()
-                    continue
-                linear: Linear | None = None
-                stop = self._verdict_before(step, trial)
-                if stop is not None:
-                    linear = self.linear
-                    if self.run.rules.shows_jacobian:
-                        linear = yield from objective.linearize(trial.point)
-                    if linear is not None:
-                        self.point, self.linear = trial.point, linear
-                        stop = self.run.advance(self.point, linear) or stop
-                    break
-                if trial.ratio > ACCEPTABLE:
-                    self._prepare_move(step, trial)
-                    linear = yield from objective.linearize(trial.point)
-                if linear is not None and not self._ends_on_plateau(trial, linear):
-                    is_due = self._accept(step, trial, linear, is_stiffer)
-                    stop = self.run.advance(self.point, linear)
-                else:
-                    if self.linear.given is None:
-                        yield from self._linearize_again()
-                    is_due = self._reject(step, trial)
-                    if self.convergence.jump and (yield from self._steps_over_jumps()):
-                        is_due = False
-                part, trial, linear = DROPPED, DROPPED, None
-            step = DROPPED
-            if is_due and stop is None:
+                stop = yield from self._try(step)
+            step = DROPPED  # it may be large, and the judge makes its own
+
+            if stop is PROPOSED:
                 stop = yield from self._ask_judge()
         crawls = self.has_rested and halfway - self.point.cost < CRAWL * abs(halfway)
         if stop.status == 0 and objective.is_exhausted() and crawls:
             stop = UNFINISHED
         return End(self.point, self.linear, stop)
+
+    def _try(self, step: Step) -> Asks:
+        """Evaluate a step, and accept or reject it. Returns a stop, `PROPOSED`, or None."""
+        trials = self.trials
+        part = trials.first_part(step)
+        trial: Trial = trials.assess(part, step, step.predicted, (yield trials.ask(part)))
+        if trials.may_improve(step, trial) or self._wants_rival(trial):
+            trial = yield from self._improve(step, trial)
+        is_stiffer = self._adjust_loss(step, trial)
+        if self._is_a_fluke(trial):
+            step, trial = yield from self._try_shorter(step, trial)
+
+        if trial.ratio > ACCEPTABLE:
+            success = self._verdict_before(step, trial)
+            if success is not None:
+                return (yield from self._end_at(trial.point, success))
+            self._prepare_move(step, trial)
+            linear: Linear | None = yield from self.objective.linearize(trial.point)
+            if linear is not None and not self._ends_on_plateau(trial, linear):
+                return self._accept(step, trial, linear, is_stiffer)
+        elif is_stiffer:  # the loss's weights were at fault, and not the radius
+            self._weigh_again()
+            return None
+        return (yield from self._reject(step, trial))
+
+    def _end_at(self, point: Point, success: Stop) -> Asks:
+        """Take a last step, whose verdict is known."""
+        linear: Linear | None = self.linear
+        if self.run.rules.shows_jacobian:
+            linear = yield from self.objective.linearize(point)
+        if linear is None:
+            return success
+        self.point, self.linear = point, linear
+        return self.run.advance(point, linear) or success
 
     @cython.cfunc
     def has_lost_rank(self) -> bint:
@@ -228,6 +235,14 @@ class Descent:
             error = norm(plus(change, -share, step.image)) / (share * step.change or TINY)
             if error < LINEAR * share:  # the error grows with the length
                 self.trust.radius = step.length
+
+    @cython.cfunc
+    def _has_leaps(self, step: Step) -> bint:
+        return self.scaling.follows_columns and self.reach.sees_leaps(self.model, step.d)
+
+    @cython.cfunc
+    def _promises_too_little(self, step: Step) -> bint:
+        return self.convergence.promises_too_little(self.backend, step, self.model, self.point.cost)
 
     def _holds_back(self) -> Asks:
         """Whether the step is given up, after a look at its leaps has changed the scale."""
@@ -317,7 +332,7 @@ class Descent:
         """Success, if it is met already and the trial only adds digits. That saves a Jacobian."""
         rules = self.run.rules
         may_ask = self.trust.is_cheap or not rules.shows_jacobian  # or two would be held at once
-        if not (may_ask and trial.step is step and trial.ratio > ACCEPTABLE):
+        if not (may_ask and trial.step is step):
             return None
         if not self.convergence.is_last(step, trial, self.model, self.point.cost):
             return None
@@ -344,8 +359,8 @@ class Descent:
         return self.reach.ends_on_plateau(self.model, trial.step, linear.jacobian, fall)
 
     @cython.cfunc
-    def _accept(self, step: Step, trial: Trial, linear: Linear, keeps_radius: bint) -> bint:
-        """Move to the trial's point. Returns whether to propose a stop."""
+    def _accept(self, step: Step, trial: Trial, linear: Linear, keeps_radius: bint) -> Stop | None:
+        """Move to the trial's point."""
         old, cost, has_loss = self.model, self.point.cost, self.objective.loss is not None
         self.is_first, self.scaling.least, self.scaling.unrestrained = False, None, None
         self._move_to(trial.point, linear)
@@ -353,16 +368,22 @@ class Descent:
             self.secant.learn(old, self.model, 1 - trial.point.cost / cost, has_loss)
         if not keeps_radius:
             self.trust.update(step, trial.ratio, trial.relative_error)
-        return self.convergence.has_ended(step, trial, old, cost)
+        has_ended = self.convergence.has_ended(step, trial, old, cost)
+        stop = self.run.advance(self.point, linear)
+        return PROPOSED if has_ended and stop is None else stop
 
-    @cython.cfunc
-    def _reject(self, step: Step, trial: Trial) -> bint:
-        """Shrink the radius. Returns whether to propose a stop."""
+    def _reject(self, step: Step, trial: Trial) -> Asks:
+        """Stay, and shrink the radius."""
+        if self.linear.given is None:
+            yield from self._linearize_again()
         if trial.point.cost < self.point.cost:
             self.run.pass_over(trial.point)
         ratio = trial.ratio if trial.ratio <= ACCEPTABLE else -INF  # a safeguard refused it
         self.trust.update(step, ratio, trial.relative_error)
-        return self.convergence.is_stalled(step, trial, self.model, self.point.cost)
+        is_stalled = self.convergence.is_stalled(step, trial, self.model, self.point.cost)
+        if self.convergence.jump and (yield from self._steps_over_jumps()):
+            return None
+        return PROPOSED if is_stalled else None
 
     def _steps_over_jumps(self) -> Asks:
         """Whether F has proved rough, as an integrator is, so that longer differences take over."""

@@ -66,7 +66,7 @@ class Pool:
     - `values(x, fits, manner)` gives (b, m) values, and the classes of exceptions by place.
     - `jacobians(x, fits, manner)` gives (b, n, m) derivatives of the residuals in the same way.
     - `information(x, jacobians, fits)`, if not None, gives (b, m) row weights for the covariance.
-    - `trust(residuals, leverages, ranks, fits)` gives those under a robust loss.
+    - `robust_weights(residuals, leverages, ranks, fits)` gives those under a robust loss.
     - `blame(first, end)` is told the points of the last call whose exception has ended a fit.
     - `fallback(bounds)` gives the `differences` of `solve_from`.
 
@@ -250,10 +250,11 @@ class Pool:
         if owners:
             if self.loss is None:
                 jacobians = [as_matrix(fit.end.linear.given).array() for fit in self.ended]
-                at_ends = np.transpose(points), np.array(jacobians), np.array(owners)
+                at_ends: Any = np.transpose(points), np.array(jacobians), np.array(owners)
                 weights = self.curves.information(*at_ends)
             else:
-                weights = self.curves.trust(*map(np.array, (residuals, leverages, ranks, owners)))
+                at_ends = map(np.array, (residuals, leverages, ranks, owners))
+                weights = self.curves.robust_weights(*at_ends)
             for fit, own in zip(self.ended, weights):
                 self._record(fit, vector(own))
         self.ended = []

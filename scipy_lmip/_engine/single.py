@@ -1,12 +1,13 @@
 """The driver of one fit: it answers each request by calling the function."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import cython
 from cython import Py_ssize_t as Int
 from cython import bint, declare
 
-from .._quiet import Quiet
+from .._common import quiet
 
 if cython.compiled:
     from cython.cimports.cpython.exc import PyErr_CheckSignals
@@ -62,7 +63,7 @@ class Function:
 
     def drive(self, asks: Asks) -> Any:
         """Answer the requests of a part of the engine, and return what it returns."""
-        send, reply, quiet = asks.send, None, None
+        send, reply, hiding = asks.send, None, None
         try:
             while True:
                 try:
@@ -71,18 +72,20 @@ class Function:
                     return end.value
                 while isinstance(reply, Request):
                     request: Request = reply
-                    if request.manner & EXPLORING:
-                        quiet = quiet or Quiet().__enter__()
-                        quiet.is_on = True
+                    # One quiet block lasts for as long as the engine explores.
+                    if hiding is None and request.manner & EXPLORING:
+                        hiding = ExitStack()
+                        hiding.enter_context(quiet())
+                    elif hiding is not None and not request.manner & EXPLORING:
+                        hiding.close()
+                        hiding = None
                     self._answer(request)
-                    if quiet is not None:
-                        quiet.is_on = False
                     reply, request = request.reply(), DROPPED
                 if cython.compiled:  # a function that is compiled too would not notice Ctrl-C
                     PyErr_CheckSignals()
         finally:
-            if quiet is not None:
-                quiet.__exit__()
+            if hiding is not None:
+                hiding.close()
 
     @cython.cfunc
     def _answer(self, request: Request) -> None:

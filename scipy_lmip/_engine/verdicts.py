@@ -115,6 +115,7 @@ NO_VARIABLES = Stop(1, "`gtol` is met: there is no variable to fit.")
 ROUNDED_ROOT = Stop(3, "`xtol` is met: the residuals are zero, beside the size of their terms.")
 UNDEFINED_VALUE = Stop(-1, "The residuals are not finite at the start.")
 UNDEFINED_JACOBIAN = Stop(-1, "The Jacobian is not finite at the start.")
+PROPOSED = Stop(0, "The descent proposes to stop, and the judge decides.")
 UNJUDGED = Stop(0, "The descent has slowed down.")
 UNFINISHED = Stop(
     0,

@@ -1,5 +1,7 @@
 """`curve_fit`: data, weights and a model in, parameters and their covariance out."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._api.delegate import SCIPYS, from_users_line, merge_bounds
+from .._api.delegate import SCIPYS, merge_bounds
 from .._api.memo import attach, cause_of, note
 from .._api.minpack import information, message_of, solver_keywords
 from .._api.solve import Solved
@@ -160,13 +162,8 @@ def curve_fit(
             p0 = default_start(n, check_bounds(bounds, Layout((n,))))
         bounds = merge_bounds(method, bounds, items, (n,))
         given = xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, method, jac
-        return from_users_line(
-            SCIPYS["curve_fit"],
-            f,
-            *given,
-            full_output=full_output,
-            nan_policy=nan_policy,
-            **kwargs,
+        return SCIPYS["curve_fit"](
+            f, *given, full_output=full_output, nan_policy=nan_policy, **kwargs
         )
 
     limits = check_bounds(bounds, Layout((n,)))
@@ -186,10 +183,11 @@ def curve_fit(
         )
     p0 = None if p0 is None else real_array(p0, "p0").ravel()
     ended = problem.run(model, p0)
-    if not full_output and (pcov := ended.small_covariance(absolute_sigma)) is not None:
+    pcov = ended.small_covariance(absolute_sigma)
+    if pcov is not None and not (full_output or ended.is_watched):
         return ended.x, pcov
     result = ended.result()
-    popt, pcov = _conclude(problem, result)
+    popt, pcov = _conclude(problem, result) if pcov is None else (result.x, pcov)
     if not full_output:
         return popt, pcov
     note(result, names=parameter_names(own_f, n), absolute_sigma=bool(absolute_sigma))

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Array, all_finite, is_vector, mask_of, masked_array, show, split_mask
+from .._common import Array, all_finite, is_vector, mask_of, masked_array, quiet, show, split_mask
 from .._problem.call import or_none
-from .._quiet import Quiet
 from .measured.complex_values import read_numbers
 
 SMALLEST = 1e-140  # the squares of the residuals of smaller data underflow before they are fitted
@@ -107,7 +106,7 @@ def _read(value: Any, name: str) -> tuple[Array, Array | None]:
 def _look_into(xdata: Any, nan_policy: str | None) -> tuple[Any, Array | None]:
     """The numbers and the mask of a container that the model gets as it is, if it has numbers."""
     try:
-        with Quiet():  # a container with units warns that they are dropped
+        with quiet():  # a container with units warns that they are dropped
             return masked_array(xdata, "xdata")
     except Exception:
         if nan_policy or mask_of(xdata) is not None:

@@ -57,10 +57,15 @@ class Ended(NamedTuple):
             attach(result, cause=Cause.OTHER)
         return result
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether the user wants to see the whole result printed."""
+        return isinstance(self.source, Solved) and bool(self.source.task.watcher)
+
     def small_covariance(self, is_absolute: bool) -> Array | None:
-        """None if it takes the whole result, or if the user wants to see that."""
+        """None if it takes the whole result."""
         solved = self.source
-        if self.failure or not isinstance(solved, Solved) or solved.task.watcher:
+        if self.failure or not isinstance(solved, Solved):
             return None
         return small_covariance(solved.objective, solved.end, self.model, is_absolute)
 

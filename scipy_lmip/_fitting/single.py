@@ -20,7 +20,8 @@ from .measured.orthogonal import OrthogonalModel
 from .model import CurveModel
 from .stages import Stages
 from .start import StartSearch, default_start, is_convincing
-from .uncertainty.covariance import covariance
+from .uncertainty.covariance import covariance_of_x
+from .uncertainty.scatter import Report
 
 
 class CurveProblem(NamedTuple):
@@ -103,10 +104,10 @@ class CurveProblem(NamedTuple):
         solved = solve(call, items, options if method == self.method else None)
         return Ended.of(solved, model, len(limits))
 
-    def covariance(self, result: OptimizeResult) -> Array:
+    def covariance(self, result: OptimizeResult, report: Report = warn) -> Array:
         """`pcov`. The parameters of a fit are worth returning even where it is too large."""
         try:
-            return covariance(result, self.absolute_sigma)
+            return covariance_of_x(result, bool(self.absolute_sigma), report)
         except MemoryError as error:
-            warn(f"`pcov` is NaN, and read-only. {error}")
+            report(f"`pcov` is NaN, and read-only. {error}")
             return np.broadcast_to(np.nan, (self.n, self.n))

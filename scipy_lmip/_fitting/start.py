@@ -1,17 +1,15 @@
 """The search for a start, when `p0` is None and the default one does not give a convincing fit."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._api.memo import cause_of
-from .._common import Array, is_systematic, norm
+from .._common import Array, is_systematic, norm, quiet
 from .._engine import Cause
 from .._problem.function import UndefinedStart
-from .._quiet import Quiet
 from .model import CurveModel
 
 ROUNDS = 4
@@ -76,15 +74,12 @@ class StartSearch:
         self.project = project
         self.limits = limits or (np.full(start.size, -np.inf), np.full(start.size, np.inf))
         self.random = np.random.default_rng(0)
-        self._quiet = Quiet()
 
     def run(self, first: OptimizeResult | None, max_nfev: float | None) -> OptimizeResult | None:
         """The best fit, which may be `first`, with its counts raised to those of the search."""
         best, budget = first, max_nfev or math.inf
         counts = {name: first[name] if first else 0 for name in ("nfev", "njev", "nit")}
-        with warnings.catch_warnings():  # Python forgets which it has shown, and so asks again
-            pass
-        with self._quiet, np.errstate(all="ignore"):
+        with quiet(), np.errstate(all="ignore"):
             for _ in range(ROUNDS):
                 count = int(min(CANDIDATES * self.start.size, (budget - counts["nfev"]) / 2))
                 counts["nfev"] += count
@@ -158,14 +153,14 @@ class StartSearch:
         model, scores = self.model, []
         signal = model.without_level(model.data)
         for candidate in candidates:
-            warnings_before = self._quiet.count
+            caught = []
             try:
                 candidate[:] = self.project(candidate)
-                with np.errstate(all="raise", under="ignore"):
+                with quiet(record=True) as caught, np.errstate(all="raise", under="ignore"):
                     residuals = np.ravel(model.residuals(candidate))
             except (CurveModel.Failed, FloatingPointError):
                 residuals = np.array([np.nan])
-            if self._quiet.count > warnings_before or not np.isfinite(residuals).all():
+            if caught or not np.isfinite(residuals).all():
                 scores.append((np.inf, np.inf))
                 continue
             curve = model.without_level(residuals + model.data)

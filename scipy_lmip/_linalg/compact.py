@@ -40,9 +40,6 @@ class CompactJacobian(Jacobian):
     def descend(self, x: Array, r: Array, lengths: Scale) -> None:
         x[self.support] -= self._restrict(lengths) * self.occupied.tdot(r)
 
-    def largest_slope(self, gradient: Array) -> float:
-        return self.occupied.largest_slope(gradient[self.support])
-
     @property
     def is_full(self) -> bool:
         return False

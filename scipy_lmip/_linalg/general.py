@@ -5,7 +5,6 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from .._common import Array, Matrix
-from . import compiled
 from .gram import within_pattern
 from .jacobian import Solve
 from .long_rows import LONG_ROW
@@ -50,17 +49,14 @@ def _hubs_last(pattern: Matrix) -> Array | None:
 class FixedPattern:
     """Factors matrices within one pattern, which is sorted and has a full diagonal.
 
-    SuperLU works in the given order, or else finds one by minimum degree when it first factors. If
-    `is_compiled`, the extra `fast` factors, in its own order.
+    SuperLU works in the given order, or else finds one by minimum degree when it first factors.
     """
 
-    def __init__(self, pattern: Matrix, order: Array | None, is_compiled: bool = False) -> None:
-        if order is None and not is_compiled:
-            order = _hubs_last(pattern)
-        self._pattern, self._is_ordered = pattern, order is not None or is_compiled
+    def __init__(self, pattern: Matrix, order: Array | None) -> None:
+        order = _hubs_last(pattern) if order is None else order
+        self._pattern, self._is_ordered = pattern, order is not None
         self._found: Array | None = None  # by the first factorisation, and adopted by the second
-        self._compiled = compiled.Factorizer(pattern) if is_compiled else None
-        self._adopt(None if is_compiled else order)
+        self._adopt(order)
 
     def _adopt(self, order: Array | None) -> None:
         pattern, n = self._pattern, self._pattern.shape[0]
@@ -90,21 +86,19 @@ class FixedPattern:
         if free is not None:
             data *= is_free[self._indices] & is_free[self._columns]
         data[self._diagonal] = entries
-        if self._compiled:
-            inner = self._compiled(data)
-        else:
-            is_thinned = free is not None and self._is_ordered  # an order must suit all entries
-            matrix = sparse.csc_matrix((data, self._indices, self._indptr), (n, n), copy=is_thinned)
-            if is_thinned:
-                matrix.eliminate_zeros()
-            factors = lu_factors(matrix, "NATURAL" if self._is_ordered else "MMD_AT_PLUS_A")
-            if factors and not self._is_ordered:
-                self._found = np.argsort(factors.perm_c)
-            inner = factors and factors.solve
+        is_thinned = free is not None and self._is_ordered  # an order must suit all entries
+        matrix = sparse.csc_matrix((data, self._indices, self._indptr), (n, n), copy=is_thinned)
+        if is_thinned:
+            matrix.eliminate_zeros()
+        factors = lu_factors(matrix, "NATURAL" if self._is_ordered else "MMD_AT_PLUS_A")
+        if factors is None:
+            return None
+        if not self._is_ordered:
+            self._found = np.argsort(factors.perm_c)
 
         def solve(b: Array) -> Array:
             whole = np.zeros((n, *b.shape[1:]))
             whole[places] = b
-            return inner(whole)[places]  # type: ignore[misc]
+            return factors.solve(whole)[places]
 
-        return inner and solve
+        return solve

@@ -15,7 +15,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._common import Array, Matrix
 from .._memory import most_entries
-from . import compiled
 from .border import Bordered
 from .general import FixedPattern
 from .gram import within_pattern
@@ -82,7 +81,7 @@ class Analysis:
         body = self._body_of(pattern)
         band = Band(body, reverse_cuthill_mckee(sparse.csr_matrix(body), symmetric_mode=True))
         self.pivots = band.width <= WIDEST_BAND
-        self._engine = band if self.pivots else FixedPattern(body, None, compiled.is_installed())
+        self._engine = band if self.pivots else FixedPattern(body, None)
 
     def _body_of(self, matrix: Matrix) -> Matrix:
         return matrix[self._in_body][:, self._in_body] if self._hubs.size else matrix

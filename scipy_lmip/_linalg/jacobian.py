@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import issparse
 
-from .._common import EPS, Array, Matrix, Scale, all_nonzero, norm, positive
+from .._common import EPS, Array, Matrix, Scale, all_nonzero, norm
 
 # Damping, relative to a squared column norm, that stands in for zero when J is rank deficient.
 # Rounding then moves the step along the null space by only EPS / RANK_FLOOR of the residual.
@@ -56,10 +56,6 @@ class Jacobian(ABC):
     def descend(self, x: Array, r: Array, lengths: Scale) -> None:
         """Subtract lengths * Jᵀr from x, in place."""
         x -= lengths * self.tdot(r)
-
-    def largest_slope(self, gradient: Array) -> float:
-        """The largest |gradient| / column norm."""
-        return float(abs(gradient / positive(self.norms)).max())
 
     @property
     def is_full(self) -> bool:

@@ -18,7 +18,6 @@ UNDERFLOW = 1e-100  # smaller singular values cannot be squared and divided by
 GRAM_RCOND = 1e-10  # eigenvalues of JᵀJ keep six digits down to this ratio
 RADIUS_FIT = 0.02  # relative error allowed in the length of a step that is to meet a radius
 RADIUS_ITERATIONS = 30
-UNCANCELLED = 1e-3  # above this share of its terms, dᵀ(JᵀJ)d is nearly as accurate as ‖J d‖²
 
 
 class Model:
@@ -58,12 +57,7 @@ class Model:
 
     def decrease(self, d: Array, mu: float) -> float:
         """q(0) - q(d)."""
-        jacobian, damping = self.jacobian, mu * self.length(d) ** 2 if mu else 0.0
-        if jacobian.gram is not None:  # that spares a pass over J
-            square = inner(d, jacobian.normal_dot(d))
-            if square > UNCANCELLED * jacobian.weigh(d) ** 2:
-                return -inner(self.gradient, d) - 0.5 * (square + damping)
-        image = jacobian.dot(d)
+        image, damping = self.jacobian.dot(d), mu * self.length(d) ** 2 if mu else 0.0
         return -inner(self.residual, image) - 0.5 * (inner(image, image) + damping)
 
     def slope(self, d: Array, mu: float) -> Array:

@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._common import Array, Matrix
 from .._memory import most_entries
-from . import compiled
 from .elimination import DENSE_SPEED, eliminate_groups, find_supernodes
 from .general import HUB, FixedPattern
 from .pattern import Pattern
@@ -73,10 +72,7 @@ class Ordering:
         """Take the fastest factorisation in that order, unless the band is faster still."""
         pattern = self.pattern.of_gram()
         found = eliminate_groups(pattern, self.pattern.groups)
-        counts = found.flops, found.fill
-        work = by_superlu = float(np.dot(SUPERLU_TIMES, counts))
-        if not self.hubs and compiled.is_installed():  # its own ordering is slow with hubs
-            work = min(work, float(np.dot(compiled.TIMES, counts)))
+        work = float(np.dot(SUPERLU_TIMES, (found.flops, found.fill)))
         supernodes = find_supernodes(found, work / SUPERNODAL_MARGIN)
         least = SUPERNODAL_MARGIN * supernodes.work if supernodes else work
         if self.banded and self.work <= least:
@@ -86,7 +82,7 @@ class Ordering:
             self.general = Supernodal(pattern, supernodes)
             self.fill = supernodes.fill
         else:
-            self.general = FixedPattern(pattern, found.order, is_compiled=work < by_superlu)
+            self.general = FixedPattern(pattern, found.order)
             self.fill = 2 * found.fill
 
     def _reorder(self, matrix: Matrix, lengths: Array, width: int) -> int:

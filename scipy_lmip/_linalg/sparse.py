@@ -28,7 +28,6 @@ class SparseJacobian(Jacobian):
         self.strategy = strategy or Strategy(direct=True)
         self._last: tuple[Array, Array, Solve] | None = None
         self._used: NormalMatrix | None = None  # for the last solve, if that may have iterated
-        self._known_normal: NormalMatrix | None = None
         self.norms = np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
 
     @property
@@ -50,14 +49,9 @@ class SparseJacobian(Jacobian):
     def tdot(self, r: Array) -> Array:
         return self._transposed @ r
 
-    @property
+    @cached_property
     def _normal(self) -> NormalMatrix:
-        self._known_normal = self._known_normal or NormalMatrix(self.matrix, self.strategy)
-        return self._known_normal
-
-    def normal_dot(self, d: Array) -> Array:
-        gram = self._known_normal and self._known_normal.small_gram
-        return super().normal_dot(d) if gram is None else gram @ d
+        return NormalMatrix(self.matrix, self.strategy)
 
     def holds_on(self, earlier: Jacobian, columns: Array) -> Array:
         if not sparse.issparse(earlier.matrix):

@@ -22,7 +22,6 @@ from .._common import (
     warn,
 )
 from .._linalg import LinearAlgebra
-from .._memory import DEFAULT_LIMIT, DenseLimit
 from .layout import Layout
 
 NO_BOUNDS = (-np.inf, np.inf)
@@ -156,10 +155,6 @@ def check_options(method: str, options: Any) -> dict[str, Any]:
         function = key in ("mu", "theta") and callable(value)
         checked[key] = value if function else _number(value, f"options[{key!r}]", _RULES[key])
     return checked
-
-
-def dense_limit(options: dict[str, Any]) -> DenseLimit:
-    return DenseLimit(options.get("max_dense_bytes", DEFAULT_LIMIT))
 
 
 def check_settings(call: Arguments, options: Any, x: Layout) -> Settings:

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._common import Array, UserCall, split_mask
-from .._quiet import Quiet
+from .._common import Array, UserCall, quiet, split_mask
 from .layout import Layout
 from .polyhedron import Polyhedron
 
@@ -68,7 +67,7 @@ class Caller:
 def or_none(function: Callable[..., Any], *arguments: Any) -> Any:
     """The function's value, or None if it raises. No warning shows."""
     try:
-        with Quiet():
+        with quiet():
             return function(*arguments)
     except Exception:
         return None

@@ -1,5 +1,6 @@
 """A Jacobian that the user computes, checked and made the solver's own."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._common import EPS, Array, Matrix, unmasked
 from .call import Call, Context
-from .operator import ArrayUse, GuardedOperator
+from .operator import GuardedOperator
+
+WORTH_SHARING = 100_000  # entries of a Jacobian from which a copy costs noticeable memory
 
 
 class GivenJacobian:
@@ -18,9 +21,8 @@ class GivenJacobian:
         self.call, self.context, self.name = call, context, name
         self.error = EPS  # the relative error to expect of the entries
         self.sparse_type: Any = None  # the class in which the user gives a sparse Jacobian
-        self._array_use = ArrayUse()
-        self._product_array_use = (ArrayUse(), ArrayUse())
         self._last_x: Array | None = None
+        self._last_output: weakref.ref[Array] | None = None
 
     def __call__(self, x: Array, m: int, rows: Array | None) -> Matrix:
         """The Jacobian at x of a function with m values, of which only `rows` count if given."""
@@ -31,12 +33,23 @@ class GivenJacobian:
             self.error = EPS if matrix.dtype.itemsize >= 8 else float(np.finfo(matrix.dtype).eps)
         dtype = complex if layout.is_complex else float
         if isinstance(matrix, np.ndarray):
-            matrix = matrix.astype(dtype, copy=self._array_use.may_reuse(matrix))
+            matrix = matrix.astype(dtype, copy=self._may_overwrite(matrix))
         else:
             self.sparse_type = sparse.csr_matrix if sparse.isspmatrix(matrix) else sparse.csr_array
             matrix = sparse.csr_array(matrix, dtype=dtype, copy=True)
             matrix.sum_duplicates()
         return matrix if rows is None else matrix[rows]
+
+    def _may_overwrite(self, output: Array) -> bool:
+        """Whether `jac` may do so later. Not if it has let go of an earlier output."""
+        if output.size <= WORTH_SHARING:
+            return True
+        if self._last_output is not None and self._last_output() is None:
+            return False
+        while isinstance(output.base, np.ndarray):
+            output = output.base
+        self._last_output = weakref.ref(output) if output.base is None else None
+        return True
 
     def _checked(self, x: Array, m: int) -> Matrix:
         """Call `jac`, and check the shape and the type of its answer."""
@@ -65,7 +78,7 @@ class GivenJacobian:
                 operator = self._checked(x, m)
             return operator
 
-        return GuardedOperator(current, rows, self.context.caller.errors, self._product_array_use)
+        return GuardedOperator(current, rows, self.context.caller.errors)
 
 
 def as_matrix(value: Any) -> Matrix:

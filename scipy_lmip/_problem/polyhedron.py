@@ -124,10 +124,6 @@ class Polyhedron:
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lb), self.ub)
 
-    def lands(self, x: Array, d: Array) -> bool:
-        """Whether the step d, which ends at x, arrives at a bound."""
-        return bool((((x == self.lb) | (x == self.ub)) & (d != 0)).any())
-
     def snap(self, x: Array, sides: Array) -> Array:
         """x within its bounds, and exactly on those that `sides` marks."""
         sides = sides[: self.n]

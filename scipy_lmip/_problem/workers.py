@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._common import Array, show, warn
-from .._quiet import Quiet
+from .._common import Array, quiet, show, warn
 from .call import or_none
 
 AGREEMENT = 1e-6  # of two processes, which may differ in their threads and so in rounding
+ASSUMED_WORKERS = 16
 Receive = Callable[[int, Any], None]  # takes the position of an item, and its value
 
 
@@ -81,7 +81,7 @@ class Workers:
         except BaseException:
             for outcome in outcomes if isinstance(outcomes, list) else ():
                 getattr(outcome, "cancel", bool)()
-            with Quiet():  # joblib warns of the tasks that it drops
+            with quiet():  # joblib warns of the tasks that it drops
                 getattr(outcomes, "close", bool)()
             raise
 
@@ -100,12 +100,10 @@ class Workers:
 
 
 def _count_workers(executor: Any) -> int:
-    """The workers of an executor, a pool or a Dask client, or else the cores of this machine."""
-    client = getattr(executor, "_client", executor)
-    if hasattr(client, "nthreads"):
-        return sum(client.nthreads().values()) or 1
-    count = getattr(executor, "_max_workers", None) or getattr(executor, "_processes", None)
-    return count if isinstance(count, int) else os.cpu_count() or 1
+    """Only a Dask client tells. Any other executor gets work for a large machine at least."""
+    if hasattr(executor, "nthreads"):
+        return sum(executor.nthreads().values()) or 1
+    return max(os.cpu_count() or 1, ASSUMED_WORKERS)
 
 
 def _run(function: Callable[[Any], Any], errors: Any, item: Any) -> Any:

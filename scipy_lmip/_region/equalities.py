@@ -47,10 +47,6 @@ class Equalities(NamedTuple):
     def is_fixed(self) -> Array:
         return self.lb == self.ub
 
-    @property
-    def are_none(self) -> bool:
-        return not (self.normals.shape[0] or self.order or self.blocks or self.is_fixed.any())
-
     def layout(self, x: Array) -> Layout:
         """That of the user's x."""
         return Layout(x.shape, x.dtype.kind == "c", self.order, list(self.blocks))

@@ -1,5 +1,7 @@
 """Built-in sets of matrices."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """The three shapes that a user's set can have. No base class is needed."""
 
+from __future__ import annotations
+
 from typing import Protocol, runtime_checkable
 
 from .._common import Array

@@ -1,5 +1,7 @@
 """Built-in sets of vectors. Each has an exact projection in closed form or by one sort."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

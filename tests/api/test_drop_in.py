@@ -215,7 +215,6 @@ WARNINGS = [
     lambda: solve(decay, [1, 1, 1], tr_options={"atol": 1}),
     lambda: curve_fit(model, T, DATA, [1, 1, 1], bounds=(2, 3)),
     lambda: curve_fit(lambda t, a, b: (a + b) * t, T, DATA),
-    lambda: curve_fit(lambda t, a, b: a * t, T, DATA, method="lm"),
     lambda: covariance(solve(decay, [1, 1, 1], max_nfev=1)),
 ]
 

@@ -1,7 +1,7 @@
 """The kinds of fault that real packages met, on other problems than the ones that showed them."""
 
-import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -167,19 +167,17 @@ def test_an_interrupt_at_a_far_probe_gets_through():
         with_an_idle_variable(interrupt)
 
 
-def test_a_far_probe_hides_only_its_own_threads_warnings():
-    def warn_here_and_there():
-        warnings.warn("here", stacklevel=1)
-        thread = threading.Thread(target=warnings.warn, args=["there"])
-        thread.start()
-        thread.join()
+def test_far_probes_leave_the_warning_filters_as_they_were():
+    def fit(_):
+        return with_an_idle_variable(lambda: warnings.warn("far", stacklevel=1)).success
 
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(4) as threads:
         warnings.simplefilter("always")
         filters = list(warnings.filters)
-        assert with_an_idle_variable(warn_here_and_there).success
+        assert fit(0) and not caught
+        others = threads.map(fit, range(40))
+        assert all(map(fit, range(10))) and all(others)
         assert warnings.filters == filters
-    assert {str(each.message) for each in caught} == {"there"}
 
 
 def test_an_edge_that_flattens_is_no_longer_taken_for_stairs():

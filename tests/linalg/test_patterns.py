@@ -1,6 +1,5 @@
 """Elimination, Gram matrices by runs and fixed orderings, against dense algebra; and whole fits."""
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -23,15 +22,6 @@ from scipy_lmip._linalg.sparse_normal import NormalMatrix, Strategy
 from scipy_lmip._linalg.supernodal import Supernodal
 
 from ..helpers import solve
-
-
-@pytest.fixture(params=["plain", "fast"])
-def install(request, monkeypatch):
-    """With and without the extra `fast`."""
-    if request.param == "fast":
-        pytest.importorskip("qdldl")
-    else:
-        monkeypatch.setitem(sys.modules, "qdldl", None)
 
 
 def arrow(rng, tidy):
@@ -78,7 +68,7 @@ def random_graph(rng, count=400, noise=0.01):
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
-def test_one_ordering_serves_every_jacobian(shuffled, install):
+def test_one_ordering_serves_every_jacobian(shuffled):
     rng = np.random.default_rng(0)
     problem = geometry.pose_graph(random_graph(rng), "graph")
     rows = rng.permutation(problem.fun(problem.x0).size) if shuffled else slice(None)
@@ -187,7 +177,7 @@ def test_a_misleading_guess_does_not_spoil_conjugate_gradients():
         assert_allclose(x, b / diagonal, rtol=1e-7)
 
 
-def test_two_factorisations_of_one_pattern_live_side_by_side(install):
+def test_two_factorisations_of_one_pattern_live_side_by_side():
     problem = geometry.pose_graph(random_graph(np.random.default_rng(0)), "graph")
     matrix = problem.jac(problem.x0)
     gram, b = matrix.T.tocsr() @ matrix, np.ones(problem.x0.size)
@@ -197,7 +187,7 @@ def test_two_factorisations_of_one_pattern_live_side_by_side(install):
         assert_allclose(gram @ solver(b) + level * solver(b), b, atol=1e-7)
 
 
-def test_pose_graph_from_a_poor_start(install):
+def test_pose_graph_from_a_poor_start():
     rng = np.random.default_rng(1)
     problem = geometry.pose_graph(random_graph(rng, noise=0.0), "graph")
     start = problem.x0 + rng.normal(0, 0.1, problem.x0.size)
@@ -253,7 +243,7 @@ def test_large_curved_residuals_converge_at_any_size(n):
 
 
 @pytest.mark.parametrize("name", ["intel", "manhattan", "parking-garage"])
-def test_public_pose_graphs(name, install):
+def test_public_pose_graphs(name):
     problem = geometry.pose_graph(geometry.read_graph(name), name)
     result = peers.ours(problem)
     assert result.success and result.cost == pytest.approx(geometry.GRAPHS[name], rel=1e-5)

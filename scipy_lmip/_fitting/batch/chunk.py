@@ -12,7 +12,6 @@ from ..._problem.arguments import Settings
 from ..._problem.function import UndefinedStart
 from ..._problem.loss import check_loss
 from ..._problem.polyhedron import ROUNDING, Polyhedron
-from ..._quiet import Quiet
 from ..._region.translate import find_layout, translate
 from ..data import clean_data, have_squares
 from ..measured.curve import Curve
@@ -81,6 +80,24 @@ class Solved(NamedTuple):
     notes: dict[str, str]
 
 
+class Table:
+    """What the pool fills in, with a row for each fit. The status of an unsolved one is NaN."""
+
+    def __init__(self, count: int, n: int) -> None:
+        self.numbers = np.full((count, len(FIELDS) + 2 * n + n * n), np.nan)
+        parts = np.split(self.numbers, np.cumsum([len(FIELDS), n, n]), axis=1)
+        fields, self.x, self._unknown, self._inverses = parts
+        self.status, self.nit, self.nfev, self.cost, self.rank, self.is_degenerate = fields.T
+
+    def write(self, fields: dict[str, Array], fits: Array, variances: Array) -> None:
+        """Row i goes to fit `fits[i]` of the `fields`, if it has ended."""
+        fields["status"][fits[self.status == INVALID]] = INVALID
+        ended, n = np.isfinite(self.status) & (self.status != INVALID), self.x.shape[1]
+        self.cov = with_variance(self._inverses.reshape(-1, n, n), variances, self._unknown > 0)
+        for name, array in fields.items():
+            array[fits[ended]] = getattr(self, name)[ended]
+
+
 @dataclass
 class Job:
     """What all chunks share. It pickles if the user's functions do."""
@@ -141,8 +158,28 @@ class Job:
     def _solve_together(self, chunk: Chunk, fits: Array, plan: Pooling, solved: Solved) -> None:
         """Solve the `fits` in a pool, and record those that have ended."""
         chunk = chunk if fits.size == len(chunk.y) else chunk.some(fits)
-        count, n = chunk.x0.shape
-        observed, loss = chunk[:3], check_loss(*plan.loss, self.model.errors)
+        curves, shared = self._curves(chunk, plan), plan.polyhedron
+        lb, ub = np.maximum(chunk.lb, plan.bounds.lb), np.minimum(chunk.ub, plan.bounds.ub)
+        starts = self._feasible(chunk.x0, np.maximum(lb, shared.lb), ub, shared)
+        if self.are_counts:  # those without a likelihood there are reached through simpler fits
+            known = np.flatnonzero(np.isfinite(starts).all(axis=1))
+            starts[known[~_in_blocks(curves.may_start_at, starts, known, curves.m)]] = np.nan
+
+        rules, table = Rules(plan.settings, shows_jacobian=False), Table(*starts.shape)
+        pool = Pool(curves, rules, curves.loss, plan.settings.max_nfev)
+        case = starts, lb, ub, vector(shared.lb) if shared.has_rows else None, rows_of(shared)
+        try:
+            pool.solve(*case, table.numbers)
+            if self._turns_to_looping(curves, table):
+                table.numbers[:] = np.nan
+                pool.solve(*case, table.numbers)
+            self._leave_doubtful_unsolved(curves, table)
+        finally:  # the fits that have ended outlive an interrupt
+            table.write(solved.fields, fits, curves.variances(table.cost, table.rank))
+            solved.notes.update(curves.notes)
+
+    def _curves(self, chunk: Chunk, plan: Pooling) -> PooledCurves:
+        observed = chunk.y, chunk.absent, chunk.sigma
         curves = PooledCurves(
             self.model,
             chunk.xdata,
@@ -151,58 +188,31 @@ class Job:
             self.are_counts,
             self._check_cancelled,
         )
-        shared = curves.polyhedron = plan.polyhedron
-        curves.loss, curves.is_absolute = loss, self.single.absolute_sigma
-        lb, ub = np.maximum(chunk.lb, plan.bounds.lb), np.minimum(chunk.ub, plan.bounds.ub)
-        starts = self._feasible(chunk.x0, np.maximum(lb, shared.lb), ub, shared)
-        if self.are_counts:  # the others are reached through simpler fits
-            known = np.flatnonzero(np.isfinite(starts).all(axis=1))
-            starts[known[~_in_blocks(curves.may_start_at, starts, known, curves.m)]] = np.nan
-        floor = vector(shared.lb) if shared.has_rows else None
-        rules = Rules(plan.settings, shows_jacobian=False)
-        pool = Pool(curves, rules, loss, plan.settings.max_nfev)
-        table = np.full((count, len(FIELDS) + 2 * n + n * n), np.nan)
-        found = dict(zip(FIELDS, table.T), x=table[:, len(FIELDS) :][:, :n])
-        status, x = found["status"], found["x"]
-        try:
-            pool.solve(starts, lb, ub, floor, rows_of(shared), table)
+        curves.polyhedron, curves.is_absolute = plan.polyhedron, self.single.absolute_sigma
+        curves.loss = check_loss(*plan.loss, self.model.errors)
+        return curves
+
+    def _turns_to_looping(self, curves: PooledCurves, table: Table) -> bool:
+        """It does if the solutions show that the model mixes the fits of one call."""
+        ended = np.flatnonzero(table.status >= 0)
+        if mixing := self.model.mixes_fits_at(table.x[ended].T, curves.xdata.some(ended)):
+            curves.model, complaints = mixing
+            curves.notes.update(zip(complaints, complaints))
+        return bool(mixing)
+
+    def _leave_doubtful_unsolved(self, curves: PooledCurves, table: Table) -> None:
+        """Those that `curve_fit` would take further are then solved singly."""
+        status, x = table.status, table.x
+        if self.are_counts:  # a negative mean needs a constraint of its own
             ended = np.flatnonzero(status >= 0)
-            if mixing := self.model.mixes_fits_at(x[ended].T, chunk.xdata.some(ended)):
-                curves.model, complaints, table[:] = *mixing, np.nan
-                curves.notes.update(zip(complaints, complaints))
-                pool.solve(starts, lb, ub, floor, rows_of(shared), table)
-            if self.are_counts:  # a negative mean needs a constraint of its own
-                ended = np.flatnonzero(status >= 0)
-                deviances = _in_blocks(curves.deviances, x, ended, curves.m)
-                found["cost"][ended] = found["cost"][ended] if loss else deviances / 2
-                status[ended[np.isnan(deviances)]] = np.nan
-            if not self.has_start:  # `curve_fit` might look for a better one
-                good = np.flatnonzero((status > 0) & (found["is_degenerate"] == 0))
-                good = good[_in_blocks(curves.unexplained, x, good, curves.m) <= CORRELATED_SHARE]
-                status[np.setdiff1d(np.arange(count), good)] = np.nan
-        finally:  # the fits that have ended outlive an interrupt
-            solved.fields["status"][fits[status == INVALID]] = INVALID
-            ended = np.flatnonzero(np.isfinite(status) & (status != INVALID))
-            unknown = table[:, len(FIELDS) + n :][:, :n] > 0
-            inverses = table[:, -n * n :].reshape(count, n, n)
-            found["cov"] = with_variance(inverses, self._variances(found, curves), unknown)
-            for name, array in solved.fields.items():
-                array[fits[ended]] = found[name][ended]
-            solved.notes.update(curves.notes)
-
-    def _variances(self, found: Any, curves: PooledCurves) -> Array:
-        """Each fit's factor on (JᵀJ)⁻¹."""
-        degrees = curves.present.sum(axis=1) - found["rank"]
-        variances = np.where(degrees > 0, 2 * found["cost"] / degrees, np.inf)
-        variances = np.ones(degrees.size) if curves.is_absolute else variances
-        good = np.flatnonzero(found["status"] > 0)
-
-        def robust(x: Array, fits: Array) -> Array:
-            return curves.variances(curves.residuals(x, fits), found["rank"][fits], fits)
-
-        if curves.loss and not self.is_cancelled:
-            variances[good] = _in_blocks(robust, found["x"], good, curves.m)
-        return variances
+            deviances = _in_blocks(curves.deviances, x, ended, curves.m)
+            status[ended[np.isnan(deviances)]] = np.nan
+            if not curves.loss:
+                table.cost[ended] = deviances / 2
+        if not self.has_start:  # a poor fit gets the search for a better one
+            good = np.flatnonzero((status > 0) & (table.is_degenerate == 0))
+            good = good[_in_blocks(curves.unexplained, x, good, curves.m) <= CORRELATED_SHARE]
+            status[np.setdiff1d(np.arange(status.size), good)] = np.nan
 
     def _feasible(self, x0: Array, lb: Array, ub: Array, shared: Polyhedron) -> Array:
         """The starts, projected where they must be. They are NaN where C is empty."""
@@ -254,8 +264,9 @@ class Job:
         x0 = np.clip(chunk.x0[i], lb, ub) if self.has_start else None
         result = single.fit(model.guarded() if guarded else model, x0)
         values = {name: result[name] for name in ("x", "cost", "status", "nit", "nfev")}
-        with Quiet():  # an infinite entry says as much as the warning
-            return {**values, "cov": single.covariance(result)} if result.success else values
+        if result.success:  # an infinite entry says as much as a warning would
+            values["cov"] = single.covariance(result, report=str)
+        return values
 
 
 def _in_blocks(function: Any, x: Array, fits: Array, m: int) -> Array:

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Array
+from ..._common import Array, quiet
 from ..._engine import Box, Deviance, Differences, Loss, Manner, Pattern
 from ..._problem.feasible_probes import domain_of
 from ..._problem.polyhedron import Polyhedron
-from ..._quiet import Quiet
 from ..measured.complex_values import split, split_sigma
 from ..measured.counts import fisher_weights, has_likelihood
 from ..uncertainty.robust import huber_variance, leverage_weights
@@ -56,7 +55,7 @@ class PooledCurves:
         self.notes: dict[str, str] = {}  # the first of each kind
         self.polyhedron: Polyhedron | None = None  # that of the rows
         self.loss: Loss | None = None
-        self.is_absolute = False
+        self.is_absolute, self.robust_variances = False, np.full(len(y), np.nan)
         self.present = np.ones(y.shape, dtype=bool) if absent is None else ~absent
         if self._weights is not None:
             self.present = self.present & (self._weights != 0)
@@ -84,16 +83,24 @@ class PooledCurves:
     def _information(self, x: Array, jacobians: Array, fits: Array) -> Array:
         return fisher_weights(self._call(0, x, fits, EXPLORING)[0], self.y[fits], jacobians)
 
-    def trust(self, residuals: Array, leverages: Array, ranks: Array, fits: Array) -> Array:
-        """The row weights that allow for leverage under the loss."""
-        return leverage_weights(
-            residuals, leverages, self.variances(residuals, ranks, fits)[:, None]
-        )
-
-    def variances(self, residuals: Array, ranks: Array, fits: Array) -> Array:
-        """The factors on (JᵀJ)⁻¹ under the loss."""
+    def robust_weights(
+        self, residuals: Array, leverages: Array, ranks: Array, fits: Array
+    ) -> Array:
+        """The row weights that allow for leverage under the loss. It notes the fits' variances."""
         assert self.loss is not None
-        return huber_variance(self.loss, residuals, ranks, self.is_absolute, self.present[fits])
+        variances = huber_variance(
+            self.loss, residuals, ranks, self.is_absolute, self.present[fits]
+        )
+        self.robust_variances[fits] = variances
+        return leverage_weights(residuals, leverages, variances[:, None])
+
+    def variances(self, costs: Array, ranks: Array) -> Array:
+        """Each fit's factor on (JᵀJ)⁻¹."""
+        if self.loss:
+            return self.robust_variances
+        degrees = self.present.sum(axis=1) - ranks
+        variances = np.where(degrees > 0, 2 * costs / degrees, np.inf)
+        return np.ones(degrees.size) if self.is_absolute else variances
 
     def _weigh(self, values: Array, fits: Array) -> Array:
         """In place, where that is possible."""
@@ -111,8 +118,10 @@ class PooledCurves:
         function, errors = self.model.functions[which], self.model.errors
         if manner & ON_BOUND and errors["divide"] == "warn":
             errors = {**errors, "divide": "raise"}
+        if manner & EXPLORING:  # in any thread
+            errors = {kind: "ignore" if act == "warn" else act for kind, act in errors.items()}
         self._last: tuple[str, dict[int, Exception]] = function.name, {}
-        with np.errstate(**errors), Quiet() if manner & EXPLORING else nullcontext():
+        with np.errstate(**errors), quiet() if manner & EXPLORING else nullcontext():
             values = function(x, self.xdata.some(fits), self._last[1])
         values = values.transpose(0, 2, 1) if which else values
         values = split(values) if values.dtype.kind == "c" else values

@@ -1,5 +1,7 @@
 """`curve_fit_batch`: the front door, which chooses how the fits are solved."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,13 +11,12 @@ from scipy.optimize import OptimizeResult
 
 from ..._api.memo import note
 from ..._api.minpack import solver_keywords
-from ..._common import Array, show, warn
+from ..._common import Array, quiet, show, warn
 from ..._engine.general import suits_small
 from ..._problem import arguments as check
 from ..._problem.arguments import NO_BOUNDS
 from ..._problem.loss import check_loss
 from ..._problem.polyhedron import Polyhedron
-from ..._quiet import Quiet
 from ..._region.translate import as_items, find_layout, translate
 from ..joint import KEY as JOINT
 from ..joint import joint_of
@@ -176,7 +177,7 @@ def _solve_jointly(
         return None
     chunk = data.chunk(0, data.count)
     if not job.has_start:
-        with Quiet():
+        with quiet():
             apart = solve_apart(job, data, None, verbose).x.reshape(chunk.x0.shape)
         chunk = chunk._replace(x0=np.where(np.isnan(apart), chunk.x0, apart))
     job.single = job.single._replace(keywords={**job.single.keywords, "verbose": verbose})

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Array, show, stack_rows, unmasked, weigh_rows
+from ..._common import Array, quiet, show, stack_rows, unmasked, weigh_rows
 from ..._engine import Distances, vector
 from ..._problem.call import or_none
-from ..._quiet import Quiet
 from ..model import CurveModel
 from .labels import refilled
 
@@ -104,7 +103,7 @@ class OrthogonalModel(CurveModel):
     def prepare(self, parameters: Array) -> None:
         """Suit the probes to the model's rounding, once and for all."""
         if not self._width:
-            with np.errstate(all="ignore"), Quiet():
+            with np.errstate(all="ignore"), quiet():
                 self._check_pointwise(parameters)
                 self.distances.widen_for_noise(vector(parameters))
             self._width = self.distances.width
@@ -128,7 +127,7 @@ class OrthogonalModel(CurveModel):
 
     def has_nearer_branch(self, parameters: Array) -> bool:
         """At the end of a run. A zero in the start may have hidden that `f` is not pointwise."""
-        with np.errstate(all="ignore"), Quiet():
+        with np.errstate(all="ignore"), quiet():
             self._check_pointwise(parameters)
             return self.distances.has_nearer_branch(vector(parameters))
 
@@ -151,7 +150,7 @@ class OrthogonalModel(CurveModel):
         return stack_rows([first, weigh_rows(second, 1 / roots[2])])
 
     def _feet(self, parameters: Array) -> Any:
-        with np.errstate(all="ignore"), Quiet():  # only we chose these x
+        with np.errstate(all="ignore"), quiet():  # only we chose these x
             return self.distances.feet_at(vector(parameters))
 
 

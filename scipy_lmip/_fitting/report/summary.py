@@ -1,5 +1,7 @@
 """`summary`: the report of a fit."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,19 +1,22 @@
 """The covariance of fitted parameters, given the equalities that they must meet."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
 from scipy.optimize import OptimizeResult
 
-from ..._api.memo import notes_of, recall
-from ..._common import Array, all_nonzero, inner
-from ..._linalg.dense import THREADED
-from ..._region.equalities import Equalities
+from ..._common import Array, warn
 from ..joint import joint_of, refuse_batch
-from .decomposed import is_regular
-from .scatter import Scatter, check_covariance_size, check_result, is_absolute, plain_jacobian
+from .scatter import (
+    Report,
+    Scatter,
+    check_covariance_size,
+    check_result,
+    is_absolute,
+)
 from .slopes import slopes_at, slopes_of_joint
 
 
@@ -89,11 +92,7 @@ def covariance(
     check_result(fit)
     absolute = is_absolute(fit, absolute_sigma)
     if of is None and not joint:
-        if (plain := _of_regular_fit(fit, absolute)) is not None:
-            return plain
-        count = fit["x"].size * (2 if fit["x"].dtype.kind == "c" else 1)
-        check_covariance_size(fit, count)
-        return Scatter(fit, absolute, count).covariance()
+        return covariance_of_x(fit, absolute)
     values, gradients = slopes_of_joint(joint, of) if joint else slopes_at(fit, of)
     check_covariance_size(fit, np.size(values))
     matrix = Scatter(fit, absolute, np.size(values)).covariance(gradients)
@@ -102,21 +101,7 @@ def covariance(
     return matrix
 
 
-def _of_regular_fit(result: Any, is_absolute: bool) -> Array | None:
-    """A quick way for the usual fit: it has no equalities, and J is small and well conditioned."""
-    jacobian, cost, error = result["jac"], result["cost"], result.get("jac_error")
-    (m, n), stored = jacobian.shape, notes_of(result).get("equalities")
-    if not (type(jacobian) is np.ndarray and error and result["success"] and 0 < n < m):
-        return None
-    is_known = Equalities(**stored).are_none if stored else recall(result) is not None
-    if not (is_known and n <= THREADED and all_nonzero(result["fun"])):
-        return None
-    if "f_scale" in notes_of(result) or cost < 0.499 * inner(result["fun"], result["fun"]):
-        return None
-    jacobian = plain_jacobian(result, None)
-    gram = blas.dsyrk(1.0, jacobian.T)  # unlike NumPy's product, it cannot warn
-    triangle, failed = lapack.dpotrf(gram)
-    root = lapack.dtrtri(triangle)[0]
-    inverse = blas.dgemm(1.0 if is_absolute else 2 * cost / (m - n), root, root, trans_b=True)
-    trace = blas.ddot(gram.diagonal(), blas.dsyrk(1.0, root).diagonal())
-    return inverse.T if not failed and is_regular(trace, n, error) else None
+def covariance_of_x(fit: OptimizeResult, is_absolute: bool, report: Report = warn) -> Array:
+    count = fit["x"].size * (2 if fit["x"].dtype.kind == "c" else 1)
+    check_covariance_size(fit, count)
+    return Scatter(fit, is_absolute, count, report).covariance()

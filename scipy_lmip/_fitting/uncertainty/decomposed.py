@@ -84,20 +84,15 @@ def decompose(
     return Decomposed(root, seen, unseen, scale)
 
 
-def is_regular(trace: float, n: int, error: float) -> bool:
-    """Given the trace of (JᵀJ)⁻¹ with unit columns, which is at least its largest eigenvalue."""
-    return trace < min(WELL_CONDITIONED * max(1.0, n / 100), (UNRESOLVED * error) ** -2)
-
-
 def _by_cholesky(jacobian: Matrix, error: float) -> Decomposed | None:
     gram = to_dense(jacobian.T @ jacobian)
     squares = gram.diagonal().copy()
     if (triangle := cholesky(gram)) is None:
         return None
     root = lapack.dtrtri(triangle, overwrite_c=1)[0]
-    return (
-        Decomposed(root) if is_regular(squares @ row_norms(root) ** 2, len(root), error) else None
-    )
+    # With unit columns, the trace of (JᵀJ)⁻¹ is at least its largest eigenvalue.
+    most = min(WELL_CONDITIONED * max(1.0, len(root) / 100), (UNRESOLVED * error) ** -2)
+    return Decomposed(root) if squares @ row_norms(root) ** 2 < most else None
 
 
 def _triangle(jacobian: Matrix) -> Array:

@@ -1,5 +1,7 @@
 """`confidence_interval`: profile-likelihood or linearised intervals of a fit."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Callable

@@ -58,10 +58,8 @@ class End(NamedTuple):
 Visit = Callable[[ProfilePoint, float, float, bool], ProfilePoint]
 
 
-def find_end(
-    visit: Visit, origin: ProfilePoint, guess: float, zero: float, room: float, extent: float
-) -> End:
-    """Search outwards from the fit, until the height is 1 or a constraint is met.
+class EndSearch:
+    """Outwards from a point of a profile, until the height is 1 or a constraint is met.
 
     `guess` is the first distance to try, `zero` is that at which the quantity is 0, `room` is that
     to its bound, and `extent` that by the covariance.
@@ -69,68 +67,118 @@ def find_end(
     Once a point beyond the end is known, `inner` and `outer` bracket the end, and a Newton step
     that leaves the bracket is replaced by bisection.
     """
-    inner, outer, last, is_endless = origin, None, origin, False
-    held: End | None = None  # at a constraint
-    aim, slope, size = guess, 1 / guess, max(abs(zero), extent)
-    for _ in range(SOLVES):
-        if inner.distance >= room:
-            return End.at(inner, room)
-        if not inner.fit.success and inner.distance >= (1 - CLOSE) * room:
-            return End(room)  # a point within the limit needs no solve to vouch for it
-        # The pull must overcome the profile's own force, so its target lies beyond the aim.
-        weight = STIFFNESS * max(slope, 1 / aim)
-        before = last
-        last = visit(inner, weight, aim + slope / weight**2, is_endless)
-        asked, moved = aim - inner.distance, last.distance - inner.distance
-        is_stuck = last.height < 1 and moved < STUCK * asked
+
+    def __init__(
+        self,
+        visit: Visit,
+        origin: ProfilePoint,
+        guess: float,
+        zero: float,
+        room: float,
+        extent: float,
+    ) -> None:
+        self.visit, self.guess, self.zero, self.room = visit, guess, zero, room
+        self.size = max(abs(zero), extent)
+        self.inner = self.last = self.before = origin
+        self.outer: ProfilePoint | None = None
+        self.held: End | None = None  # the last point at a constraint
+        self.is_endless = False  # whether the profile has been level far out
+        self.aim, self.slope = guess, 1 / guess  # the next distance, and the height's slope there
+
+    def run(self) -> End:
+        for _ in range(SOLVES):
+            if end := self._at_bound():
+                return end
+            self._visit_aim()
+            if end := self._at_limit() or self._at_constraint() or self._aim_again():
+                return end
+        if self.held:
+            return self.held
+        # Where the limit is all but reached at a curved boundary, the steps shrink slowly.
+        if self.last.fit.success and abs(self.step) <= CLOSE * self.last.distance:
+            return End(min(self.last.distance + self.step, self.room))
+        return End(self.inner.distance, False)
+
+    def _visit_aim(self) -> None:
+        """The penalty must overcome the profile's own force, so its target lies beyond the aim."""
+        start, weight = self.inner, STIFFNESS * max(self.slope, 1 / self.aim)
+        last = self.visit(start, weight, self.aim + self.slope / weight**2, self.is_endless)
+        self.before, self.last = self.last, last
+        self.asked, self.moved = self.aim - start.distance, last.distance - start.distance
+        self.is_stuck = last.height < 1 and self.moved < STUCK * self.asked
+        self.step = _newton_step(last, self.is_stuck)
         if last.height > 1:
-            outer = last
-        elif moved >= 0:
-            inner = last
-        if outer and outer.distance <= inner.distance:  # that solve had missed a cheaper point
-            outer = None
-        step = _newton_step(last, is_stuck)
-        is_sure = last.fit.success
-        if is_endless and not is_sure:
+            self.outer = last
+        elif self.moved >= 0:
+            self.inner = last
+        if self.outer and self.outer.distance <= self.inner.distance:
+            self.outer = None  # that solve had missed a cheaper point
+
+    @property
+    def _span(self) -> float:
+        return max(self.inner.distance, self.guess)
+
+    @property
+    def _tolerance(self) -> float:
+        """An end may be far smaller than the fitted value, and its own digits are wanted."""
+        return CLOSE * max(abs(self.inner.distance - self.zero), CLOSE**2 * self._span)
+
+    def _at_bound(self) -> End | None:
+        inner = self.inner
+        if inner.distance >= self.room:
+            return End.at(inner, self.room)
+        if not inner.fit.success and inner.distance >= (1 - CLOSE) * self.room:
+            return End(self.room)  # a point within the limit needs no solve to vouch for it
+        return None
+
+    def _at_limit(self) -> End | None:
+        """The end if the height is 1, or if the last solve shows that no other will do better."""
+        last, miss = self.last, abs(self.last.height - 1)
+        if self.is_endless and not last.fit.success:
             return End(math.inf)
-        if held and not (is_sure and is_stuck):
-            return held
-        # An end may be far smaller than the fitted value, and its own digits are wanted.
-        digits = CLOSE * max(abs(inner.distance - zero), CLOSE**2 * max(inner.distance, guess))
-        if is_sure and abs(last.height - 1) <= CLOSE and abs(step) <= 0.1 * last.distance:
-            return End.at(last, min(last.distance + step, room))
-        if not (is_sure or before.fit.success) and abs(last.height - 1) <= NARROW:
+        if self.held and not (last.fit.success and self.is_stuck):
+            return self.held
+        if last.fit.success and miss <= CLOSE and abs(self.step) <= 0.1 * last.distance:
+            return End.at(last, min(last.distance + self.step, self.room))
+        if not (last.fit.success or self.before.fit.success) and miss <= NARROW:
             return End(last.distance, False)
-        is_near = step <= CLOSE * max(inner.distance, NARROW * guess) and moved <= digits
-        if is_stuck and is_sure and (is_near or held):
-            # A curved boundary is only approached, so pull on for as long as that gives digits.
-            held = End.at(inner, inner.distance)
-            if moved <= CLOSE**2 * max(inner.distance, guess):
-                return held
-        elif is_stuck and not is_sure:
-            if asked <= CLOSE * max(inner.distance, guess):
-                return End(inner.distance, False)
-            step = STUCK * asked
-        aim = last.distance + step
+        return None
+
+    def _at_constraint(self) -> End | None:
+        """A curved boundary is only approached, so this goes on for as long as it gives digits."""
+        inner = self.inner
+        if not self.is_stuck:
+            return None
+        if not self.last.fit.success:
+            self.step = STUCK * self.asked
+            return End(inner.distance, False) if self.asked <= CLOSE * self._span else None
+        is_short = self.step <= CLOSE * max(inner.distance, NARROW * self.guess)
+        if self.held or (is_short and self.moved <= self._tolerance):
+            self.held = End.at(inner, inner.distance)
+        return self.held if self.moved <= CLOSE**2 * self._span else None
+
+    def _aim_again(self) -> End | None:
+        """By Newton's step, with safeguards. Gives the end if there is nothing left to aim at."""
+        inner, outer, last = self.inner, self.outer, self.last
+        aim = last.distance + self.step
         if outer:
-            width = outer.distance - inner.distance
-            if width <= min(CLOSE**2 * outer.distance, digits):
+            if outer.distance - inner.distance <= min(CLOSE**2 * outer.distance, self._tolerance):
                 return End(inner.distance, outer.fit.success)
-            is_slow = abs(last.height - 1) > 0.7 * abs(before.height - 1)
+            is_slow = abs(last.height - 1) > 0.7 * abs(self.before.height - 1)
             if is_slow or not inner.distance < aim < outer.distance:
                 aim = _middle(inner.distance, outer.distance)
-        elif not is_stuck:
-            is_level = step * LEVEL > last.distance
-            is_endless |= is_level and last.distance > FAR[0] * size and room == math.inf
-            if is_endless and is_level and last.distance > FAR[1] * size:
-                return End(math.inf)
+        elif not self.is_stuck:
+            is_level = self.step * LEVEL > last.distance
+            if is_level and self.room == math.inf and last.distance > FAR[0] * self.size:
+                self.is_endless = True
+                if last.distance > FAR[1] * self.size:
+                    return End(math.inf)
             aim = min(aim, STRIDES[bool(is_level)] * last.distance)
-        aim = max(aim, inner.distance + 1e-3 * CLOSE**2 * max(inner.distance, guess))
-        is_held = is_stuck and is_sure and moved <= digits
-        slope = max(_slope(last, aim, step), STRIDES[0] * slope if is_held else 0.0)
-    # Where the limit is all but reached at a curved boundary, the steps shrink slowly.
-    is_close = last.fit.success and abs(step) <= CLOSE * last.distance
-    return held or End(min(last.distance + step, room) if is_close else inner.distance, is_close)
+        self.aim = max(aim, inner.distance + 1e-3 * CLOSE**2 * self._span)
+        is_held = self.is_stuck and last.fit.success and self.moved <= self._tolerance
+        least = STRIDES[0] * self.slope if is_held else 0.0
+        self.slope = max(_slope(last, self.aim, self.step), least)
+        return None
 
 
 def _newton_step(point: ProfilePoint, is_stuck: bool) -> float:

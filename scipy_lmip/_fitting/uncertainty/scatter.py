@@ -23,7 +23,7 @@ from ..._common import (
     weigh_rows,
 )
 from ..._engine import Loss
-from ..._memory import DEFAULT_LIMIT, DenseLimit, check_dense_size
+from ..._memory import MemoryLimit, check_dense_size
 from ..._problem.loss import check_loss, exact_weights, influence
 from ..._region.equalities import Equalities
 from .eliminated import Curves, Eliminated
@@ -36,10 +36,10 @@ ROUNDING = 100 * EPS  # of the residuals, beside their terms
 Report = Callable[[str], Any]  # tells the user of a doubt
 
 
-def memory_limit(result: OptimizeResult) -> DenseLimit:
-    """That with which the fit was made."""
+def options_of(result: OptimizeResult) -> dict[str, Any]:
+    """Those with which the fit was made."""
     memo = recall(result)
-    return DenseLimit((memo.options if memo else {}).get("max_dense_bytes", DEFAULT_LIMIT))
+    return memo.options if memo else {}
 
 
 def is_absolute(result: OptimizeResult, absolute_sigma: bool | None) -> bool:
@@ -142,7 +142,7 @@ class Scatter:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        with memory_limit(self.result), np.errstate(all="ignore"):
+        with MemoryLimit(options_of(self.result)), np.errstate(all="ignore"):
             yield
 
     def _invert(self, jacobian: Matrix, count: int) -> Inverse:
@@ -239,7 +239,7 @@ def with_variance(inverses: Array, variance: Any, unknown: Array) -> Array:
 
 
 def check_covariance_size(result: OptimizeResult, count: int) -> None:
-    with memory_limit(result):
+    with MemoryLimit(options_of(result)):
         check_dense_size((count, count), "The covariance", ADVICE)
 
 

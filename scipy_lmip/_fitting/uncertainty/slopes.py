@@ -8,12 +8,13 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from ..._common import EPS, FEW, Array, Matrix, scaled
+from ..._memory import MemoryLimit
 from ..._problem.call import Caller, Context, or_none
 from ..._problem.layout import Layout
 from ..._problem.polyhedron import Polyhedron
 from ..joint import Joint
 from .quantities import Derived
-from .scatter import equalities_of, memory_limit
+from .scatter import equalities_of, options_of
 
 NUDGE = EPS ** (1 / 3)  # the relative move that shows whether a quantity feels some variables
 GROUP = 16  # so few variables are differenced, and no longer halved
@@ -38,7 +39,7 @@ def slopes_at(result: OptimizeResult, of: Callable[..., Any] | None) -> Slopes:
         return Slopes(
             x, np.eye(x.size) if x.size <= FEW else sparse.eye_array(x.size, format="csr")
         )
-    with memory_limit(result), np.errstate(all="ignore"):
+    with MemoryLimit(options_of(result)), np.errstate(all="ignore"):
         if x.size <= FEW or not callable(of) or layout.has_symmetry:
             return _differenced(of, layout, x, (lb, ub))
         felt = _felt_by(lambda y: np.ravel(of(layout.view(y))), x, (lb, ub))
@@ -74,7 +75,7 @@ def slopes_of_joint(joint: Joint, of: Callable[..., Any] | None) -> Slopes:
     columns = joint.curves.places[owners[known]]
     starts, shape = np.arange(0, columns.size + 1, columns.shape[1]), (known.size, result.x.size)
     pattern = sparse.csr_array((np.ones(columns.size), columns.ravel(), starts), shape)
-    with memory_limit(result), np.errstate(all="ignore"):
+    with MemoryLimit(options_of(result)), np.errstate(all="ignore"):
         slopes = _differenced(
             lambda x: np.ravel(of(joint.spread(x)))[known],
             Layout(result.x.shape),

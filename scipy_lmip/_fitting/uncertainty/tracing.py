@@ -13,7 +13,8 @@ from ..._api.memo import Memo, recall
 from ..._api.solve import Task
 from ..._common import EPS, FEW, Array, Matrix, norm, show, warn
 from ..._engine import Cause, Evidence
-from ..._problem.arguments import SCIPY_METHODS, Arguments, dense_limit
+from ..._memory import MemoryLimit
+from ..._problem.arguments import SCIPY_METHODS, Arguments
 from ..._problem.call import Caller
 from ..._problem.function import Residuals
 from ..._problem.workers import Workers
@@ -70,7 +71,7 @@ class Tracing:
     def _traced(self, function: Any, chosen: Array | None) -> tuple[Array, Profiles]:
         """Where the model's domain has been left, or has hidden an end, again within that."""
         edges: list[Any] = []
-        with np.errstate(all="ignore"), dense_limit(self.memo.options):
+        with np.errstate(all="ignore"), MemoryLimit(self.memo.options):
             while True:
                 profiles = self._profiles(function, edges)
                 ends = profiles.intervals(chosen, self._noise(profiles), self.level)

@@ -14,7 +14,7 @@ from ..._region.equalities import Equalities
 from .budget import Budget, Spent
 from .contour import end_on_contour
 from .inverse import Inverse
-from .profile_end import CLOSE, End, ProfilePoint, find_end
+from .profile_end import CLOSE, End, EndSearch, ProfilePoint
 from .pull import Fit, Pull, solve_pulled
 from .quantities import Derived, Entries
 
@@ -110,10 +110,10 @@ class Valley:
         sizes, guess = (-side.sign * side.value, side.room, guess), min(guess, first)
         self.visited = []
         end = or_none(self._inner_end, side)
-        end = end or find_end(partial(self._visit, side, self.fit), origin, guess, *sizes)
+        end = end or EndSearch(partial(self._visit, side, self.fit), origin, guess, *sizes).run()
         # At the top of a quantity no pull moves it either, though there may be a way down.
         if end.distance < min(CLOSE * guess, side.room) and (aside := self.fit_at(self.probe)):
-            other = find_end(partial(self._visit, side, aside), origin, guess, *sizes)
+            other = EndSearch(partial(self._visit, side, aside), origin, guess, *sizes).run()
             end = other if other[:2] > end[:2] else end
         if end.x is not None and end.distance > FLATTER * guess:
             self._let_go(side, end.x)
@@ -126,7 +126,7 @@ class Valley:
         own = side._replace(value=side.value + side.sign * distance)
         origin = ProfilePoint(0.0, max(self._height(start, side.rise), EPS), 0.0, start)
         sizes = guess, -own.sign * own.value, own.room, guess
-        end = find_end(partial(self._visit, own, start), origin, *sizes)
+        end = EndSearch(partial(self._visit, own, start), origin, *sizes).run()
         is_at_bound = end.distance >= own.room
         return end._replace(distance=side.room if is_at_bound else distance + end.distance)
 

@@ -62,15 +62,6 @@ class Face:
             pull += total(self.normals.swapaxes(0, 1) * multipliers[:, None])
         return -backward(self.factor, pull), multipliers
 
-    def inverse(self) -> Array:
-        """Z (ZᵀHZ)⁻¹ Zᵀ, for a basis Z of the face."""
-        root = forward(self.factor, np.eye(len(self.free))[:, :, None] * self.free)
-        if self.normals is not None:
-            basis = forward(self.schur, self.normals.swapaxes(0, 1))
-            for unit in basis:
-                root -= unit[:, None] * total(unit[:, None] * root)
-        return gram(root)
-
 
 def minimize(programs: Programs, sides: Array) -> tuple[Array, Array]:
     """The solutions and their faces, from d = 0 on the faces `sides`. An unsolved one is NaN."""

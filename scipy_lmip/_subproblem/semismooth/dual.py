@@ -9,12 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._common import EPS, TINY, Array, all_finite, norm
+from ..._common import EPS, TINY, Array, all_finite, inner, norm
 from ..._linalg import SMALL_SPARSE
-from ..._memory import most_entries
 from ...sets._derivatives import Derivative
 from .lifted import Lifted
-from .line_search import step_lengths
+from .line_search import step_length
 from .quadratic import Quadratic, stacked
 from .rows import Rows
 from .system import NewtonSystem
@@ -34,7 +33,7 @@ class Dual:
         self.lifted, self.system = lifted, system
         self.reach, self.m = quadratic.reach, quadratic.residual.size
         blocks = quadratic.rows + [lifted.rows] * (lifted.rows.shape[0] > 0 or not self.m)
-        small = (self.m + lifted.rows.shape[0]) * lifted.n <= most_entries(SMALL_SPARSE)
+        small = (self.m + lifted.rows.shape[0]) * lifted.n <= SMALL_SPARSE
         self.rows = Rows(lifted, stacked(blocks, small))
         self.origin, missed = lifted.lift(quadratic.origin)
         self.offset = np.concatenate([quadratic.residual, missed])
@@ -108,29 +107,26 @@ class Dual:
         """Take a Newton step from the present `values`. False if no descent is left."""
         rows, u, w = self.rows, self.u, self.w
         delta = self._direction(values, [derivative() for derivative in self._derivatives])
-        back, split = rows.tdot(delta), rows.separation
-        fall = split.sum_rows((values - self.is_residual * self.y) * delta)
-        if not fall.max() > 0:
+        back, fall = rows.tdot(delta), inner(values - self.is_residual * self.y, delta)
+        if not fall > 0:
             return False
-        direction = self.steps * back
-        curvature = split.sum_rows(self.is_residual * delta**2)
+        direction, curvature = self.steps * back, inner(self.is_residual, delta**2)
 
-        def probe(t: Array) -> tuple[Array, Callable[[Array], Array]]:
-            self._move_to(w - direction * split.for_variables(t))
+        def probe(t: float) -> tuple[float, Callable[[float], bool]]:
+            self._move_to(w - t * direction)
             change = self.u - u
 
-            def has_fallen(wanted: Array) -> Array:
-                terms = (self.w - self.u + 0.5 * change) / self.steps
-                above_tangent = 0.5 * t * t * curvature + split.sum_variables(terms * change)
-                noise = 8 * EPS * split.sum_variables(abs(terms) * (abs(u) + abs(change)))
+            def has_fallen(wanted: float) -> bool:
+                slopes = (self.w - self.u + 0.5 * change) / self.steps
+                above_tangent = 0.5 * t * t * curvature + inner(slopes, change)
+                noise = 8 * EPS * inner(abs(slopes), abs(u) + abs(change))
                 return above_tangent - t * fall <= noise - wanted
 
-            return t * curvature - split.sum_variables(change * back), has_fallen
+            return t * curvature - inner(change, back), has_fallen
 
-        t = step_lengths(probe, fall)
-        self.y = self.y + delta * split.for_rows(t)
-        reached = float(t[0] if t.size == 1 else np.median(t))
-        factor = DAMPING_DECREASE if reached == 1 else min((reached + TINY) ** -0.7, 100.0)
+        t = step_length(probe, fall)
+        self.y = self.y + t * delta
+        factor = DAMPING_DECREASE if t == 1 else min((t + TINY) ** -0.7, 100.0)
         least, most = DAMPING_FACTOR_RANGE
         self._damping_factor = min(max(self._damping_factor * factor, least), most)
         return True

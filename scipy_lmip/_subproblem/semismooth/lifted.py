@@ -11,7 +11,6 @@ from scipy import sparse
 
 from ..._common import Array, Matrix, Scale, positive, row_norms, scaled, to_dense
 from ..._linalg import SMALL_SPARSE
-from ..._memory import most_entries
 from ..._problem.polyhedron import Polyhedron
 from ...sets._base import Bounded, Piece
 from ...sets._derivatives import Derivative
@@ -110,7 +109,7 @@ class Lifted:
 def _rows_of(polyhedron: Polyhedron, chosen: Array) -> Matrix:
     """The normals of some constraints, of which the first n are the bounds."""
     n = polyhedron.n
-    if (n + polyhedron.rows.shape[0] + chosen.size) * n <= most_entries(SMALL_SPARSE):
+    if (n + polyhedron.rows.shape[0] + chosen.size) * n <= SMALL_SPARSE:
         return np.vstack([np.eye(n), to_dense(polyhedron.rows)])[chosen]
     if not chosen.size:
         return np.empty((0, n))

@@ -1,50 +1,49 @@
-"""Lengths of a Newton step on a convex dual, one for each independent part of the problem.
-
-Slopes lead the search. Near the solution the dual's values differ by less than their rounding.
-"""
+"""The length of a Newton step on a convex dual."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ..._common import EPS, Array
+from ..._common import EPS
 
 TRIALS = 12
 ENOUGH = 0.3  # a shortened step must use up this share of the slope
 SUFFICIENT = 0.1  # one that ends uphill must gain this share of what the first slope promises
 
-# For lengths t: how far each slope has risen, and whether each value has fallen by enough
-Probe = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
+# For a length t: how far the slope has risen, and whether the value has fallen by so much
+Probe = Callable[[float], tuple[float, Callable[[float], bool]]]
 
 
-def step_lengths(probe: Probe, fall: Array) -> Array:
-    """Lengths up to 1, given minus the first slopes. The last probe is at those lengths."""
-    relevant, fall = fall > 0, np.where(fall > 0, fall, 1.0)
+def step_length(probe: Probe, fall: float) -> float:
+    """At most 1, given minus the first slope. The last probe is at that length.
 
-    def measure(t: Array) -> tuple[Array, Array]:
+    Slopes lead the search, for near the solution the values differ by less than their rounding.
+    """
+
+    def measure(t: float) -> tuple[float, bool]:
         risen, has_fallen = probe(t)
-        ratio = np.maximum(risen / fall, EPS)
-        over = (ratio > 1) & relevant
-        return ratio, over & ~has_fallen(SUFFICIENT * t * fall) if over.any() else over
+        ratio = max(risen / fall, EPS)
+        return ratio, ratio > 1 and not has_fallen(SUFFICIENT * t * fall)
 
-    t = np.ones(fall.size)
-    ratio, pending = measure(t)
-    if not pending.any():
+    t, (ratio, is_too_long) = 1.0, measure(1.0)
+    if not is_too_long:
         return t
     # The slope rises like a power of t: the first while no kink is crossed, and then faster.
-    # Until a length has proved too short, the first power stands in for one.
-    short, short_ratio, long, long_ratio = 0 * t, t, t, ratio
+    short, short_ratio, long, long_ratio = 0.0, 1.0, t, ratio
     for trial in range(1, TRIALS + 1):
-        share = (np.log(short_ratio) / np.minimum(np.log(short_ratio / long_ratio), -EPS)).clip(
-            0.2, 0.8
-        )
-        blind = long * np.minimum(long_ratio**-0.5, 0.5**trial)
-        guess = np.where(short > 0, short ** (1 - share) * long**share, blind)
-        t = np.where(pending, short if trial == TRIALS else guess, t)
-        ratio, over = measure(t)
-        over, under = pending & over, pending & (ratio < ENOUGH)
-        if not (pending := over | under).any():
+        if trial == TRIALS:
+            t = short
+        elif short:
+            share = np.log(short_ratio) / min(np.log(short_ratio / long_ratio), -EPS)
+            share = min(max(share, 0.2), 0.8)
+            t = short ** (1 - share) * long**share
+        else:
+            t = long * min(long_ratio**-0.5, 0.5**trial)
+        ratio, is_too_long = measure(t)
+        if is_too_long:
+            long, long_ratio = t, ratio
+        elif ratio < ENOUGH:
+            short, short_ratio = t, ratio
+        else:
             break
-        long, long_ratio = np.where(over, t, long), np.where(over, ratio, long_ratio)
-        short, short_ratio = np.where(under, t, short), np.where(under, ratio, short_ratio)
     return t

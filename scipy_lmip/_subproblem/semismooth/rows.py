@@ -1,11 +1,8 @@
 """The matrix G of the dual: the rows of the quadratic, and then the equalities."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
 from ..._common import Array, Matrix
@@ -13,31 +10,6 @@ from .lifted import Lifted
 
 PROBES = 4  # products that estimate the norms of an operator's rows
 SCATTER = 30  # estimates within this factor of their median are indistinguishable from it
-
-
-class Separation(NamedTuple):
-    """The independent part that each row and each variable belongs to, if there are several."""
-
-    parts: int = 1
-    rows: Array | None = None
-    variables: Array | None = None
-
-    def sum_rows(self, values: Array) -> Array:
-        return self._sum(values, self.rows)
-
-    def sum_variables(self, values: Array) -> Array:
-        return self._sum(values, self.variables)
-
-    def _sum(self, values: Array, labels: Array | None) -> Array:
-        return (
-            values.sum(keepdims=True) if labels is None else np.bincount(labels, values, self.parts)
-        )
-
-    def for_rows(self, per_part: Array) -> Array:
-        return per_part if self.rows is None else per_part[self.rows]
-
-    def for_variables(self, per_part: Array) -> Array:
-        return per_part if self.variables is None else per_part[self.variables]
 
 
 class Rows:
@@ -91,24 +63,3 @@ class Rows:
         if self.slacks:
             norms[-self.slacks :] += weights[self.lifted.n :]
         return norms
-
-    @cached_property
-    def separation(self) -> Separation:
-        """Blocks that no row ties together are separate problems, each with its own step length."""
-        lifted, size = self.lifted, self.lifted.size
-        if self.is_dense or self.is_operator or all(p.oracle.blocks == 1 for p in lifted.pieces):
-            return Separation()
-        node = np.arange(size)  # one for each block
-        for piece in lifted.pieces:
-            piece.fill(node, piece.by_block(node)[:, 0])
-        starts = np.concatenate([np.zeros(size, dtype=int), self.matrix.indptr])
-        links = np.ones(self.matrix.nnz), node[self.matrix.indices], starts
-        graph = sparse.csr_matrix(links, (size + self.count,) * 2)
-        if self.slacks:
-            ends = np.arange(size + self.count)[-self.slacks :], node[lifted.n :]
-            graph += sparse.csr_matrix((np.ones(self.slacks), ends), graph.shape)
-        labels = connected_components(graph, directed=False)[1]
-        used, labels = np.unique(np.r_[labels[size:], labels[node]], return_inverse=True)
-        if used.size == 1:
-            return Separation()
-        return Separation(used.size, labels[: self.count], labels[self.count :])
