@@ -1,13 +1,13 @@
 """Constrained nonlinear least squares with the interface of `scipy.optimize.least_squares`."""
 
 from ._api.least_squares import least_squares_constrained
-from ._api.leastsq import leastsq
-from ._api.patch import patch_scipy
 from ._fitting.batch.fit import curve_fit_batch
 from ._fitting.curve_fit import curve_fit
+from ._fitting.interval import confidence_interval
+from ._fitting.leastsq import leastsq
 from ._fitting.report.summary import summary
 from ._fitting.uncertainty.covariance import covariance
-from ._fitting.uncertainty.interval import confidence_interval
+from ._patch import patch_scipy
 from .sets import (
     Ball,
     Block,

@@ -244,18 +244,3 @@ class Backoff:
 
     def record(self, worked: bool) -> None:
         self._left = self._pause = 0 if worked else 2 * self._pause + 1
-
-
-class UserCall:
-    """A user's function, run under the caller's NumPy error settings.
-
-    The solver silences floating-point warnings in its own arithmetic, but not in the user's.
-    """
-
-    def __init__(self, function: Callable[..., Any], errors: dict[str, Any]) -> None:
-        self.function = function
-        self.errors = errors
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        with np.errstate(**self.errors):
-            return self.function(*arguments, **keywords)

@@ -17,22 +17,22 @@ from ..problems import cutest, everyday, nist
 from ..report import Table, geometric_mean, progress
 
 SWITCHES = {  # a name in the package, and the value that switches its heuristic off
-    "approach to bounds": ("_engine.reach.Reach.share", lambda *_: 1.0),
+    "approach to bounds": ("_engine.step_limits.Reach.share", lambda *_: 1.0),
     "second attempt": ("_engine.restarts.Attempts._is_doubtful", lambda *_: False),
     "search for a start": ("_fitting.start.ROUNDS", 0),
     "second-order corrections": ("_engine.trials.CORRECTIONS", 0),
     "steps in the logarithms": ("_engine.trials.CREEPING", 0.0),
     "secant term": ("_engine.secant.Secant.learn", lambda *_: None),
-    "plateau test": ("_engine.reach.FADED", 0.0),
-    "relative scale": ("_engine.scaling.FEW", 0),
+    "plateau test": ("_engine.step_limits.FADED", 0.0),
+    "relative scale": ("_engine.trust_region.FEW", 0),
     "scale by the rows touched": ("_engine.general.GeneralJacobian.locality", lambda _: None),
-    "proof before a leap": ("_engine.reach.Reach.sees_leaps", lambda *_: False),
+    "proof before a leap": ("_engine.step_limits.Reach.sees_leaps", lambda *_: False),
     "second look at a fluke": ("_engine.descent.UNRELATED", math.inf),
     "early verdict on slow progress": ("_engine.convergence.SLOW_GAIN", 0.0),
-    "leaps along valleys": ("_engine.valleys.LEAPS", 0),
+    "leaps along valleys": ("_engine.rays.LEAPS", 0),
     "Newton weights of a loss": ("_engine.loss.Loss.learn", lambda *_: None),
-    "longer steps for weak columns": ("_engine.step_search.WEAKEST", 0.0),
-    "shorter steps where bent": ("_engine.step_search.BENT", math.inf),
+    "longer steps for weak columns": ("_engine.probes.WEAKEST", 0.0),
+    "shorter steps where bent": ("_engine.probes.BENT", math.inf),
     "measured noise": ("_engine.noise.roughness_of", lambda *_: 0.0),
 }
 # The constants of a compiled engine cannot be changed, so each process runs its source.

@@ -5,12 +5,17 @@ The memo holds the user's functions, and is not pickled. The notes are plain dat
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from .._common import Array
+from .._common import Array, Matrix
 from .._engine import Cause
-from .._problem.function import Residuals
-from .._problem.polyhedron import Polyhedron
+from .._linalg.layout import Layout
+from .._methods.constraints import Constraints
+from .._subproblem.polyhedron import Polyhedron
+from .._subproblem.region import Region
+from .function import Residuals
 
 KEY, NOTES = "_memo", "_notes"
 
@@ -73,3 +78,45 @@ def cause_of(result: OptimizeResult) -> Cause:
     """Why one of our own solves ended."""
     memo = recall(result)
     return memo.cause if memo else Cause.OTHER
+
+
+# --- What the constraints fix, whatever the data. Only that reduces a covariance.
+# An inequality that is active in these data may be idle in the next, so it tells nothing about the
+# scatter. Neither does a set of the user's own.
+
+
+class Equalities(NamedTuple):
+    """In the solver's flat variables. Results store these fields by name, as plain data."""
+
+    lb: Array  # a variable is fixed where its bounds are equal
+    ub: Array
+    normals: Matrix  # the gradients of the other equalities, as rows
+    order: int = 0  # the symmetries, as in a `Layout`
+    blocks: tuple[Array, ...] = ()
+
+    @classmethod
+    def none(cls, n: int) -> "Equalities":
+        return cls(np.full(n, -np.inf), np.full(n, np.inf), np.empty((0, n)))
+
+    @classmethod
+    def of(cls, region: Region, constraints: Constraints | None, x: Array) -> "Equalities":
+        """Those of simplices and spectrahedra are among them."""
+        polyhedron, n, rows = region.outer, x.size, []
+        if polyhedron.has_rows and (equal := np.flatnonzero(polyhedron.equal[n:])).size:
+            rows.append(polyhedron.sparse_rows[equal])
+        for places in region.traces:
+            rows.append(sparse.csr_array((np.ones(places.size), places, [0, places.size]), (1, n)))
+        if constraints and constraints.count:
+            equal = np.flatnonzero(constraints.lower == constraints.upper)
+            rows.append(sparse.csr_array(constraints.jacobian(x)[equal]))
+        normals = sparse.csr_array(sparse.vstack(rows)) if rows else np.empty((0, n))
+        layout = region.layout
+        return cls(polyhedron.lb, polyhedron.ub, normals, layout.order, tuple(layout.blocks))
+
+    @property
+    def is_fixed(self) -> Array:
+        return self.lb == self.ub
+
+    def layout(self, x: Array) -> Layout:
+        """That of the user's x."""
+        return Layout(x.shape, x.dtype.kind == "c", self.order, list(self.blocks))

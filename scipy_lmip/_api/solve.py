@@ -1,5 +1,8 @@
 """One solve: the problem is built from the arguments, and a method is run on it."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -7,26 +10,36 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .. import _engine as engine
-from .._common import show
-from .._engine import Backend, Counts, End, Margins, Objective, Progress, Rules, vector
+from .._calls import Caller, parameters_of
+from .._common import Array, norm, show
+from .._engine import (
+    Backend,
+    Counts,
+    End,
+    Linear,
+    Margins,
+    Objective,
+    Progress,
+    Rules,
+    Stop,
+    vector,
+)
 from .._engine.general import GeneralBackend, box_of, choose_backend, enter
+from .._linalg.layout import Layout
 from .._memory import MemoryLimit
+from .._methods.constraints import Constraints
 from .._methods.nonlinear import NonlinearMethod
 from .._methods.printed import GlobalMethod, LocalMethod
-from .._methods.run import Run
-from .._problem import arguments as check
-from .._problem.arguments import Arguments
-from .._problem.bounds import check_bounds, warn_if_outside
-from .._problem.call import Call, Caller, Context
-from .._problem.constraints import Constraints
-from .._problem.function import UndefinedStart, UserFunction
-from .._problem.loss import check_loss
-from .._problem.nonlinear import check_nonlinear
-from .._problem.problem import Indirect, Point, Problem
-from .._problem.workers import Workers
-from .._region.translate import find_layout, translate
+from .._methods.problem import Context, Indirect, Point, Problem, Run
+from .._subproblem.bounds import check_bounds, warn_if_outside
+from .._subproblem.translate import find_layout, translate
+from .._workers import Workers
+from . import arguments as check
+from .arguments import Arguments, check_loss
+from .function import UndefinedStart, UserFunction
+from .jacobian import Call
 from .memo import remember
-from .progress import Watcher, check_watching
+from .nonlinear import check_nonlinear
 from .result import build_result, optimality
 
 PRINTED = {"g-lmm-ip": GlobalMethod, "lmm-ip-local": LocalMethod}
@@ -189,3 +202,83 @@ def undefined_start(start: engine.Point) -> UndefinedStart:
         f"The Jacobian (`jac`) is not finite at `x0`={show(point.x)}. Start from a point around "
         "which `fun` is finite and smooth."
     )
+
+
+# --- `verbose` and `callback`: what the user sees of each iteration.
+
+# SciPy's columns, which packages parse
+TITLES = ("Iteration", "Total nfev", "Cost", "Cost reduction", "Step norm", "Optimality")
+Optimality = Callable[[Array, Array], float]  # at x, given the gradient
+
+
+def check_watching(verbose: Any, callback: Any) -> bool:
+    """Whether the user wants to see anything."""
+    if verbose not in (0, 1, 2):
+        raise ValueError(f"`verbose` must be 0, 1 or 2, got {show(verbose)}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be callable or None, got {show(callback)}.")
+    return bool(verbose) or callback is not None
+
+
+class Watcher:
+    """Prints the iterations, and calls the callback. It sees the start as iteration 0."""
+
+    def __init__(
+        self, verbose: int, callback: Any, layout: Layout, caller: Caller, optimality: Optimality
+    ) -> None:
+        self.verbose, self.layout, self.optimality = verbose, layout, optimality
+        self.callback, self.caller = callback, caller
+        self.wants_result = callback is not None and _takes_result(callback)
+        self._first_cost = self._optimality = 0.0
+
+    def __call__(self, nit: int, nfev: int, point: engine.Point, gradient: Any) -> Stop | None:
+        """`gradient` is an array or a `Linear`, or None if it is as before."""
+        self._first_cost = self._first_cost if nit else point.cost
+        if self.verbose == 2:
+            self._print(nit, nfev, point, gradient)
+        if not nit or self.callback is None:
+            return None
+        x = self.layout.view(point.x.array().copy())
+        try:
+            if self.wants_result:
+                state = {"fun": point.residual.array().copy(), "nit": nit, "nfev": nfev}
+                result = OptimizeResult(x=x, cost=np.float64(point.cost), **state)
+                self.caller.run(partial(self.callback, intermediate_result=result))
+            else:
+                self.caller.run(self.callback, x)
+        except StopIteration:
+            return Stop(-2, "The callback raised `StopIteration`.")
+        return None
+
+    def _print(self, nit: int, nfev: int, point: engine.Point, gradient: Any) -> None:
+        if isinstance(gradient, Linear):
+            gradient = gradient.jacobian.tdot(gradient.residual).array()
+        x, changes = point.x.array(), ["", ""]
+        if gradient is not None:
+            self._optimality = self.optimality(x, gradient)
+        if nit:
+            changes = [f"{self._cost - point.cost:.2e}", f"{norm(x - self._x):.2e}"]
+        else:
+            _print_row(TITLES)
+        _print_row([nit, nfev, f"{point.cost:.4e}", *changes, f"{self._optimality:.2e}"])
+        self._x: Array = x
+        self._cost: float = point.cost
+
+    def end(self, result: OptimizeResult) -> None:
+        if self.verbose:
+            print(result.message)
+            print(
+                f"Function evaluations {result.nfev}, initial cost {self._first_cost:.4e}, final "
+                f"cost {result.cost:.4e}, first-order optimality {result.optimality:.2e}."
+            )
+
+
+def _print_row(cells: Any) -> None:
+    print("".join(f"{cell:^15}" for cell in cells))
+
+
+def _takes_result(callback: Callable[..., Any]) -> bool:
+    try:
+        return [each.name for each in parameters_of(callback)] == ["intermediate_result"]
+    except (TypeError, ValueError):  # some built-ins have no signature
+        return False

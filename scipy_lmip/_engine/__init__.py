@@ -35,9 +35,8 @@ else:
         step_of,
     )
     from .covariance import inverse_at
-    from .curve import Curve
+    from .curve import Curve, Deviance
     from .descent import Descent
-    from .deviance import Deviance
     from .differences import Differences
     from .distances import Distances
     from .judge import Evidence, by_model, verdict
@@ -51,18 +50,10 @@ else:
     from .requests import Manner, Values
     from .restarts import solve_from
     from .run import End, Progress, Rules, Run
-    from .scaling import Scaling
     from .search import contradicts_jacobian
     from .secant import Secant
     from .single import Function
     from .small import SmallBackend, as_parts
-    from .trust_region import TrustRegion, gain_ratio
+    from .trust_region import Scaling, TrustRegion, gain_ratio
     from .vectors import Vec, vector
-    from .verdicts import (
-        NO_VARIABLES,
-        WALL,
-        WRONG_JACOBIAN,
-        Cause,
-        Stop,
-        out_of_evaluations,
-    )
+    from .verdicts import NO_VARIABLES, WALL, WRONG_JACOBIAN, Cause, Stop, out_of_evaluations

@@ -6,7 +6,7 @@ from cython import bint, declare, double
 
 if not cython.compiled:
     from .backend import MANY, Backend, Model, Step
-    from .offer import NEGLIGIBLE, largest_cosine
+    from .prediction import NEGLIGIBLE, largest_cosine
     from .run import Rules
     from .trials import Trial
     from .vectors import EPS, INF, TINY, dot, magnitudes, norm

@@ -12,13 +12,12 @@ if not cython.compiled:
     from .convergence import SLOW_GAIN, Convergence
     from .judge import Evidence, by_model, may_be_noise, verdict, without_probes
     from .objective import Asks, Linear, Objective, Point
-    from .offer import NEGLIGIBLE
-    from .reach import Reach
+    from .prediction import NEGLIGIBLE
     from .run import End, Run
-    from .scaling import Scaling
     from .secant import Secant
+    from .step_limits import Reach
     from .trials import Trial, Trials
-    from .trust_region import FIRST_RADIUS, GOOD, LINEAR, POOR, TrustRegion
+    from .trust_region import FIRST_RADIUS, GOOD, LINEAR, POOR, Scaling, TrustRegion
     from .vectors import DROPPED, INF, TINY, larger, minus, norm, over, plus, times
     from .verdicts import (
         PROPOSED,

@@ -15,9 +15,7 @@ if not cython.compiled:
     from .matrices import Mat
     from .noise import Domain, is_mere_noise, measure_noise
     from .objective import Asks, Slopes
-    from .probes import Pattern, Probes, probes_around
-    from .requests import EXPLORING, Values
-    from .step_search import (
+    from .probes import (
         LONGEST,
         SIGNIFICANT,
         TOO_LARGE,
@@ -25,9 +23,13 @@ if not cython.compiled:
         UNEVEN,
         WEAKEST,
         Column,
+        Pattern,
+        Probes,
         longest_step,
         new_column,
+        probes_around,
     )
+    from .requests import EXPLORING, Values
     from .vectors import (
         EPS,
         INF,

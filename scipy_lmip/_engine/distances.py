@@ -15,7 +15,7 @@ else:
     from numpy import log, sqrt
 
     from .curve import Curve
-    from .feet import MOST_TURN, STUCK, Feet, copy_row
+    from .foot_points import MOST_TURN, STUCK, Feet, copy_row
     from .matrices import Mat, duplicate, matrix, shaped
     from .vectors import (
         INF,

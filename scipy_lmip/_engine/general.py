@@ -25,13 +25,14 @@ from .._linalg import LinearAlgebra
 from .._linalg import jacobian as jacobians
 from .._linalg import model as models
 from .._linalg.dense import THREADED, DenseJacobian
-from .._linalg.parts import find_parts
-from .._problem.polyhedron import Polyhedron
-from .._region.polyhedral import PolyhedronOracle
-from .._region.region import Region
-from .._subproblem.programs.program import Face
-from .._subproblem.programs.solver import is_small
-from .._subproblem.steps import base, choose_steps
+from .._linalg.jacobian import find_parts
+from .._subproblem import steps as solvers
+from .._subproblem.oracles import PolyhedronOracle
+from .._subproblem.polyhedron import Polyhedron
+from .._subproblem.program import Face
+from .._subproblem.refiners import Accuracy
+from .._subproblem.region import Region
+from .._subproblem.solver import is_small
 from . import (
     Backend,
     Box,
@@ -208,11 +209,11 @@ class GeneralModel(Model):
 
 
 class GeneralSteps(Steps):
-    def __init__(self, inner: base.Steps) -> None:
+    def __init__(self, inner: solvers.Steps) -> None:
         self.inner, self.is_cheap, self.has_rows = inner, inner.cheap, inner.has_rows
 
     def solve(self, model: Any, mu: float, theta: float, enough: float, slack: float) -> Step:
-        step = self.inner.solve(model.inner, mu, base.Accuracy(theta, enough, slack))
+        step = self.inner.solve(model.inner, mu, Accuracy(theta, enough, slack))
         x, d, image = vector(step.x), vector(step.d), vector(step.image)
         return step_of(model, x, d, image, step.mu, step.converged)
 
@@ -280,7 +281,7 @@ class GeneralBackend(Backend):
         return vector(self.region.between(x.array(), end.array(), share))
 
     def steps(self, jacobian: Any, staying: Vec | None) -> Steps:
-        inner = choose_steps(self.region, jacobian.inner)
+        inner = solvers.choose_steps(self.region, jacobian.inner)
         if staying is not None:
             inner.expect_to_stay(staying.array())
         return GeneralSteps(inner)

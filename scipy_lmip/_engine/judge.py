@@ -13,7 +13,7 @@ if not cython.compiled:
     from .backend import WEAK, Backend, Jacobian, Model, Offer
     from .noise import reflected
     from .objective import Asks, Linear, Objective, Point, Slopes
-    from .offer import find_offer, largest_cosine, least_singular_value
+    from .prediction import find_offer, largest_cosine, least_singular_value
     from .rays import OutOfEvaluations, Rays
     from .run import Rules
     from .search import Search

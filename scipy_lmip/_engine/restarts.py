@@ -10,8 +10,8 @@ from cython import bint, declare, double
 
 if not cython.compiled:
     from .backend import WEAK, Offer
-    from .blind import weak_directions
     from .descent import Descent
+    from .null_space import weak_directions
     from .objective import Asks, Linear, Point
     from .requests import EXPLORING
     from .run import End, Run

@@ -12,12 +12,11 @@ if not cython.compiled:
     from numpy import sqrt
 
     from .backend import FEW, MANY, Backend, Jacobian, Model, Offer, Step, step_to
-    from .blind import insensitive_in, is_affine, poll_blind
     from .differences import product_with
+    from .null_space import insensitive_in, is_affine, poll_blind
     from .objective import Asks, Linear
-    from .offer import NEGLIGIBLE, find_offer, gradient_step, solver_step
-    from .rays import STRIDE, Rays, Sample, graver
-    from .valleys import leap_along
+    from .prediction import NEGLIGIBLE, find_offer, gradient_step, solver_step
+    from .rays import STRIDE, Rays, Sample, graver, leap_along
     from .vectors import (
         INF,
         Vec,

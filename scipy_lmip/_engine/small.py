@@ -12,7 +12,7 @@ from cython import bint, declare, double
 from scipy.sparse import issparse
 
 from .._linalg.dense import DenseJacobian
-from .._linalg.parts import find_parts
+from .._linalg.jacobian import find_parts
 
 if cython.compiled:
     from cython.cimports.libc.math import exp, log

@@ -18,9 +18,9 @@ if not cython.compiled:
 
     from .backend import FEW, Backend, Model, Part, Step, Steps, step_to
     from .objective import Asks, Objective, Point
-    from .reach import Reach
     from .requests import Request
     from .secant import Newton
+    from .step_limits import Reach
     from .trust_region import POOR, gain_ratio
     from .vectors import (
         EPS,

@@ -3,30 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._api.delegate import SCIPYS, merge_bounds
+from .._api.arguments import BUDGET, SCIPY_METHODS, Arguments, check_method, check_settings
+from .._api.function import UserFunction
+from .._api.jacobian import Call
+from .._api.least_squares import SCIPYS, merge_bounds
 from .._api.memo import attach, cause_of, note
-from .._api.minpack import information, message_of, solver_keywords
-from .._api.solve import Solved
-from .._common import Array, real_array, warn
-from .._engine import Cause
-from .._problem.arguments import SCIPY_METHODS, check_method
-from .._problem.bounds import NO_BOUNDS, check_bounds
-from .._problem.layout import Layout
-from .._region.translate import as_items
-from .data import clean_data, has_masks
-from .direct import fit_directly
-from .measured.curve import Curve
-from .measured.given import read_given
-from .measured.names import count_parameters, parameter_names
-from .measured.units import first_quantity, unit_of
-from .single import CurveProblem
+from .._api.solve import Solved, Task, undefined_start
+from .._calls import Caller
+from .._common import FEW, Array, all_finite, is_vector, real_array, warn
+from .._engine import (
+    Box,
+    Cause,
+    Counts,
+    Differences,
+    Domain,
+    Margins,
+    Objective,
+    Pattern,
+    Progress,
+    Rules,
+    Run,
+    SmallBackend,
+    solve_from,
+    vector,
+)
+from .._linalg.layout import Layout
+from .._methods.problem import Context
+from .._subproblem.bounds import NO_BOUNDS, check_bounds
+from .._subproblem.translate import as_items
+from .._workers import Workers
+from .data import SMALLEST, Data, clean_data, has_masks
+from .leastsq import information, message_of, solver_keywords
+from .measured import MeasuredCurve
+from .model import CurveModel
+from .names import count_parameters, parameter_names, read_given
+from .single import CurveProblem, small_covariance
 from .start import default_start
+from .units import first_quantity, unit_of
 
 
 def curve_fit(
@@ -171,7 +191,7 @@ def curve_fit(
     transposed = bool(kwargs.pop("col_deriv", False))
     keywords = solver_keywords(kwargs)
     problem = CurveProblem(f, jac, n, limits, items, method, keywords, absolute_sigma, transposed)
-    curve = Curve(f, jac, data, are_counts)
+    curve = MeasuredCurve(f, jac, data, are_counts)
     if full_output:  # the result remembers its problem
         units = ("" if (q := first_quantity(v)) is None else str(unit_of(q)) for v in given_data)
         curve = curve.copied()._replace(units=(next(units), next(units)))
@@ -210,3 +230,66 @@ def _report_failure(result: OptimizeResult, message: str) -> None:
         warn(f"The fit may not be at a minimum. {message}")
     else:
         raise RuntimeError(f"Optimal parameters not found: {message}")
+
+
+# --- The usual call of `curve_fit`, which reaches the engine without the set-up that others need.
+
+RULES = Rules(check_settings(Arguments(None, None), {}, Layout((1,))), shows_jacobian=False)
+NUMBERS = {float, int, np.float64}
+
+
+@lru_cache(FEW)
+def _shapes(n: int) -> tuple[Layout, Pattern]:
+    return Layout((n,)), Pattern(n)
+
+
+def _are_numbers(value: Any) -> bool:
+    """Without units or labels."""
+    kinds = {*map(type, value)} if type(value) in (list, tuple) else {type(value)}
+    return kinds <= NUMBERS or is_vector(value)
+
+
+def fit_directly(
+    f: Any, x: Any, y: Any, p0: Any, sigma: Any, is_absolute: bool, bounds: Any
+) -> tuple[Array, Array] | tuple[CurveProblem, Solved] | None:
+    """`popt` and `pcov`, or else a run about which there is more to say.
+
+    None unless the arguments are plain and sound. What is wrong is for the whole set-up to name.
+    """
+    if not (is_vector(x) and is_vector(y) and callable(f) and type(bounds) is tuple):
+        return None
+    if not (_are_numbers(p0) and (bounds is NO_BOUNDS or all(map(_are_numbers, bounds)))):
+        return None
+    if not (sigma is None or (is_vector(sigma) and sigma.size == y.size)):
+        return None
+    start = np.array(p0, float, ndmin=1)
+    if not (0 < start.size <= min(FEW, y.size) and abs(y[0]) > SMALLEST):
+        return None
+    if not (all_finite(start) and all_finite(x) and all_finite(y)):
+        return None
+    layout, pattern = _shapes(start.size)
+    limits, x0 = check_bounds(bounds, layout), vector(start)
+    box = Box(vector(limits[0]), vector(limits[1])) if limits else None
+    if box and not box.contains(x0):
+        return None
+
+    caller, model = Caller(), CurveModel(f, None, Data(x, y, sigma), False)
+    function = UserFunction(Call(model, layout), Context(layout, caller, None), ("fun", "jac"))
+    slopes = function.slopes = function.differences = Differences(pattern, Domain(box), None, False)
+    backend, margins = SmallBackend(box, box, None), Margins(box, False) if box else None
+    objective = Objective(slopes, backend, None, margins, Counts(), BUDGET * start.size)
+    run = Run(objective, RULES, Progress(None))
+    with caller:
+        end = function.drive(solve_from(run, x0, None))
+    if end.linear is None:
+        raise undefined_start(end.point)
+    if function.m < y.size:  # the model masks some values
+        return None
+    if (pcov := small_covariance(objective, end, model, is_absolute)) is not None:
+        return end.point.x.array(), pcov
+
+    call = Arguments(model, start, bounds=limits or NO_BOUNDS)
+    task = Task(call, [], {}, caller, Workers(None))
+    task.function, task.progress = function, run.progress
+    problem = CurveProblem(f, None, start.size, limits, [], "lmm-ip", {}, is_absolute, False)
+    return problem, Solved(task, objective, end, None)

@@ -10,11 +10,11 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.sparse.linalg import LinearOperator
 
+from .._api.function import Residuals
 from .._common import Array, all_nonzero, show, some_rows, to_dense, unmasked, weigh_rows
 from .._engine import Curve
-from .._problem.function import Residuals
 from .data import Data
-from .measured.units import pure_numbers
+from .units import pure_numbers
 
 
 class CurveModel(Residuals):

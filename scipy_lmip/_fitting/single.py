@@ -1,27 +1,33 @@
 """One curve fit, from its start or a search for one, to its covariance."""
 
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._api.arguments import DEFAULT_THETA, SCIPY_METHODS, Arguments, check_start
+from .._api.function import UndefinedStart
 from .._api.least_squares import least_squares_constrained
-from .._api.solve import solve
-from .._common import Array, warn
+from .._api.memo import attach, note
+from .._api.solve import Solved, solve
+from .._calls import or_none
+from .._common import FEW, Array, inner, is_systematic, warn
+from .._engine import Cause, End, Objective, SmallBackend, inverse_at, vector
 from .._engine.general import enter
-from .._problem.arguments import DEFAULT_THETA, NO_BOUNDS, SCIPY_METHODS, Arguments, check_start
-from .._problem.function import UndefinedStart
-from .._region.region import Region
-from .._region.translate import find_layout, translate
+from .._methods.problem import as_matrix
+from .._subproblem.bounds import NO_BOUNDS
+from .._subproblem.region import Region
+from .._subproblem.translate import find_layout, translate
 from .data import Data
-from .ended import Ended
-from .measured.counts import CountModel
-from .measured.orthogonal import OrthogonalModel
+from .measured import CountModel, OrthogonalModel
 from .model import CurveModel
-from .stages import Stages
-from .start import StartSearch, default_start, is_convincing
+from .start import CLEARLY_LOWER, CORRELATED_SHARE, StartSearch, default_start, is_convincing
 from .uncertainty.covariance import covariance_of_x
-from .uncertainty.scatter import Report
+from .uncertainty.scatter import UNDETERMINED, Report, not_estimated, with_variance
 
 
 class CurveProblem(NamedTuple):
@@ -111,3 +117,218 @@ class CurveProblem(NamedTuple):
         except MemoryError as error:
             report(f"`pcov` is NaN, and read-only. {error}")
             return np.broadcast_to(np.nan, (self.n, self.n))
+
+
+# --- Fits that are reached through simpler ones, as those of counts and with errors in x are.
+
+STRETCHES = 2.0 ** np.arange(1, 7)  # of one parameter, so that the model reaches a stray count
+BEFORE_SCAN = 30  # evaluations; a longer run is probably held up by a foot on the wrong branch
+RUNAWAY = 1e3  # times its start
+RETURNS = 0.1 ** np.arange(16)  # shares of such a parameter
+UNEXPLAINED = (
+    "The model cannot explain the counts: its mean is not positive in every bin that has some. "
+    "Give it a background, or mask those bins."
+)
+NO_FEET = (
+    "The nearest points of the curve could not be found for `sigma_x`. The model must take any x "
+    "near the data, in any order."
+)
+
+
+class Stages:
+    """All stages share `max_nfev`, and the end counts the work of all."""
+
+    def __init__(self, solver: CurveProblem, p0: Array | None) -> None:
+        self.solver, self.p0, self.work = solver, p0, (0, 0, 0)
+        self.start = None if p0 is None else solver.inside(p0)
+
+    def run(self, model: CountModel | OrthogonalModel) -> Ended:
+        if self.solver.jac == "cs":
+            raise ValueError("jac='cs' suits neither counts nor `sigma_x`; use '3-point'.")
+        ended = self._counts(model) if isinstance(model, CountModel) else self._orthogonal(model)
+        return ended._replace(work=self.work)
+
+    def _counts(self, model: CountModel) -> Ended:
+        if self.p0 is not None and self.start is not None and model.may_start_at(self.start):
+            return self._without_negative_means(self._solve(model, self.p0))
+        ended = self._counted(self.solver.run(model.simpler, self.p0))
+        for form in model.easier_forms():
+            if ended.status != -2 and not model.may_start_at(ended.x):
+                ended = self._solve(form, ended.x)
+        if ended.status == -2:
+            return ended
+        start = ended.x if model.may_start_at(ended.x) else self._stretched(model, ended.x)
+        if start is None:
+            return ended.failed(UNEXPLAINED)
+        return self._without_negative_means(self._solve(model, start))
+
+    def _stretched(self, model: CountModel, x: Array) -> Array | None:
+        """Far out in the tail of a peak a mean is exactly zero, and no slope leads to a count."""
+        for factor in STRETCHES if x.size <= FEW else ():
+            scales = np.vstack([1 + (f - 1) * np.eye(x.size) for f in (factor, 1 / factor)])
+            starts = [self.solver.inside(start) for start in x * scales]
+            if starts := [start for start in starts if or_none(model.may_start_at, start)]:
+                return min(starts, key=_squares_of(model))
+        return None
+
+    def _without_negative_means(self, ended: Ended) -> Ended:
+        """Empty bins whose means have ended below zero are held by a constraint."""
+        model, limits = ended.model, list[Any]()
+        sparsity = self.solver.keywords.get("jac_sparsity")
+        while ended.status != -2 and (limit := model.limit_at([ended.x], limits, sparsity)):
+            limits.append(limit)
+            ended = self._solve(model, ended.x, limits)
+        return ended
+
+    def _orthogonal(self, model: OrthogonalModel) -> Ended:
+        """From the start, and unless that convinces, also from the fit that takes x as exact."""
+        best = None if self.start is None else self._to_nearest_points(model, self.start)
+        is_spent = self.work[0] >= (self.solver.keywords.get("max_nfev") or math.inf)
+        if best is None or (_is_in_doubt(best, model) and not is_spent):
+            plain = self._counted(self.solver.run(model.pointwise, self.p0))
+            if plain.status == -2 or plain.failure:
+                return plain
+            other = self._to_nearest_points(model, plain.x)
+            best = other if other and _is_better(other, best) else best or plain.failed(NO_FEET)
+        return best if best.failure else self._without_negative_means(best)
+
+    def _to_nearest_points(self, model: OrthogonalModel, start: Array) -> Ended | None:
+        """A scan for other branches of the curve costs more than the search, so it comes last."""
+        try:
+            model.prepare(start)
+            ended = self._solve(model, start, most=BEFORE_SCAN)
+            if ended.status != -2 and (model.has_nearer_branch(ended.x) or ended.status <= 0):
+                model = model.thorough()
+                ended = self._solve(model, min(ended.x, start, key=_squares_of(model)))
+            if ended.status != -2 and (beyond := self._beyond_vertical(ended, start)) is not None:
+                ended = self._solve(model, beyond)
+        except UndefinedStart:
+            return None
+        return ended.failed(NO_FEET) if model.is_held_by_order(ended.x) else ended
+
+    def _beyond_vertical(self, ended: Ended, start: Array) -> Array | None:
+        """A slope that has run off to infinity may come back, cheaper, with the other sign."""
+        has_run_off = abs(ended.x) > RUNAWAY * abs(start)
+        if not start[has_run_off].any():
+            return None
+        turned = [self.solver.inside(np.where(has_run_off, -s * ended.x, ended.x)) for s in RETURNS]
+        squares = list(map(_squares_of(ended.model), turned))
+        return turned[np.argmin(squares)] if min(squares) < inner(ended.fun, ended.fun) else None
+
+    def _solve(
+        self, model: CurveModel, start: Array, limits: Any = (), most: int | None = None
+    ) -> Ended:
+        max_nfev = self.solver.keywords.get("max_nfev")
+        left = max_nfev and max(math.floor(max_nfev) - self.work[0], 1)
+        left = min(left, most) if left and most else left or most
+        return self._counted(self.solver.solve(model, start, left, limits))
+
+    def _counted(self, ended: Ended) -> Ended:
+        nfev, njev, nit = map(sum, zip(self.work, ended.work))
+        self.work = nfev, njev, nit
+        return ended
+
+
+def _squares_of(model: CurveModel) -> Callable[[Array], float]:
+    def squares(x: Array) -> float:
+        residuals = or_none(model.residuals, x)
+        total = math.inf if residuals is None else inner(residuals, residuals)
+        return total if total < math.inf else math.inf
+
+    return squares
+
+
+def _is_in_doubt(ended: Ended, model: OrthogonalModel) -> bool:
+    """A curve that is far too steep passes near all points, but explains little of y."""
+    if ended.status <= 0 or is_systematic(ended.fun):
+        return ended.status != -2
+    plain = model.pointwise.simpler if isinstance(model.pointwise, CountModel) else model.pointwise
+    variation = plain.without_level(plain.data)
+    return not _squares_of(plain)(ended.x) < CORRELATED_SHARE * inner(variation, variation)
+
+
+def _is_better(ended: Ended, other: Ended | None) -> bool:
+    if other is None or ended.status == -2:
+        return True
+    if ended.status <= 0:  # a success above a point that is known would be false
+        return ended.cost < CLEARLY_LOWER * other.cost
+    return ended.cost < other.cost * (1.0 if other.status > 0 else 1 / CLEARLY_LOWER)
+
+
+# --- The end of a curve fit. Its whole result is made only if someone needs it.
+
+WORK = ("nfev", "njev", "nit")
+
+
+class Ended(NamedTuple):
+    """`work` holds the counts that `WORK` names. The last `limits` constraints are the model's own.
+
+    A `failure` is a message that overrules the solver's verdict.
+    """
+
+    source: Solved | OptimizeResult
+    model: CurveModel
+    x: Array
+    fun: Array
+    cost: float
+    status: int
+    work: tuple[int, int, int]
+    limits: int = 0
+    failure: str = ""
+
+    @classmethod
+    def of(cls, source: Solved | OptimizeResult, model: CurveModel, limits: int = 0) -> Ended:
+        if not isinstance(source, Solved):
+            nfev, njev, nit = (source[name] or 0 for name in WORK)
+            found = source.x, source.fun, source.cost, source.status
+            return cls(source, model, *found, (nfev, njev, nit))
+        point, counts = source.end.point, source.objective.counts
+        found = point.x.array(), point.residual.array(), point.cost, source.end.stop.status
+        work = counts.nfev, counts.njev, source.task.progress.nit
+        return cls(source, model, *found, work, limits)
+
+    def failed(self, message: str) -> Ended:
+        return self._replace(status=-3, failure=message)
+
+    def result(self) -> OptimizeResult:
+        result = self.source.result() if isinstance(self.source, Solved) else self.source
+        note(result, **self.model.complete(result))
+        result.update({name: n for name, n in zip(WORK, self.work) if result[name] is not None})
+        for name in ("active_rows", "multipliers") if self.limits else ():
+            del result[name][-self.limits :]
+        if self.failure:
+            result.update(status=self.status, success=False, message=self.failure)
+            attach(result, cause=Cause.OTHER)
+        return result
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether the user wants to see the whole result printed."""
+        return isinstance(self.source, Solved) and bool(self.source.task.watcher)
+
+    def small_covariance(self, is_absolute: bool) -> Array | None:
+        """None if it takes the whole result."""
+        solved = self.source
+        if self.failure or not isinstance(solved, Solved):
+            return None
+        return small_covariance(solved.objective, solved.end, self.model, is_absolute)
+
+
+def small_covariance(
+    objective: Objective, end: End, model: CurveModel, is_absolute: bool
+) -> Array | None:
+    """`pcov` of a small fit, as a batch finds it. None if it takes the whole result."""
+    if end.stop.status <= 0 or objective.loss or type(objective.backend) is not SmallBackend:
+        return None
+    weights = model.information(end.point.x.array(), as_matrix(end.linear.given))
+    inverse = inverse_at(objective, end, None if weights is None else vector(weights))
+    degrees = end.linear.jacobian.m - inverse.rank
+    degrees -= 0 if model.weights is None else model.weightless().size
+    if not (is_absolute or degrees > 0):
+        return None
+    pcov = inverse.times(1.0 if is_absolute else 2 * end.point.cost / degrees)
+    if inverse.is_determined:
+        return pcov
+    unknown = inverse.unknown.array() != 0
+    warn(not_estimated("parameters", np.flatnonzero(unknown), UNDETERMINED))
+    return with_variance(pcov, 1.0, unknown)

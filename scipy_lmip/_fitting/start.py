@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._api.function import UndefinedStart
 from .._api.memo import cause_of
 from .._common import Array, is_systematic, norm, quiet
 from .._engine import Cause
-from .._problem.function import UndefinedStart
 from .model import CurveModel
 
 ROUNDS = 4

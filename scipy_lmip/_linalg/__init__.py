@@ -11,13 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._common import EPS, Array, Matrix
 from .._memory import most_entries
-from .compact import CompactJacobian
 from .dense import DenseJacobian
-from .iterative import LsmrJacobian, OperatorJacobian
+from .iterative import LsmrJacobian, OperatorJacobian, tabulate
 from .jacobian import Jacobian
-from .sparse import SparseJacobian
-from .sparse_normal import Strategy
-from .table import tabulate
+from .normal import Strategy
+from .sparse import CompactJacobian, SparseJacobian
 
 SMALL_SPARSE = 40_000  # up to this many entries dense algebra beats the overhead of sparse objects
 SMALL_OPERATOR = 32  # up to this many columns, tabulating costs less than one iterative solve

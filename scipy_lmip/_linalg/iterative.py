@@ -1,15 +1,74 @@
-"""Jacobians that are solved with by products alone: operators, and `tr_solver='lsmr'`."""
+"""Solving by products alone: conjugate gradients, refinement, operators and `tr_solver='lsmr'`."""
 
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsmr
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg, lsmr
 
-from .._common import Array, Matrix, Scale, norm, positive
-from .conjugate_gradients import CG_LIMIT, FORCING, conjugate_gradients
+from .._common import EPS, Array, Matrix, Product, Scale, inner, norm, positive
+from .._memory import most_entries
 from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve
+
+# --- SciPy's conjugate gradients, on plain functions.
+
+CG_LIMIT = 2000  # iterations of one solve; the outer iteration continues from where it stops
+FORCING = 1e-4  # reduction of the residual that an iterative solve must reach
+
+
+def conjugate_gradients(
+    apply: Solve,
+    precondition: Solve | None,
+    b: Array,
+    limit: int,
+    tolerance: float = FORCING,
+    guess: Array | None = None,
+) -> tuple[Array, bool]:
+    """Solve a positive definite system; also say whether the tolerance was met.
+
+    It starts from the best multiple of `guess`, which is never a worse start than zero.
+    """
+    shape, start = (b.size, b.size), np.zeros(b.size)
+    operator = LinearOperator(shape, apply, dtype=float)
+    inverse = precondition and LinearOperator(shape, precondition, dtype=float)
+    enough = tolerance * norm(b)
+    if guess is not None and (curvature := inner(guess, image := apply(guess))) > 0:
+        length = inner(guess, b) / curvature
+        start, b = length * guess, b - length * image
+    x, unfinished = cg(operator, b, rtol=0.0, atol=enough, maxiter=limit, M=inverse)
+    return (start + x, not unfinished) if np.isfinite(x).all() else (b, False)
+
+
+# --- Iterative refinement by generalised conjugate residuals (Eisenstat, Elman and Schultz 1983).
+# Each step minimises the residual over all corrections so far. So a solver that is poor in only a
+# few directions costs only a few steps.
+
+STALLED = 0.9  # refining ends when two steps leave this share of the residual
+
+
+def refine(product: Product, solve: Solve, b: Array, x: Array, allowed: Array, limit: int) -> Array:
+    """Improve the solution x until no residual is above what is `allowed`, in `limit` steps."""
+    residual = (b - product(x)) / allowed
+    moves: list[tuple[Array, Array]] = []
+    sizes = [np.inf, np.inf, norm(residual)]
+    while abs(residual).max() > 1 and len(moves) < limit and sizes[-1] <= STALLED * sizes[-3]:
+        move = solve(residual * allowed)
+        image = product(move) / allowed
+        for earlier, its_image in moves:
+            share = inner(image, its_image)
+            move, image = move - share * earlier, image - share * its_image
+        if not 0 < (size := norm(image)) < np.inf:
+            break
+        moves.append((move / size, image / size))
+        length = inner(residual, image) / size**2
+        x, residual = x + length * move, residual - length * image
+        sizes.append(norm(residual))
+    return x
+
+
+# --- Jacobians that are solved with by products alone: operators, and `tr_solver='lsmr'`.
 
 NORM_PROBES = 6  # products that estimate all column norms, each to about 30 %
 NORM_SCATTER = 8  # estimates within this factor of the median are indistinguishable from it
@@ -188,3 +247,49 @@ def _gradient_solver(
         return unit * v
 
     return solve
+
+
+# --- The matrix of an operator, from one product for each column or row.
+
+DENSE_WORK = 2e11  # likewise for the flops of a dense factorisation
+SPARSE_SHARE = 0.2  # a table with fewer nonzeros than this share is kept sparse
+SAMPLE = 16  # lines that show how full a table will be
+
+
+def tabulate(operator: Matrix) -> Matrix | None:
+    """An array or a sparse array, or None if it would be too large."""
+    m, n = operator.shape
+    count, length, product = (n, m, operator.matvec) if n <= m else (m, n, operator.rmatvec)
+    unit = np.zeros(count)
+
+    def line(j: int) -> Matrix:
+        unit[j] = 1.0
+        values = np.array(product(unit))
+        unit[j] = 0.0
+        values[abs(values) < EPS * norm(values)] = 0.0  # what a fast transform leaves of zeros
+        return values
+
+    sample = np.linspace(0, count - 1, SAMPLE).astype(int)
+    share = np.mean([np.count_nonzero(line(j)) for j in sample]) / length
+    if share > SPARSE_SHARE:
+        if m * n > most_entries() or m * n * count > DENSE_WORK:
+            return None
+        table = np.empty((count, length))
+        for j in range(count):
+            table[j] = line(j)
+        return table.T if n <= m else table
+    room = most_entries()
+    if share * m * n > room:
+        return None
+    places, entries = [], []
+    for j in range(count):
+        values = line(j)
+        places.append(np.flatnonzero(values))
+        entries.append(values[places[-1]])
+        if (room := room - places[-1].size) < 0:
+            return None
+    starts = np.cumsum([0, *map(len, places)])
+    lines = sparse.csr_array(
+        (np.concatenate(entries), np.concatenate(places), starts), (count, length)
+    )
+    return lines.T.tocsr() if n <= m else lines

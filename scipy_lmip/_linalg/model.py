@@ -8,9 +8,16 @@ from typing import Self
 import numpy as np
 
 from .._common import EPS, Array, Scale, inner, norm
-from .dense import DenseJacobian, eigenpairs, singular_triplets
+from .dense import (
+    GRADED,
+    DenseJacobian,
+    eigenpairs,
+    graded_triplets,
+    orthonormal_columns,
+    resolved_rows,
+    singular_triplets,
+)
 from .jacobian import Factor, Jacobian
-from .rank import GRADED, graded_triplets, orthonormal_columns, resolved_rows
 
 SPECTRAL_SIZE = 40  # up to this rank one decomposition costs less than a search over factors
 DECOMPOSABLE = 400  # up to this many columns one decomposition costs little beside a whole solve

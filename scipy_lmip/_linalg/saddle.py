@@ -15,16 +15,15 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from .._common import Array, Matrix, positive, scaled, squared, to_dense
 from .._memory import check_dense_size, most_entries
-from .border import Bordered, by_columns
-from .conjugate_gradients import CG_LIMIT, conjugate_gradients
-from .dense_saddle import factor_dense
-from .indefinite import Analyses, Factorize
+from .border import LONG_ROW, Bordered, by_columns, split_long_rows
+from .cones import Turn
+from .iterative import CG_LIMIT, conjugate_gradients
 from .jacobian import Jacobian, Solve
-from .long_rows import LONG_ROW, split_long_rows
-from .turn import Turn
+from .sparse_lu import Analyses, Factorize
 
 PIVOTING_FLOORS = (1e-13, 1e-14)  # under p and q, for a back end that pivots
 FLOORS = (1e-8, 1e-8)  # and for one that does not: their product must stay above rounding
@@ -258,3 +257,39 @@ def _equilibrate(
         if sizes.max() < UNEVEN * sizes.min():
             break
     return units, lengths(units) ** -0.5
+
+
+# --- A dense saddle-point system, by LU with pivoting. Only its stiffest rows keep their unknowns.
+
+SOFT = 1e-3  # a row with a larger q loses no digits that matter by joining JᵀJ
+LEAST_SOFT = 1e-8  # the floor under q for stiff rows that must join it, for they are too many
+
+
+def factor_dense(gram: Array, rows: Array, added: Array, kept: Array) -> Solve | None:
+    """A solver for the unknowns that are `kept`, given p followed by -q. None if it is singular."""
+    n = len(gram)
+    free, active = np.flatnonzero(kept[:n]), np.flatnonzero(kept[n:])
+    size, q = free.size, -added[n + active]
+    if not size:
+        return lambda b: -b / q
+    if not kept.all():
+        gram, rows = gram[free][:, free], rows[active][:, free]
+    is_stiff = q < SOFT
+    is_stiff[np.argsort(q)[2 * n :]] = False
+    stiff, soft = rows[is_stiff], rows[~is_stiff]
+    weights = 1 / np.maximum(q[~is_stiff], LEAST_SOFT)
+    system = np.zeros((size + len(stiff),) * 2)
+    system[:size, :size] = gram + soft.T @ (weights[:, None] * soft)
+    system[size:, :size], system[:size, size:] = stiff, stiff.T
+    system.reshape(-1)[:: len(system) + 1] += np.concatenate([added[free], -q[is_stiff]])
+    *factors, failed = lapack.dgetrf(system.T, overwrite_a=1)
+
+    def solve(b: Array) -> Array:
+        pulls, y = weights * b[size:][~is_stiff], np.empty(active.size)
+        right = np.concatenate([b[:size] + pulls @ soft, b[size:][is_stiff]])
+        x = lapack.dgetrs(*factors, right)[0]
+        y[is_stiff] = x[size:]
+        y[~is_stiff] = weights * (soft @ x[:size]) - pulls
+        return np.concatenate([x[:size], y])
+
+    return None if failed else solve

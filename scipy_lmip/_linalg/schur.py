@@ -15,9 +15,9 @@ from .._memory import most_entries
 from .batched import cholesky as batched_cholesky
 from .batched import diagonal, forward
 from .dense import SHIFTS, shifted_solver
-from .elimination import DENSE_SPEED
 from .gram import GramPlan, plan_gram
 from .jacobian import Solve
+from .supernodal import DENSE_SPEED
 
 LARGEST_BLOCK = 32
 KEPT_SHARE = 0.5  # elimination must remove at least the rest of the variables

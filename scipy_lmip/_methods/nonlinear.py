@@ -6,13 +6,12 @@ import numpy as np
 
 from .._common import Array, Backoff
 from .._engine import Stop
-from .._problem.constraints import Constraints
-from .._problem.problem import Linearization, Point
-from .._subproblem.steps.linearized import LinearizedSteps
-from .balance import count_rows
+from .._subproblem.linearized import LinearizedSteps
+from .constraints import Constraints
 from .lagrangian import LagrangianMethod
-from .run import Outcome, Run
+from .problem import Linearization, Outcome, Point, Run
 from .sequential import GAVE_UP, Iterate, SequentialMethod
+from .sequential_steps import count_rows
 from .verdict import not_met
 
 ROUNDS = 60  # of the augmented Lagrangian

@@ -8,8 +8,7 @@ import numpy as np
 from .._common import EPS, Array, Scale, norm
 from .._engine import WALL, Scaling, Stop
 from .._linalg.model import Model, build_model
-from .._problem.problem import Linearization, Point
-from .run import Outcome, Run
+from .problem import Linearization, Outcome, Point, Run
 
 ROUNDING = 4 * EPS  # a relative change in the cost that rounding can fake
 IDLE = 5  # iterations in a row that leave the cost unchanged, after which the run is stuck

@@ -3,6 +3,9 @@
 The method gives up where that linearisation is of no use. Its caller has a slower remedy.
 """
 
+from __future__ import annotations
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +14,10 @@ from .._common import EPS, Array, all_finite, norm
 from .._engine import Stop, vector
 from .._engine.general import GeneralModel
 from .._linalg.model import Model
-from .._problem.constraints import Constraints
-from .._problem.problem import Linearization, Point
-from .._subproblem.steps.linearized import LinearizedSteps, Move, Rows
-from .balance import Balance
-from .curvature import Curvature
-from .merit import Base, LineSearch, Sample
-from .moves import Moves
-from .run import Run
-from .stall import StallTest
+from .._subproblem.linearized import LinearizedSteps, Move, Rows
+from .constraints import Constraints
+from .problem import Linearization, Point, Run
+from .sequential_steps import Balance, Base, Curvature, LineSearch, Moves, Sample
 from .verdict import constrained_verdict
 
 FIRST_RADIUS = 1.5  # in units of the size of x or of F
@@ -242,3 +240,35 @@ class SequentialMethod:
         self.moves.mu, self.stall_test = 0.0, StallTest()
         stop = self._move_to(found, self.problem.linearize(found))
         return stop if stop or found is point else self._advance()
+
+
+# --- When constrained Gauss-Newton gives up: it makes no progress, or its multipliers diverge.
+
+PATIENCE = 20  # iterations that may pass without halving the error or taking a tenth off the cost
+# Multipliers that grow by this factor in so many iterations in a row, while the steps shrink, are
+# on their way to infinity. So they are where gradients vanish or become dependent.
+RISE, RISES = 1.3, 8
+
+
+class StallTest:
+    """`idle` counts the iterations since the last progress."""
+
+    def __init__(self) -> None:
+        self._error = self._cost = self._size = self._last = math.inf
+        self.idle = self._rises = 0
+
+    def record(self, error: float, cost: float, multipliers: Array) -> None:
+        """`error` measures the violation and the step together, in the units of the cost."""
+        size, self.idle = norm(multipliers), self.idle + 1
+        self._rises = self._rises + 1 if size > RISE * self._size and error < self._last else 0
+        self._size, self._last = size, error
+        if error < self._error / 2 or (cost < 0.9 * self._cost and error < 2 * cost):
+            self._error, self._cost, self.idle = min(error, self._error), cost, 0
+
+    @property
+    def is_degenerate(self) -> bool:
+        return self._rises >= RISES
+
+    @property
+    def has_failed(self) -> bool:
+        return self.is_degenerate or self.idle > PATIENCE

@@ -1,1 +1,1 @@
-"""A convex quadratic over C: the damped model, or a distance."""
+"""The feasible set C, and a convex quadratic over it: the damped model, or a distance."""

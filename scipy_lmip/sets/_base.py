@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import EPS, Array, Matrix, norm
 from .._linalg.cones import Cone
-from .._problem.layout import Layout
+from .._linalg.layout import Layout
 from ._derivatives import Derivative, Differenced
 
 FIRST_TOLERANCE = 1e-12  # eps for projecting x0, relative to its squared norm

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eigh
 
 from .._common import Array, real_array, show
-from .._problem.layout import Layout
+from .._linalg.layout import Layout
 from ._base import BuiltinSet, Oracle
 from ._matrix_stacks import NuclearBalls, Semidefinite
 from ._spectral import SMALL, EigenvalueOracle, SingularValueOracle

@@ -12,7 +12,7 @@ from .._common import Array, Matrix
 from .._linalg.cones import semidefinite
 from ._base import LARGEST_CONE, Form, Linearized, Oracle, Rows
 from ._derivatives import Derivative
-from ._vector_stacks import project_simplex, shrink, simplex_level
+from ._vector import project_simplex, shrink, simplex_level
 
 
 def adjoint(matrices: Array) -> Array:

@@ -22,7 +22,7 @@ from ._matrix_stacks import (
     hermitian_part,
     singular_triplets,
 )
-from ._vector_stacks import project_simplex, shrink
+from ._vector import project_simplex, shrink
 
 SMALL = 64  # up to this order a full decomposition is always the cheapest
 RANK_SHARE = 16  # a rank above order / RANK_SHARE is cheaper by a full decomposition

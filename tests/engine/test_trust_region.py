@@ -8,8 +8,8 @@ import pytest
 from scipy_lmip._engine import SmallBackend, TrustRegion, gain_ratio, vector
 from scipy_lmip._engine.general import GeneralBackend
 from scipy_lmip._linalg import LinearAlgebra
-from scipy_lmip._problem.layout import Layout
-from scipy_lmip._region.region import Region
+from scipy_lmip._linalg.layout import Layout
+from scipy_lmip._subproblem.region import Region
 
 
 def test_gain_ratio():

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from benchmarks.problems import batches
 from scipy_lmip import Ball, Block, Simplex, curve_fit, curve_fit_batch
-from scipy_lmip._fitting.batch import division as batch
+from scipy_lmip._fitting.batch import fit as batch
 from scipy_lmip._fitting.batch.chunk import Job
 
 from ..helpers import T

@@ -20,10 +20,7 @@ from scipy.optimize import LinearConstraint, OptimizeWarning
 
 import scipy_lmip
 from benchmarks.problems import everyday, signals, starts
-from scipy_lmip import (
-    curve_fit,
-    curve_fit_batch,
-)
+from scipy_lmip import curve_fit, curve_fit_batch
 
 from .watching import peak_bytes, recorded
 

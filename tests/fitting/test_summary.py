@@ -15,7 +15,7 @@ from benchmarks import peers
 from benchmarks.problems import coverage
 from benchmarks.problems.as_measured import by_hand, counts, decay, shared_decays, with_errors_in_x
 from scipy_lmip import summary
-from scipy_lmip._fitting.report.digits import rounded
+from scipy_lmip._fitting.report.content import rounded
 
 from .. import helpers
 from ..helpers import DATA, T, result_of, solve

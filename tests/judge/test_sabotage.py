@@ -7,21 +7,20 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint
 
 import scipy_lmip as lm
-from scipy_lmip._subproblem.steps import (
-    base,
-    conditional,
-    cuts,
-    gradient,
-    newton,
-    polyhedral,
-    refined,
+from scipy_lmip._linalg.model import Model
+from scipy_lmip._subproblem.refiners import (
+    ConditionalRefiner,
+    CutRefiner,
+    GradientRefiner,
+    NewtonRefiner,
 )
+from scipy_lmip._subproblem.steps import PolyhedralSteps, RefinedSteps, Step, Steps
 
 from ..helpers import METHODS, fit_linear, only, planted
 
 
 def zero_step(solve):
-    return lambda self, model, mu, accuracy: base.Step.to(model.x, model, mu, True)
+    return lambda self, model, mu, accuracy: Step.to(model.x, model, mu, True)
 
 
 def loose_projection(solve):
@@ -35,8 +34,8 @@ def dropped_direction(solve):
     def lying(self, model, mu, accuracy):
         kept = np.arange(model.x.size) % 3 != 0
         jacobian = type(model.jacobian)(model.jacobian.matrix * kept)
-        blind = base.Model(model.x, model.residual, jacobian, model.scale)
-        return base.Step.to(solve(self, blind, mu, accuracy).x, model, mu, True)
+        blind = Model(model.x, model.residual, jacobian, model.scale)
+        return Step.to(solve(self, blind, mu, accuracy).x, model, mu, True)
 
     return lying
 
@@ -47,25 +46,25 @@ def sets(n):
     row = np.ones(n) / np.sqrt(n)
     inexact = SimpleNamespace(project_inexact=lambda y, *_: ball.project(y))
     return {
-        "free": (base.Steps, (), lambda y: y),
-        "box": (polyhedral.PolyhedralSteps, Bounds(-1, 1), lambda y: np.clip(y, -1, 1)),
-        "simplex": (polyhedral.PolyhedralSteps, simplex, simplex.project),
+        "free": (Steps, (), lambda y: y),
+        "box": (PolyhedralSteps, Bounds(-1, 1), lambda y: np.clip(y, -1, 1)),
+        "simplex": (PolyhedralSteps, simplex, simplex.project),
         "row": (
-            polyhedral.PolyhedralSteps,
+            PolyhedralSteps,
             LinearConstraint(row, 0, 0),
             lambda y: y - y @ row * row,
         ),
-        "ball": (refined.RefinedSteps, ball, ball.project),
-        "projector": (refined.RefinedSteps, ball.project, ball.project),
-        "inexact": (refined.RefinedSteps, inexact, ball.project),
-        "vertices": (refined.RefinedSteps, only("linear_minimizer", l1), l1.project),
+        "ball": (RefinedSteps, ball, ball.project),
+        "projector": (RefinedSteps, ball.project, ball.project),
+        "inexact": (RefinedSteps, inexact, ball.project),
+        "vertices": (RefinedSteps, only("linear_minimizer", l1), l1.project),
         "cones": (
-            polyhedral.PolyhedralSteps,
+            PolyhedralSteps,
             [ball, Bounds(0, np.inf)],
             lambda y: ball.project(np.maximum(y, 0)),
         ),
         "intersection": (
-            refined.RefinedSteps,
+            RefinedSteps,
             [ball.project, Bounds(0, np.inf)],
             lambda y: ball.project(np.maximum(y, 0)),
         ),
@@ -96,11 +95,11 @@ def test_each_step_solver(name, n, lie, monkeypatch):
 @pytest.mark.parametrize(
     ("refiner", "name", "n"),
     [
-        (cuts.CutRefiner, "inexact", 6),
-        (gradient.GradientRefiner, "projector", 410),
-        (conditional.ConditionalRefiner, "vertices", 6),
-        (newton.NewtonRefiner, "ball", 6),
-        (newton.NewtonRefiner, "intersection", 410),
+        (CutRefiner, "inexact", 6),
+        (GradientRefiner, "projector", 410),
+        (ConditionalRefiner, "vertices", 6),
+        (NewtonRefiner, "ball", 6),
+        (NewtonRefiner, "intersection", 410),
     ],
 )
 def test_refiner_that_claims_to_be_done(refiner, name, n, monkeypatch):

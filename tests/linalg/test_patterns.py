@@ -10,16 +10,13 @@ from scipy.optimize import LinearConstraint, least_squares
 
 from benchmarks import peers
 from benchmarks.problems import geometry, workloads
-from scipy_lmip._linalg.conjugate_gradients import FORCING, conjugate_gradients
-from scipy_lmip._linalg.elimination import eliminate_groups, find_supernodes
-from scipy_lmip._linalg.general import FixedPattern
+from scipy_lmip._linalg.cholesky import Ordering, Pattern, SparseCholesky
 from scipy_lmip._linalg.gram import gram_pattern
-from scipy_lmip._linalg.ordering import Ordering
-from scipy_lmip._linalg.pattern import Pattern
+from scipy_lmip._linalg.iterative import FORCING, conjugate_gradients
+from scipy_lmip._linalg.normal import NormalMatrix, Strategy
 from scipy_lmip._linalg.schur import Schur
-from scipy_lmip._linalg.sparse_cholesky import SparseCholesky
-from scipy_lmip._linalg.sparse_normal import NormalMatrix, Strategy
-from scipy_lmip._linalg.supernodal import Supernodal
+from scipy_lmip._linalg.sparse_lu import FixedPattern
+from scipy_lmip._linalg.supernodal import Supernodal, eliminate_groups, find_supernodes
 
 from ..helpers import solve
 

@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint, nnls
 from benchmarks import peers
 from benchmarks.problems import workloads
 from scipy_lmip import Simplex
-from scipy_lmip._linalg import sparse_normal
+from scipy_lmip._linalg import normal as sparse_normal
 
 from ..fitting.watching import peak_bytes
 from ..helpers import KINDS, fit_linear, solve

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from scipy_lmip import least_squares_constrained
 from scipy_lmip._linalg.dense import DenseJacobian
+from scipy_lmip._linalg.jacobian import find_parts
 from scipy_lmip._linalg.model import Model, SpectralModel
-from scipy_lmip._linalg.parts import find_parts
 
 
 def variables_of_parts(matrix):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
-from scipy_lmip._problem.sparsity import group_columns
+from scipy_lmip._api.probes import group_columns
 
 from ..helpers import DATA, T, decay, decay_jac, recorded, solve
 

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog
 
 import scipy_lmip as lm
-from scipy_lmip._problem.layout import Layout
-from scipy_lmip._region.translate import translate
+from scipy_lmip._linalg.layout import Layout
+from scipy_lmip._subproblem.translate import translate
 from scipy_lmip.sets import _spectral
 
 from ..helpers import only

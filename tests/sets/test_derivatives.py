@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import scipy_lmip as lm
-from scipy_lmip._problem.layout import Layout
-from scipy_lmip._region.custom import HullOracle
+from scipy_lmip._linalg.layout import Layout
+from scipy_lmip._subproblem.user_sets import HullOracle
 
 SETS = {
     "simplex": (lambda r: lm.Simplex(r), (5,)),

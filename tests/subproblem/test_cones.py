@@ -10,8 +10,8 @@ import scipy_lmip as lm
 from benchmarks import peers
 from benchmarks.problems import convex, other_trades, trades
 from scipy_lmip._linalg.cones import second_order, semidefinite
-from scipy_lmip._subproblem.programs import solver
-from scipy_lmip._subproblem.programs.cone_path import Scaling
+from scipy_lmip._subproblem import solver
+from scipy_lmip._subproblem.interior_point import Scaling
 
 from ..helpers import fit_linear, planted, solve
 

@@ -11,8 +11,8 @@ from scipy.optimize import LinearConstraint, isotonic_regression
 from benchmarks import peers
 from benchmarks.problems import programs
 from scipy_lmip import covariance
-from scipy_lmip._subproblem.programs import solver
-from scipy_lmip._subproblem.solution import Status
+from scipy_lmip._subproblem import solver
+from scipy_lmip._subproblem.program import Status
 
 from ..helpers import fit_linear, solve
 

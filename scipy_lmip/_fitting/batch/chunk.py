@@ -5,22 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._api.arguments import check_loss
+from ..._api.function import UndefinedStart
 from ..._common import Array
 from ..._engine import FIELDS, Pool, Rules, vector
 from ..._engine.general import enter, rows_of
-from ..._problem.arguments import Settings
-from ..._problem.function import UndefinedStart
-from ..._problem.loss import check_loss
-from ..._problem.polyhedron import ROUNDING, Polyhedron
-from ..._region.translate import find_layout, translate
+from ..._methods.problem import Settings
+from ..._subproblem.polyhedron import ROUNDING, Polyhedron
+from ..._subproblem.translate import find_layout, translate
 from ..data import clean_data, have_squares
-from ..measured.curve import Curve
+from ..measured import MeasuredCurve
 from ..model import CurveModel
 from ..single import CurveProblem
 from ..start import CORRELATED_SHARE
 from ..uncertainty.scatter import with_variance
-from .curves import PooledCurves
 from .model import RAISED, Abscissae, BatchModel, describe
+from .pooled import PooledCurves
 
 INVALID = -1  # the status of a fit whose data, start or bounds are unusable, as in SciPy
 UNSOLVED = -2  # and of one that an interrupt kept from ending
@@ -239,7 +239,7 @@ class Job:
         except ValueError:
             return np.full(x0.size, np.nan)
 
-    def problem_of(self, chunk: Chunk, i: int) -> tuple[CurveProblem, Curve]:
+    def problem_of(self, chunk: Chunk, i: int) -> tuple[CurveProblem, MeasuredCurve]:
         """One fit by itself."""
         absent = False if chunk.absent is None else chunk.absent[i]
         sigma = self.correlated if chunk.sigma is None else chunk.sigma[i]
@@ -250,7 +250,7 @@ class Job:
         lb, ub = chunk.lb[i], chunk.ub[i]
         limits = (lb.copy(), ub.copy()) if np.isfinite([lb, ub]).any() else None
         single = self.single._replace(limits=limits)
-        return single, Curve(single.f, single.jac, data, self.are_counts)
+        return single, MeasuredCurve(single.f, single.jac, data, self.are_counts)
 
     def solve_singly(self, chunk: Chunk, i: int, guarded: bool = True) -> dict[str, Any]:
         """What `curve_fit` gives for one fit; nothing with too few data or no feasible point."""

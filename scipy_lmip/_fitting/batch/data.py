@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..._calls import or_none
 from ..._common import EPS, Array, masked_array, real_array, split_mask
-from ..._problem.bounds import bound_pair, check_bounds
-from ..._problem.call import or_none
-from ..._problem.layout import Layout
-from ..data import check_nan_policy, for_each_x
-from ..measured.complex_values import check_real_sigma, read_numbers
-from ..measured.counts import check_counts
-from ..measured.names import count_parameters
+from ..._linalg.layout import Layout
+from ..._subproblem.bounds import bound_pair, check_bounds
+from ..data import check_nan_policy, check_real_sigma, for_each_x, read_numbers
+from ..measured import check_counts
 from ..model import covariance_root
+from ..names import count_parameters
 from ..start import default_start
 from .chunk import Chunk
 from .model import Abscissae

@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from ..._api import arguments as check
+from ..._api.arguments import check_loss
+from ..._api.function import UndefinedStart
 from ..._api.memo import note
-from ..._api.minpack import solver_keywords
 from ..._common import Array, quiet, show, warn
 from ..._engine.general import suits_small
-from ..._problem import arguments as check
-from ..._problem.arguments import NO_BOUNDS
-from ..._problem.loss import check_loss
-from ..._problem.polyhedron import Polyhedron
-from ..._region.translate import as_items, find_layout, translate
-from ..joint import KEY as JOINT
-from ..joint import joint_of
-from ..measured.given import read_given
-from ..measured.labels import Axis, aligned, axes_of
-from ..measured.names import parameter_names
-from ..measured.units import for_plain_x
+from ..._subproblem.bounds import NO_BOUNDS
+from ..._subproblem.polyhedron import Polyhedron
+from ..._subproblem.translate import as_items, find_layout, translate
+from ..._workers import Workers
+from ..labels import Axis, aligned, axes_of
+from ..leastsq import solver_keywords
+from ..names import parameter_names, read_given
 from ..report.content import ROWS
 from ..single import CurveProblem
-from .chunk import Job, Pooling, empty_fields
+from ..uncertainty.joint import KEY as JOINT
+from ..uncertainty.joint import joint_of
+from ..units import for_plain_x
+from .chunk import INVALID, Chunk, Job, Pooling, Solved, empty_fields
 from .data import BatchData
-from .division import as_result, get_to_know_model, solve_apart
-from .model import BatchModel
+from .model import PROBES, BatchModel, spread_out
 from .shared import read_shared, solve_shared
 
 VECTORIZED = {"ftol", "xtol", "gtol", "max_nfev", "loss", "f_scale"}
@@ -217,3 +220,122 @@ def _pooling(single: CurveProblem) -> Pooling | None:
         (call.loss, call.f_scale),
     )
     return Pooling(bounds, region.outer, loss, check.check_settings(call, {}, layout))
+
+
+# --- The division of a batch into chunks, after a first look at its model.
+
+CHUNK_FITS = 16_384  # enough for the few slow fits of a chunk not to matter
+CHUNK_NUMBERS = 2**22  # and fewer if their data or matrices would hold more numbers than this
+SINGLES = 64  # the size of a chunk whose fits are all solved singly
+WAVE = 16  # chunks that are handed to `workers` at a time, unless there are more processes
+
+
+def solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> OptimizeResult:
+    fields, notes = empty_fields(data.count, data.n), dict[str, str]()
+    try:
+        pool = Workers(workers)
+        get_to_know_model(job, data, notes)
+        if pool.are_parallel and (chunk := _first_usable(data)):
+            fits, probes = _feasible_probes(job, chunk)
+            model = partial(job.model.functions[0].single, xdata=chunk.xdata.of(fits[0]))
+            pool.expect_same(model, probes[:, 0])
+        _solve_chunks(job, data, pool, Solved(fields, notes), verbose)
+    except KeyboardInterrupt as interrupt:
+        job.is_cancelled = True
+        vars(interrupt)["result"] = as_result(fields, data.shape)
+        interrupt.add_note("The fits that had ended are in this exception's attribute `result`.")
+        raise
+    if data.count and (fields["status"] == INVALID).all():
+        _say_why_none_started(job, data)
+    for message in notes.values():
+        warn(message)
+    return as_result(fields, data.shape)
+
+
+def as_result(fields: dict[str, Array], shape: tuple[int, ...]) -> OptimizeResult:
+    fields = {**fields, "success": fields["status"] > 0}
+    return OptimizeResult({k: v.reshape(shape + v.shape[1:]) for k, v in fields.items()})
+
+
+def _solve_chunks(job: Job, data: BatchData, pool: Workers, solved: Solved, verbose: int) -> None:
+    """Fill in `solved`. Only a few chunks are in memory at a time."""
+    numbers = max(data.m, (data.n + 1) * (data.n + len(job.single.items) + 1) * 8)
+    size = max(1, min(CHUNK_FITS, CHUNK_NUMBERS // numbers)) if job.pooling else SINGLES
+    wave = max(WAVE, 2 * pool.count) if pool.are_parallel else 1
+    size = max(1, min(size, math.ceil(data.count / min(wave, 2 * pool.count))))
+    places = [slice(i, min(i + size, data.count)) for i in range(0, data.count, size)]
+
+    def record(some: list[slice], i: int, end: Solved) -> None:
+        for name, values in end.fields.items():
+            solved.fields[name][some[i]] = values
+        solved.notes.update(end.notes | solved.notes)
+        if verbose:
+            done, last = some[i].stop, "\n" if some[i].stop == data.count else ""
+            print(f"\r{done:,} of {data.count:,} fits", end=last, file=sys.stderr, flush=True)
+
+    for first in range(0, len(places), wave):
+        some = places[first : first + wave]
+        chunks = [data.chunk(place.start, place.stop) for place in some]
+        if pool.are_parallel:
+            pool.each(job.solve, chunks, {}, partial(record, some))
+        else:  # in place, so that an interrupt loses no fit that has ended
+            views = {name: array[some[0]] for name, array in solved.fields.items()}
+            record(some, 0, job.solve(chunks[0], views))
+
+
+def _first_usable(data: BatchData) -> Chunk | None:
+    """Some fits whose data, start and bounds are usable."""
+    first, size = 0, SINGLES
+    while first < data.count:
+        chunk = data.chunk(first, min(first + size, data.count))
+        if (usable := np.flatnonzero(chunk.usable())).size:
+            return chunk.some(usable)
+        first, size = first + size, max(size, min(2 * size, CHUNK_NUMBERS // data.m))
+    return None
+
+
+def get_to_know_model(
+    job: Job, data: BatchData, notes: dict[str, str], is_joint: bool = False
+) -> bool:
+    """Find out how the model takes `xdata`, and whether it broadcasts, at feasible points.
+
+    False if no data set is usable.
+    """
+    if (chunk := _first_usable(data)) is None:
+        return False
+    data.settle_xdata(job.single.f, _feasible_probes(job, chunk)[1][:, 0])
+    if (chunk := _first_usable(data)) and (job.pooling or is_joint):
+        fits, probes = _feasible_probes(job, chunk)
+        complaints = job.model.learn(probes, chunk.xdata.some(fits))
+        notes.update(zip(complaints, complaints))
+    if chunk and data.shortens:
+        fits, probes = _feasible_probes(job, chunk)
+        x = (
+            np.nan_to_num(xdata)
+            if isinstance(xdata := chunk.xdata.of(fits[0]), np.ndarray)
+            else xdata
+        )
+        with np.errstate(all="ignore"):
+            job.shortens = not job.model.is_pointwise(probes[:, 0], x)
+    return chunk is not None
+
+
+def _feasible_probes(job: Job, chunk: Chunk) -> tuple[Array, Array]:
+    """Some fits of a chunk, and for each a point near its start."""
+    fits = np.linspace(0, len(chunk.y) - 1, PROBES).astype(int)
+    x0, lb, ub = chunk.x0[fits].T, chunk.lb[fits].T, chunk.ub[fits].T
+    probes = spread_out(np.clip(x0, lb, ub), lb, ub)
+    if job.single.items:
+        projected = np.transpose([job.project(*case) for case in zip(probes.T, lb.T, ub.T)])
+        if (exists := ~np.isnan(projected[0])).any():
+            return fits[exists], projected[:, exists]
+    return fits, probes
+
+
+def _say_why_none_started(job: Job, data: BatchData) -> None:
+    """If no fit has an answer because the model raises, the caller gets its exception."""
+    if chunk := _first_usable(data):
+        try:
+            job.solve_singly(chunk, 0, guarded=False)
+        except UndefinedStart as error:
+            warn(f"No fit could start. {error}")

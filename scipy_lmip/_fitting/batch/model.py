@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._calls import or_none
 from ..._common import EPS, Array, quiet, to_dense, unmasked
-from ..._problem.call import or_none
-from ..measured.units import pure_numbers
+from ..units import pure_numbers
 
 RAISED = "raised"  # the kind of note about an exception
 PROBES = 3  # sets of parameters on which one call is compared with single ones

@@ -5,18 +5,22 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from ..._api.jacobian import as_matrix
 from ..._api.memo import attach, note
+from ..._api.nonlinear import from_dict
+from ..._calls import or_none
 from ..._common import Array, show
-from ..._problem.loss import shares_of_cost
+from ..._engine import Loss, vector
+from ..._subproblem.translate import as_items
+from ...sets._block import Block
 from ..data import Data
-from ..joint import Joint
-from ..measured.curve import Curve
-from ..measured.names import check_names
-from ..uncertainty.eliminated import Curves
+from ..measured import MeasuredCurve
+from ..names import check_names
+from ..uncertainty.joint import Curves, Joint
 from ..uncertainty.scatter import Scatter, loss_of
 from .chunk import INVALID, Chunk, Job
-from .for_each import for_each_fit
 from .model import RAISED, Abscissae, BatchModel, describe
 
 
@@ -128,7 +132,7 @@ def solve_shared(
     return Joint(result, everywhere), list(joined.notes.values())
 
 
-def _as_one_curve(job: Job, chunk: Chunk, places: Array) -> tuple[JoinedModel, Curve]:
+def _as_one_curve(job: Job, chunk: Chunk, places: Array) -> tuple[JoinedModel, MeasuredCurve]:
     whitening = job.whitening
     if whitening is not None and (chunk.absent is not None or chunk.sigma_x is not None):
         raise ValueError(
@@ -143,4 +147,69 @@ def _as_one_curve(job: Job, chunk: Chunk, places: Array) -> tuple[JoinedModel, C
             x=joined.joined(chunk.xdata.values), sigma_x=joined.joined(chunk.sigma_x.values)
         )
     jac = joined.jacobian if callable(job.single.jac) else job.single.jac
-    return joined, Curve(joined.values, jac, data, job.are_counts)
+    return joined, MeasuredCurve(joined.values, jac, data, job.are_counts)
+
+
+# --- A constraint on one fit's parameters, as constraints on the variables of a shared fit.
+
+
+def for_each_fit(item: Any, places: Array, start: Array) -> list[Any]:
+    """Parameter j of fit i is variable `places[i, j]`. A limit on shared ones is stated once."""
+    if isinstance(item, Block):
+        indices = list(item.indices) if isinstance(item.indices, tuple | range) else item.indices
+        own = np.unique(places[:, indices], axis=0)
+        own = own[:, None] if own.ndim == 1 else own
+        return [each for inner in as_items(item.item) for each in for_each_fit(inner, own, start)]
+    count, n = len(places), places[0].size
+    chosen = sparse.eye_array(start.size, format="csr")[places.ravel()]
+    if isinstance(item, LinearConstraint) and item.A.shape[1] == n:
+        rows = sparse.kron(sparse.eye_array(count), sparse.csr_array(item.A), "csr") @ chosen
+        limits = (
+            np.tile(np.broadcast_to(side, item.A.shape[0]), count) for side in (item.lb, item.ub)
+        )
+        return [LinearConstraint(rows, *limits, np.tile(item.keep_feasible, count))]
+    places = np.unique(places, axis=0)
+    if isinstance(item, NonlinearConstraint | dict):
+        item = from_dict(item, "constraints") if isinstance(item, dict) else item
+        if joined := or_none(_joined, item, places, start):  # the solver says what is wrong
+            return [joined]
+    return [Block(own, item) for own in places]
+
+
+def _joined(item: NonlinearConstraint, places: Array, start: Array) -> NonlinearConstraint:
+    """One constraint for all fits, so that they share its difference probes."""
+    count, n, size = len(places), places[0].size, np.size(item.fun(start[places[0]]))
+    chosen = sparse.eye_array(start.size, format="csr")[places.ravel()]
+
+    def fun(x: Array) -> Array:
+        return np.concatenate([np.atleast_1d(item.fun(own)) * 1.0 for own in x[places]])
+
+    def jac(x: Array) -> Any:
+        return _diagonal([item.jac(own) for own in x[places]], n) @ chosen
+
+    def hess(x: Array, weights: Array) -> Any:
+        pairs = zip(x[places], weights.reshape(count, size))
+        return chosen.T @ _diagonal([item.hess(*pair) for pair in pairs], n) @ chosen
+
+    pattern, step = item.finite_diff_jac_sparsity, item.finite_diff_rel_step
+    pattern = sparse.csr_array(np.ones((size, n)) if pattern is None else as_matrix(pattern))
+    if np.ndim(step):
+        step, given = np.full(start.size, np.max(step)), step
+        step[places.reshape(count, n)] = given
+    return NonlinearConstraint(
+        fun,
+        *(np.tile(np.broadcast_to(side, size), count) for side in (item.lb, item.ub)),
+        jac if callable(item.jac) else item.jac,
+        hess if callable(item.hess) else item.hess,
+        np.any(item.keep_feasible),
+        step,
+        sparse.kron(sparse.eye_array(count), pattern, "csr") @ chosen,
+    )
+
+
+def _diagonal(blocks: list[Any], n: int) -> Any:
+    return sparse.block_diag([sparse.coo_array(as_matrix(b) @ np.eye(n)) for b in blocks], "csr")
+
+
+def shares_of_cost(loss: Loss, residual: Array) -> Array:
+    return 0.5 * loss.f_scale**2 * loss.derivatives(vector(residual)).array()[:, 0]

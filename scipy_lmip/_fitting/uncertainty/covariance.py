@@ -9,15 +9,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..._common import Array, warn
-from ..joint import joint_of, refuse_batch
-from .scatter import (
-    Report,
-    Scatter,
-    check_covariance_size,
-    check_result,
-    is_absolute,
-)
-from .slopes import slopes_at, slopes_of_joint
+from .joint import joint_of, refuse_batch
+from .quantities import slopes_at, slopes_of_joint
+from .scatter import Report, Scatter, check_covariance_size, check_result, is_absolute
 
 
 def covariance(

@@ -1,15 +1,106 @@
-"""One end of a profile-likelihood interval, by Newton's method on the profile.
-
-Along a quantity, the height is the square root of the rise in the sum of squares, in units of the
-rise that is allowed. It is linear for a linear model (Bates and Watts 1988), and 1 at the end.
-"""
+"""One end of a profile-likelihood interval, by solves with a penalty or along the contour."""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._common import Array
-from .pull import Fit
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from ..._api.function import UserFunction
+from ..._api.solve import Task
+from ..._common import Array, Matrix, inner
+from ..._engine import Cause, Counts, Objective, Progress, solve_from, vector
+from ..._engine import Run as EngineRun
+from ..._methods.constraints import Constraints
+from ..._methods.nonlinear import NonlinearMethod
+from ..._methods.problem import Extended, Indirect, Point, Problem, Run
+from .quantities import Derived, Entries
+
+# --- The fit, solved again with one more residual that pulls a quantity towards a target.
+# Whatever value the quantity then takes, no feasible point with that value is cheaper. So each
+# solve gives a point of the quantity's profile, under any constraints, and the pull gives its
+# slope.
+
+
+class Fit(NamedTuple):
+    """A feasible point, with the residuals and the Jacobian of the user's problem there."""
+
+    x: Array
+    residual: Array
+    matrix: Matrix
+    success: bool = True
+
+    @property
+    def squares(self) -> float:
+        return inner(self.residual, self.residual)
+
+
+class Pull(NamedTuple):
+    """The residual weight * (quantity k - target)."""
+
+    quantities: Entries | Derived
+    k: int
+    weight: float
+    target: float
+
+    def value(self, x: Array) -> float:
+        return self.weight * (self.quantities.values(x)[self.k] - self.target)
+
+
+class Pulled(Extended):
+    """The user's residuals, followed by that of a pull. It starts from a point that is known."""
+
+    def __init__(self, own: UserFunction, pull: Pull, start: Fit) -> None:
+        super().__init__(own, 1)
+        self.pull, self.start = pull, start
+        self.remember(start.x, start.matrix)
+
+    def value(self, x: Array) -> Array:
+        return self.extend(x, self.start.residual) if x is self.start.x else super().value(x)
+
+    def added_value(self, x: Array) -> Array:
+        return np.array([self.pull.value(x)])
+
+    def added_jacobian(self, x: Array) -> Matrix:
+        return self.pull.weight * self.pull.quantities.gradient(x, self.pull.k)[None]
+
+
+def solve_pulled(task: Task, pull: Pull, start: Fit) -> tuple[Fit, bool]:
+    """Its end, and whether that is the least cost at an edge of the model's domain.
+
+    All solves of a task share its region, and so their warm starts.
+    """
+    own, pulled = task.run.problem.objective, Pulled(task.function, pull, start)
+    constraints = Constraints(task.nonlinear, start.x)
+    backend = own.backend if constraints.count else task.backend_for(start.matrix)
+    slopes = Indirect(pulled, pulled.parts)
+    objective = Objective(slopes, backend, None, own.margins, Counts(), own.max_nfev)
+    objective.manner = own.manner
+    if constraints.count:
+        problem = Problem(pulled, objective)
+        point = problem.price(start.x, pulled.value(start.x))
+        if point.cost == np.inf or (linear := problem.linearize(point)) is None:
+            return start._replace(success=False), False
+        run = Run(problem, task.region, task.settings, Progress(None))
+        point, _, stop = NonlinearMethod(run, constraints, point, linear, is_warm=True).solve()
+        has_ended = constraints.is_met(point.x)
+    else:
+        fit = solve_from(
+            EngineRun(objective, task.run.rules, Progress(None)), vector(start.x), None
+        )
+        end = pulled.drive(fit)
+        point, stop, has_ended = Point.of(end.point), end.stop, end.linear is not None
+    if not has_ended:
+        return start._replace(success=False), False
+    x, residual, _ = point
+    found = Fit(x, residual[:-1], pulled.own_jacobian(x, residual), stop.status > 0)
+    return found, stop.cause is Cause.EDGE
+
+
+# --- One end of a profile-likelihood interval, by Newton's method on the profile.
+# Along a quantity, the height is the square root of the rise in the sum of squares, in units of the
+# rise that is allowed. It is linear for a linear model (Bates and Watts 1988), and 1 at the end.
 
 CLOSE = 1e-4  # to height 1, or beside the quantity's deviation; a last Newton step squares that
 NARROW = 1e-2  # an end nearer than this share of the guess is not refined in proportion
@@ -198,3 +289,41 @@ def _slope(point: ProfilePoint, aim: float, step: float) -> float:
 def _middle(near: float, far: float) -> float:
     """A point between two distances: their mean, or their geometric mean if far apart."""
     return (near + far) / 2 if far < 10 * near else math.sqrt(max(near, far / 100) * far)
+
+
+# --- The end of an interval that meets no constraint, by Gauss-Newton steps along the contour.
+# Each step goes to the end that the linearised fit has (Venzon and Moolgavkar 1988). That needs a
+# few Jacobians and no solve. Unless the steps shrink steadily, the profile must be traced instead.
+
+SHRINKS = 0.6  # each step is at most this share of the last
+SETTLED = 1e-3  # share of the first step; the error of the end is about its square
+
+
+def end_on_contour(
+    fit: Fit,
+    root: Array,
+    rise: float,
+    gradient_at: Callable[[Array], Array],
+    fit_at: Callable[[Array], Fit | None],
+) -> Array | None:
+    """The point at which a quantity is highest, if the sum of squares may gain rise².
+
+    `root` makes the fit's Jacobian orthonormal. `fit_at` gives None outside the feasible set.
+    """
+    limit, allowed, here = fit.squares + rise**2, math.inf, fit
+    while True:
+        columns = here.matrix @ root
+        gram = columns.T @ columns
+        slopes = np.array([here.residual @ columns, gradient_at(here.x) @ root])
+        _, solved, failed = dposv(gram, slopes.T)
+        back, rising = solved.T
+        room, variance = limit - here.squares + inner(slopes[0], back), inner(slopes[1], rising)
+        if failed or not (room > 0 and variance > 0):
+            return None
+        step = math.sqrt(room / variance) * rising - back
+        length, x = math.sqrt(inner(step, gram @ step)) / rise, here.x + root @ step
+        if length <= SETTLED:
+            return x
+        if not length < allowed or (moved := fit_at(x)) is None:
+            return None
+        allowed, here = SHRINKS * length, moved

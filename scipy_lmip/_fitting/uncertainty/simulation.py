@@ -22,12 +22,12 @@ from ..._api.solve import Task
 from ..._common import Array, inner, norm
 from ..._engine import Backend, Jacobian, Model, SmallBackend, vector
 from ..._engine.general import choose_backend
-from ..._problem.bounds import check_bounds
-from ..._problem.constraints import Constraints
-from ..._region.region import Region
-from ..._region.translate import translate
+from ..._methods.constraints import Constraints
+from ..._subproblem.bounds import check_bounds
+from ..._subproblem.region import Region
+from ..._subproblem.translate import translate
 from .inverse import Inverse
-from .pull import Fit
+from .profile_end import Fit
 
 NEAR = 3.0  # deviations beyond an interval's end, within which an inequality counts
 PROBES = 12  # pairs of points that scatter a deviation wider than that end; they show a near set

@@ -1,0 +1,214 @@
+"""The arguments of a fit as people hold them, and its parameters by name."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._calls import parameters_of
+from .._common import Array, is_vector, real_array, show
+from .._subproblem.bounds import NO_BOUNDS, bound_pair
+from .labels import Axis, aligned, axes_of, in_order_of_data, taken
+from .measured import means_counts
+from .start import default_start
+from .units import refuse_units, without_units
+
+
+class Given(NamedTuple):
+    """All is by position and in the units of the data. `named` has the model's signature."""
+
+    named: Any
+    f: Any
+    jac: Any
+    xdata: Any
+    ydata: Any
+    sigma: Any
+    sigma_x: Any
+    p0: Any
+    bounds: Any
+    are_counts: bool
+
+
+def read_given(f: Any, jac: Any, data: tuple[Any, ...], p0: Any, bounds: Any) -> Given:
+    """`data` holds `xdata`, `ydata`, `sigma` and `sigma_x`."""
+    xdata, ydata, sigma, sigma_x = data
+    named, jac = without_switches(f, jac, p0, bounds)
+    p0, bounds = by_position(named, *by_labels(named, p0, bounds, axes_of(ydata)[:-1]))
+    are_counts = means_counts(sigma)
+    deviations = in_order_of_data(xdata, ydata, None if are_counts else sigma, sigma_x)
+    plain = without_units(named, jac, xdata, ydata, *deviations)
+    return Given._make([named, *plain, p0, bounds, are_counts])
+
+
+# --- The parameters of a model by name: in `p0`, in `bounds` and in reports.
+
+POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+def _named(f: Callable[..., Any]) -> list[inspect.Parameter]:
+    return [p for p in parameters_of(f) if p.kind in POSITIONAL][1:]
+
+
+def count_parameters(f: Callable[..., Any]) -> int:
+    if not (count := len(_named(f))):
+        raise ValueError("The signature of `f` names no parameters after `xdata`; give `p0`.")
+    return count
+
+
+def parameter_names(f: Callable[..., Any], n: int | None = None) -> list[str]:
+    """The first n, or all in the signature. Those that it does not name are numbered."""
+    try:
+        names = [parameter.name for parameter in _named(f)][:n]
+    except (TypeError, ValueError):  # some callables have no signature
+        names = []
+    return names + [f"p[{k}]" for k in range(len(names), n or 0)]
+
+
+def check_names(given: Iterable[Any], names: list[str], argument: str) -> None:
+    for name in given:
+        if name not in names:
+            close = difflib.get_close_matches(str(name), names, 1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            if argument == "bounds" and name in ("type", "fun"):
+                hint = " Pass constraints as `constraints=`."
+            raise ValueError(
+                f"`{argument}` names {name!r}, but the parameters of `f` are {names}.{hint}"
+            )
+
+
+class WithoutSwitches:
+    """A function that keeps the defaults of some arguments. It pickles if the function does."""
+
+    def __init__(self, function: Any, named: list[inspect.Parameter], kept: list[int]) -> None:
+        """`kept` holds the places of the other arguments among those `named`."""
+        self.function = function
+        self.defaults = {k: named[k].default for k in range(kept[-1]) if k not in kept}
+        first = inspect.Parameter("_", POSITIONAL[0])
+        own = (named[k].replace(annotation=named[k].empty) for k in kept)
+        self.__signature__ = inspect.Signature([first, *own])
+
+    def __call__(self, xdata: Any, *parameters: Any) -> Any:
+        arguments = list(parameters)
+        for place, default in self.defaults.items():
+            arguments.insert(place, default)
+        return self.function(xdata, *arguments)
+
+
+def without_switches(f: Any, jac: Any, p0: Any, bounds: Any) -> tuple[Any, Any]:
+    """`f` and `jac`. An argument whose default is no number is a parameter only if it is named."""
+    if not (p0 is None or isinstance(p0, Mapping)):
+        return f, jac
+    named, given = _named(f), [*(p0 or ()), *(bounds if isinstance(bounds, Mapping) else ())]
+    kept = [k for k, p in enumerate(named) if p.name in given or not _is_switch(p)]
+    if len(kept) in (0, len(named)):
+        return f, jac
+    jac = WithoutSwitches(jac, named, kept) if callable(jac) else jac
+    return WithoutSwitches(f, named, kept), jac
+
+
+def _is_switch(parameter: inspect.Parameter) -> bool:
+    return parameter.default is not parameter.empty and not _is_number(parameter.default)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def by_labels(f: Callable[..., Any], p0: Any, bounds: Any, fits: list[Axis]) -> tuple[Any, Any]:
+    """`p0` and `bounds` in the order of the parameters, and of a batch that has the axes `fits`."""
+    if is_vector(p0) and bounds is NO_BOUNDS:
+        return p0, bounds
+    refuse_units(p0, "p0")
+    refuse_units(bounds, "bounds")
+    if isinstance(p0, Mapping):
+        p0 = {name: aligned(value, fits, "p0", "ydata") for name, value in p0.items()}
+    if isinstance(bounds, Mapping):
+        bounds = {
+            name: [aligned(side, fits, "bounds", "ydata") for side in _pair(limits, name)]
+            for name, limits in bounds.items()
+        }
+    is_pair = (isinstance(bounds, list | tuple) or len(axes_of(bounds)) > 1) and len(bounds) == 2
+    sides = [getattr(bounds, "iloc", bounds)[k] for k in range(2 * is_pair)]
+    given, first = [("p0", p0), *(("bounds", side) for side in sides)], Axis()
+    if not any(axes_of(value) for _, value in given):
+        return p0, bounds
+    # Labels that are no names must still agree with the first that are given.
+    found, dimensions = [], {axis.name for axis in fits} - {None}
+    for name, value in given:
+        own = [k for k, axis in enumerate(axes_of(value)) if axis.name not in dimensions]
+        if own:
+            value = _in_order_of_names(f, value, own[-1], name)
+        found.append(aligned(value, [*fits, first], name, "ydata" if fits else "p0"))
+        if own and first.labels is None:
+            first = Axis(None, axes_of(value)[own[-1]].labels)
+    return found[0], tuple(found[1:]) or bounds
+
+
+def _in_order_of_names(f: Callable[..., Any], value: Any, k: int, argument: str) -> Any:
+    """Labels that are no names of parameters go by position, as they do in SciPy."""
+    labels = axes_of(value)[k].labels
+    if labels is None:
+        return value
+    given, everything = list(labels), parameter_names(f)
+    names = parameter_names(f, len(given))
+    would_broadcast = argument == "bounds" and given == everything[:1] != everything
+    if set(given) == set(names) and not would_broadcast:
+        return taken(value, k, [given.index(name) for name in names])
+    if would_broadcast or any(own in everything and own != name for own, name in zip(given, names)):
+        raise ValueError(
+            f"`{argument}` has the labels {show(given)}, but the parameters of `f` are "
+            f"{everything}. Name them all, or give a dict."
+        )
+    return value
+
+
+def by_position(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Any, Any]:
+    """`p0` and `bounds`, with dicts made arrays. Their last axis runs over the parameters.
+
+    A parameter that `p0` leaves out starts at its default in `f`, or else as it would without `p0`.
+    """
+    if not (isinstance(p0, Mapping) or isinstance(bounds, Mapping)):
+        return p0, bounds
+    named = _named(f)
+    if not (p0 is None or isinstance(p0, Mapping)):
+        named = named[: np.shape(p0)[-1] if np.ndim(p0) else 1]
+    names = [parameter.name for parameter in named]
+    if isinstance(bounds, Mapping):
+        check_names(bounds, names, "bounds")
+        count = (
+            len(names) if p0 is None or isinstance(p0, Mapping) else np.shape(np.atleast_1d(p0))[-1]
+        )
+        pairs = [_pair(bounds.get(name), name) for name in parameter_names(f, count)]
+        bounds = tuple(_stacked([*side], "bounds") for side in zip(*pairs))
+    if isinstance(p0, Mapping):
+        check_names(p0, names, "p0")
+        sides = [real_array(side, "bounds") for side in bound_pair(bounds)]
+        lb, ub, _ = np.broadcast_arrays(*sides, np.zeros(count_parameters(f)))
+        usual = np.moveaxis(default_start(len(names), (lb, ub)), -1, 0)
+        starts = [p.default if _is_number(p.default) else x for p, x in zip(named, usual)]
+        p0 = _stacked([p0.get(name, start) for name, start in zip(names, starts)], "p0")
+    return p0, bounds
+
+
+def _pair(limits: Any, name: str) -> tuple[Any, Any]:
+    try:
+        low, high = (None, None) if limits is None else limits
+    except (TypeError, ValueError):
+        raise ValueError(f"`bounds[{name!r}]` must be (low, high), got {show(limits)}.") from None
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
+def _stacked(values: list[Any], argument: str) -> Array:
+    arrays = [real_array(value, argument) for value in values]
+    try:
+        return np.stack(np.broadcast_arrays(*arrays), axis=-1)
+    except ValueError:
+        shapes = [array.shape for array in arrays]
+        raise ValueError(
+            f"The values of `{argument}` must broadcast, got shapes {shapes}."
+        ) from None

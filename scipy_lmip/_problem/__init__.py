@@ -1,1 +1,0 @@
-"""What the user gave, checked once: arguments, residuals, Jacobians, loss, matrix unknowns."""

@@ -1,1 +1,0 @@
-"""`constraints` translated into oracles: polyhedra, sets of the user, products, intersections."""

@@ -1,1 +1,0 @@
-"""A convex quadratic over bounds, rows and cones. Start at `solver.py`."""
