@@ -17,7 +17,7 @@ from ..problems import cutest, everyday, nist
 from ..report import Table, geometric_mean, progress
 
 SWITCHES = {  # a name in the package, and the value that switches its heuristic off
-    "approach to bounds": ("_engine.step_limits.Reach.share", lambda *_: 1.0),
+    "approach to bounds": ("_engine.step_limits.StepLimits.fraction", lambda *_: 1.0),
     "second attempt": ("_engine.restarts.Attempts._is_doubtful", lambda *_: False),
     "search for a start": ("_fitting.start.ROUNDS", 0),
     "second-order corrections": ("_engine.trials.CORRECTIONS", 0),
@@ -26,7 +26,7 @@ SWITCHES = {  # a name in the package, and the value that switches its heuristic
     "plateau test": ("_engine.step_limits.FADED", 0.0),
     "relative scale": ("_engine.trust_region.FEW", 0),
     "scale by the rows touched": ("_engine.general.GeneralJacobian.locality", lambda _: None),
-    "proof before a leap": ("_engine.step_limits.Reach.sees_leaps", lambda *_: False),
+    "proof before a leap": ("_engine.step_limits.StepLimits.sees_leaps", lambda *_: False),
     "second look at a fluke": ("_engine.descent.UNRELATED", math.inf),
     "early verdict on slow progress": ("_engine.convergence.SLOW_GAIN", 0.0),
     "leaps along valleys": ("_engine.rays.LEAPS", 0),

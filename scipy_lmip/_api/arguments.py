@@ -34,7 +34,7 @@ from .._subproblem.bounds import (
 OUR_METHODS = ("lmm-ip", "g-lmm-ip", "lmm-ip-local")
 SCIPY_METHODS = ("trf", "dogbox", "lm")
 BUDGET = 100  # the default `max_nfev`, for each variable
-DEFAULT_THETA = 0.1  # a step then has 1 - theta² = 99 % of the decrease on offer
+DEFAULT_THETA = 0.1  # a step then has 1 - theta² = 99 % of the predicted reduction
 
 _COMMON = ("fatol", "maxiter", "theta", "max_dense_bytes")
 _SEARCH = ("memory", "eta1", "eta2", "eta3", "gamma", "beta")

@@ -19,7 +19,7 @@ from .._common import (
     split_mask,
     warn,
 )
-from .._engine import Curve, Differences, Distances, Function, Mat, Pattern, Slopes, vector
+from .._engine import Curve, Differences, Distances, Function, JacobianSource, Mat, Pattern, vector
 from .._linalg.layout import Layout
 from .._memory import check_dense_size
 from .._methods.problem import Context
@@ -65,11 +65,11 @@ class Residuals:
 class UserFunction(Function):
     """Values and Jacobians, checked. `names` are those of the function and its Jacobian.
 
-    The engine takes its Jacobians from `slopes`. If those are None, it must ask `jacobian`.
+    The engine takes its Jacobians from `jacobians`. If those are None, it must ask `jacobian`.
     """
 
     differences: Differences | None = None
-    slopes: Slopes | None = None
+    jacobians: JacobianSource | None = None
     _given: GivenJacobian | None = None
     _sparsity: Sparsity | None = None
     _sparse_type: Any = None
@@ -99,7 +99,10 @@ class UserFunction(Function):
         self.is_parallel = bool(workers and workers.are_parallel)
         if callable(jac):
             call = Call(jac, layout, self.call.args, self.call.kwargs)
-            self._given, self.slopes = GivenJacobian(call, self.context, self.names[1]), Slopes(EPS)
+            self._given, self.jacobians = (
+                GivenJacobian(call, self.context, self.names[1]),
+                JacobianSource(EPS),
+            )
             if self.is_parallel:
                 warn("`workers` runs difference probes, so it has no effect with a callable `jac`.")
             return
@@ -119,8 +122,8 @@ class UserFunction(Function):
             domain = domain and coordinates.restrict(domain)
         self._sparsity, self._diff_step = None if structure is None else Sparsity(structure), steps
         if jac == "cs":
-            self.slopes, self._is_fixed = (
-                Slopes(EPS, True),
+            self.jacobians, self._is_fixed = (
+                JacobianSource(EPS, True),
                 domain.lb == domain.ub if domain else None,
             )
         else:
@@ -130,7 +133,7 @@ class UserFunction(Function):
         """From now on, and within this domain."""
         steps = None if self._diff_step is None else vector(self._diff_step)
         self.differences = Differences(self._pattern(), domain_of(domain), steps, is_central)
-        self.slopes = None if self._coordinates else self.differences
+        self.jacobians = None if self._coordinates else self.differences
         return self.differences
 
     def _pattern(self) -> Pattern:
@@ -149,9 +152,9 @@ class UserFunction(Function):
         return sparse.kron(structure, np.ones((1, 2)), "csr") if layout.is_complex else structure
 
     @property
-    def source(self) -> Slopes:
+    def source(self) -> JacobianSource:
         """That of its Jacobians, in the variables that are probed."""
-        source = self.differences or self.slopes
+        source = self.differences or self.jacobians
         assert source is not None
         return source
 

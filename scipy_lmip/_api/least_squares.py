@@ -174,7 +174,7 @@ def least_squares_constrained(
 
 # SciPy's own three, which `patch_scipy` leaves in place here
 SCIPYS = {"least_squares": least_squares, "leastsq": leastsq, "curve_fit": curve_fit}
-JACOBIAN_DIGITS = {"2-point": 1 / 2, "3-point": 2 / 3}  # as shares of all, for its differences
+JACOBIAN_DIGITS = {"2-point": 1 / 2, "3-point": 2 / 3}  # as fractions of all, for its differences
 
 
 def merge_bounds(method: str, bounds: Any, items: list[Any], shape: tuple[int, ...]) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._common import EPS, Array, Matrix, norm, scaled
-from .._engine import Asks, Domain, Mat, Values, Vec, vector
+from .._engine import Domain, Mat, Requests, Values, Vec, vector
 from .._engine.general import box_of
 from .._memory import check_dense_size
 from .._subproblem.dual_active_set import DualActiveSet
@@ -66,9 +66,9 @@ def group_columns(structure: Matrix) -> Array:
 
 # --- Difference probes that stay inside the rows marked `keep_feasible=True`.
 
-SMALLEST_SHARE = 1e-2  # of the largest tied variable, by which one near zero is sized
+SMALLEST_FRACTION = 1e-2  # of the largest tied variable, by which one near zero is sized
 NEW_DIRECTION = 1e-4  # least part of a probe that must lie outside the span of the others
-VISIBLE = 1e-3  # share of the change that a well-sized probe makes
+VISIBLE = 1e-3  # fraction of the change that a well-sized probe makes
 RESIZES = 5
 
 
@@ -98,15 +98,15 @@ class RowDomain(Domain):
         below[tied] = above[tied] = 0.0
         return vector(below), vector(above), tied if tied.any() else None
 
-    def add_tied(self, given: Any, at: tuple[Vec, Vec], tied: Array, scheme: Any) -> Asks:
+    def add_tied(self, given: Any, at: tuple[Vec, Vec], tied: Array, scheme: Any) -> Requests:
         x, f = at[0].array(), at[1].array()
         self._size = np.maximum(self._size, abs(x))
         block = yield from _tied_columns(self.polyhedron, (x, f), tied, self._size, scheme)
         return given.array() + block.toarray() if isinstance(given, Mat) else given + block
 
 
-def _values(points: list[Array], manner: int) -> Asks:
-    found = yield Values([vector(point) for point in points], manner)
+def _values(points: list[Array], mode: int) -> Requests:
+    found = yield Values([vector(point) for point in points], mode)
     return np.array([value.array() for value in found])
 
 
@@ -122,9 +122,9 @@ def _room_in_rows(
     present = entries.data != 0
     i, j, a = entries.row[present], entries.col[present], entries.data[present]
     values = domain.rows @ x
-    share = np.maximum(np.bincount(i, minlength=values.size), 1) if shared else 1
-    under = (np.maximum(values - domain.low[n:], 0.0) / share)[i]
-    over = (np.maximum(domain.high[n:] - values, 0.0) / share)[i]
+    fraction = np.maximum(np.bincount(i, minlength=values.size), 1) if shared else 1
+    under = (np.maximum(values - domain.low[n:], 0.0) / fraction)[i]
+    over = (np.maximum(domain.high[n:] - values, 0.0) / fraction)[i]
     down, up = np.where(a > 0, under, over) / abs(a), np.where(a > 0, over, under) / abs(a)
     below, above = room[0].copy(), room[1].copy()
     np.minimum.at(below, j, down)
@@ -140,12 +140,12 @@ def _room_in_rows(
 
 def _tied_columns(
     domain: Polyhedron, at: tuple[Array, Array], tied: Array, size: Array, scheme: Any
-) -> Asks:
+) -> Requests:
     """The Jacobian's `tied` columns, as far as feasible directions reveal them (m x n, sparse).
 
     Across an equality nothing can be learnt, and nothing is needed: that part is left zero.
     """
-    (x, f), (relative, is_central, manner) = at, scheme
+    (x, f), (relative, is_central, mode) = at, scheme
     columns = np.flatnonzero(tied)
     check_dense_size(
         (max(x.size, f.size), columns.size),
@@ -154,9 +154,9 @@ def _tied_columns(
     )
     balance = domain.balance[columns]
     common = (size[columns] * balance).max() or 1.0
-    steps = np.maximum(abs(x[columns]), SMALLEST_SHARE * common / balance)
-    share = relative.array()[columns]
-    steps *= share
+    steps = np.maximum(abs(x[columns]), SMALLEST_FRACTION * common / balance)
+    fraction = relative.array()[columns]
+    steps *= fraction
     slopes = np.zeros((columns.size, f.size))
     for _ in range(RESIZES):
         points = [domain.clip(x + move) for move in _spanning_moves(domain, x, columns, steps)]
@@ -164,9 +164,9 @@ def _tied_columns(
             break
         moves = (np.array(points) - x)[:, columns]
         middles = [0.5 * (x + point) for point in points]
-        changes = (yield from _values(points, manner)) - f
+        changes = (yield from _values(points, mode)) - f
         if is_central:
-            changes = 4 * ((yield from _values(middles, manner)) - f) - changes
+            changes = 4 * ((yield from _values(middles, mode)) - f) - changes
         if not np.isfinite(changes).all():
             slopes, steps = np.full_like(slopes, np.nan), steps / 100
             continue
@@ -174,7 +174,7 @@ def _tied_columns(
         fitted = np.linalg.lstsq(moves * balance / lengths, changes / lengths, rcond=None)[0]
         slopes = fitted * balance[:, None]
         change = np.linalg.norm(changes, axis=1).max()
-        expected = share.max() * norm(f)
+        expected = fraction.max() * norm(f)
         if change < VISIBLE * expected:
             steps *= min(expected / max(change, EPS * norm(f)), 1e4)
         elif not size[columns].any() and change * VISIBLE > expected > 0:

@@ -24,7 +24,7 @@ from .function import UserFunction
 from .jacobian import as_given
 from .memo import NOTES, Equalities, note, notes_of
 
-OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to this share
+OPTIMALITY_THETA = 0.5  # the projection that measures optimality is right to this fraction
 
 
 class Result(OptimizeResult):
@@ -126,7 +126,7 @@ def optimality(region: Region, x: Array, gradient: Array, imbalance: Array | Non
 
 # --- Which constraints are active at a solution, and their multipliers.
 
-# The step's multipliers serve the result if they leave this share of the gradient. If they leave
+# The step's multipliers serve the result if they leave this fraction of the gradient. If they leave
 # only rounding, or projections are costly, what they leave stands for `optimality`.
 BALANCED, ROUNDED = 1e-5, 1e-9
 NUDGE = 1e-2  # otherwise they are read from the projection of a point this far out, relatively
@@ -201,17 +201,17 @@ class Activity:
     def _balancing(self, gradient: Array, scale: Scale) -> Array:
         """The multipliers of bounds and rows: the last step's, or else those of a projection."""
         region, x, workspace = self.region, self.x, self.region.workspace
-        written, count = workspace.polyhedron, region.outer.low.size
-        if region.is_written and (last := workspace.last):
+        conic_form, count = workspace.polyhedron, region.outer.low.size
+        if region.uses_conic_form and (last := workspace.last):
             region.expect(last._replace(x=x))
-            forces, n = last.multipliers, written.n
-            left = gradient + (forces[:n] + written.columns @ forces[n:])[: x.size]
-            work = written.work(forces, written.lift(x)).sum()
+            forces, n = last.multipliers, conic_form.n
+            left = gradient + (forces[:n] + conic_form.columns @ forces[n:])[: x.size]
+            work = conic_form.work(forces, conic_form.lift(x)).sum()
             size = norm(gradient / scale) or 1.0
-            share = max(norm(left / scale) / size, work / size / (norm(scale * x) or 1.0))
-            if share <= BALANCED:
-                self.imbalance = left if share <= ROUNDED or region.is_costly else None
-                return written.own_part(forces, count)
+            fraction = max(norm(left / scale) / size, work / size / (norm(scale * x) or 1.0))
+            if fraction <= BALANCED:
+                self.imbalance = left if fraction <= ROUNDED or region.is_costly else None
+                return conic_form.own_part(forces, count)
         if not gradient.any():
             return np.zeros(count)
         metric = region.metric(scale) if region.pieces else scale
@@ -220,10 +220,10 @@ class Activity:
         if isinstance(region.oracle, Intersection):
             return region.oracle.multipliers(x, y) * metric**2 / length
         warm = region.expect_face(x)
-        found = Workspace(written).project(
+        found = Workspace(conic_form).project(
             y, metric, warm._replace(multipliers=0 * warm.multipliers)
         )
-        return written.own_part(found.multipliers * found.is_feasible, count) / length
+        return conic_form.own_part(found.multipliers * found.is_feasible, count) / length
 
     def fields(self) -> dict[str, Any]:
         layout = self.region.layout

@@ -95,8 +95,10 @@ class Task:
 
     def objective(self, backend: Any) -> Objective:
         function = self.function
-        slopes = function.slopes or Indirect(function, [function])
-        return Objective(slopes, backend, self.loss, self.margins, Counts(), self.settings.max_nfev)
+        jacobians = function.jacobians or Indirect(function, [function])
+        return Objective(
+            jacobians, backend, self.loss, self.margins, Counts(), self.settings.max_nfev
+        )
 
     @cached_property
     def run(self) -> Run:

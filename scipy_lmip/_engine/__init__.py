@@ -27,7 +27,7 @@ else:
         FreeStep,
         Jacobian,
         Model,
-        Offer,
+        Prediction,
         Spectrum,
         Step,
         Steps,
@@ -43,11 +43,20 @@ else:
     from .loss import LOSSES, Loss
     from .matrices import Mat, matrix
     from .noise import Domain
-    from .objective import Asks, Counts, Linear, Margins, Objective, Point, Slopes, point_at
+    from .objective import (
+        Counts,
+        JacobianSource,
+        Linear,
+        Margins,
+        Objective,
+        Point,
+        Requests,
+        point_at,
+    )
     from .pool import FIELDS, Pool
     from .probes import Pattern
     from .rays import OutOfEvaluations, Rays
-    from .requests import Manner, Values
+    from .requests import CallMode, Values
     from .restarts import solve_from
     from .run import End, Progress, Rules, Run
     from .search import contradicts_jacobian
@@ -56,4 +65,11 @@ else:
     from .small import SmallBackend, as_parts
     from .trust_region import Scaling, TrustRegion, gain_ratio
     from .vectors import Vec, vector
-    from .verdicts import NO_VARIABLES, WALL, WRONG_JACOBIAN, Cause, Stop, out_of_evaluations
+    from .verdicts import (
+        DOMAIN_BOUNDARY,
+        NO_VARIABLES,
+        WRONG_JACOBIAN,
+        Cause,
+        Stop,
+        out_of_evaluations,
+    )

@@ -48,11 +48,11 @@ if not cython.compiled:
         weighted_norm,
     )
 
-# A row counts as met within this share of the size of its terms. Steps aim at the first, and a
+# A row counts as met within this fraction of the size of its terms. Steps aim at the first, and a
 # point that misses the second is never used.
 ROW_ROUNDING = declare(double, 4e-15)
 ROW_FEASIBILITY = declare(double, 1e-10)
-NEAR_ZERO = declare(double, 1e-3)  # near zero a variable is sized by this share of the others
+NEAR_ZERO = declare(double, 1e-3)  # near zero a variable is sized by this fraction of the others
 PARALLEL = declare(double, 1e-13)  # unit normals that are this nearly dependent count once
 SOUND = declare(double, 1e-4)  # the rounding of less independent ones is not undone, but kept
 STANDSTILL = declare(double, 1e-10)  # a shorter relative move is none
@@ -86,9 +86,9 @@ class Rows:
     @cython.cfunc
     def hold_at(self, x: Vec, sizes: Vec, tolerance: float) -> bint:
         """Whether each is met within `tolerance` of its terms, given the size of each variable."""
-        values, terms = self.matrix.dot(x), self.matrix.row_terms(sizes)
+        values, scales = self.matrix.dot(x), self.matrix.row_scales(sizes)
         for i in range(values.n):
-            allowed = tolerance * terms.p[i]
+            allowed = tolerance * scales.p[i]
             if not self.lower.p[i] - allowed <= values.p[i] <= self.upper.p[i] + allowed:
                 return False
         return True
@@ -139,13 +139,13 @@ class ActiveSet:
         if rows is not None:
             normals = transposed(with_columns_over(rows.matrix, scale))
             lengths = normals.norms()
-            values, terms = rows.matrix.dot(x), rows.matrix.row_terms(magnitudes(x))
+            values, scales = rows.matrix.dot(x), rows.matrix.row_scales(magnitudes(x))
             self.normals = with_columns_over(normals, lengths)
             for k in range(values.n):
                 length = lengths.p[k] or 1.0
                 self.low.p[n + k] = (rows.lower.p[k] - values.p[k]) / length
                 self.high.p[n + k] = (rows.upper.p[k] - values.p[k]) / length
-                self.slack.p[n + k] = ROW_ROUNDING * terms.p[k] / length
+                self.slack.p[n + k] = ROW_ROUNDING * scales.p[k] / length
         for i in range(count):
             side = 0.0 if warm is None else warm.p[i]
             room = -self.low.p[i] if side < 0 else self.high.p[i]
@@ -201,7 +201,7 @@ class ActiveSet:
         if resolution:
             units = empty(a.n)
             for k in range(a.n):  # a column may be nothing but what cancellation has left
-                units.p[k] = norm(m.row_terms(magnitudes(column_of(basis, k))))
+                units.p[k] = norm(m.row_scales(magnitudes(column_of(basis, k))))
             qr = factored(with_columns_over(a, units))
             span = qr.rows(qr.rank(resolution), units)
         triangle = triangle_of(a, span)
@@ -258,20 +258,20 @@ class ActiveSet:
         """Go towards `end`. Returns whether a constraint was met on the way, which is now held."""
         n, z, move = end.n, self.z, minus(end, self.z)
         now, rates = self.normals.tdot(z), self.normals.tdot(move)
-        terms = transposed(self.normals).row_terms(plus(magnitudes(z), 1.0, magnitudes(end)))
-        share: float = 1.0
+        scales = transposed(self.normals).row_scales(plus(magnitudes(z), 1.0, magnitudes(end)))
+        fraction: float = 1.0
         steepest: float = 0.0
         blocking: Int = -1
         for i in range(self.sides.n):
             value, rate = (z.p[i], move.p[i]) if i < n else (now.p[i - n], rates.p[i - n])
-            slack = 0.0 if i < n else self.slack.p[i] + ROW_ROUNDING * terms.p[i - n]
+            slack = 0.0 if i < n else self.slack.p[i] + ROW_ROUNDING * scales.p[i - n]
             room = max(0.0, self.high.p[i] - value if rate > 0 else value - self.low.p[i])
             if self.sides.p[i] or not abs(rate) > room + slack:
                 continue
             own = room / abs(rate)
-            if own < share or (own == share and abs(rate) > abs(steepest)):
-                share, steepest, blocking = own, rate, i
-        self.z = end if blocking < 0 else plus(z, share, move)
+            if own < fraction or (own == fraction and abs(rate) > abs(steepest)):
+                fraction, steepest, blocking = own, rate, i
+        self.z = end if blocking < 0 else plus(z, fraction, move)
         if blocking >= 0:
             self.sides.p[blocking] = 1.0 if steepest > 0 else -1.0
         return blocking >= 0
@@ -298,7 +298,7 @@ class ActiveSet:
 
     @cython.cfunc
     def _most_wrong(self, releases: Vec) -> Int:
-        """The inequality that pulls the hardest where it should press, or -1."""
+        """The inequality whose multiplier has the wrong sign by the most, or -1."""
         worst, least = -1, 0.0
         for i in range(self.sides.n):
             pressure = self.forces.p[i] * self.sides.p[i]

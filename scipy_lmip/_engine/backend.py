@@ -42,7 +42,7 @@ class Part:
 @cython.freelist(8)
 @cython.cclass
 class FreeStep:
-    """The undamped step without any constraint, but for its sign. No set offers more gain."""
+    """The undamped step without any constraint, but for its sign. No set allows more gain."""
 
     back: Vec
     gain: float
@@ -79,7 +79,7 @@ class Jacobian:
         return self.tdot(self.dot(d))
 
     @cython.ccall
-    def weigh(self, x: Vec) -> float:
+    def scaled_norm(self, x: Vec) -> float:
         """The size of the terms of J x."""
         return weighted_norm(x, self.norms)
 
@@ -93,7 +93,7 @@ class Jacobian:
         return not has_zero(self.norms)
 
     @cython.ccall
-    def row_terms(self, sizes: Vec) -> Vec:
+    def row_scales(self, sizes: Vec) -> Vec:
         """The size of the terms in each row of J x, given the size of each variable."""
         raise NotImplementedError
 
@@ -152,7 +152,8 @@ class Model:
     jacobian = declare(Jacobian, visibility="public")
     scale = declare(Vec, visibility="public")
     gradient = declare(Vec, visibility="public")
-    terms = declare(double, visibility="public")  # of F, to which its rounding is proportional
+    # About ‖J x‖, taken column by column: the size of what F adds up, and so of its rounding
+    residual_scale = declare(double, visibility="public")
 
     @cython.cfunc
     def length(self, d: Vec) -> float:
@@ -221,7 +222,7 @@ class Steps:
 
     @cython.ccall
     def solve(self, model: Model, mu: float, theta: float, enough: float, slack: float) -> Step:
-        """A step with 1 - theta² of the decrease on offer, or `enough`, or all but `slack`."""
+        """A step with 1 - theta² of the predicted reduction, or `enough`, or all but `slack`."""
         raise NotImplementedError
 
 
@@ -243,21 +244,21 @@ class Spectrum:
 @cython.final
 @cython.no_gc
 @cython.cclass
-class Offer:
-    """What the undamped model offers on a face of C. `gain` bounds its decrease over all of C."""
+class Prediction:
+    """The undamped model's step on a face of C. `gain` bounds its decrease over all of C."""
 
     step: Step
     gain: float
     is_feasible: bint  # False if the step ignores bounds that are not active
     free: Vec | None  # a mask of the variables that no bound holds; None for all
-    is_blind: bint  # whether a zero column can move
+    has_zero_column: bint  # whether a zero column can move
     spectrum: Spectrum | None  # None if J is too large to decompose
 
     def __init__(
-        self, step: Step, free: Vec | None, is_blind: bint, spectrum: Spectrum | None
+        self, step: Step, free: Vec | None, has_zero_column: bint, spectrum: Spectrum | None
     ) -> None:
         self.step, self.gain, self.is_feasible = step, abs(step.predicted), True
-        self.free, self.is_blind, self.spectrum = free, is_blind, spectrum
+        self.free, self.has_zero_column, self.spectrum = free, has_zero_column, spectrum
 
 
 @cython.no_gc
@@ -353,11 +354,11 @@ class Backend:
         raise NotImplementedError
 
     @cython.ccall
-    def between(self, x: Vec, end: Vec, share: float) -> Vec:
+    def between(self, x: Vec, end: Vec, fraction: float) -> Vec:
         """A point on the segment between two points of C."""
-        if share == 1:
+        if fraction == 1:
             return end
-        point = plus(x, share, minus(end, x))
+        point = plus(x, fraction, minus(end, x))
         return point if self.outer is None else self.outer.clip(point)  # against rounding
 
     @cython.ccall
@@ -366,18 +367,18 @@ class Backend:
         raise NotImplementedError
 
     @cython.ccall
-    def offer_on_face(self, model: Model, free: Vec | None) -> Offer:
-        """The offer if the `free` variables move without limit, and the others stay."""
+    def predict_on_face(self, model: Model, free: Vec | None) -> Prediction:
+        """The prediction if the `free` variables move without limit, and the others stay."""
         raise NotImplementedError
 
     @cython.ccall
-    def offer_of(self, model: Model, step: Step) -> Offer:
-        """The offer on the face of C on which the last step solver ended."""
+    def prediction_of(self, model: Model, step: Step) -> Prediction:
+        """The prediction on the face of C on which the last step solver ended."""
         raise NotImplementedError
 
     @cython.ccall
     def proves(self, model: Model, step: Step, most: float) -> bint:
-        """Whether the model offers no more than this, by a bound that owes nothing to a solver."""
+        """Whether the model predicts no more than this, by a bound that needs no solver."""
         return False
 
     @cython.cfunc

@@ -16,11 +16,13 @@ FASTEST_RATE = declare(double, 1e-3)  # predicted decreases are not assumed to f
 SLOW_STEPS = declare(Int, 6)
 FEW_SLOW_STEPS = declare(Int, 2)
 ROUGH_STEPS = declare(Int, 3)  # and short ones in a row over which F is not linear
-# An error that keeps the share STAYS over a step that is so many times SHORTER belongs to a jump.
+# An error that keeps the fraction STAYS over a step that is so many times SHORTER belongs to a
+# jump.
 STAYS = declare(double, 0.75)
 SHORTER = declare(double, 4.0)
 SLOW_GAIN = declare(double, 1e-3)  # damped steps that gain less of the cost may zigzag on a kink
-SHORT_STEP = declare(double, 1e-4)  # relative to F's terms; over such a step a smooth F is linear
+# Relative to the residual scale; over such a step a smooth F is linear
+SHORT_STEP = declare(double, 1e-4)
 SUSPICIOUS = declare(double, 0.02)  # so this relative error of the model casts doubt on J
 
 
@@ -75,7 +77,7 @@ class Convergence:
         rules, cost = self.rules, abs(cost)
         if (
             not step.predicted > rules.fine_gain * cost
-            or step.length <= rules.fine_step * model.terms
+            or step.length <= rules.fine_step * model.residual_scale
         ):
             return True
         if is_lost_in_rounding(model, step.predicted):
@@ -90,14 +92,14 @@ class Convergence:
         # Along the edge of the domain only the judge can find the way.
         is_at_edge = self.has_just_resumed and rejected.point.cost == INF
         is_retrying, self.is_retrying = self.is_retrying, False
-        terms, error = model.terms, rejected.size
-        if is_retrying or is_at_edge or step.length <= self.rules.xtol * terms:
+        residual_scale, error = model.residual_scale, rejected.size
+        if is_retrying or is_at_edge or step.length <= self.rules.xtol * residual_scale:
             return True
         if step.predicted <= NEGLIGIBLE * self.rules.ftol * abs(cost):  # a shorter step's is less
             return True
         # No shorter step mends a kink, noise or a wrong Jacobian.
-        is_short = step.length < 10 * SHORT_STEP * (terms + norm(model.residual))
-        if not (is_short and error > max(SUSPICIOUS * step.length, 1e3 * EPS * terms)):
+        is_short = step.length < 10 * SHORT_STEP * (residual_scale + norm(model.residual))
+        if not (is_short and error > max(SUSPICIOUS * step.length, 1e3 * EPS * residual_scale)):
             self.rough.clear()
             return False
         # Across a kink the error shrinks with the predicted change. Across a jump it stays, at
@@ -112,7 +114,7 @@ class Convergence:
     @cython.cfunc
     def has_ended(self, step: Step, accepted: Trial, model: Model, cost: float) -> bint:
         """Whether the run has converged or only crawls, after a step from the model's point."""
-        terms, ftol = model.terms, self.rules.ftol
+        residual_scale, ftol = model.residual_scale, self.rules.ftol
         self.has_just_resumed = self.is_retrying = False
         gained, cost = cost - accepted.point.cost, abs(cost)
         self.suspects_jacobian = casts_doubt(step, accepted, model)
@@ -122,7 +124,7 @@ class Convergence:
         little = max(ftol, SLOW_GAIN) if is_damped and not self.is_large else ftol
         self.slow = self.slow + 1 if gained <= little * cost else 0
         return (
-            self._has_converged(step, cost, terms) and not step.mu
+            self._has_converged(step, cost, residual_scale) and not step.mu
         ) or self.slow >= self.patience
 
     @cython.cfunc
@@ -139,10 +141,14 @@ class Convergence:
         return rate * step.predicted <= self.rules.fine_gain * cost
 
     @cython.cfunc
-    def _has_converged(self, step: Step, cost: float, terms: float) -> bint:
+    def _has_converged(self, step: Step, cost: float, residual_scale: float) -> bint:
         is_last, self.predicted = self._leaves_nothing(step, cost), step.predicted
         # Towards a root that is multiple, or at zero, no relative test is ever met.
-        return is_last or step.length <= self.rules.xtol * terms or cost <= self.negligible_cost
+        return (
+            is_last
+            or step.length <= self.rules.xtol * residual_scale
+            or cost <= self.negligible_cost
+        )
 
 
 @cython.cfunc
@@ -150,15 +156,15 @@ def casts_doubt(step: Step, trial: Trial, model: Model) -> bint:
     """On J: whether the model has missed over a step too short for a smooth F to bend."""
     return (
         trial.relative_error > SUSPICIOUS
-        and step.length < SHORT_STEP * (model.terms + norm(model.residual))
-        and trial.size > 1e3 * EPS * model.terms
+        and step.length < SHORT_STEP * (model.residual_scale + norm(model.residual))
+        and trial.size > 1e3 * EPS * model.residual_scale
     )
 
 
 @cython.cfunc
 def is_lost_in_rounding(model: Model, gain: float) -> bint:
     """Whether no trial could confirm a gain. A heavy row that is met adds no rounding."""
-    if gain > EPS * model.terms * norm(model.residual):
+    if gain > EPS * model.residual_scale * norm(model.residual):
         return False
-    terms = model.jacobian.unrestricted().row_terms(magnitudes(model.x))
-    return gain <= EPS * dot(magnitudes(model.residual), terms)
+    scales = model.jacobian.unrestricted().row_scales(magnitudes(model.x))
+    return gain <= EPS * dot(magnitudes(model.residual), scales)

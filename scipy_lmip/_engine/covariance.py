@@ -61,7 +61,7 @@ def inverse_at(objective: Objective, end: End, weights: Vec | None) -> Inverse:
     backend: SmallBackend = objective.backend
     x, jacobian = end.point.x, end.linear.jacobian
     if weights is not None or end.linear.weights is not None:
-        weighted = backend.jacobian(end.linear.given, weights, objective.slopes.error())
+        weighted = backend.jacobian(end.linear.given, weights, objective.jacobians.error())
         jacobian = jacobian if weighted is None else weighted
     return inverse_on_face(jacobian, equality_normals(backend, x.n), x, end.point.residual)
 

@@ -40,7 +40,7 @@ VANISHING = declare(double, 1e-5)  # a smaller residual is too rough to be divid
 @cython.no_gc
 @cython.cclass
 class Deviance:
-    """Below the share `floor` of its counts, the residual of any bin goes on straight too.
+    """Below the fraction `floor` of its counts, the residual of any bin goes on straight too.
 
     Arrays of means and of counts have one shape, whose last axis runs over the bins of a curve.
     """
@@ -106,10 +106,10 @@ def straight(mean: float, offset: float) -> float:
 @cython.cfunc
 @cython.exceptval(check=False)
 def deviance_residual(mean: float, count: float) -> float:
-    share = (mean - count) / count
-    logarithm = log1p(share) if share > -0.5 else log(mean / count)  # each keeps its digits
-    size = sqrt(abs(2 * count * (share - logarithm)))
-    return size if share > 0 else -size
+    fraction = (mean - count) / count
+    logarithm = log1p(fraction) if fraction > -0.5 else log(mean / count)  # each keeps its digits
+    size = sqrt(abs(2 * count * (fraction - logarithm)))
+    return size if fraction > 0 else -size
 
 
 @cython.cfunc

@@ -11,20 +11,20 @@ if not cython.compiled:
     from .backend import WEAK, Backend, Model, Part, Step
     from .convergence import SLOW_GAIN, Convergence
     from .judge import Evidence, by_model, may_be_noise, verdict, without_probes
-    from .objective import Asks, Linear, Objective, Point
+    from .objective import Linear, Objective, Point, Requests
     from .prediction import NEGLIGIBLE
     from .run import End, Run
     from .secant import Secant
-    from .step_limits import Reach
+    from .step_limits import StepLimits
     from .trials import Trial, Trials
     from .trust_region import FIRST_RADIUS, GOOD, LINEAR, POOR, Scaling, TrustRegion
     from .vectors import DROPPED, INF, TINY, larger, minus, norm, over, plus, times
     from .verdicts import (
+        DOMAIN_BOUNDARY,
         PROPOSED,
         ROUNDED_ROOT,
         UNFINISHED,
         UNJUDGED,
-        WALL,
         Stop,
         out_of_evaluations,
     )
@@ -32,7 +32,7 @@ if not cython.compiled:
 ACCEPTABLE = declare(double, 1e-4)  # least gain ratio of an accepted step
 UNRELATED = declare(double, 0.5)  # relative error beyond which a poor step was no step of the model
 CRAWL = declare(double, 1e-2)  # a run that gains less in half of its budget has all but ended
-NOISY = declare(double, 0.3)  # a jump beyond this share of F is part of its shape
+NOISY = declare(double, 0.3)  # a jump beyond this fraction of F is part of its shape
 # A gain ratio this close to 1 shows that the model lacks no curvature
 EXACT = declare(double, 1e-2)
 LARGE_SIZE = declare(Int, 10**6)  # entries of a Jacobian
@@ -54,13 +54,13 @@ class Descent:
     scaling: Scaling
     trust: TrustRegion
     secant: Secant
-    reach: Reach
+    limits: StepLimits
     trials: Trials
     convergence: Convergence
     is_first: bint  # whether the next step is the first, and of the usual length
     rank: Int  # the largest that J has had
     has_rested: bint  # whether a solver without a judge would have stopped by now
-    # It ends without a verdict if an undamped step promises less than this share of the cost,
+    # It ends without a verdict if an undamped step promises less than this fraction of the cost,
     enough = declare(double, visibility="public")
     rival_cost: float  # or at rest just above this cost,
     rival_nfev: float  # or anywhere above it after so many calls.
@@ -71,17 +71,17 @@ class Descent:
         self.is_first, self.rank, self.has_rested = radius >= 1, 0, False
         self.enough, self.rival_cost, self.rival_nfev = 0.0, INF, INF
         self.convergence = Convergence(run.rules, largest_part(linear), start.cost)
-        self.reach = Reach(self.objective, start.x, self.is_first)
-        self.trials = Trials(self.objective, self.backend.steps(linear.jacobian, None), self.reach)
+        self.limits = StepLimits(self.objective, start.x, self.is_first)
+        self.trials = Trials(self.objective, self.backend.steps(linear.jacobian, None), self.limits)
         self._start_at(start, linear, radius)
 
-    def solve(self) -> Asks:
+    def solve(self) -> Requests:
         """The `End`. Each pass computes a step, tries it, and asks the judge if that is due."""
         objective, halfway = self.objective, self.point.cost
         stop: Stop | None = None
         step: Step
-        if may_be_noise(objective, norm(self.point.residual), self.model.terms) and (
-            yield from objective.slopes.is_noise(self.point.x, self.point.residual)
+        if may_be_noise(objective, norm(self.point.residual), self.model.residual_scale) and (
+            yield from objective.jacobians.is_noise(self.point.x, self.point.residual)
         ):
             stop = ROUNDED_ROOT  # any step would only chase rounding
         while stop is None:
@@ -115,7 +115,7 @@ class Descent:
             stop = UNFINISHED
         return End(self.point, self.linear, stop)
 
-    def _try(self, step: Step) -> Asks:
+    def _try(self, step: Step) -> Requests:
         """Evaluate a step, and accept or reject it. Returns a stop, `PROPOSED`, or None."""
         trials = self.trials
         part = trials.first_part(step)
@@ -139,7 +139,7 @@ class Descent:
             return None
         return (yield from self._reject(step, trial))
 
-    def _end_at(self, point: Point, success: Stop) -> Asks:
+    def _end_at(self, point: Point, success: Stop) -> Requests:
         """Take a last step, whose verdict is known."""
         linear: Linear | None = self.linear
         if self.run.rules.shows_jacobian:
@@ -159,13 +159,13 @@ class Descent:
         """Go on from a point, forgetting what earlier steps taught."""
         scaling = self.scaling = Scaling(self.run.rules, self.backend)
         self._move_to(point, linear)
-        size = max(scaling.terms(linear.jacobian, point.x), norm(linear.residual))
+        size = max(scaling.residual_scale(linear.jacobian, point.x), norm(linear.residual))
         if not scaling.follows_columns:
             size = max(size, self.model.length(point.x))
         # Several models share the radius, so that its precise length means nothing to any of them.
         is_precise = self.trials.steps.is_cheap and len(scaling.models) == 1
         self.trust = TrustRegion(self.trials.steps, radius * FIRST_RADIUS * size, is_precise)
-        self.secant = Secant(self.objective.slopes.curvature(point.x))
+        self.secant = Secant(self.objective.jacobians.curvature(point.x))
 
     @cython.cfunc
     def _move_to(self, point: Point, linear: Linear) -> None:
@@ -224,36 +224,36 @@ class Descent:
             and objective.counts.nfev + 1 < objective.max_nfev
         )
 
-    def _test_length(self, step: Step) -> Asks:
-        objective, point, share = self.objective, self.point, self.trust.radius / step.length
-        manner = objective.explore()
-        there: Point = yield objective.at(self.backend.between(point.x, step.x, share), point.x)
-        objective.manner = manner
+    def _test_length(self, step: Step) -> Requests:
+        objective, point, fraction = self.objective, self.point, self.trust.radius / step.length
+        mode = objective.explore()
+        there: Point = yield objective.at(self.backend.between(point.x, step.x, fraction), point.x)
+        objective.mode = mode
         if there.cost < INF:
             change = times(minus(there.residual, point.residual), self.linear.weights)
-            error = norm(plus(change, -share, step.image)) / (share * step.change or TINY)
-            if error < LINEAR * share:  # the error grows with the length
+            error = norm(plus(change, -fraction, step.image)) / (fraction * step.change or TINY)
+            if error < LINEAR * fraction:  # the error grows with the length
                 self.trust.radius = step.length
 
     @cython.cfunc
     def _has_leaps(self, step: Step) -> bint:
-        return self.scaling.follows_columns and self.reach.sees_leaps(self.model, step.d)
+        return self.scaling.follows_columns and self.limits.sees_leaps(self.model, step.d)
 
     @cython.cfunc
     def _promises_too_little(self, step: Step) -> bint:
         return self.convergence.promises_too_little(self.backend, step, self.model, self.point.cost)
 
-    def _holds_back(self) -> Asks:
+    def _holds_back(self) -> Requests:
         """Whether the step is given up, after a look at its leaps has changed the scale."""
-        reach, scaling, x = self.reach, self.scaling, self.point.x
-        proved = yield from reach.prove(self.point, self.linear, self.model)
-        least = minus(reach.leaping, proved)
-        if not (reach.hastens or norm(least)):
+        limits, scaling, x = self.limits, self.scaling, self.point.x
+        proved = yield from limits.prove(self.point, self.linear, self.model)
+        least = minus(limits.leaping, proved)
+        if not (limits.fits_amplitude or norm(least)):
             return False
         for j in range(x.n):
             least.p[j] *= self.trust.radius / max(abs(x.p[j]), 1.0)
         scaling.least = least if scaling.least is None else larger(scaling.least, least)
-        if reach.hastens:
+        if limits.fits_amplitude:
             scaling.unrestrained = proved
         self._move_to(self.point, self.linear)
         return not self.objective.is_exhausted()
@@ -265,7 +265,7 @@ class Descent:
             return True
         return self.enough > 0 and step.mu <= TINY and step.predicted <= self.enough * abs(cost)
 
-    def _stop_at_budget(self) -> Asks:
+    def _stop_at_budget(self) -> Requests:
         """We aim beyond `ftol`, so it may be met by now."""
         success = None
         if not (self.convergence.suspects_jacobian or self.enough):
@@ -280,7 +280,7 @@ class Descent:
         is_off = trial.ratio > 0 and not abs(trial.ratio - 1) < EXACT
         return is_off and not self.backend.has_sets  # projecting onto those is a solve
 
-    def _improve(self, step: Step, trial: Trial) -> Asks:
+    def _improve(self, step: Step, trial: Trial) -> Requests:
         trial = yield from self.trials.improve(step, trial)
         move = self.secant.among_moves(self.model, step) if self._wants_rival(trial) else None
         return (
@@ -296,7 +296,7 @@ class Descent:
         is_poor = ACCEPTABLE < trial.ratio < POOR and not self.objective.is_exhausted()
         return is_poor and trial.relative_error > UNRELATED
 
-    def _try_shorter(self, step: Step, trial: Trial) -> Asks:
+    def _try_shorter(self, step: Step, trial: Trial) -> Requests:
         """A shorter step, and the cheaper of its trial and the given one."""
         self.trust.update(step, trial.ratio, 1.0)
         step = self._fitted(self._first_step())
@@ -346,7 +346,7 @@ class Descent:
         elif jacobian.m * step.d.n > LARGE_SIZE and jacobian.release(residual):
             self.linear.given = step.image = trial.step.image = trial.error = DROPPED
 
-    def _linearize_again(self) -> Asks:
+    def _linearize_again(self) -> Requests:
         linear: Linear | None = yield from self.objective.linearize(self.point)
         if linear is None:
             raise RuntimeError("The Jacobian is not finite at a point where it was finite before.")
@@ -355,7 +355,7 @@ class Descent:
     @cython.cfunc
     def _ends_on_plateau(self, trial: Trial, linear: Linear) -> bint:
         fall = trial.point.cost / self.point.cost if self.point.cost else 1.0
-        return self.reach.ends_on_plateau(self.model, trial.step, linear.jacobian, fall)
+        return self.limits.ends_on_plateau(self.model, trial.step, linear.jacobian, fall)
 
     @cython.cfunc
     def _accept(self, step: Step, trial: Trial, linear: Linear, keeps_radius: bint) -> Stop | None:
@@ -371,7 +371,7 @@ class Descent:
         stop = self.run.advance(self.point, linear)
         return PROPOSED if has_ended and stop is None else stop
 
-    def _reject(self, step: Step, trial: Trial) -> Asks:
+    def _reject(self, step: Step, trial: Trial) -> Requests:
         """Stay, and shrink the radius."""
         if self.linear.given is None:
             yield from self._linearize_again()
@@ -384,19 +384,19 @@ class Descent:
             return None
         return PROPOSED if is_stalled else None
 
-    def _steps_over_jumps(self) -> Asks:
+    def _steps_over_jumps(self) -> Requests:
         """Whether F has proved rough, as an integrator is, so that longer differences take over."""
         jump, self.convergence.jump = self.convergence.jump, 0.0
         if not jump < NOISY * norm(self.linear.residual) or self.linear.weights is not None:
             return False
-        if not self.objective.slopes.allow_for(jump, self.model.terms):
+        if not self.objective.jacobians.allow_for(jump, self.model.residual_scale):
             return False
         linear: Linear | None = yield from self.objective.linearize(self.point)
         self._start_at(self.point, self.linear if linear is None else linear, 1.0)
         self.convergence.resume(self.point.cost)
         return True
 
-    def _ask_judge(self) -> Asks:
+    def _ask_judge(self) -> Requests:
         """The judge's verdict, or None if the descent is to resume from its point."""
         start, excess = self.point, self.point.cost - self.rival_cost
         if 0 <= excess <= SLOW_GAIN * abs(self.rival_cost):
@@ -412,7 +412,7 @@ class Descent:
             self.convergence.retry()
             return None
         if linear is None:
-            return WALL
+            return DOMAIN_BOUNDARY
         self.is_first = False
         self._start_at(point, linear, 1.0)
         self.convergence.resume(point.cost)

@@ -1,6 +1,6 @@
 """Difference Jacobians whose steps follow the problem's own units.
 
-A step starts as a fixed share of its variable, and a search mends any that does not suit.
+A step starts as a fixed fraction of its variable, and a search mends any that does not suit.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ if not cython.compiled:
 
     from .matrices import Mat
     from .noise import Domain, is_mere_noise, measure_noise
-    from .objective import Asks, Slopes
+    from .objective import JacobianSource, Requests
     from .probes import (
         LONGEST,
         SIGNIFICANT,
@@ -56,18 +56,19 @@ ROUNDS = declare(Int, 8)  # of one search
 
 @cython.final
 @cython.cclass
-class Differences(Slopes):
+class Differences(JacobianSource):
     """Those of one function. Each column is first probed with the step that served last time."""
 
     pattern = declare(Pattern, visibility="public")
     domain: Domain
     diff_step: Vec | None
     is_central: bint
-    precision = declare(double, visibility="readonly")  # the relative rounding error of F's terms
+    # The relative rounding error of the residual scale
+    precision = declare(double, visibility="readonly")
     relative: float  # the step that matches it
     columns: list | None  # what searches have shown, if there have been any
     has_floors: bint
-    has_oddities: bint  # dead columns or stairs
+    has_dead_or_stairs: bint  # dead columns or stairs
     steps: Vec  # of the last Jacobian
     below: Vec  # and its room for probes
     above: Vec
@@ -93,7 +94,7 @@ class Differences(Slopes):
 
     @cython.cfunc
     def _forget(self) -> None:
-        self.columns, self.has_floors, self.has_oddities = None, False, False
+        self.columns, self.has_floors, self.has_dead_or_stairs = None, False, False
 
     @cython.ccall
     def assume(self, precision: float) -> None:
@@ -117,7 +118,7 @@ class Differences(Slopes):
 
     @cython.ccall
     def stairs(self) -> Vec | None:
-        if not self.has_oddities:
+        if not self.has_dead_or_stairs:
             return None
         mask = empty(self.pattern.n)
         for j in range(mask.n):
@@ -133,18 +134,18 @@ class Differences(Slopes):
         return self.diff_step is None
 
     @cython.ccall
-    def allow_for(self, jump: float, terms: float) -> bint:
-        if not TOO_SMALL * self.precision * terms < jump <= COARSEST * terms:
+    def allow_for(self, jump: float, residual_scale: float) -> bint:
+        if not TOO_SMALL * self.precision * residual_scale < jump <= COARSEST * residual_scale:
             return False
         self.jump = self.noise = jump
         self.may_refine, self.is_central = False, True
         self._forget()
-        self.assume(jump / terms)
+        self.assume(jump / residual_scale)
         if self.diff_step is not None:
             self.diff_step = vector(self.diff_step.array().clip(self.relative))
         return True
 
-    def refine(self, x: Vec, f: Vec) -> Asks:
+    def refine(self, x: Vec, f: Vec) -> Requests:
         """Switch to central differences, which also show any noise."""
         if not self.may_refine:
             return False
@@ -156,10 +157,10 @@ class Differences(Slopes):
         self.may_be_linear = self.pattern.is_dense
         return True
 
-    def is_noise(self, x: Vec, f: Vec) -> Asks:
+    def is_noise(self, x: Vec, f: Vec) -> Requests:
         return (yield from is_mere_noise(self.domain, x, f, sqrt(self.precision)))
 
-    def is_continuous(self, x: Vec, f: Vec, given: Any) -> Asks:
+    def is_continuous(self, x: Vec, f: Vec, given: Any) -> Requests:
         """F must respond as the Jacobian says on each side that no probe looked at by itself."""
         for side in [-1.0, 1.0] if self.is_central else [-1.0]:
             y = self.domain.inside(x, scaled(side, self.steps))
@@ -169,7 +170,7 @@ class Differences(Slopes):
                 return False
         return True
 
-    def jacobian(self, x: Vec, f: Vec, manner: Int) -> Asks:
+    def jacobian(self, x: Vec, f: Vec, mode: Int) -> Requests:
         """Variables that rows with `keep_feasible=True` tie together are probed last."""
         self._prepare(x)
         tied = None
@@ -181,17 +182,17 @@ class Differences(Slopes):
             probes: Probes = yield from self._by_long_steps(x, f, self.long_norms)
         if self.long_norms is None:
             probes = self._aimed(x, f)
-            yield probes.round(EXPLORING if self.has_oddities else manner)
+            yield probes.round(EXPLORING if self.has_dead_or_stairs else mode)
             if not self._is_sound(probes):
                 probes = yield from self._mend(probes)
                 if self.is_noise_fresh and self._adopts_noise(probes.largest_term()):
-                    return (yield from self.jacobian(x, f, manner))
+                    return (yield from self.jacobian(x, f, mode))
         given = self.pattern.matrix(probes.values, f.n)
         if tied is None:
             return given
-        shares = full(x.n, self.relative) if self.diff_step is None else self.diff_step
+        fractions = full(x.n, self.relative) if self.diff_step is None else self.diff_step
         return (
-            yield from self.domain.add_tied(given, (x, f), tied, (shares, self.is_central, manner))
+            yield from self.domain.add_tied(given, (x, f), tied, (fractions, self.is_central, mode))
         )
 
     @cython.cfunc
@@ -243,7 +244,7 @@ class Differences(Slopes):
             if not self._can_move(j):
                 probes.clear(j)
                 continue
-            rim = self._column(j).rim if self.has_oddities else 0.0
+            rim = self._column(j).rim if self.has_dead_or_stairs else 0.0
             if rim > 0 and self.below.p[j] > 0:
                 self.above.p[j] = 0.0
             elif rim < 0 and self.above.p[j] > 0:
@@ -254,7 +255,7 @@ class Differences(Slopes):
     @cython.cfunc
     def _is_sound(self, probes: Probes) -> bint:
         """Whether every probe changed F by enough, and not by too much."""
-        if self.has_oddities or self.is_noise_fresh or self.may_be_linear:
+        if self.has_dead_or_stairs or self.is_noise_fresh or self.may_be_linear:
             return False
         usual = sqrt(self.precision) * probes.largest_term()
         total: float = 0.0
@@ -274,7 +275,7 @@ class Differences(Slopes):
             total += change
         return self.is_central or total <= TOO_LARGE * usual * probes.x.n
 
-    def _mend(self, probes: Probes) -> Asks:
+    def _mend(self, probes: Probes) -> Requests:
         """Probe again until every step suits its column. Returns the last probes."""
         x = probes.x
         self._begin_search(x)
@@ -323,11 +324,11 @@ class Differences(Slopes):
     @cython.cfunc
     def _classify(self, probes: Probes) -> bint:
         """Returns whether the noise must be known before the steps are revised."""
-        terms, is_uneven = probes.row_terms(), False
+        scales, is_uneven = probes.row_scales(), False
         for j in range(probes.x.n):
             column, size = self._column(j), probes.norms.p[j]
             bend = probes.bends[j] if column.is_fresh else 0.0
-            column.measure(probes, j, terms)
+            column.measure(probes, j, scales)
             column.classify(size, bend, self.precision)
             is_uneven = is_uneven or column.is_uneven(size, bend, self.precision)
         return is_uneven and self.noise < 0
@@ -348,7 +349,7 @@ class Differences(Slopes):
 
     @cython.cfunc
     def _end_search(self, probes: Probes) -> None:
-        self.has_floors = self.has_oddities = False
+        self.has_floors = self.has_dead_or_stairs = False
         for j in range(probes.x.n):
             column = self._column(j)
             column.conclude(probes.norms.p[j])
@@ -360,24 +361,24 @@ class Differences(Slopes):
                 column.above,
             )
             self.has_floors = self.has_floors or column.floor > 0
-            self.has_oddities = self.has_oddities or column.is_dead or column.stair > 0
+            self.has_dead_or_stairs = self.has_dead_or_stairs or column.is_dead or column.stair > 0
 
-    def _by_long_steps(self, x: Vec, f: Vec, norms: Vec) -> Asks:
-        """Probes as long as F's terms, which serve if they leave `long_norms` set.
+    def _by_long_steps(self, x: Vec, f: Vec, norms: Vec) -> Requests:
+        """Probes as long as the residual scale, which serve if they leave `long_norms` set.
 
         For a function that is linear in each variable they have nearly all digits, and so resolve
         such columns as the raw powers of a year.
         """
-        terms = max(norm(f), weighted_norm(x, norms))
+        residual_scale = max(norm(f), weighted_norm(x, norms))
         least: float = INF
         probes = probes_around(self.pattern, self.domain.box, x, f, True)
         for j in range(x.n):
-            probes.aim(j, LONGEST * terms / norms.p[j], self.below.p[j], self.above.p[j])
+            probes.aim(j, LONGEST * residual_scale / norms.p[j], self.below.p[j], self.above.p[j])
         yield probes.round(EXPLORING)
         for j in range(x.n):
             least = min(least, abs(probes.norms.p[j] * probes.offsets[j]))
         self.long_norms = probes.norms if least and self._is_straight(probes, norms) else None
-        self.long_error = self.precision * terms / least
+        self.long_error = self.precision * residual_scale / least
         return probes
 
     @cython.cfunc
@@ -389,19 +390,19 @@ class Differences(Slopes):
                 return False
         return True
 
-    def _measure_noise(self, x: Vec, f: Vec) -> Asks:
+    def _measure_noise(self, x: Vec, f: Vec) -> Requests:
         """Once. A given step has said how coarse F is."""
         if self.noise < 0 and self.diff_step is None:
             self.noise = yield from measure_noise(self.domain, x, f)
             self.is_noise_fresh = True
 
     @cython.cfunc
-    def _adopts_noise(self, terms: float) -> bint:
+    def _adopts_noise(self, residual_scale: float) -> bint:
         """Adopt the measured noise if it is above the assumed precision, and say so.
 
-        Slopes made of noise inflate `terms`, so this may take a few rounds.
+        Slopes made of noise inflate `residual_scale`, so this may take a few rounds.
         """
-        precision = self.noise / terms if terms else 0.0
+        precision = self.noise / residual_scale if residual_scale else 0.0
         self.is_noise_fresh = TOO_SMALL * self.precision < precision <= COARSEST
         if self.is_noise_fresh:
             self.assume(precision)

@@ -42,7 +42,7 @@ KEPT_FEET = declare(Int, 3)  # the iteration takes its Jacobian at one of its la
 # A scan for nearer branches of the curve has samples that lie at this ratio of distances,
 SCAN_RATIO = declare(double, 0.6)
 FINEST_SHIFT = declare(double, 0.5)  # down to so many deviations
-FINEST_SHARE = declare(double, 1e-2)  # or to this share of the range,
+FINEST_FRACTION = declare(double, 1e-2)  # or to this fraction of the range,
 FEWEST_SAMPLES = declare(Int, 4)  # on each side
 MOST_SAMPLES = declare(Int, 40)
 SCANS = declare(Int, 5)
@@ -252,14 +252,14 @@ class Distances:
             starts.put(i, 0, NAN)
         least, at_data, has_any = scaled(NEARER, reach), self._at_data(parameters), False
         for line in range(2 * given.n):
-            j, inner_misses, inner_share = line // 2, at_data, 0.0
+            j, inner_misses, inner_fraction = line // 2, at_data, 0.0
             for level in range(self._samples(reach, j) - 1, -1, -1):
-                share, places = (-1.0 if line % 2 else 1.0) * SCAN_RATIO**level, duplicate(given)
+                fraction, places = (-1.0 if line % 2 else 1.0) * SCAN_RATIO**level, duplicate(given)
                 for i in range(given.m):
-                    places.put(i, j, given.get(i, j) + share * reach.p[i] * self.sigma.get(i, j))
+                    places.put(i, j, given.get(i, j) + fraction * reach.p[i] * self.sigma.get(i, j))
                 misses = self.misses(places, parameters)
                 for i in range(given.m):
-                    near, far = inner_share * reach.p[i], share * reach.p[i]
+                    near, far = inner_fraction * reach.p[i], fraction * reach.p[i]
                     own = feet.shift(feet.places, i, j)
                     if (own - near) * (own - far) <= 0:  # this chord only cuts the foot's corner
                         distance = from_chord(far, far, misses, misses, i)
@@ -268,14 +268,14 @@ class Distances:
                     if self.sigma.get(i, j) and distance < least.p[i]:
                         least.p[i], has_any = distance, True
                         copy_row(starts, places, i)
-                inner_misses, inner_share = misses, share
+                inner_misses, inner_fraction = misses, fraction
         return starts if has_any else None
 
     @cython.cfunc
     def _samples(self, reach: Vec, j: Int) -> Int:
         span = 1.0
         for i in range(reach.n):
-            by_range = self.sigma.get(i, j) / (FINEST_SHARE * self.ranges.p[j])
+            by_range = self.sigma.get(i, j) / (FINEST_FRACTION * self.ranges.p[j])
             span = max(span, reach.p[i] * max(1 / FINEST_SHIFT, by_range))
         count = min(1 + log(span) / -log(SCAN_RATIO), MOST_SAMPLES)
         return max(cython.cast(Int, count), FEWEST_SAMPLES)

@@ -25,7 +25,7 @@ else:
 # and one miss in y, or two if it is complex.
 
 NEWTON_STEPS = declare(Int, 12)
-NEWTON_ENOUGH = declare(double, 1e-4)  # a step of this share of the move leaves its square
+NEWTON_ENOUGH = declare(double, 1e-4)  # a step of this fraction of the move leaves its square
 LEAST_PIVOT = declare(double, 0.1)  # on a straight curve, each is at least 1
 RADIUS_CUTS = declare(Int, 30)
 NO_DEARER = declare(double, 1 + 1e-9)
@@ -154,10 +154,9 @@ STUCK = declare(double, 4.0)
 MOST_TURN = declare(double, 1e-2)  # radians, of the curve between the probes
 NARROWER = declare(double, 0.1)  # the factor on their width where it turns more
 NARROWEST_START = declare(double, 1e-8)  # of the first width; the observation is on a kink then
-BESIDE_PROBES = declare(
-    double, 3.0
-)  # widths; so far, the parabola is about as good as between them
-WIDTH_OF_MOVE = declare(double, 1e-2)  # it grows again to this share of an accepted move
+# Widths; so far, the parabola is about as good as between them
+BESIDE_PROBES = declare(double, 3.0)
+WIDTH_OF_MOVE = declare(double, 1e-2)  # it grows again to this fraction of an accepted move
 LAST_ARC = declare(double, 1e-14)  # a shorter way along the curve, beside the distance, is none
 SMOOTH_REJECTIONS = declare(Int, 6)  # a search with more has met something that is no parabola
 # A curve whose slope grows like x to this negative power, or faster, may have a pole at x = 0
@@ -190,9 +189,8 @@ class Feet:
     # What `finish` finds
     residuals = declare(Vec, visibility="readonly")
     roots: Mat  # the lower triangle of Cholesky's factor of the misses' covariance, x's included
-    is_rough = declare(
-        bint, visibility="readonly"
-    )  # whether a foot may be held by a kink or an end
+    # Whether a foot may be held by a kink or an end
+    is_rough = declare(bint, visibility="readonly")
 
     def __init__(self, given: Mat, sigma: Mat, widest: Mat, starts: Mat, parts: Int) -> None:
         m, k = given.m, given.n
@@ -429,11 +427,11 @@ class Feet:
         return sqrt(total)
 
     @cython.cfunc
-    def adopt(self, other: "Feet", share: float) -> bint:
-        """Take over the other feet that are within this share of the distance. False if none is."""
+    def adopt(self, other: "Feet", fraction: float) -> bint:
+        """Take over any other feet that are within this fraction of the distance, and say so."""
         has_any = False
         for i in range(self.given.m):
-            if other.distance(i) < share * self.distance(i):
+            if other.distance(i) < fraction * self.distance(i):
                 copy_row(self.places, other.places, i)
                 copy_row(self.misses, other.misses, i)
                 copy_row(self.slopes, other.slopes, i)

@@ -40,7 +40,7 @@ from . import (
     Jacobian,
     Mat,
     Model,
-    Offer,
+    Prediction,
     Rows,
     SmallBackend,
     Spectrum,
@@ -129,8 +129,8 @@ class GeneralJacobian(Jacobian):
     def normal_dot(self, d: Vec) -> Vec:
         return vector(self.inner.normal_dot(d.array()))
 
-    def weigh(self, x: Vec) -> float:
-        return np.float64(self.inner.weigh(x.array()))
+    def scaled_norm(self, x: Vec) -> float:
+        return np.float64(self.inner.scaled_norm(x.array()))
 
     def largest_norm(self) -> float:
         return self.inner.largest_norm()
@@ -138,8 +138,8 @@ class GeneralJacobian(Jacobian):
     def is_full(self) -> bool:
         return self.inner.is_full
 
-    def row_terms(self, sizes: Vec) -> Vec:
-        return vector(self.inner.row_terms(sizes.array()))
+    def row_scales(self, sizes: Vec) -> Vec:
+        return vector(self.inner.row_scales(sizes.array()))
 
     def gram(self) -> Mat:
         dense = self.inner.dense()
@@ -190,7 +190,11 @@ class GeneralJacobian(Jacobian):
 
 class GeneralModel(Model):
     def __init__(self, inner: models.Model, jacobian: Jacobian) -> None:
-        self.inner, self.jacobian, self.terms = inner, jacobian, np.float64(inner.terms)
+        self.inner, self.jacobian, self.residual_scale = (
+            inner,
+            jacobian,
+            np.float64(inner.residual_scale),
+        )
         self.x, self.residual = vector(inner.x), vector(inner.residual)
         self.scale, self.gradient = _as_vector(inner.scale), vector(inner.gradient)
 
@@ -277,8 +281,8 @@ class GeneralBackend(Backend):
     def nearest(self, y: Vec, metric: Vec, inside: Vec) -> Vec:
         return vector(self.region.nearest(y.array(), self._scale(metric)))
 
-    def between(self, x: Vec, end: Vec, share: float) -> Vec:
-        return vector(self.region.between(x.array(), end.array(), share))
+    def between(self, x: Vec, end: Vec, fraction: float) -> Vec:
+        return vector(self.region.between(x.array(), end.array(), fraction))
 
     def steps(self, jacobian: Any, staying: Vec | None) -> Steps:
         inner = solvers.choose_steps(self.region, jacobian.inner)
@@ -286,45 +290,53 @@ class GeneralBackend(Backend):
             inner.expect_to_stay(staying.array())
         return GeneralSteps(inner)
 
-    def offer_on_face(self, model: Any, free: Vec | None) -> Offer:
+    def predict_on_face(self, model: Any, free: Vec | None) -> Prediction:
         own, error = model.inner, model.jacobian.error
         places = None if free is None else np.flatnonzero(free.array())
-        felt, is_blind, spectrum = _examine(own, places, error)
+        columns, has_zero_column, spectrum = _examine(own, places, error)
         d, gram = np.zeros(own.x.size), own.jacobian.gram
         if spectrum is None and gram is not None:  # a column orthogonal to all others is an axis
-            chosen = np.arange(d.size) if felt is None else felt
+            chosen = np.arange(d.size) if columns is None else columns
             is_alone = np.count_nonzero(gram, axis=0)[chosen] == 1
             if spectrum := models.decompose(own, chosen[~is_alone], error):
-                felt, alone = chosen[~is_alone], chosen[is_alone]
+                columns, alone = chosen[~is_alone], chosen[is_alone]
                 d[alone] = -own.gradient[alone] / gram[alone, alone]
-        if felt is None:
+        if columns is None:
             d = (spectrum or own).minimizer(0.0)
         elif spectrum:
-            d[felt] = spectrum.minimizer(0.0)
+            d[columns] = spectrum.minimizer(0.0)
         else:
-            d = own.face_minimizer(0.0, felt, d)
+            d = own.face_minimizer(0.0, columns, d)
         # The image is taken before x + d is rounded, which would drown the gain of light rows.
         end, image = vector(own.x + d), vector(own.jacobian.dot(d))
         step = step_of(model, end, vector(d), image, 0.0, own.jacobian.accurate)
-        return Offer(
-            step, free, is_blind, GeneralSpectrum(spectrum, felt, model) if spectrum else None
+        return Prediction(
+            step,
+            free,
+            has_zero_column,
+            GeneralSpectrum(spectrum, columns, model) if spectrum else None,
         )
 
-    def offer_of(self, model: Any, step: Step) -> Offer:
+    def prediction_of(self, model: Any, step: Step) -> Prediction:
         region, own, x = self.region, model.inner, step.x.array()
         pressed = region.workspace.pressed(own, x)
         held = region.workspace.polyhedron.own_part(pressed, region.outer.low.size)
-        felt, is_blind, spectrum = _examine_face(own, region.outer, held, model.jacobian.error)
-        if is_blind and spectrum is None and held[x.size :].any():
-            is_blind = _is_blind_on_face(region, own, pressed)
+        columns, has_zero_column, spectrum = _examine_face(
+            own, region.outer, held, model.jacobian.error
+        )
+        if has_zero_column and spectrum is None and held[x.size :].any():
+            has_zero_column = _frees_zero_column(region, own, pressed)
         free = vector(~held[: x.size]) if held[: x.size].any() else None
-        return Offer(
-            step, free, is_blind, GeneralSpectrum(spectrum, felt, model) if spectrum else None
+        return Prediction(
+            step,
+            free,
+            has_zero_column,
+            GeneralSpectrum(spectrum, columns, model) if spectrum else None,
         )
 
     def proves(self, model: Any, step: Step, most: float) -> bool:
         region, own, x, allowed = self.region, model.inner, step.x.array(), most - step.predicted
-        if region.is_written and (last := region.workspace.last):
+        if region.uses_conic_form and (last := region.workspace.last):
             return region.workspace.proves(last, own, 0.0, x, allowed)
         return region.oracle.most_descent(x, own.slope(x - own.x, 0.0)) <= allowed
 
@@ -334,11 +346,11 @@ Examined = tuple[Array | None, bool, models.SpectralModel | None]
 
 def _examine(model: models.Model, free: Array | None, error: float) -> Examined:
     """The free variables with nonzero columns, whether there are others, and their spectrum."""
-    felt, is_blind, jacobian = free, False, model.jacobian
+    columns, has_zero_column, jacobian = free, False, model.jacobian
     if not jacobian.is_full:
-        felt = np.flatnonzero(jacobian.norms) if free is None else free[jacobian.norms[free] > 0]
-        is_blind = felt.size < (model.x if free is None else free).size
-    return felt, is_blind, models.decompose(model, felt, error)
+        columns = np.flatnonzero(jacobian.norms) if free is None else free[jacobian.norms[free] > 0]
+        has_zero_column = columns.size < (model.x if free is None else free).size
+    return columns, has_zero_column, models.decompose(model, columns, error)
 
 
 def _examine_face(model: models.Model, rows: Polyhedron, held: Array, error: float) -> Examined:
@@ -348,21 +360,21 @@ def _examine_face(model: models.Model, rows: Polyhedron, held: Array, error: flo
     if not (active.size and isinstance(model.jacobian, DenseJacobian) and is_small(0, rows)):
         return _examine(model, free if free.size < n else None, error)
     normals = rows.dense_rows[active] / rows.lengths(model.scale)[n + active, None]
-    felt = np.flatnonzero(((model.jacobian.norms > 0) | normals.any(axis=0)) & ~held[:n])
-    stacked = np.empty((m + active.size, felt.size))  # the only large copy
-    entries.take(felt, axis=1, out=stacked[:m], mode="clip")  # "raise" would buffer
-    stacked[m:] = normals[:, felt]
-    residual, scale = np.pad(model.residual, (0, active.size)), (np.ones(n) * model.scale)[felt]
-    above = models.Model(model.x[felt], residual, DenseJacobian(stacked), scale)
-    return felt, felt.size < free.size, models.decompose(above, None, error)
+    columns = np.flatnonzero(((model.jacobian.norms > 0) | normals.any(axis=0)) & ~held[:n])
+    stacked = np.empty((m + active.size, columns.size))  # the only large copy
+    entries.take(columns, axis=1, out=stacked[:m], mode="clip")  # "raise" would buffer
+    stacked[m:] = normals[:, columns]
+    residual, scale = np.pad(model.residual, (0, active.size)), (np.ones(n) * model.scale)[columns]
+    above = models.Model(model.x[columns], residual, DenseJacobian(stacked), scale)
+    return columns, columns.size < free.size, models.decompose(above, None, error)
 
 
-def _is_blind_on_face(region: Region, model: models.Model, held: Array) -> bool:
+def _frees_zero_column(region: Region, model: models.Model, held: Array) -> bool:
     """Whether variables with zero columns can move along the face, by one inverse iteration."""
     n, program = model.x.size, region.workspace.program(model)
-    pull = np.zeros(program.polyhedron.n)
-    pull[:n] = np.random.default_rng(0).standard_normal(n) * (model.jacobian.norms == 0)
-    face, limits = Face(program, 0.0, held), np.zeros(held.size - pull.size)
-    d = face.solve(pull * program.model.scale, limits, rough=False)[0][:n]
+    gradient = np.zeros(program.polyhedron.n)
+    gradient[:n] = np.random.default_rng(0).standard_normal(n) * (model.jacobian.norms == 0)
+    face, limits = Face(program, 0.0, held), np.zeros(held.size - gradient.size)
+    d = face.solve(gradient * program.model.scale, limits, rough=False)[0][:n]
     length, change = model.length(d), norm(model.jacobian.dot(d))
-    return length > norm(pull) and not change**2 > jacobians.RANK_FLOOR * length**2
+    return length > norm(gradient) and not change**2 > jacobians.RANK_FLOOR * length**2

@@ -19,8 +19,9 @@ LOSSES = ("soft_l1", "huber", "cauchy", "arctan")
 SOFT_L1 = declare(Int, 0)
 HUBER = declare(Int, 1)
 CAUCHY = declare(Int, 2)
-LEAST_CURVATURE = declare(double, 1e-2)  # an outlier keeps this share of its reweighted curvature
-STIFFENING = declare(double, 10.0)  # factors on that share
+# An outlier keeps this fraction of its reweighted curvature
+LEAST_CURVATURE = declare(double, 1e-2)
+STIFFENING = declare(double, 10.0)  # factors on that fraction
 RELAXING = declare(double, 0.3)
 FURTHER = declare(double, 3.0)  # a residual may move this many times as far as it last did
 SHORTEST_DISTANCE = declare(double, 1e-6)  # relative; over less, rounding spoils the mean curvature
@@ -85,8 +86,8 @@ class Loss:
         for i in range(table.m):
             slope, curvature, least = table.get(i, 1), table.get(i, 2), EPS
             if not is_exact:
-                pulls = slope * sizes.p[i] - inwards.get(i, 1) * nearer.p[i]
-                curvature = max(curvature, pulls / (sizes.p[i] - nearer.p[i]))
+                change = slope * sizes.p[i] - inwards.get(i, 1) * nearer.p[i]
+                curvature = max(curvature, change / (sizes.p[i] - nearer.p[i]))
                 least = max(self.least_curvature * abs(slope), EPS * EPS)
             weights.p[i] = sqrt(max(least, curvature))
             weighted.p[i] *= slope / weights.p[i]

@@ -88,12 +88,12 @@ class Mat:
         return image
 
     @cython.cfunc
-    def row_terms(self, sizes: Vec) -> Vec:
+    def row_scales(self, sizes: Vec) -> Vec:
         """|A| sizes"""
-        terms = full(self.m, 0.0)
+        scales = full(self.m, 0.0)
         for j in range(self.n):
-            add_magnitudes(terms.p, sizes.p[j], self.column(j), self.m)
-        return terms
+            add_magnitudes(scales.p, sizes.p[j], self.column(j), self.m)
+        return scales
 
     @cython.cfunc
     def norms(self) -> Vec:

@@ -10,7 +10,7 @@ if not cython.compiled:
     from numpy import sqrt
 
     from .backend import Box
-    from .objective import Asks
+    from .objective import Requests
     from .requests import EXPLORING, Values
     from .vectors import (
         INF,
@@ -37,7 +37,8 @@ UNEQUAL = declare(double, 3.0)  # two samples of one noise seldom differ by this
 # If one rounded coefficient makes the noise of all residuals, the table holds two samples of it.
 # A third then exceeds them by this factor about once in a thousand times.
 UNLUCKY = declare(double, 30.0)
-SMALL_SHARE = declare(double, 0.1)  # roughness beyond this share of the movement may be F's shape
+# Roughness beyond this fraction of the movement may be F's shape
+SMALL_FRACTION = declare(double, 0.1)
 
 
 @cython.cclass
@@ -64,7 +65,7 @@ class Domain:
         """Under rows: the room below and above each variable, and a mask of any that are tied."""
         raise NotImplementedError
 
-    def add_tied(self, given: Any, at: Any, tied: Any, scheme: Any) -> Asks:
+    def add_tied(self, given: Any, at: Any, tied: Any, scheme: Any) -> Requests:
         """The Jacobian `given`, with its tied columns filled in."""
         raise NotImplementedError
 
@@ -79,18 +80,18 @@ def reflected(y: Vec, x: Vec, box: Box) -> Vec:
     return y
 
 
-def measure_noise(domain: Domain, x: Vec, f: Vec) -> Asks:
+def measure_noise(domain: Domain, x: Vec, f: Vec) -> Requests:
     """The norm of the noise in the function's values near x. A kink shows on one side only."""
     direction = times(x, uniform(0.5, 1.0, x.n, 0))
     noise: float = yield from noise_along(domain, x, f, direction)
     if noise > MERE_ROUNDING * norm(f):
         other: float = yield from noise_along(domain, x, f, scaled(-1.0, direction))
-        if other < SMALL_SHARE * SMALL_SHARE * noise:
+        if other < SMALL_FRACTION * SMALL_FRACTION * noise:
             return other
     return noise
 
 
-def noise_along(domain: Domain, x: Vec, f: Vec, direction: Vec) -> Asks:
+def noise_along(domain: Domain, x: Vec, f: Vec, direction: Vec) -> Requests:
     noise = 0.0
     spacing: float
     for spacing in SPACINGS:
@@ -108,7 +109,7 @@ def noise_along(domain: Domain, x: Vec, f: Vec, direction: Vec) -> Asks:
     return noise
 
 
-def is_mere_noise(domain: Domain, x: Vec, f: Vec, spacing: float) -> Asks:
+def is_mere_noise(domain: Domain, x: Vec, f: Vec, spacing: float) -> Requests:
     """Whether f is no larger than the noise that shows at this relative spacing."""
     table = yield from tabulate(domain, x, f, times(x, uniform(spacing / 2, spacing, x.n, 0)))
     return (
@@ -124,13 +125,13 @@ def shows_noise(table: list) -> bint:
     """
     roughness = roughness_of(table, ORDER)
     if not roughness < min(
-        SMALL_SHARE * roughness_of(table, 1), 2 * roughness_of(table, ORDER + 1)
+        SMALL_FRACTION * roughness_of(table, 1), 2 * roughness_of(table, ORDER + 1)
     ):
         return False
     return roughness < UNEQUAL * roughness_of(table[1:], ORDER)
 
 
-def tabulate(domain: Domain, x: Vec, f: Vec, stride: Vec) -> Asks:
+def tabulate(domain: Domain, x: Vec, f: Vec, stride: Vec) -> Requests:
     """F at x and at equal strides to either side, or None if it is finite on neither."""
     for sign in (1.0, -1.0):
         way, points = minus(domain.inside(x, scaled(sign * TABLE, stride)), x), []

@@ -1,4 +1,4 @@
-"""Asking `fun` along the directions to which the linear model is blind."""
+"""Asking `fun` along the null space of J, of which the linear model says nothing."""
 
 import cython
 from cython import Py_ssize_t as Int
@@ -7,9 +7,9 @@ from cython import bint, declare, double
 if not cython.compiled:
     from numpy import exp, sqrt
 
-    from .backend import WEAK, Model, Offer, Spectrum
+    from .backend import WEAK, Model, Prediction, Spectrum
     from .matrices import column_of
-    from .objective import Asks
+    from .objective import Requests
     from .rays import NARROW, NEAR, RETURNS, STRIDE, Rays, Sample, descend
     from .vectors import (
         INF,
@@ -39,14 +39,14 @@ INSENSITIVE = declare(double, 1e-2)  # doubling such a variable changes F by les
 ZERO = declare(double, 1e-6)  # a variable this far below the largest may have come out as zero
 SINGLY = declare(Int, 4)  # up to so many insensitive variables are tried one at a time
 ON_TRUST = declare(Int, 10**6)  # beyond this many unknowns, insensitive ones are not tried
-OUTWARDS = (1e-2, 0.1, 1.0, 10.0)  # shares of a variable
+OUTWARDS = (1e-2, 0.1, 1.0, 10.0)  # fractions of a variable
 INWARDS = (-1e-2, -0.1, -0.5, -0.9)
 INWARD_STRIDES = declare(Int, 12)  # tenfold, in search of where an asymptote begins to bend
 RIM_BISECTIONS = declare(Int, 6)
 SURE_BISECTIONS = declare(Int, 2)  # the rest are made only while F turns towards the data
 WEAK_DIRECTIONS = declare(Int, 2)  # each is a random mix of all, so few are needed
 AXES = declare(Int, 8)  # weak directions that are tried unmixed, for a symmetry ties like variables
-WEAK_LENGTH = declare(double, 3e-2)  # share of F's terms
+WEAK_LENGTH = declare(double, 3e-2)  # fraction of the residual scale
 WEAK_LENGTHS = (1e-3, WEAK_LENGTH, 1.0)
 NO_EFFECT = declare(double, 1e-11)  # a smaller change of F, beside its terms, is none
 RETURN_DAMPING = declare(double, 1e-2)  # keeps a step from undoing a move along a weak direction
@@ -61,39 +61,39 @@ def insensitive_in(model: Model) -> Vec:
     return mask
 
 
-def poll_blind(rays: Rays, offer: Offer) -> Asks:
+def poll_null_space(rays: Rays, prediction: Prediction) -> Requests:
     """Try each such direction, until one settles the search."""
-    chosen, spectrum = worth_scaling(rays, offer), offer.spectrum
+    chosen, spectrum = worth_scaling(rays, prediction), prediction.spectrum
     if chosen.n <= ON_TRUST and has_nonzero(chosen) and (yield from poll_scales(rays, chosen)):
         return
     if spectrum is None or spectrum.least > WEAK:
         return
     for weak in weak_directions(spectrum, WEAK, WEAK_DIRECTIONS):
-        yield from along_weak(rays, scaled(rays.terms, weak))
+        yield from along_weak(rays, scaled(rays.residual_scale, weak))
         if rays.settles(SINGULAR):
             return
     # A fit that visibly misses its data is worth more probes than one to the noise.
     for weak in weak_axes(spectrum, NARROW, AXES) if is_systematic(rays.model.residual) else ():
-        yield from around_weak(rays, scaled(rays.terms, weak))
+        yield from around_weak(rays, scaled(rays.residual_scale, weak))
         if rays.settles(SINGULAR):
             return
 
 
-def is_affine(rays: Rays) -> Asks:
+def is_affine(rays: Rays) -> Requests:
     """Whether F follows its model along a random move. The cost is then convex around the point.
 
     Where each probe is a solve, this one spares the many that look for curvature.
     """
     x, move = rays.point.x, uniform(-NEAR, NEAR, rays.point.x.n, 0)
     for j in range(x.n):
-        move.p[j] *= abs(x.p[j]) + rays.terms / sqrt(x.n) / entry(rays.model.scale, j)
+        move.p[j] *= abs(x.p[j]) + rays.residual_scale / sqrt(x.n) / entry(rays.model.scale, j)
     sample: Sample | None = yield from rays.sample_far(rays.along(move, 1.0))
-    rounding = max(NO_EFFECT, rays.objective.slopes.error()) * rays.terms
+    rounding = max(NO_EFFECT, rays.objective.jacobians.error()) * rays.residual_scale
     return sample is not None and norm(sample.error) <= rounding < norm(sample.change)
 
 
 @cython.cfunc
-def worth_scaling(rays: Rays, offer: Offer) -> Vec:
+def worth_scaling(rays: Rays, prediction: Prediction) -> Vec:
     """A mask of the insensitive variables that are neither simply zero nor held."""
     model, x, box = rays.model, rays.point.x, rays.backend.outer
     mask, most, least = insensitive_in(model), largest(x), INSENSITIVE * norm(model.residual)
@@ -101,7 +101,7 @@ def worth_scaling(rays: Rays, offer: Offer) -> Vec:
         size = abs(x.p[j])
         if model.jacobian.norms.p[j] * most > least and size <= ZERO * most:
             mask.p[j] = 0.0
-        elif offer.free is not None and not offer.free.p[j]:
+        elif prediction.free is not None and not prediction.free.p[j]:
             # On a plateau, a variable counts as held by a bound that is far off.
             room = box.ub.p[j] - x.p[j] if model.gradient.p[j] < 0 else x.p[j] - box.lb.p[j]
             mask.p[j] *= size != 0 and room > NEAR * size
@@ -110,7 +110,7 @@ def worth_scaling(rays: Rays, offer: Offer) -> Vec:
 
 @cython.cfunc
 def mixes_of(chosen: Vec) -> list:
-    """Shares of the masked variables: of all together in two ways, and then of a few singly."""
+    """Fractions of the masked variables: of all together in two ways, and then of a few singly."""
     mixes, count = [], count_nonzero(chosen.p, chosen.n)
     if count > 1:
         drawn, together, alternating = uniform(0.5, 1.0, count, 0), copy(chosen), copy(chosen)
@@ -128,7 +128,7 @@ def mixes_of(chosen: Vec) -> list:
     return mixes
 
 
-def poll_scales(rays: Rays, chosen: Vec) -> Asks:
+def poll_scales(rays: Rays, chosen: Vec) -> Requests:
     """Scale the masked variables up and down. Returns whether that settles the search."""
     outwards: float = 0.0
     inwards: float = 0.0
@@ -144,15 +144,15 @@ def poll_scales(rays: Rays, chosen: Vec) -> Asks:
     return rays.settles(AT_INFINITY if (yield from is_on_asymptote(rays)) else NO_RESPONSE)
 
 
-def scale_variables(rays: Rays, chosen: Vec, mix: Vec) -> Asks:
-    """The gains far outwards and far inwards, when each variable changes by its share in `mix`."""
+def scale_variables(rays: Rays, chosen: Vec, mix: Vec) -> Requests:
+    """The gains far outwards and far inwards, as each variable changes by its part of `mix`."""
     values = times(rays.point.x, chosen)
     outwards: float = -INF
     inwards: float = -INF
     is_flat = not has_nonzero(times(rays.model.jacobian.norms, chosen))
     longer: tuple = OUTWARDS
     shorter: tuple = INWARDS
-    if is_flat and rays.objective.slopes.probes_far():  # those have tried the shorter lengths
+    if is_flat and rays.objective.jacobians.probes_far():  # those have tried the shorter lengths
         longer, shorter = OUTWARDS[2:], INWARDS[1::2]
     if has_nonzero(values):
         outwards = yield from explore_ray(rays, times(values, mix), longer, is_flat)
@@ -170,7 +170,7 @@ def scale_variables(rays: Rays, chosen: Vec, mix: Vec) -> Asks:
     return outwards, inwards
 
 
-def explore_ray(rays: Rays, direction: Vec, lengths: tuple, is_flat: bint) -> Asks:
+def explore_ray(rays: Rays, direction: Vec, lengths: tuple, is_flat: bint) -> Requests:
     """Sample a direction until the cost rises. Returns the last gain, or -inf without room."""
     gain, flat = -INF, 0.0  # while `is_on_flat`, F is flat up to this length
     is_on_flat = is_flat
@@ -189,7 +189,7 @@ def explore_ray(rays: Rays, direction: Vec, lengths: tuple, is_flat: bint) -> As
     return gain
 
 
-def find_rim(rays: Rays, flat: Vec, beyond: Sample) -> Asks:
+def find_rim(rays: Rays, flat: Vec, beyond: Sample) -> Requests:
     """Bisect for the rim of a plateau. The cost may dip there before it rises."""
     for count in range(RIM_BISECTIONS):
         may_dip = dot(rays.model.residual, beyond.change) < 0
@@ -205,7 +205,7 @@ def find_rim(rays: Rays, flat: Vec, beyond: Sample) -> Asks:
             flat = sample.point.x
 
 
-def is_on_asymptote(rays: Rays) -> Asks:
+def is_on_asymptote(rays: Rays) -> Requests:
     """Whether a flat F rises gently further in. A peak that misses the data comes in abruptly."""
     for stride in range(2, INWARD_STRIDES):
         best, y = rays.best, rays.feasible(scaled(STRIDE**-stride, rays.point.x))
@@ -260,13 +260,13 @@ def weak_axes(spectrum: Spectrum, tolerance: float, most: Int) -> list:
     return found
 
 
-def along_weak(rays: Rays, direction: Vec) -> Asks:
+def along_weak(rays: Rays, direction: Vec) -> Requests:
     """Where J is singular, only second derivatives tell a minimum from a saddle.
 
     A symmetric start, such as equal rates in a sum of exponentials, leads to one.
     """
     aside: Sample | None = yield from rays.sample_far(rays.along(direction, WEAK_LENGTH))
-    is_level = aside is not None and norm(aside.change) <= NO_EFFECT * rays.terms
+    is_level = aside is not None and norm(aside.change) <= NO_EFFECT * rays.residual_scale
     for way in () if is_level else (direction, scaled(-1.0, direction)):
         yield from explore_ray(rays, way, WEAK_LENGTHS, False)
         for length in (WEAK_LENGTH, STRIDE * WEAK_LENGTH):
@@ -294,14 +294,18 @@ def by_factors(x: Vec, direction: Vec, length: float) -> Vec | None:
     return y if has_large else None
 
 
-def around_weak(rays: Rays, direction: Vec) -> Asks:
+def around_weak(rays: Rays, direction: Vec) -> Requests:
     """Move aside, and let the strong directions make up for it, by the model at the point.
 
     Two peaks that coincide gain by parting only if both also narrow, and only in the fourth order.
     """
     sample: Sample | None = yield from rays.sample_far(rays.along(direction, WEAK_LENGTH))
     for _ in range(RETURNS):
-        if sample is None or rays.found_cheaper() or norm(sample.change) <= NO_EFFECT * rays.terms:
+        if (
+            sample is None
+            or rays.found_cheaper()
+            or norm(sample.change) <= NO_EFFECT * rays.residual_scale
+        ):
             return
         back = rays.model.with_residual(sample.change).minimizer(RETURN_DAMPING)
         sample = yield from rays.sample_far(rays.feasible(plus(sample.point.x, 1.0, back)))

@@ -17,10 +17,12 @@ else:
     from .requests import EXPLORING, ON_BOUND, PLAINLY, Derivative, Request
     from .vectors import INF, NAN, Vec, copy, dot, full, largest
 
-Asks: TypeAlias = Generator[Any, Any, Any]  # yields requests, and returns what its docstring says
+Requests: TypeAlias = Generator[
+    Any, Any, Any
+]  # yields requests, and returns what its docstring says
 
 LARGEST_X = declare(double, 1e300)  # beyond this a difference probe could overflow
-MARGIN = declare(double, 1e-10)  # share of the way by which a point stays off a singular bound
+MARGIN = declare(double, 1e-10)  # fraction of the way by which a point stays off a singular bound
 
 
 @cython.final
@@ -64,7 +66,7 @@ def linear_of(given: Any, jacobian: Jacobian, residual: Vec, weights: Vec | None
 
 
 @cython.cclass
-class Slopes:
+class JacobianSource:
     """A source of Jacobians. This one asks the function, and its subclasses take differences."""
 
     given_error = declare(double, visibility="public")
@@ -105,7 +107,7 @@ class Slopes:
         return False
 
     @cython.ccall
-    def allow_for(self, jump: float, terms: float) -> bint:
+    def allow_for(self, jump: float, residual_scale: float) -> bint:
         """Make later differences pass over jumps of this size. False if that is no change."""
         return False
 
@@ -114,21 +116,21 @@ class Slopes:
         """Σ Fᵢ ∇²Fᵢ as a `Mat`, where it can be had without calling `fun`, or else None."""
         return None
 
-    def jacobian(self, x: Vec, f: Vec, manner: Int) -> Asks:
+    def jacobian(self, x: Vec, f: Vec, mode: Int) -> Requests:
         """The Jacobian at x, where the value is f, or None."""
-        return (yield Derivative(x, f, manner))
+        return (yield Derivative(x, f, mode))
 
-    def refine(self, x: Vec, f: Vec) -> Asks:
+    def refine(self, x: Vec, f: Vec) -> Requests:
         """Make later Jacobians more accurate. Whether that was possible."""
         yield from ()
         return False
 
-    def is_noise(self, x: Vec, f: Vec) -> Asks:
+    def is_noise(self, x: Vec, f: Vec) -> Requests:
         """Whether the value f is nothing but the function's noise."""
         yield from ()
         return False
 
-    def is_continuous(self, x: Vec, f: Vec, given: Any) -> Asks:
+    def is_continuous(self, x: Vec, f: Vec, given: Any) -> Requests:
         """False if the Jacobian `given` comes from differences across a jump."""
         yield from ()
         return True
@@ -209,18 +211,18 @@ class Counts:
 @cython.final
 @cython.cclass
 class Objective:
-    slopes = declare(Slopes, visibility="public")
+    jacobians = declare(JacobianSource, visibility="public")
     backend = declare(Backend, visibility="public")
     loss = declare(Loss, visibility="readonly")  # or None
     margins = declare(Margins, visibility="readonly")  # or None
     counts = declare(Counts, visibility="readonly")
     max_nfev = declare(double, visibility="public")
-    manner = declare(Int, visibility="public")
+    mode = declare(Int, visibility="public")
     choose = declare(object, visibility="public")
 
     def __init__(
         self,
-        slopes: Slopes,
+        jacobians: JacobianSource,
         backend: Any,
         loss: Loss | None,
         margins: Margins | None,
@@ -229,8 +231,8 @@ class Objective:
     ) -> None:
         """`backend` may be a function that chooses one, given the first Jacobian."""
         self.backend, self.choose = (None, backend) if callable(backend) else (backend, None)
-        self.slopes, self.loss, self.margins = slopes, loss, margins
-        self.counts, self.max_nfev, self.manner = counts, max_nfev, PLAINLY
+        self.jacobians, self.loss, self.margins = jacobians, loss, margins
+        self.counts, self.max_nfev, self.mode = counts, max_nfev, PLAINLY
 
     @cython.ccall
     def is_exhausted(self) -> bint:
@@ -239,14 +241,14 @@ class Objective:
     @cython.cfunc
     def explore(self) -> Int:
         """From here on only we choose the points. Returns the manner to go back to."""
-        before, self.manner = self.manner, EXPLORING
+        before, self.mode = self.mode, EXPLORING
         return before
 
     @cython.ccall
     def at(self, x: Vec, origin: Vec | None) -> Request:
         """Asks for the `Point` at x, which is reached from the feasible `origin`, if from any."""
         request: Evaluation = Evaluation.__new__(Evaluation)
-        request.objective, request.manner, request.failure = self, self.manner, None
+        request.objective, request.mode, request.failure = self, self.mode, None
         request.only_reads = False
         request.count, request.inside = 1 if dot(x, x) < INF or is_moderate(x) else 0, None
         self.counts.nfev += request.count
@@ -255,33 +257,33 @@ class Objective:
                 x = self.margins.box.clip(x)
             request.inside = self.margins.just_inside(x, origin)
             if request.inside is not None:
-                request.manner = ON_BOUND + self.manner
+                request.mode = ON_BOUND + self.mode
         request.x = request.asked = x
         return request
 
     @cython.ccall
-    def price(self, x: Vec, residual: Vec) -> Point:
+    def point_with(self, x: Vec, residual: Vec) -> Point:
         cost = 0.5 * dot(residual, residual)
         if self.loss is not None and cost < INF:
             cost = self.loss.cost(residual)
         return point_at(x, residual, cost)
 
-    def linearize(self, point: Point) -> Asks:
+    def linearize(self, point: Point) -> Requests:
         """The `Linear` at a point, or None if the Jacobian is not finite there."""
         self.counts.njev += 1
-        if self.margins is None or not self.slopes.is_given():
-            given = yield from self.slopes.jacobian(point.x, point.residual, self.manner)
+        if self.margins is None or not self.jacobians.is_given():
+            given = yield from self.jacobians.jacobian(point.x, point.residual, self.mode)
             return self.weigh(point, given)
         inside = self.margins.just_inside(point.x, None)
-        manner = self.manner + (0 if inside is None else ON_BOUND)
+        mode = self.mode + (0 if inside is None else ON_BOUND)
         linear = self.weigh(
-            point, (yield from self.slopes.jacobian(point.x, point.residual, manner))
+            point, (yield from self.jacobians.jacobian(point.x, point.residual, mode))
         )
         if linear is not None or inside is None:
             return linear
         self.counts.njev += 1  # it is singular on a bound, so take it just inside
         return self.weigh(
-            point, (yield from self.slopes.jacobian(inside, point.residual, self.manner))
+            point, (yield from self.jacobians.jacobian(inside, point.residual, self.mode))
         )
 
     @cython.ccall
@@ -295,7 +297,7 @@ class Objective:
         residual: Vec = point.residual
         if self.loss is not None:
             weights, residual = self.loss.weigh(residual, False)
-        jacobian = self.backend.jacobian(given, weights, self.slopes.error())
+        jacobian = self.backend.jacobian(given, weights, self.jacobians.error())
         return None if jacobian is None else linear_of(given, jacobian, residual, weights)
 
 
@@ -329,17 +331,15 @@ class Evaluation(Request):
         objective, inside = self.objective, self.inside
         if not self.count:
             return point_at(self.x, full(1, NAN), INF)
-        point = objective.price(self.asked, self.residual)
+        point = objective.point_with(self.asked, self.residual)
         if inside is None:
             return point
         divides = self.failure is FloatingPointError
         if self.asked is inside:
-            if (
-                divides and self.manner >= ON_BOUND
-            ):  # it does so off the bound too, which is no cause
+            if divides and self.mode >= ON_BOUND:  # it does so off the bound too, which is no cause
                 self.inside = None
-                return self._again(self.x, objective.manner)
-            if self.failure is not None and self.manner == ON_BOUND:
+                return self._again(self.x, objective.mode)
+            if self.failure is not None and self.mode == ON_BOUND:
                 return self._again(inside, PLAINLY)  # an exception that recurs is the user's
             objective.counts.nfev += not objective.is_exhausted()
             if point.cost < INF:
@@ -347,9 +347,9 @@ class Evaluation(Request):
             return point
         if self.failure is None and (point.cost < INF or objective.is_exhausted()):
             return point
-        return self._again(inside, self.manner if divides else objective.manner)
+        return self._again(inside, self.mode if divides else objective.mode)
 
     @cython.cfunc
-    def _again(self, x: Vec, manner: Int) -> Request:
-        self.asked, self.manner, self.failure = x, manner, None
+    def _again(self, x: Vec, mode: Int) -> Request:
+        self.asked, self.mode, self.failure = x, mode, None
         return self

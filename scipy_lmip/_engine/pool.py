@@ -19,7 +19,7 @@ if not cython.compiled:
     from .loss import Loss
     from .matrices import Mat, column_of, matrix, shaped
     from .noise import Domain
-    from .objective import Counts, Margins, Objective, Slopes
+    from .objective import Counts, JacobianSource, Margins, Objective
     from .probes import Pattern
     from .requests import Derivative, Request
     from .restarts import solve_from
@@ -42,7 +42,7 @@ if not cython.compiled:
 
 BLOCK = declare(Int, 2**14)  # model values that are computed at a time, so that they stay in cache
 POINTS = declare(Int, 160)  # and at most so many points, so that the fits in the pool do too
-MANNERS = declare(Int, 4)
+MODES = declare(Int, 4)
 # The rows of the table of results. x follows them, a mask of what is undetermined, and (JᵀJ)⁻¹.
 FIELDS = ("status", "nit", "nfev", "cost", "rank", "is_degenerate")
 
@@ -108,7 +108,7 @@ class Pool:
         self.starts, self.lb, self.ub = matrix(starts.T), matrix(lb.T), matrix(ub.T)
         self.floor, self.rows, self.table = floor, rows, matrix(table.T)
         self.pattern, self.ended = Pattern(self.starts.m), []
-        self.queues, self.waiting = [[] for _ in range(2 * MANNERS)], vector(np.zeros(2 * MANNERS))
+        self.queues, self.waiting = [[] for _ in range(2 * MODES)], vector(np.zeros(2 * MODES))
         size: Int = max(min(POINTS, BLOCK // self.m), 1)
         started: Int = 0
         while True:
@@ -143,7 +143,7 @@ class Pool:
         differences = Differences(self.pattern, Domain(bounds), None, False)
         differences.assume(self.precision)
         objective = Objective(
-            Slopes(self.precision) if self.has_jacobian else differences,
+            JacobianSource(self.precision) if self.has_jacobian else differences,
             SmallBackend(bounds, outer, self.rows),
             None if self.loss is None else Loss(self.loss.rho, self.loss.f_scale),
             None if outer is None else Margins(outer, self.rows is not None),
@@ -170,7 +170,7 @@ class Pool:
         if not request.count:
             self._advance(fit, request.reply())
             return
-        kind = request.manner + (MANNERS if isinstance(request, Derivative) else 0)
+        kind = request.mode + (MODES if isinstance(request, Derivative) else 0)
         fit.request = request
         self.queues[kind].append(fit)
         self.waiting.p[kind] += request.count
@@ -193,9 +193,9 @@ class Pool:
             for k in range(fit.request.count):
                 fit.request.write(k, points.column(place))
                 owners.p[place], place = fit.index, place + 1
-        call = self.curves.jacobians if kind >= MANNERS else self.curves.values
-        found, failures = call(points.array(), owners.array().astype(np.intp), kind % MANNERS)
-        values, width = vector(found.reshape(-1)), self.m * (n if kind >= MANNERS else 1)
+        call = self.curves.jacobians if kind >= MODES else self.curves.values
+        found, failures = call(points.array(), owners.array().astype(np.intp), kind % MODES)
+        values, width = vector(found.reshape(-1)), self.m * (n if kind >= MODES else 1)
         if values.n != total * width:
             raise ValueError(f"Expected {total} x {width} values, got shape {found.shape}.")
         place = 0
@@ -205,7 +205,7 @@ class Pool:
                 request.failure = failures.get(place, request.failure) if failures else None
                 self._hand_in(fit, k, at(values.p, place * width))
                 place += 1
-            if request.failure is not None and not request.manner:
+            if request.failure is not None and not request.mode:
                 self.curves.blame(first, place)
                 self.table.put(0, fit.index, -1.0)
             else:

@@ -1,6 +1,6 @@
-"""The decrease that the undamped model offers over C. Finding it costs no call of `fun`.
+"""The reduction that the undamped model predicts over C. Finding it costs no call of `fun`.
 
-A step solver that gains nothing proves nothing. Over a box the offer is therefore bounded by
+A step solver that gains nothing proves nothing. Over a box the reduction is therefore bounded by
 duality, and over any other set the solver's answer is checked against projected gradients.
 """
 
@@ -11,7 +11,7 @@ from cython import bint, declare, double
 if not cython.compiled:
     from numpy import sqrt
 
-    from .backend import Backend, Jacobian, Model, Offer, Step, step_to
+    from .backend import Backend, Jacobian, Model, Prediction, Step, step_to
     from .vectors import (
         INF,
         TINY,
@@ -30,33 +30,33 @@ if not cython.compiled:
 # Rounds in which bounds whose multipliers have the wrong sign are let go
 RELEASES = declare(Int, 4)
 THETA = declare(double, 0.1)  # a step solver must find 99 % of the decrease
-NEGLIGIBLE = declare(double, 0.1)  # but it may miss this share of a measurable decrease
+NEGLIGIBLE = declare(double, 0.1)  # but it may miss this fraction of a measurable decrease
 GRADIENT_STEPS = declare(Int, 30)
 CONCLUSIVE = declare(double, 1e3)  # they end once their gain is this far from what is measurable
 
 
 @cython.cfunc
-def find_offer(backend: Backend, model: Model, measurable: float) -> Offer:
+def predict_reduction(backend: Backend, model: Model, measurable: float) -> Prediction:
     if backend.is_box():
         if backend.outer is None:
-            return backend.offer_on_face(model, None)
-        return offer_over_box(backend, model, measurable)
+            return backend.predict_on_face(model, None)
+        return predict_over_box(backend, model, measurable)
     step = solver_step(backend, model, 0.0, NEGLIGIBLE * measurable)
     if step.predicted <= measurable and not backend.proves(model, step, measurable):
         gradient = gradient_step(backend, model, measurable)
         if gradient.predicted > step.predicted:
             gradient.converged, step = step.converged, gradient
-    offer = backend.offer_of(model, step)
-    offer.gain = max(step.predicted, 0.0)
-    return offer
+    prediction = backend.prediction_of(model, step)
+    prediction.gain = max(step.predicted, 0.0)
+    return prediction
 
 
 @cython.cfunc
-def least_singular_value(offer: Offer) -> float:
+def least_singular_value(prediction: Prediction) -> float:
     """With unit columns, on the free face. It is 0 if the solve failed, and -1 if unknown."""
-    if offer.is_blind or not offer.step.converged:
+    if prediction.has_zero_column or not prediction.step.converged:
         return 0.0
-    return -1.0 if offer.spectrum is None else offer.spectrum.least
+    return -1.0 if prediction.spectrum is None else prediction.spectrum.least
 
 
 @cython.cfunc
@@ -66,10 +66,10 @@ def solver_step(backend: Backend, model: Model, mu: float, slack: float) -> Step
 
 
 @cython.cfunc
-def offer_over_box(backend: Backend, model: Model, measurable: float) -> Offer:
+def predict_over_box(backend: Backend, model: Model, measurable: float) -> Prediction:
     """Hold the variables that the gradient presses against a bound, and free all others.
 
-    If the multipliers then have the right signs, no point of the box offers more than the face
+    If the multipliers then have the right signs, no point of the box gains more than the face
     does, plus what each held variable gains on the rest of its way to the bound.
     """
     box, x, gradient, norms = backend.outer, model.x, model.gradient, model.jacobian.norms
@@ -80,10 +80,13 @@ def offer_over_box(backend: Backend, model: Model, measurable: float) -> Offer:
         is_pressed = abs(gradient.p[j]) > norms.p[j] * norms.p[j] * room.p[j]
         free.p[j] = not (is_pressed or box.lb.p[j] == box.ub.p[j])
     for _ in range(RELEASES):
-        offer, rest = backend.offer_on_face(model, free if has_zero(free) else None), 0.0
-        if offer.free is None:
+        prediction, rest = backend.predict_on_face(model, free if has_zero(free) else None), 0.0
+        if prediction.free is None:
             break
-        multipliers, free = plus(gradient, 1.0, model.jacobian.normal_dot(offer.step.d)), copy(free)
+        multipliers, free = (
+            plus(gradient, 1.0, model.jacobian.normal_dot(prediction.step.d)),
+            copy(free),
+        )
         for j in range(x.n):
             if free.p[j] or box.lb.p[j] == box.ub.p[j]:
                 continue
@@ -91,11 +94,11 @@ def offer_over_box(backend: Backend, model: Model, measurable: float) -> Offer:
                 free.p[j], rest = 1.0, INF
             else:
                 rest += abs(multipliers.p[j]) * room.p[j]
-        if offer.gain > measurable or rest < INF:
+        if prediction.gain > measurable or rest < INF:
             break
-    offer.gain += rest
-    offer.is_feasible = not rest and box.contains(offer.step.x)
-    return offer
+    prediction.gain += rest
+    prediction.is_feasible = not rest and box.contains(prediction.step.x)
+    return prediction
 
 
 @cython.cfunc

@@ -125,7 +125,7 @@ class Probes(Request):
         return value if self.box is None else min(max(value, self.box.lb.p[j]), self.box.ub.p[j])
 
     @cython.cfunc
-    def round(self, manner: Int) -> Request:
+    def round(self, mode: Int) -> Request:
         pattern = self.pattern
         count: Int = 0
         for group in range(pattern.groups()):
@@ -134,7 +134,7 @@ class Probes(Request):
                     self.groups[count] = group
                     count += 1
                     break
-        self.count, self.manner, self.failure = (2 if self.is_central else 1) * count, manner, None
+        self.count, self.mode, self.failure = (2 if self.is_central else 1) * count, mode, None
         return self
 
     @cython.cfunc
@@ -232,17 +232,17 @@ class Probes(Request):
         return most
 
     @cython.cfunc
-    def row_terms(self) -> Vec:
+    def row_scales(self) -> Vec:
         """The size of the terms of each residual."""
-        pattern, m, terms = self.pattern, self.f.n, magnitudes(self.f)
+        pattern, m, scales = self.pattern, self.f.n, magnitudes(self.f)
         for j in range(self.x.n):
             size = abs(self.x.p[j])
             if pattern.is_dense:
-                add_magnitudes(terms.p, size, self.column(j), m)
+                add_magnitudes(scales.p, size, self.column(j), m)
                 continue
             for place in range(pattern.start(j, m), pattern.start(j + 1, m)):
-                terms.p[pattern.rows[place]] += size * abs(self.values.p[place])
-        return terms
+                scales.p[pattern.rows[place]] += size * abs(self.values.p[place])
+        return scales
 
 
 @cython.cfunc
@@ -262,14 +262,17 @@ def probes_around(pattern: Pattern, box: Box | None, x: Vec, f: Vec, is_central:
 # A step is changed, and the column probed again, when the probe is not finite, drowns in rounding,
 # falls between the stairs of a table, or reaches beyond where the function is linear.
 
-WEAKEST = declare(double, 1e-2)  # a probe should change F by this share of what the strongest does
+# A probe should change F by this fraction of what the strongest does
+WEAKEST = declare(double, 1e-2)
 TOO_SMALL = declare(double, 10.0)  # a step is redone when it is off by these factors
 TOO_LARGE = declare(double, 1e3)
 LENGTHENING = declare(double, 1e4)  # of a step whose probe changed nothing
 SHORTENING = declare(double, 100.0)  # of one that went too far
-LONGEST = declare(double, 0.1)  # no step exceeds this share of max(the variable's size, 1)
-BENT = declare(double, 1e-2)  # slopes on the two sides that differ by this share show a long step
-UNEVEN = declare(double, 1e-3)  # and by this share, a hundred times the usual, they may show noise
+LONGEST = declare(double, 0.1)  # no step exceeds this fraction of max(the variable's size, 1)
+# Slopes on the two sides that differ by this fraction show a long step
+BENT = declare(double, 1e-2)
+# And by this fraction, a hundred times the usual, they may show noise
+UNEVEN = declare(double, 1e-3)
 SIGNIFICANT = declare(double, 100.0)  # a change this many times the noise is the function's own
 
 
@@ -300,8 +303,8 @@ class Column:
     earlier: float  # its norm by the last step
     below: float  # the room for probes
     above: float
-    terms: float  # of the residuals that it touches
-    felt: float  # its norm on those of them that have terms
+    residual_scale: float  # of the residuals that it touches
+    active_norm: float  # its norm on those of them that have terms
     is_adjustable: bint
     is_fresh: bint  # it was probed in the last round
     has_stairs: bint
@@ -334,20 +337,26 @@ class Column:
         self.ceiling = self.step
 
     @cython.cfunc
-    def measure(self, probes: Probes, j: Int, row_terms: Vec) -> None:
+    def measure(self, probes: Probes, j: Int, row_scales: Vec) -> None:
         """A residual that has no terms has no rounding either, and is left out."""
-        pattern, slopes, terms, felt = probes.pattern, probes.column(j), 0.0, 0.0
+        pattern, slopes, squares, active_norm = probes.pattern, probes.column(j), 0.0, 0.0
         first = pattern.start(j, probes.f.n)
         for k in range(probes.length(j)):
-            size = row_terms.p[k if pattern.is_dense else pattern.rows[first + k]]
+            size = row_scales.p[k if pattern.is_dense else pattern.rows[first + k]]
             if slopes[k] and size:
-                terms, felt = terms + size * size, felt + slopes[k] * slopes[k]
-        self.terms, self.felt = sqrt(terms), sqrt(felt) or probes.norms.p[j]
+                squares, active_norm = (
+                    squares + size * size,
+                    active_norm + slopes[k] * slopes[k],
+                )
+        self.residual_scale, self.active_norm = (
+            sqrt(squares),
+            sqrt(active_norm) or probes.norms.p[j],
+        )
 
     @cython.cfunc
     def classify(self, norm: float, bend: float, precision: float) -> None:
         """Tell a slope, which is the same over any step, from rounding and from stairs."""
-        rounding = SIGNIFICANT * precision * self.terms
+        rounding = SIGNIFICANT * precision * self.residual_scale
         has_fallen = self.is_fresh and TOO_SMALL * norm < self.earlier
         self.is_dead = self.step * (norm + bend) <= rounding and (self.is_dead or has_fallen)
         self.earlier, self.has_levelled = norm, self.has_levelled or has_fallen
@@ -359,7 +368,7 @@ class Column:
     @cython.cfunc
     def is_uneven(self, norm: float, bend: float, precision: float) -> bint:
         """Whether its two slopes differ by more than rounding explains."""
-        is_visible = bend * self.step > SIGNIFICANT * precision * self.terms
+        is_visible = bend * self.step > SIGNIFICANT * precision * self.residual_scale
         return bend > UNEVEN * norm and is_visible and self.is_adjustable and not self.is_dead
 
     @cython.cfunc
@@ -371,7 +380,11 @@ class Column:
     @cython.cfunc
     def revise(self, probes: Probes, j: Int, precision: float) -> bint:
         """Choose the next step. Returns whether the column is to be probed again."""
-        step, limit, felt = self.step, self.ceiling, 0.0 if self.is_dead else self.felt
+        step, limit, active_norm = (
+            self.step,
+            self.ceiling,
+            0.0 if self.is_dead else self.active_norm,
+        )
         turns = self.has_stairs and step >= limit and not (self.turned or probes.is_central)
         if turns:
             self.turned = probes.offsets[j]
@@ -380,10 +393,15 @@ class Column:
         if self.has_stairs:  # the step must span many, and so change most residuals
             changed = count_nonzero(probes.column(j), probes.length(j))
             useful = step if 2 * changed > probes.length(j) else limit
-        elif felt > 0:  # the shortest step that stands clear of rounding
-            visible = (WEAKEST if self.size else 1.0) * sqrt(precision) * self.terms / felt
+        elif active_norm > 0:  # the shortest step that stands clear of rounding
+            visible = (
+                (WEAKEST if self.size else 1.0)
+                * sqrt(precision)
+                * self.residual_scale
+                / active_norm
+            )
             useful = min(visible, useful)
-        if felt > 0 and not self.size and limit >= LONGEST and not self.has_levelled:
+        if active_norm > 0 and not self.size and limit >= LONGEST and not self.has_levelled:
             limit = INF  # a measured slope gives a variable at zero its units
         better = min(max(self.plain, useful), limit)
         self.better = better if self.is_adjustable and better > 0 else step

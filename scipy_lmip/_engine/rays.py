@@ -15,7 +15,7 @@ else:
     from numpy import ceil, log, log10
 
     from .backend import MANY, Backend, Model, Step
-    from .objective import Asks, Linear, Objective, Point
+    from .objective import Linear, Objective, Point, Requests
     from .prediction import solver_step
     from .vectors import (
         EPS,
@@ -32,7 +32,7 @@ else:
         plus,
         times,
     )
-    from .verdicts import KINK, NOISE, SMOOTH, WALL, WRONG_JACOBIAN, Stop
+    from .verdicts import DOMAIN_BOUNDARY, KINK, NOISE, SMOOTH, WRONG_JACOBIAN, Stop
 
 
 STRIDE = declare(double, 10.0)
@@ -40,15 +40,17 @@ STRIDE = declare(double, 10.0)
 LEVEL = declare(double, 10.0**0.5)
 CURVED = declare(double, 10.0**1.5)
 SUDDEN = declare(double, 10.0**3)
-KEPT_PROMISE = declare(double, 0.25)  # share of the predicted decrease that spares shorter lengths
+# Fraction of the predicted decrease that spares shorter lengths
+KEPT_PROMISE = declare(double, 0.25)
 EXTENSIONS = (2.0, 4.0, 16.0, 256.0, 65536.0)  # lengths beyond the step, while the cost falls
 FRACTIONS = (0.1, 0.5, 0.9, 0.99)  # and short of it, while the cost falls as the model says
-FAST = declare(double, 1e-3)  # a step that leaves this share of the cost is not creeping
+FAST = declare(double, 1e-3)  # a step that leaves this fraction of the cost is not creeping
 NEAR = declare(double, 1e-2)  # trouble within this relative move of each variable is "just ahead"
-JUMP = declare(double, 1e-2)  # a sudden change above this share of F's terms is no noise
-# A variable that goes this share of the way to zero may tend there
+# A sudden change above this fraction of the residual scale is no noise
+JUMP = declare(double, 1e-2)
+# A variable that goes this fraction of the way to zero may tend there
 SHRINKING = declare(double, 0.05)
-# A ray goes on to a bound only if this share of it is cheaper
+# A ray goes on to a bound only if this fraction of it is cheaper
 SHORT_OF_BOUND = declare(double, 0.9)
 RETURNS = declare(Int, 2)  # steps towards the floor of a valley, from a point beside it
 
@@ -90,11 +92,11 @@ class Rays:
     weights: Vec | None
     model: Model
     measurable: float  # the least decrease that counts
-    terms = declare(double, visibility="readonly")
+    residual_scale = declare(double, visibility="readonly")
     best = declare(Point, visibility="readonly")  # the cheapest point that any of them has met
     has_responded: bint  # whether F has changed at all
-    cause: Stop  # the gravest reason so far why a ray offered nothing
-    rise: float  # the share of the last walk at which the cost was seen to rise or end, or -1
+    cause: Stop  # the gravest reason so far why a ray gained nothing
+    rise: float  # the fraction of the last walk at which the cost was seen to rise or end, or -1
 
     def __init__(
         self, objective: Objective, point: Point, linear: Linear, model: Model, measurable: float
@@ -106,7 +108,7 @@ class Rays:
             point,
         )
         self.weights, self.model, self.measurable = linear.weights, model, measurable
-        self.terms, self.has_responded = norm(model.residual) + model.terms, False
+        self.residual_scale, self.has_responded = norm(model.residual) + model.residual_scale, False
         self.cause, self.rise = SMOOTH, -1.0
 
     @cython.ccall
@@ -128,8 +130,8 @@ class Rays:
         return self.feasible(plus(self.point.x, length, direction))
 
     @cython.cfunc
-    def part_of(self, step: Step, share: float) -> Vec:
-        return self.backend.between(self.point.x, step.x, share)
+    def part_of(self, step: Step, fraction: float) -> Vec:
+        return self.backend.between(self.point.x, step.x, fraction)
 
     @cython.cfunc
     def _ask(self, x: Vec) -> object:
@@ -137,11 +139,11 @@ class Rays:
             raise OutOfEvaluations
         return self.objective.at(x, self.point.x)
 
-    def sample(self, x: Vec) -> Asks:
+    def sample(self, x: Vec) -> Requests:
         """The `Sample` at a feasible point, or None if `fun` is not finite there."""
         return self._sample_at(x, (yield self._ask(x)))
 
-    def sample_far(self, y: Vec) -> Asks:
+    def sample_far(self, y: Vec) -> Requests:
         """The same for a point far away, which lies on a bound only if the way there pays."""
         x, box = self.point.x, self.backend.bounds
         if box is not None and box.lands(y, x):
@@ -165,7 +167,7 @@ class Rays:
             return None
         d, change = minus(x, start.x), times(minus(point.residual, start.residual), self.weights)
         # Far along a null direction the terms are huge, and their rounding can pass for a gain.
-        rounding, size = EPS * jacobian.weigh(d), norm(change)
+        rounding, size = EPS * jacobian.scaled_norm(d), norm(change)
         faked = norm(self.model.residual) * rounding if STRIDE * STRIDE * size > rounding else 0.0
         # A gain too small to matter is no reason to go further out on a plateau.
         least = self.measurable * abs(self.best.cost / start.cost) if self.found_cheaper() else 0.0
@@ -177,7 +179,7 @@ class Rays:
         sample.change, sample.error = change, minus(change, jacobian.dot(d))
         return sample
 
-    def take(self, step: Step) -> Asks:
+    def take(self, step: Step) -> Requests:
         """Try the whole step, and go further if it works. Whether a cheaper point is found."""
         whole: Sample | None = yield from self.sample_far(step.x)
         if whole is None or whole.gain < KEPT_PROMISE * step.predicted:
@@ -185,17 +187,17 @@ class Rays:
         yield from self._extend(step, whole)
         return self.found_cheaper()
 
-    def take_part(self, step: Step) -> Asks:
+    def take_part(self, step: Step) -> Requests:
         """Go most of the way if a tenth of it works, for the step may just overshoot a cusp."""
         best = self.best
-        share: float
-        for share in FRACTIONS:
-            part: Sample | None = yield from self.sample_far(self.part_of(step, share))
-            if part is None or part.gain < share * step.predicted:
+        fraction: float
+        for fraction in FRACTIONS:
+            part: Sample | None = yield from self.sample_far(self.part_of(step, fraction))
+            if part is None or part.gain < fraction * step.predicted:
                 break
-        return self.best is not best and self.found_cheaper() and share > FRACTIONS[0]
+        return self.best is not best and self.found_cheaper() and fraction > FRACTIONS[0]
 
-    def _extend(self, step: Step, last: Sample) -> Asks:
+    def _extend(self, step: Step, last: Sample) -> Requests:
         """Newton's method only creeps towards a multiple root, or one at zero or infinity."""
         x, jacobian = self.point.x, self.model.jacobian
         if 2 * last.gain > self.point.cost:
@@ -205,7 +207,7 @@ class Rays:
                     y.p[j], shrinking = 0.0, shrinking + 1
             if shrinking:
                 yield from self.sample_far(self.feasible(y))
-            all_shrink = jacobian.weigh(step.x) < (1 - SHRINKING) * jacobian.weigh(x)
+            all_shrink = jacobian.scaled_norm(step.x) < (1 - SHRINKING) * jacobian.scaled_norm(x)
             if self.best.cost and shrinking < x.n and all_shrink:
                 yield from self.sample_far(self.feasible(full(x.n, 0.0)))
         for length in EXTENSIONS if last.point.cost > FAST * self.point.cost else ():
@@ -216,7 +218,7 @@ class Rays:
                 return
             last = further
 
-    def walk(self, step: Step) -> Asks:
+    def walk(self, step: Step) -> Requests:
         """Why a step did not work. It is sampled from the shortest length that could gain."""
         x, slope = self.point.x, step.predicted + 0.5 * step.change * step.change
         strides = cython.cast(Int, min(max(2.0, ceil(log10(slope / self.measurable))), 300.0))
@@ -224,27 +226,27 @@ class Rays:
         sample: Sample | None
         cause: Stop = NOISE
         for power in range(-strides, 0):
-            share = STRIDE**power
-            y = self.part_of(step, share)
+            fraction = STRIDE**power
+            y = self.part_of(step, fraction)
             if not has_nonzero(minus(y, x)):
                 continue
             is_near = is_just_ahead(y, x)
             sample = yield from (self.sample(y) if is_near else self.sample_far(y))
             if sample is None:
-                return (yield from self._at_edge(step, share, slope)) if is_near else SMOOTH
+                return (yield from self._at_edge(step, fraction, slope)) if is_near else SMOOTH
             trend = TELLS_NOTHING if last is None else self._trend(last, sample, is_near)
             if trend == JUMPS:
-                return WALL
+                return DOMAIN_BOUNDARY
             if trend == LEVELS_OFF:
                 return SMOOTH
             if last is not None and trend == SCATTERS:
-                noise = max(abs(last.gain), abs(sample.gain - share * slope))
+                noise = max(abs(last.gain), abs(sample.gain - fraction * slope))
                 self.measurable = max(self.measurable, 2 * noise)
             elif trend in (CURVES, KINKS):
                 cause = SMOOTH if trend == CURVES else KINK
                 if -sample.gain > self.measurable:
-                    yield from self._correct(sample, share * step.length)
-                    self.rise = share
+                    yield from self._correct(sample, fraction * step.length)
+                    self.rise = fraction
                     return cause
             last = sample
         if last is None or not has_nonzero(last.change) or cause is NOISE:
@@ -259,7 +261,9 @@ class Rays:
             return TELLS_NOTHING
         growth = error / (norm(last.error) or TINY)
         persists = LEVEL * norm(minus(sample.error, last.error)) < error
-        is_huge = error > max(JUMP * self.terms, STRIDE * norm(minus(sample.change, sample.error)))
+        is_huge = error > max(
+            JUMP * self.residual_scale, STRIDE * norm(minus(sample.change, sample.error))
+        )
         if is_near and is_huge and (persists or growth > SUDDEN):
             return JUMPS
         if growth > LEVEL:
@@ -268,9 +272,9 @@ class Rays:
             return CURVES if CURVED < growth < SUDDEN or recedes else KINKS
         if persists:
             return TELLS_NOTHING if is_near else LEVELS_OFF
-        return SCATTERS if error < JUMP * self.terms else TELLS_NOTHING
+        return SCATTERS if error < JUMP * self.residual_scale else TELLS_NOTHING
 
-    def _at_edge(self, step: Step, rise: float, slope: float) -> Asks:
+    def _at_edge(self, step: Step, rise: float, slope: float) -> Requests:
         """Go as close to the edge of the domain as makes a measurable difference."""
         inside, outside = rise / STRIDE, rise
         while self.found_cheaper() and (outside - inside) * slope > self.measurable / 2:
@@ -280,9 +284,9 @@ class Rays:
             else:
                 inside = middle
         self.rise = rise
-        return WALL
+        return DOMAIN_BOUNDARY
 
-    def _correct(self, sample: Sample, length: float) -> Asks:
+    def _correct(self, sample: Sample, length: float) -> Requests:
         """A ray leaves a narrow curved valley at once, so step back to the valley's floor."""
         model, straight = self.model, minus(sample.change, sample.error)
         for _ in range(RETURNS):
@@ -321,7 +325,7 @@ SHORTEST_LEAP = declare(double, 1.5)
 DESCENTS = declare(Int, 3)  # steps that bring the end of a leap back to the valley's floor
 
 
-def descend(rays: Rays, sample: Sample, mu: float, target: float) -> Asks:
+def descend(rays: Rays, sample: Sample, mu: float, target: float) -> Requests:
     """The sample after a damped step from another, if that promises a cost below `target`."""
     linear: Linear | None = yield from rays.objective.linearize(sample.point)
     if linear is None:
@@ -333,7 +337,7 @@ def descend(rays: Rays, sample: Sample, mu: float, target: float) -> Asks:
     return (yield from rays.sample_far(step.x))
 
 
-def leap_along(rays: Rays, step: Step) -> Asks:
+def leap_along(rays: Rays, step: Step) -> Requests:
     """Change the fastest variable tenfold and the others in step, while that lowers the cost."""
     base, slope, factor = rays.point, step.change / step.length, STRIDE
     rates = empty(base.x.n)

@@ -11,7 +11,7 @@ if not cython.compiled:
     from .vectors import Vec, assign
 
 
-class Manner(enum.IntFlag):
+class CallMode(enum.IntFlag):
     """How the function is called."""
 
     PLAINLY = 0  # an exception is the user's, and ends the run
@@ -19,9 +19,9 @@ class Manner(enum.IntFlag):
     ON_BOUND = 2  # a division by zero raises, and the request deals with any exception
 
 
-PLAINLY = declare(Int, Manner.PLAINLY.value)
-EXPLORING = declare(Int, Manner.EXPLORING.value)
-ON_BOUND = declare(Int, Manner.ON_BOUND.value)
+PLAINLY = declare(Int, CallMode.PLAINLY.value)
+EXPLORING = declare(Int, CallMode.EXPLORING.value)
+ON_BOUND = declare(Int, CallMode.ON_BOUND.value)
 
 
 @cython.no_gc
@@ -30,7 +30,7 @@ class Request:
     """The residuals at `count` points. The driver hands them in in order, and takes the reply."""
 
     count: Int
-    manner: Int
+    mode: Int
     only_reads: bint  # then the driver may use a vector of residuals again
     failure: Any  # the class of the last exception, which the driver stores here
 
@@ -63,9 +63,9 @@ class Values(Request):
     points: list
     values: list
 
-    def __init__(self, points: list, manner: Int) -> None:
+    def __init__(self, points: list, mode: Int) -> None:
         self.points, self.values = points, []
-        self.count, self.manner, self.failure = len(points), manner, None
+        self.count, self.mode, self.failure = len(points), mode, None
         self.only_reads = False
 
     @cython.cfunc
@@ -91,9 +91,9 @@ class Derivative(Request):
     f: Vec
     matrix: Any
 
-    def __init__(self, x: Vec, f: Vec, manner: Int) -> None:
+    def __init__(self, x: Vec, f: Vec, mode: Int) -> None:
         self.x, self.f, self.matrix = x, f, None
-        self.count, self.manner, self.failure = 1, manner, None
+        self.count, self.mode, self.failure = 1, mode, None
 
     @cython.cfunc
     def point(self, k: Int) -> Vec:

@@ -9,10 +9,10 @@ import cython
 from cython import bint, declare, double
 
 if not cython.compiled:
-    from .backend import WEAK, Offer
+    from .backend import WEAK, Prediction
     from .descent import Descent
     from .null_space import weak_directions
-    from .objective import Asks, Linear, Point
+    from .objective import Linear, Point, Requests
     from .requests import EXPLORING
     from .run import End, Run
     from .vectors import DROPPED, EPS, INF, Vec, is_systematic, plus
@@ -28,14 +28,15 @@ if not cython.compiled:
 
 SECOND_RADIUS = declare(double, 0.01)  # the second attempt's first radius, beside that of the first
 SECOND_BUDGET = declare(double, 4.0)  # and its evaluations, while it has found nothing cheaper
-ASIDE = declare(double, 0.03)  # and its move from a symmetric start, as a share of F's terms
-# A difference below this share of the first cost is rounding
+# And its move from a symmetric start, as a fraction of the residual scale
+ASIDE = declare(double, 0.03)
+# A difference below this fraction of the first cost is rounding
 ROOT = declare(double, (100 * EPS) ** 2)
-# Two runs into one minimum differ by less than this share of the cost
+# Two runs into one minimum differ by less than this fraction of the cost
 CHEAPER = declare(double, 1e-7)
 
 
-def solve_from(run: Run, x0: Vec, differences: Any) -> Asks:
+def solve_from(run: Run, x0: Vec, differences: Any) -> Requests:
     """The `End` of a fit from the feasible x0.
 
     `differences()` gives those that replace a Jacobian which proves wrong, unless it is None.
@@ -58,7 +59,7 @@ def solve_from(run: Run, x0: Vec, differences: Any) -> Asks:
     return end
 
 
-def finish_by_differences(run: Run, end: End, differences: Any) -> Asks:
+def finish_by_differences(run: Run, end: End, differences: Any) -> Requests:
     """The best point to be had with a wrong `jac`. The verdict stands, for the user must know.
 
     Packages that clip a parameter inside the model, and not in its derivative, end so.
@@ -67,7 +68,7 @@ def finish_by_differences(run: Run, end: End, differences: Any) -> Asks:
     is_affordable = end.point.x.n <= objective.max_nfev - objective.counts.nfev
     if not (is_affordable and end.linear.jacobian.unrestricted().is_dense):
         return end
-    objective.slopes, objective.manner = differences(), EXPLORING
+    objective.jacobians, objective.mode = differences(), EXPLORING
     linear = yield from objective.linearize(end.point)
     if linear is None:
         return end
@@ -92,9 +93,9 @@ class Attempts:
     def has_doubts(self, end: End) -> bint:
         return self._is_doubtful(end) or self._is_cheaper(self.run.cheapest, end.point)
 
-    def reconsider(self, end: End) -> Asks:
+    def reconsider(self, end: End) -> Requests:
         # The user has a fit by now, which nothing that follows may take away.
-        manner = self.run.objective.explore()
+        mode = self.run.objective.explore()
         if self._is_doubtful(end):
             end = yield from self._second_attempt(end)
         while self.run.cheapest is not None and self._is_cheaper(self.run.cheapest, end.point):
@@ -102,7 +103,7 @@ class Attempts:
             if resumed is end:
                 break
             end = resumed
-        self.run.objective.manner = manner
+        self.run.objective.mode = mode
         return end
 
     @cython.cfunc
@@ -120,7 +121,7 @@ class Attempts:
             return False  # in a field or a scene, some variable is always degenerate
         return end.point.cost > xtol * xtol * self.first_cost and is_systematic(end.point.residual)
 
-    def _second_attempt(self, first: End) -> Asks:
+    def _second_attempt(self, first: End) -> Requests:
         """Leave from the start again, with shorter steps."""
         run, objective = self.run, self.run.objective
         start: Point = yield objective.at(self.x0, None)
@@ -132,10 +133,14 @@ class Attempts:
         model = objective.backend.own_model(
             start.x, linear.residual, linear.jacobian.unrestricted()
         )
-        offer: Offer = objective.backend.offer_on_face(model, None)
-        if offer.spectrum is not None and not offer.spectrum.least:
+        prediction: Prediction = objective.backend.predict_on_face(model, None)
+        if prediction.spectrum is not None and not prediction.spectrum.least:
             # No step would break the symmetry of a start whose Jacobian is singular.
-            y = plus(start.x, ASIDE * model.terms, weak_directions(offer.spectrum, WEAK, 1)[0])
+            y = plus(
+                start.x,
+                ASIDE * model.residual_scale,
+                weak_directions(prediction.spectrum, WEAK, 1)[0],
+            )
             aside: Point = yield objective.at(objective.backend.feasible(y, model), start.x)
             other = (yield from objective.linearize(aside)) if aside.cost < INF else None
             if other is not None:
@@ -146,7 +151,7 @@ class Attempts:
         descent.rival_nfev = (1 + SECOND_BUDGET) * objective.counts.nfev
         return self._better(first, (yield from descent.solve()))
 
-    def _resume(self, end: End, point: Point) -> Asks:
+    def _resume(self, end: End, point: Point) -> Requests:
         """Go on from the cheapest trial point, which a safeguard had turned down."""
         run = self.run
         linear = yield from run.objective.linearize(point)

@@ -1,7 +1,7 @@
 """The search for a cheaper point, where the linear model cannot be believed.
 
-It polls the model's own step, steepest descent, and then the directions to which the model is
-blind. If none of them gains measurably, the point is a minimum.
+It polls the model's own step, steepest descent, and then the null space of J. If none of them gains
+measurably, the point is a minimum.
 """
 
 import cython
@@ -11,11 +11,11 @@ from cython import bint, declare, double
 if not cython.compiled:
     from numpy import sqrt
 
-    from .backend import FEW, MANY, Backend, Jacobian, Model, Offer, Step, step_to
+    from .backend import FEW, MANY, Backend, Jacobian, Model, Prediction, Step, step_to
     from .differences import product_with
-    from .null_space import insensitive_in, is_affine, poll_blind
-    from .objective import Asks, Linear
-    from .prediction import NEGLIGIBLE, find_offer, gradient_step, solver_step
+    from .null_space import insensitive_in, is_affine, poll_null_space
+    from .objective import Linear, Requests
+    from .prediction import NEGLIGIBLE, gradient_step, predict_reduction, solver_step
     from .rays import STRIDE, Rays, Sample, graver, leap_along
     from .vectors import (
         INF,
@@ -38,18 +38,18 @@ if not cython.compiled:
     )
     from .verdicts import (
         AFFINE,
+        DOMAIN_BOUNDARY,
         EDGE,
         KINK,
         MANY_KINKS,
         SMOOTH,
         UNSOLVED,
-        WALL,
         WRONG_JACOBIAN,
         Stop,
     )
 
 TURNS = declare(Int, 8)  # directions that are ruled out in turn, each by one further Jacobian
-# A ray that gains less than this share of its promise has failed
+# A ray that gains less than this fraction of its promise has failed
 WORTHWHILE = declare(double, 1e-2)
 BEYOND = declare(double, 1e-4)  # relative move that clears a kink, and the differences across it
 CHECK_LENGTH = declare(double, 1e-5)  # of the shorter move that checks `jac`, beside each variable
@@ -71,13 +71,13 @@ class Search:
 
     def __init__(self, rays: Rays) -> None:
         self.rays, self.backend, self.gradient = rays, rays.backend, rays.model.gradient
-        self.stairs = rays.objective.slopes.stairs()
-        self.has_checked = not rays.objective.slopes.is_given()
+        self.stairs = rays.objective.jacobians.stairs()
+        self.has_checked = not rays.objective.jacobians.is_given()
 
-    def run(self, offer: Offer) -> Asks:
+    def run(self, prediction: Prediction) -> Requests:
         """A cheaper point, or the verdict."""
         rays, measurable = self.rays, self.rays.measurable
-        yield from self._poll(offer)
+        yield from self._poll(prediction)
         if rays.cause is WRONG_JACOBIAN:
             return rays.cause
         # Rays that have failed to explain the point may also have mistaken a gain for noise.
@@ -85,32 +85,32 @@ class Search:
         is_better = rays.found_cheaper() or (rays.cause.status < 0 and has_gained)
         return rays.best if is_better else rays.cause
 
-    def try_step(self, offer: Offer) -> Asks:
+    def try_step(self, prediction: Prediction) -> Requests:
         """A cheaper point if the model's own step leads to one, and else the point itself."""
         rays = self.rays
-        if offer.gain > rays.measurable:
-            step = self._feasible_step(rays.model, offer)
+        if prediction.gain > rays.measurable:
+            step = self._feasible_step(rays.model, prediction)
             if self._is_worth_trying(step) and (yield from rays.take(step)):
                 return rays.best
         return rays.point
 
-    def has_wrong_jacobian(self) -> Asks:
+    def has_wrong_jacobian(self) -> Requests:
         """Whether the user gave one that is wrong. It is checked once."""
         if self.has_checked:
             return False
         self.has_checked = True
         return (yield from contradicts_jacobian(self.rays))
 
-    def _poll(self, offer: Offer) -> Asks:
+    def _poll(self, prediction: Prediction) -> Requests:
         """Try each kind of ray in turn, until one settles the search."""
         rays, model, backend = self.rays, self.rays.model, self.backend
-        if offer.gain > rays.measurable:
+        if prediction.gain > rays.measurable:
             # A short step has no effect through stairs.
             if self.stairs is not None and rays.settles((yield from self._holding(self.stairs))):
                 return
-            if rays.settles((yield from self._along_model(model, offer))):
+            if rays.settles((yield from self._along_model(model, prediction))):
                 return
-        if offer.gain > rays.measurable:  # the first rays may have shown noise
+        if prediction.gain > rays.measurable:  # the first rays may have shown noise
             # An insensitive variable is sent beyond the model's reach, and spoils the step.
             if rays.settles((yield from self._holding(insensitive_in(model)))):
                 return
@@ -119,21 +119,21 @@ class Search:
             ):
                 return
         slack = NEGLIGIBLE * rays.measurable
-        if not (offer.step.converged or solver_step(backend, model, 1.0, slack).converged):
+        if not (prediction.step.converged or solver_step(backend, model, 1.0, slack).converged):
             rays.settles(UNSOLVED)
         if backend.is_costly and (yield from is_affine(rays)):
             rays.settles(AFFINE)
         elif not rays.settles(WRONG_JACOBIAN if (yield from self.has_wrong_jacobian()) else SMOOTH):
-            yield from poll_blind(rays, offer)
+            yield from poll_null_space(rays, prediction)
 
-    def _holding(self, held: Vec) -> Asks:
+    def _holding(self, held: Vec) -> Requests:
         """What the model's step shows with the masked variables held."""
         if not (has_nonzero(held) and has_zero(held)):
             return SMOOTH
         model = self._with(self.rays.model.jacobian.with_columns(minus(full(held.n, 1.0), held)))
-        return (yield from self._along_model(model, self._offer(model)))
+        return (yield from self._along_model(model, self._predict(model)))
 
-    def _along_model(self, model: Model, offer: Offer) -> Asks:
+    def _along_model(self, model: Model, prediction: Prediction) -> Requests:
         """The undamped step, and while that fails, the step conjugate to all that have failed.
 
         Across a kink the gradient jumps, so the conjugate directions are those along it.
@@ -141,11 +141,11 @@ class Search:
         rays = self.rays
         gravest: Stop = SMOOTH
         for turn in range(TURNS):
-            step = self._feasible_step(model, offer)
+            step = self._feasible_step(model, prediction)
             cause: Stop = yield from self._along(step)
             gravest, rise = graver(gravest, cause), rays.rise
-            if cause is WALL and rise >= 0:
-                return (yield from self._along_wall(model, scaled(rise, step.d)))
+            if cause is DOMAIN_BOUNDARY and rise >= 0:
+                return (yield from self._along_boundary(model, scaled(rise, step.d)))
             # Leaps and turns along a smooth valley cost a factorisation each: the run's own job.
             if rise < 0 or (cause is SMOOTH and model.x.n > MANY):
                 return gravest
@@ -153,33 +153,33 @@ class Search:
                 yield from leap_along(rays, step)
             if rays.point.cost - rays.best.cost > WORTHWHILE * step.predicted:
                 return gravest
-            if cause is KINK and not turn and not rays.objective.slopes.is_given():
+            if cause is KINK and not turn and not rays.objective.jacobians.is_given():
                 model = yield from self._from_behind(model, step)
             row = yield from self._conjugacy_row(step, rise)
             if row is None:
                 return gravest
             model = self._with(model.jacobian.with_row(row))
-            offer = self._offer(model)
+            prediction = self._predict(model)
         return MANY_KINKS if cause is KINK else cause
 
-    def _along_wall(self, model: Model, move: Vec) -> Asks:
-        """Hold the variables that run into a wall by themselves, and step with the others."""
+    def _along_boundary(self, model: Model, move: Vec) -> Requests:
+        """Hold the variables that leave the domain by themselves, and step with the others."""
         x, rays, free = self.rays.point.x, self.rays, empty(move.n)
         if x.n > FEW:
-            return WALL
+            return DOMAIN_BOUNDARY
         for j in range(x.n):
             y = copy(x)
             y.p[j] += move.p[j]
             sample = yield from rays.sample(rays.feasible(y))
             free.p[j] = sample is not None
-        if count_nonzero(free.p, x.n) != x.n - 1:  # the wall is oblique, in an unknown direction
-            return WALL
+        if count_nonzero(free.p, x.n) != x.n - 1:  # the boundary is oblique
+            return DOMAIN_BOUNDARY
         held = self._with(model.jacobian.with_columns(free))
-        cause: Stop = yield from self._along(self._feasible_step(held, self._offer(held)))
+        cause: Stop = yield from self._along(self._feasible_step(held, self._predict(held)))
         return EDGE if cause.status > 0 else cause
 
-    def _along(self, step: Step) -> Asks:
-        """Why a step offers nothing, unless it leads to a cheaper point."""
+    def _along(self, step: Step) -> Requests:
+        """Why a step gains nothing, unless it leads to a cheaper point."""
         rays = self.rays
         rays.rise = -1.0
         if not self._is_worth_trying(step) or (yield from rays.take(step)):
@@ -199,20 +199,20 @@ class Search:
         return self.backend.own_model(own.x, padded(own.residual, jacobian.m), jacobian)
 
     @cython.cfunc
-    def _offer(self, model: Model) -> Offer:
-        return find_offer(self.backend, model, self.rays.measurable)
+    def _predict(self, model: Model) -> Prediction:
+        return predict_reduction(self.backend, model, self.rays.measurable)
 
     @cython.cfunc
-    def _feasible_step(self, model: Model, offer: Offer) -> Step:
-        if offer.is_feasible:
-            return offer.step
-        clipped = step_to(model, self.rays.feasible(offer.step.x), 0.0, True)
+    def _feasible_step(self, model: Model, prediction: Prediction) -> Step:
+        if prediction.is_feasible:
+            return prediction.step
+        clipped = step_to(model, self.rays.feasible(prediction.step.x), 0.0, True)
         step = solver_step(self.backend, model, 0.0, 0.0)
         return clipped if clipped.predicted > step.predicted else step
 
     @cython.cfunc
-    def _clear_share(self, step: Step) -> float:
-        """The share of a step that takes the point clear of a kink."""
+    def _clear_fraction(self, step: Step) -> float:
+        """The fraction of a step that takes the point clear of a kink."""
         x = self.rays.point.x
         furthest: float = BEYOND
         for j in range(x.n):
@@ -220,19 +220,21 @@ class Search:
                 furthest = max(furthest, abs(step.d.p[j] / x.p[j]))
         return BEYOND / furthest
 
-    def _linearize_at(self, y: Vec) -> Asks:
+    def _linearize_at(self, y: Vec) -> Requests:
         sample: Sample | None = yield from self.rays.sample_far(y)
         return None if sample is None else (yield from self.rays.objective.linearize(sample.point))
 
     @cython.cfunc
     def _gradient_by(self, linear: Linear) -> Vec:
         """That of the point's cost, by the Jacobian of another point."""
-        pull = times(self.rays.model.residual, self.rays.weights)
-        return linear.jacobian.tdot(pull if linear.weights is None else over(pull, linear.weights))
+        weighted = times(self.rays.model.residual, self.rays.weights)
+        return linear.jacobian.tdot(
+            weighted if linear.weights is None else over(weighted, linear.weights)
+        )
 
-    def _from_behind(self, model: Model, step: Step) -> Asks:
+    def _from_behind(self, model: Model, step: Step) -> Requests:
         """Differences that straddle a kink belong to neither side, so take those of one side."""
-        behind = self.rays.along(step.d, -self._clear_share(step))
+        behind = self.rays.along(step.d, -self._clear_fraction(step))
         linear: Linear | None = yield from self._linearize_at(behind)
         if linear is None:
             return model
@@ -241,9 +243,9 @@ class Search:
             kept.p[j] = model.jacobian.norms.p[j] != 0
         return self._with(linear.jacobian.with_columns(kept))
 
-    def _conjugacy_row(self, step: Step, rise: float) -> Asks:
-        """The change of the gradient along a step, weighted so that the step offers nothing."""
-        beyond = self.rays.part_of(step, max(rise, self._clear_share(step)))
+    def _conjugacy_row(self, step: Step, rise: float) -> Requests:
+        """The change of the gradient along a step, weighted so that the step gains nothing."""
+        beyond = self.rays.part_of(step, max(rise, self._clear_fraction(step)))
         linear = yield from self._linearize_at(beyond)
         if linear is None:
             return None
@@ -254,7 +256,7 @@ class Search:
         return scaled(slope / curvature * sqrt(STRIDE / self.rays.measurable), change)
 
 
-def contradicts_jacobian(rays: Rays) -> Asks:
+def contradicts_jacobian(rays: Rays) -> Requests:
     """Whether the user's Jacobian is wrong by enough to hide a decrease.
 
     It is compared with `fun` at two short lengths along one seeded random direction.

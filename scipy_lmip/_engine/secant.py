@@ -45,12 +45,13 @@ if not cython.compiled:
 
 SECANT_SIZE = declare(Int, 200)  # unknowns up to which S is kept as a matrix
 MEMORY = declare(Int, 8)  # otherwise it is the sum of so many updates
-# A step that gains less than this share of the cost shows large residuals (Fletcher and Xu 1987).
+# A step that gains less than this fraction of the cost shows large residuals (Fletcher and Xu
+# 1987).
 LARGE_RESIDUAL = declare(double, 0.2)
-MISPREDICTED = declare(double, 0.1)  # share of JᵀJ's curvature from which S is worth estimating
+MISPREDICTED = declare(double, 0.1)  # fraction of JᵀJ's curvature from which S is worth estimating
 CREDIT = declare(Int, 3)  # steps that S may predict worse than Gauss-Newton, if it had done better
 SKEW = declare(double, 1e-3)  # an update at a smaller cosine than this with its step would be huge
-# Eigenvalues of a scaled Hessian below this share of the largest are rounding.
+# Eigenvalues of a scaled Hessian below this fraction of the largest are rounding.
 LEAST_EIGENVALUE = declare(double, 1e-13)
 LEAST_AMONG_MOVES = declare(double, 1e-8)  # the same among moves, which may be nearly parallel
 
@@ -69,7 +70,7 @@ class Root:
 def root_of(hessian: Mat, scale: Vec, least: float) -> Root | None:
     """None if H is not finite, or nowhere positive.
 
-    The eigenvalues of D⁻¹ H D⁻¹ count by their magnitudes, and by at least the share `least`.
+    The eigenvalues of D⁻¹ H D⁻¹ count by their magnitudes, and by at least the fraction `least`.
     """
     n, inverse_scale = hessian.n, over(full(hessian.n, 1.0), scale)
     unit = with_rows_times(with_columns_over(hessian, scale), inverse_scale)
@@ -159,7 +160,7 @@ class Secant:
 
     @cython.ccall
     def learn(self, old: Model, new: Model, gained: float, is_weighted: bint) -> None:
-        """From an accepted step that has gained this share of the cost.
+        """From an accepted step that has gained this fraction of the cost.
 
         If a loss has weighted the two Jacobians differently, only the gradients can be compared.
         """
@@ -241,7 +242,7 @@ class Secant:
         root = root_of(hessian, scale, LEAST_AMONG_MOVES)
         if root is None:
             return None
-        shares, d = root.inverse.tdot(root.inverse.dot(gradient)), full(moving.n, 0.0)
+        fractions, d = root.inverse.tdot(root.inverse.dot(gradient)), full(moving.n, 0.0)
         for j in range(count):
-            d = plus(d, -shares.p[j], moves[j])
+            d = plus(d, -fractions.p[j], moves[j])
         return d

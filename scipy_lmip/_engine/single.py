@@ -14,7 +14,7 @@ if cython.compiled:
 else:
     from .curve import Curve
     from .distances import Distances
-    from .objective import Asks, Evaluation
+    from .objective import Evaluation, Requests
     from .probes import Probes
     from .requests import EXPLORING, ON_BOUND, Derivative, Request
     from .vectors import DROPPED, NAN, address, copy_of, full, is_plain, vector
@@ -61,9 +61,9 @@ class Function:
         """Set `length` and `m`."""
         raise NotImplementedError
 
-    def drive(self, asks: Asks) -> Any:
+    def drive(self, requests: Requests) -> Any:
         """Answer the requests of a part of the engine, and return what it returns."""
-        send, reply, hiding = asks.send, None, None
+        send, reply, hiding = requests.send, None, None
         try:
             while True:
                 try:
@@ -73,10 +73,10 @@ class Function:
                 while isinstance(reply, Request):
                     request: Request = reply
                     # One quiet block lasts for as long as the engine explores.
-                    if hiding is None and request.manner & EXPLORING:
+                    if hiding is None and request.mode & EXPLORING:
                         hiding = ExitStack()
                         hiding.enter_context(quiet())
-                    elif hiding is not None and not request.manner & EXPLORING:
+                    elif hiding is not None and not request.mode & EXPLORING:
                         hiding.close()
                         hiding = None
                     self._answer(request)
@@ -102,7 +102,7 @@ class Function:
                 else:
                     self._evaluate(request, k)
             except Exception as error:
-                if not request.manner:
+                if not request.mode:
                     raise
                 request.failure = type(error)
                 if not isinstance(request, Derivative):
@@ -114,16 +114,16 @@ class Function:
         for k in range(request.count):
             points.append(request.point(k).copied())
         try:
-            return self.values(points, request.manner == EXPLORING)
+            return self.values(points, request.mode == EXPLORING)
         except Exception:
-            if not request.manner:
+            if not request.mode:
                 raise
             return [full(max(self.m, 1), NAN).array()] * request.count
 
     @cython.cfunc
     def _evaluate(self, request: Request, k: Int) -> None:
         x = request.point(k)
-        if request.manner & ON_BOUND:
+        if request.mode & ON_BOUND:
             value = self.caller.raising_on_division(self.value, x.array())
         elif self.distances is not None and isinstance(request, Probes):
             probes: Probes = request

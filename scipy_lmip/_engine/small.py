@@ -26,8 +26,8 @@ else:
         FreeStep,
         Jacobian,
         Model,
-        Offer,
         Part,
+        Prediction,
         Spectrum,
         Step,
         Steps,
@@ -136,8 +136,8 @@ class SmallJacobian(Jacobian):
         return self.products.dot(d)
 
     @cython.ccall
-    def row_terms(self, sizes: Vec) -> Vec:
-        return self.entries.row_terms(self._on_columns(sizes))
+    def row_scales(self, sizes: Vec) -> Vec:
+        return self.entries.row_scales(self._on_columns(sizes))
 
     @cython.ccall
     def gram(self) -> Mat:
@@ -273,20 +273,20 @@ def level_rows(a: Mat, x: Vec, residual: Vec, error: float, least: Vec) -> Mat:
 
     The error of a row is proportional to its terms, so this undoes weights without raising noise.
     """
-    terms = a.row_terms(magnitudes(x))
-    add_magnitudes(terms.p, 1.0, residual.p, min(a.m, residual.n))
+    scales = a.row_scales(magnitudes(x))
+    add_magnitudes(scales.p, 1.0, residual.p, min(a.m, residual.n))
     if has_zero(x):  # such a variable has no size, so give it a typical effect
-        typical, sizes = mean_magnitude(terms.p, a.m) or 1.0, full(a.n, 0.0)
+        typical, sizes = mean_magnitude(scales.p, a.m) or 1.0, full(a.n, 0.0)
         for j in range(a.n):
             if not x.p[j]:
                 sizes.p[j] = typical / (mean_magnitude(a.column(j), a.m) or INF)
-        terms = plus(terms, 1.0, a.row_terms(sizes))
-    heaviest = lightest = largest(terms) or 1.0
+        scales = plus(scales, 1.0, a.row_scales(sizes))
+    heaviest = lightest = largest(scales) or 1.0
     for i in range(a.m):
-        size = max(terms.p[i], heaviest / HEAVIEST_ROW)
-        terms.p[i], lightest = 1 / size, min(lightest, size)
+        size = max(scales.p[i], heaviest / HEAVIEST_ROW)
+        scales.p[i], lightest = 1 / size, min(lightest, size)
     least.p[0] = max(LEVELLED_MARGIN * error, EPS * heaviest / lightest)
-    return with_rows_times(a, terms)
+    return with_rows_times(a, scales)
 
 
 @cython.cfunc
@@ -348,10 +348,10 @@ class SmallModel(Model):
             length = norm(self._back(mu)) / radius
             if not length > 1 + RADIUS_FIT:
                 break
-            pull = solve_lower(self.triangle.damped, scaled(1 / radius, self._back(mu)))
-            if not 0 < dot(pull, pull) < INF:
+            direction = solve_lower(self.triangle.damped, scaled(1 / radius, self._back(mu)))
+            if not 0 < dot(direction, direction) < INF:
                 return norm(over(self.gradient, self.scale)) / radius
-            mu += (length - 1) * length * length / dot(pull, pull)
+            mu += (length - 1) * length * length / dot(direction, direction)
         return mu
 
     @cython.ccall
@@ -379,7 +379,7 @@ def small_model(
 ) -> SmallModel:
     model: SmallModel = SmallModel.__new__(SmallModel)
     model.x, model.jacobian, model.small, model.scale = x, jacobian, jacobian, scale
-    model.terms, model.triangle = jacobian.weigh(x), triangle
+    model.residual_scale, model.triangle = jacobian.scaled_norm(x), triangle
     model.reduce(residual)
     return model
 
@@ -489,7 +489,7 @@ class SmallBackend(Backend):
         return steps
 
     @cython.ccall
-    def offer_on_face(self, model: Model, free: Vec | None) -> Offer:
+    def predict_on_face(self, model: Model, free: Vec | None) -> Prediction:
         face, count = model, model.x.n
         if free is not None:
             face = self.model(
@@ -500,10 +500,10 @@ class SmallBackend(Backend):
         # The image is taken before x + d is rounded, which would drown the gain of light rows.
         step = step_of(model, plus(model.x, 1.0, d), d, model.jacobian.dot(d), 0.0, True)
         jacobian: SmallJacobian = face.jacobian
-        return Offer(step, free, jacobian.size < count, spectrum_of(jacobian))
+        return Prediction(step, free, jacobian.size < count, spectrum_of(jacobian))
 
     @cython.ccall
-    def offer_of(self, model: Model, step: Step) -> Offer:
+    def prediction_of(self, model: Model, step: Step) -> Prediction:
         """J is examined above the rows that hold: a direction that they forbid may be weak."""
         jacobian: SmallJacobian = model.jacobian
         n, program, least = model.x.n, self.last, PRESSING * norm(model.residual)
@@ -520,8 +520,10 @@ class SmallBackend(Backend):
             jacobian = jacobian.with_rows(rows)
         if has_zero(free):
             jacobian = jacobian.with_columns(free)
-        is_blind = jacobian.size < count_nonzero(free.p, n)
-        return Offer(step, free if has_zero(free) else None, is_blind, spectrum_of(jacobian))
+        has_zero_column = jacobian.size < count_nonzero(free.p, n)
+        return Prediction(
+            step, free if has_zero(free) else None, has_zero_column, spectrum_of(jacobian)
+        )
 
 
 @cython.final

@@ -1,7 +1,7 @@
 """How far a variable may go in one step: no further than F has proved linear in it.
 
 Bounds are approached, not jumped on. People write `bounds=(0, inf)` to say "positive", and their
-models are singular or blind at 0.
+models are singular at 0, or lose a column there.
 
 A leap far beyond a variable's own size needs a probe. At a symmetric start a column is rounding, or
 nearly so: the angle of a round spot has no effect. Scaled to unit length, it would send its
@@ -22,7 +22,7 @@ if not cython.compiled:
 
     from .backend import Backend, Jacobian, Model, Step
     from .differences import product_with
-    from .objective import Asks, Linear, Objective, Point
+    from .objective import Linear, Objective, Point, Requests
     from .probes import SIGNIFICANT
     from .vectors import (
         EPS,
@@ -42,9 +42,10 @@ if not cython.compiled:
     )
 
 
-TO_BOUNDARY = declare(double, 0.7)  # the share of the way to a bound that a step may cover
-LANDING_ERROR = declare(double, 0.15)  # unless the model misses less than this share of F's change
-# Variables are close to their bounds with this share of their way left
+TO_BOUNDARY = declare(double, 0.7)  # the fraction of the way to a bound that a step may cover
+# Unless the model misses less than this fraction of F's change
+LANDING_ERROR = declare(double, 0.15)
+# Variables are close to their bounds with this fraction of their way left
 CLOSE = declare(double, 0.1)
 NEAR_MINIMUM = declare(double, 1e-3)  # a step that promises less of the cost may switch a term off
 FADED = declare(double, 0.05)  # a column that shrinks this much faster than F is on a plateau
@@ -53,8 +54,9 @@ FADED = declare(double, 0.05)  # a column that shrinks this much faster than F i
 LEAP = declare(double, 1e4)  # a move beyond this needs proof
 ACROSS = declare(double, 10.0)  # and so does this one through zero, where a decay turns to overflow
 PROOF = declare(double, 30.0)  # the move that gives it, if F shows so little: periods of an angle
-PROOF_ERROR = declare(double, 0.8)  # the share by which F may miss there, for a column may be rough
-DWARFED = declare(double, 10.0)  # residuals this far above F's terms dwarf the model
+# The fraction by which F may miss there, for a column may be rough
+PROOF_ERROR = declare(double, 0.8)
+DWARFED = declare(double, 10.0)  # residuals this far above the residual scale dwarf the model
 ALIKE = declare(double, 0.7)  # with this cosine, a column explains half of the cost
 SEPARATE_PROOFS = declare(Int, 8)  # up to so many variables get a probe of their own
 
@@ -62,7 +64,7 @@ SEPARATE_PROOFS = declare(Int, 8)  # up to so many variables get a probe of thei
 @cython.final
 @cython.no_gc
 @cython.cclass
-class Reach:
+class StepLimits:
     """The evidence of one descent."""
 
     objective: Objective
@@ -70,17 +72,17 @@ class Reach:
     x0: Vec
     curvature: float  # the model's last error, over the squared length of that step
     has_rejected_landing: bint
-    may_hasten: bint  # the start's amplitudes, unless short steps were asked for
+    may_fit_amplitude: bint  # the start's amplitudes, unless short steps were asked for
     is_proved: Vec | None  # a mask of the variables that may leap
     # The step that is being examined, and a mask of the variables that leap in it
     d: Vec
-    hastens: bint
+    fits_amplitude: bint
     leaping: Vec
 
-    def __init__(self, objective: Objective, x0: Vec, may_hasten: bint) -> None:
+    def __init__(self, objective: Objective, x0: Vec, may_fit_amplitude: bint) -> None:
         self.objective, self.backend, self.x0 = objective, objective.backend, x0
         self.curvature, self.has_rejected_landing = INF, False
-        self.may_hasten, self.is_proved = may_hasten, None
+        self.may_fit_amplitude, self.is_proved = may_fit_amplitude, None
 
     @cython.cfunc
     def learn(self, step: Step, error: float) -> None:
@@ -89,19 +91,19 @@ class Reach:
         self.curvature = error / square if square else INF
 
     @cython.cfunc
-    def share(self, model: Model, step: Step) -> float:
-        """The share of a step that the bounds allow."""
+    def fraction(self, model: Model, step: Step) -> float:
+        """The fraction of a step that the bounds allow."""
         if self.backend.bounds is None:
             return 1.0
         furthest = 0.0
         for j in range(step.d.n):
-            furthest = max(furthest, self._share_of_room(model, step, j))
+            furthest = max(furthest, self._fraction_of_room(model, step, j))
         if not furthest > TO_BOUNDARY or self._may_land(model, step):
             return 1.0
         return TO_BOUNDARY / furthest
 
     @cython.cfunc
-    def _share_of_room(self, model: Model, step: Step, j: Int) -> float:
+    def _fraction_of_room(self, model: Model, step: Step, j: Int) -> float:
         move, box = step.d.p[j], self.backend.bounds
         return move / ((box.ub.p[j] if move > 0 else box.lb.p[j]) - model.x.p[j]) if move else 0.0
 
@@ -114,15 +116,15 @@ class Reach:
             return False
         arriving = full(step.d.n, 0.0)
         for j in range(arriving.n):
-            arriving.p[j] = self._share_of_room(model, step, j) > TO_BOUNDARY
+            arriving.p[j] = self._fraction_of_room(model, step, j) > TO_BOUNDARY
         # A linear F says nothing about variables whose own effect is below the model's error.
-        effect = model.jacobian.weigh(times(step.d, arriving))
-        travel = model.jacobian.weigh(times(minus(step.x, self.x0), arriving))
+        effect = model.jacobian.scaled_norm(times(step.d, arriving))
+        travel = model.jacobian.scaled_norm(times(minus(step.x, self.x0), arriving))
         return error <= effect or effect <= CLOSE * travel
 
     @cython.cfunc
     def ends_on_plateau(self, model: Model, step: Step, after: Jacobian, fall: float) -> bint:
-        """Whether a step has made a column fade. The cost has fallen to the share `fall`.
+        """Whether a step has made a column fade. The cost has fallen to the fraction `fall`.
 
         An amplitude on its bound hides the phase that could have made it useful. So a landing that
         does this must wait until the other variables have settled.
@@ -164,19 +166,21 @@ class Reach:
     def sees_leaps(self, model: Model, d: Vec) -> bint:
         """Whether a step has leaps that are yet to be proved."""
         x = model.x
-        self.hastens = self.may_hasten and model.jacobian.is_dense and lacks_amplitude(model)
-        self.may_hasten = False
-        if not (self.hastens or norm(d) > ACROSS):
+        self.fits_amplitude = (
+            self.may_fit_amplitude and model.jacobian.is_dense and lacks_amplitude(model)
+        )
+        self.may_fit_amplitude = False
+        if not (self.fits_amplitude or norm(d) > ACROSS):
             return False
-        d = self.d = model.minimizer(0.0) if self.hastens else d
+        d = self.d = model.minimizer(0.0) if self.fits_amplitude else d
         self.leaping = full(x.n, 0.0)
         for j in range(x.n):
-            allowed = 1.0 if self.hastens else ACROSS if d.p[j] * x.p[j] < 0 else LEAP
+            allowed = 1.0 if self.fits_amplitude else ACROSS if d.p[j] * x.p[j] < 0 else LEAP
             is_known = self.is_proved is not None and self.is_proved.p[j] != 0
             self.leaping.p[j] = abs(d.p[j]) > allowed * max(abs(x.p[j]), 1.0) and not is_known
         return has_nonzero(self.leaping)
 
-    def prove(self, point: Point, linear: Linear, model: Model) -> Asks:
+    def prove(self, point: Point, linear: Linear, model: Model) -> Requests:
         """Probe the leaps that were seen. Returns a mask of the variables in which F is linear."""
         group: Vec
         n, objective, groups = point.x.n, self.objective, [self.leaping]
@@ -191,9 +195,9 @@ class Reach:
         for group in groups:
             if objective.is_exhausted():
                 break
-            manner = objective.explore()
+            mode = objective.explore()
             there: Point = yield objective.at(self._probe(model, group), point.x)
-            objective.manner = manner
+            objective.mode = mode
             if there.cost < INF:
                 predicted = product_with(linear.given, minus(there.x, point.x))
                 change = minus(there.residual, point.residual)
@@ -207,17 +211,17 @@ class Reach:
     def _probe(self, model: Model, group: Vec) -> Vec:
         """A point in the direction of the step. An amplitude goes all its way, short of a leap."""
         x, d, y = model.x, self.d, copy(model.x)
-        share: float = 1.0
-        rounding = EPS * (norm(model.residual) + model.terms)
+        fraction: float = 1.0
+        rounding = EPS * (norm(model.residual) + model.residual_scale)
         for j in range(x.n):
             if group.p[j]:
-                size, asked = max(abs(x.p[j]), 1.0), abs(d.p[j]) if self.hastens else 0.0
+                size, asked = max(abs(x.p[j]), 1.0), abs(d.p[j]) if self.fits_amplitude else 0.0
                 visible = SIGNIFICANT * rounding / model.jacobian.norms.p[j]
                 length = min(max(PROOF * size, visible, asked), LEAP * size)
                 y.p[j] += length if d.p[j] > 0 else -length
-                share = min(share, LEAP * size / abs(d.p[j]))
+                fraction = min(fraction, LEAP * size / abs(d.p[j]))
         if self.backend.is_costly:  # the step itself needs no projection
-            return self.backend.between(x, plus(x, 1.0, d), share)
+            return self.backend.between(x, plus(x, 1.0, d), fraction)
         return self.backend.feasible(y, model)
 
 
@@ -230,7 +234,7 @@ def is_near_minimum(model: Model, step: Step) -> bint:
 def lacks_amplitude(model: Model) -> bint:
     """Whether the data dwarf the model, although one column has about their shape."""
     size = norm(model.residual)
-    for j in range(model.x.n if 0 < DWARFED * model.terms < size else 0):  # noqa: SIM110
+    for j in range(model.x.n if 0 < DWARFED * model.residual_scale < size else 0):  # noqa: SIM110
         if abs(model.gradient.p[j]) > ALIKE * size * model.jacobian.norms.p[j]:
             return True
     return False

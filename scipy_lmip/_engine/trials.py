@@ -17,10 +17,10 @@ if not cython.compiled:
     from numpy import exp
 
     from .backend import FEW, Backend, Model, Part, Step, Steps, step_to
-    from .objective import Asks, Objective, Point
+    from .objective import Objective, Point, Requests
     from .requests import Request
     from .secant import Newton
-    from .step_limits import Reach
+    from .step_limits import StepLimits
     from .trust_region import POOR, gain_ratio
     from .vectors import (
         EPS,
@@ -40,13 +40,14 @@ if not cython.compiled:
 
 CORRECTIONS = declare(Int, 6)  # but only for as long as each cuts the shortfall to a quarter
 WORTH_CORRECTING = declare(double, 0.5)  # gain ratio below which a further evaluation is spent
-# Beyond this share of the step, a correction is no small term.
+# Beyond this fraction of the step, a correction is no small term.
 LONGEST_CORRECTION = declare(double, 0.75)
 LONG_MOVE = declare(double, 0.1)  # relative; below it, neither a part's cost nor the path matters
 # A variable that moves further, beside its size, has no logarithm
 PASSING_ZERO = declare(double, 3.0)
 CREEPING = declare(double, 0.5)  # a step that promises more of the cost is in no valley
-STRAIGHTER = declare(double, 0.5)  # the other path takes over if it leaves this share of the error
+# The other path takes over if it leaves this fraction of the error
+STRAIGHTER = declare(double, 0.5)
 
 
 @cython.final
@@ -73,7 +74,7 @@ class Trials:
     objective: Objective
     backend: Backend
     steps: Steps
-    reach: Reach
+    limits: StepLimits
     start: Point
     weights: Vec | None
     model: Model
@@ -83,17 +84,17 @@ class Trials:
     is_geometric: bint  # whether the path in the logarithms served last
     has_turned: bint
 
-    def __init__(self, objective: Objective, steps: Steps, reach: Reach) -> None:
+    def __init__(self, objective: Objective, steps: Steps, limits: StepLimits) -> None:
         self.objective, self.backend = objective, objective.backend
-        self.steps, self.reach, self.is_geometric, self.has_turned = steps, reach, False, False
+        self.steps, self.limits, self.is_geometric, self.has_turned = steps, limits, False, False
 
     @cython.cfunc
     def first_part(self, step: Step) -> Step:
         """A step goes all the way to a bound only if F proves linear on the way."""
-        share = self.reach.share(self.model, step)
-        if share == 1:
+        fraction = self.limits.fraction(self.model, step)
+        if fraction == 1:
             return step
-        x = self.backend.between(self.start.x, step.x, share)
+        x = self.backend.between(self.start.x, step.x, fraction)
         return step_to(self.model, x, step.mu, step.converged)
 
     @cython.cfunc
@@ -107,8 +108,8 @@ class Trials:
                     y.p[j] = x.p[j] * exp(step.d.p[j] / x.p[j])
             end = y if self.backend.outer is None or self.backend.outer.contains(y) else end
         # Only we chose this valley, and it may lead to where `fun` overflows.
-        manner = objective.explore() if self.has_turned else objective.manner
-        request, objective.manner = objective.at(end, x), manner
+        mode = objective.explore() if self.has_turned else objective.mode
+        request, objective.mode = objective.at(end, x), mode
         return request
 
     @cython.cfunc
@@ -144,7 +145,7 @@ class Trials:
         trial.ratio = gain_ratio(self._gain(part, point), predicted)
         trial.size = norm(trial.error)
         trial.relative_error = trial.size / (part.change or TINY)
-        self.reach.learn(part, trial.size)
+        self.limits.learn(part, trial.size)
         return trial
 
     @cython.cfunc
@@ -171,7 +172,7 @@ class Trials:
     def may_improve(self, step: Step, trial: Trial) -> bint:
         return trial.step is not step or trial.ratio <= WORTH_CORRECTING
 
-    def improve(self, step: Step, trial: Trial) -> Asks:
+    def improve(self, step: Step, trial: Trial) -> Requests:
         """The best trial of a step, given that of its first part.
 
         Each ratio refers to the promise of the straight step.
@@ -204,7 +205,7 @@ class Trials:
                 break  # the corrections do not converge
         return trial
 
-    def attempt(self, step: Step, predicted: float) -> Asks:
+    def attempt(self, step: Step, predicted: float) -> Requests:
         """The trial of a step, or of its first part, without corrections."""
         part = self.first_part(step)
         trial = self.assess(part, step, predicted, (yield self.ask(part)))
@@ -217,18 +218,18 @@ class Trials:
         """Whether the first part of a step has cleared the way to the bound."""
         if trial.step is step or trial.ratio < POOR or self.objective.is_exhausted():
             return False
-        return self.reach.share(self.model, step) == 1
+        return self.limits.fraction(self.model, step) == 1
 
-    def _rest_of(self, step: Step, predicted: float, trial: Trial) -> Asks:
+    def _rest_of(self, step: Step, predicted: float, trial: Trial) -> Requests:
         """The cheaper of a trial and the whole step."""
         whole = self.assess(step, step, predicted, (yield self.ask(step)))
         return whole if whole.point.cost < trial.point.cost else trial
 
-    def rival(self, trial: Trial, d: Vec, predicted: float) -> Asks:
+    def rival(self, trial: Trial, d: Vec, predicted: float) -> Requests:
         """The cheaper of a trial and the move d, brought back into C."""
         x = self.backend.feasible(plus(self.start.x, 1.0, d), self.model)
         other = step_to(self.model, x, trial.step.mu, trial.step.converged)
-        if self.objective.is_exhausted() or self.reach.share(self.model, other) < 1:
+        if self.objective.is_exhausted() or self.limits.fraction(self.model, other) < 1:
             return trial
         return (yield from self._rest_of(other, predicted, trial))
 

@@ -46,7 +46,7 @@ class Scaling:
     follows_columns: bint
     models: list  # the small parts, if there are several parts
     is_model: bint  # whether the problem is one small model
-    highest: Vec | None  # the running maximum, or its largest share of `x_scale`
+    highest: Vec | None  # the running maximum, or its largest fraction of `x_scale`
     memory: Vec | None  # a mask of the variables whose maximum is kept; None for all
     sizes: Vec | None  # the largest magnitudes
     # F bends according to the change in each residual. By the plain norm, a variable that serves
@@ -62,9 +62,9 @@ class Scaling:
         self.least = self.unrestrained = None
 
     @cython.cfunc
-    def terms(self, jacobian: Jacobian, x: Vec) -> float:
-        """The size of F's terms, in the units of the scale."""
-        return jacobian.weigh(times(x, self.locality))
+    def residual_scale(self, jacobian: Jacobian, x: Vec) -> float:
+        """The size of the residual scale, in the units of the scale."""
+        return jacobian.scaled_norm(times(x, self.locality))
 
     @cython.ccall
     def update(self, jacobian: Jacobian, x: Vec | None, residual: Vec | None) -> Vec:
@@ -119,13 +119,13 @@ class Scaling:
         if x is None or residual is None or not self.models:
             return
         # The rest of the problem must not lend a small model its radius.
-        terms, locality = (
+        effects, locality = (
             times(x, norms),
             full(x.n, 1.0) if self.locality is None else self.locality,
         )
-        whole, self.locality = max(norm(terms), norm(residual)), locality
+        whole, self.locality = max(norm(effects), norm(residual)), locality
         for model in self.models:
-            size = max(weighted_norm(terms, model.variables), weighted_norm(residual, model.rows))
+            size = max(weighted_norm(effects, model.variables), weighted_norm(residual, model.rows))
             for j in range(x.n if size else 0):
                 if model.variables.p[j]:
                     locality.p[j] *= max(whole / size / len(self.models), 1.0)
@@ -186,7 +186,7 @@ GOOD = declare(double, 0.75)  # and above which it grows
 GROWTH = declare(double, 3.0)  # of the radius, beside the length of a good step
 FASTEST_GROWTH = declare(double, 1e3)
 LINEAR = declare(double, 0.1)  # relative error up to which F counts as linear
-HARMLESS = declare(double, 1e-2)  # share of the decrease that a damping term may cost unnoticed
+HARMLESS = declare(double, 1e-2)  # fraction of the decrease that a damping term may cost unnoticed
 MOST_SOLVES = declare(Int, 30)  # while the step is still too long
 # Entries of J below which some solves cost less than an iteration
 CHEAP_SIZE = declare(double, 2e5)
@@ -248,8 +248,10 @@ class TrustRegion:
         if ratio < POOR:
             # The minimiser of the parabola through the cost, its slope and the trial's cost
             slope = step.predicted + 0.5 * step.change * step.change
-            share = 0.5 * slope / (slope - ratio * step.predicted)
-            self.radius = min(self.radius, step.length) * (min(share, 0.5) if share > 0.1 else 0.1)
+            fraction = 0.5 * slope / (slope - ratio * step.predicted)
+            self.radius = min(self.radius, step.length) * (
+                min(fraction, 0.5) if fraction > 0.1 else 0.1
+            )
         elif ratio > GOOD:
             # The error grows with the length. Where steps are costly, go as far as it allows.
             reach = 0.0 if self.steps.is_cheap else LINEAR / max(error, LINEAR / FASTEST_GROWTH)
@@ -321,14 +323,17 @@ class TrustRegion:
         """The mu for the radius, if the model had only the curvature met along this step."""
         if not 0 < step.length < INF:
             return 0.0
-        square, share = step.length * step.length, step.length / self.radius
+        square, fraction = step.length * step.length, step.length / self.radius
         curvature = step.change / square
-        mu = max(step.predicted / square + curvature / 2, curvature + step.mu) * share - curvature
-        if share >= 1:
+        mu = (
+            max(step.predicted / square + curvature / 2, curvature + step.mu) * fraction - curvature
+        )
+        if fraction >= 1:
             return mu
         if self._is_harmless(step):
             return step.mu
-        gentle = step.mu * share * share  # longer steps meet less curvature, so do not go to zero
+        # Longer steps meet less curvature, so do not go to zero
+        gentle = step.mu * fraction * fraction
         return max(min(mu, step.mu), gentle if gentle > 1e-8 * curvature else 0.0)
 
     @cython.cfunc
@@ -336,7 +341,7 @@ class TrustRegion:
         """A mu between those of a step that is too long and one that is too short."""
         if not too_long.mu:
             return too_short.mu * max(min(too_short.length / self.radius, 0.5) ** 2, 1e-4)
-        share = 0.5
+        fraction = 0.5
         if too_short.length > 0:
-            share = log(too_long.length / self.radius) / log(too_long.length / too_short.length)
-        return too_long.mu * (too_short.mu / too_long.mu) ** min(max(share, 0.1), 0.9)
+            fraction = log(too_long.length / self.radius) / log(too_long.length / too_short.length)
+        return too_long.mu * (too_short.mu / too_long.mu) ** min(max(fraction, 0.1), 0.9)

@@ -73,25 +73,25 @@ def by_gtol(cosine: float, gtol: float) -> Stop:
 
 
 @cython.cfunc
-def by_ftol(share: float, ftol: float) -> Stop:
-    text = "`ftol` is met: the cost changes by a share {:.2e}, at most {:.2e}."
-    return with_figures(2, text, (share, ftol))
+def by_ftol(fraction: float, ftol: float) -> Stop:
+    text = "`ftol` is met: the cost changes by a fraction {:.2e}, at most {:.2e}."
+    return with_figures(2, text, (fraction, ftol))
 
 
 @cython.cfunc
 def by_xtol(xtol: float) -> Stop:
     return with_figures(
-        3, "`xtol` is met: no variable changes by more than a share {:.2e}.", (xtol,)
+        3, "`xtol` is met: no variable changes by more than a fraction {:.2e}.", (xtol,)
     )
 
 
 @cython.cfunc
-def by_ftol_and_xtol(share: float, ftol: float, xtol: float) -> Stop:
+def by_ftol_and_xtol(fraction: float, ftol: float, xtol: float) -> Stop:
     text = (
-        "`ftol` and `xtol` are met: the cost changes by a share {:.2e}, at most {:.2e}, and no "
-        "variable changes by more than a share {:.2e}."
+        "`ftol` and `xtol` are met: the cost changes by a fraction {:.2e}, at most {:.2e}, and no "
+        "variable changes by more than a fraction {:.2e}."
     )
-    return with_figures(4, text, (share, ftol, xtol))
+    return with_figures(4, text, (fraction, ftol, xtol))
 
 
 @cython.cfunc
@@ -163,7 +163,7 @@ MANY_KINKS = Stop(
     Cause.UNCONFIRMED,
     9,
 )
-WALL = Stop(
+DOMAIN_BOUNDARY = Stop(
     -3,
     "No further progress at a point that is not stationary: `fun` or its Jacobian is NaN or "
     "infinite, or `fun` jumps, just ahead. Describe the model's domain by `bounds` or "
@@ -172,7 +172,10 @@ WALL = Stop(
     10,
 )
 EDGE = Stop(
-    -3, f"{WALL.message} No point on this side of that edge is measurably cheaper.", Cause.EDGE, 11
+    -3,
+    f"{DOMAIN_BOUNDARY.message} No point on this side of that edge is measurably cheaper.",
+    Cause.EDGE,
+    11,
 )
 WRONG_JACOBIAN = Stop(
     -3,

@@ -275,9 +275,11 @@ def fit_directly(
 
     caller, model = Caller(), CurveModel(f, None, Data(x, y, sigma), False)
     function = UserFunction(Call(model, layout), Context(layout, caller, None), ("fun", "jac"))
-    slopes = function.slopes = function.differences = Differences(pattern, Domain(box), None, False)
+    jacobians = function.jacobians = function.differences = Differences(
+        pattern, Domain(box), None, False
+    )
     backend, margins = SmallBackend(box, box, None), Margins(box, False) if box else None
-    objective = Objective(slopes, backend, None, margins, Counts(), BUDGET * start.size)
+    objective = Objective(jacobians, backend, None, margins, Counts(), BUDGET * start.size)
     run = Run(objective, RULES, Progress(None))
     with caller:
         end = function.drive(solve_from(run, x0, None))

@@ -108,8 +108,8 @@ class MeasuredCurve(NamedTuple):
 
 # --- Counts, by maximum likelihood. The cost of the deviance residuals is minus its logarithm.
 
-MARGIN = 1e-7  # a mean that was negative is held above this share of its size then
-FLOORS = (0.1, 1e-4, 1e-8)  # shares of the counts below which an easier likelihood does the same
+MARGIN = 1e-7  # a mean that was negative is held above this fraction of its size then
+FLOORS = (0.1, 1e-4, 1e-8)  # fractions of the counts below which an easier likelihood does the same
 
 
 def means_counts(sigma: Any) -> bool:

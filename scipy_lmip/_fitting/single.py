@@ -25,7 +25,7 @@ from .._subproblem.translate import find_layout, translate
 from .data import Data
 from .measured import CountModel, OrthogonalModel
 from .model import CurveModel
-from .start import CLEARLY_LOWER, CORRELATED_SHARE, StartSearch, default_start, is_convincing
+from .start import CLEARLY_LOWER, CORRELATED_FRACTION, StartSearch, default_start, is_convincing
 from .uncertainty.covariance import covariance_of_x
 from .uncertainty.scatter import UNDETERMINED, Report, not_estimated, with_variance
 
@@ -124,7 +124,7 @@ class CurveProblem(NamedTuple):
 STRETCHES = 2.0 ** np.arange(1, 7)  # of one parameter, so that the model reaches a stray count
 BEFORE_SCAN = 30  # evaluations; a longer run is probably held up by a foot on the wrong branch
 RUNAWAY = 1e3  # times its start
-RETURNS = 0.1 ** np.arange(16)  # shares of such a parameter
+RETURNS = 0.1 ** np.arange(16)  # fractions of such a parameter
 UNEXPLAINED = (
     "The model cannot explain the counts: its mean is not positive in every bin that has some. "
     "Give it a background, or mask those bins."
@@ -244,7 +244,7 @@ def _is_in_doubt(ended: Ended, model: OrthogonalModel) -> bool:
         return ended.status != -2
     plain = model.pointwise.simpler if isinstance(model.pointwise, CountModel) else model.pointwise
     variation = plain.without_level(plain.data)
-    return not _squares_of(plain)(ended.x) < CORRELATED_SHARE * inner(variation, variation)
+    return not _squares_of(plain)(ended.x) < CORRELATED_FRACTION * inner(variation, variation)
 
 
 def _is_better(ended: Ended, other: Ended | None) -> bool:

@@ -15,10 +15,10 @@ from .model import CurveModel
 ROUNDS = 4
 CANDIDATES = 40  # in each round, for each parameter
 SOLVED = 3  # of these, so many are solved from
-CLEARLY_LOWER = 0.99  # the answer changes only for a cost below this share of the present one
-DOUBTFUL_SHARE = 0.5  # a fit that leaves this share of the data's variation is in doubt
-# So is one that leaves this share, if neighbouring residuals go together.
-CORRELATED_SHARE = 0.05
+CLEARLY_LOWER = 0.99  # the answer changes only for a cost below this fraction of the present one
+DOUBTFUL_FRACTION = 0.5  # a fit that leaves this fraction of the data's variation is in doubt
+# So is one that leaves this fraction, if neighbouring residuals go together.
+CORRELATED_FRACTION = 0.05
 LINEAR = 1e-5  # relative error within which a model counts as linear, and its minimum as global
 
 Solve = Callable[[CurveModel, Array, float | None], OptimizeResult]
@@ -40,8 +40,8 @@ def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult
     if not result.success:
         return False
     left = norm(result.fun) ** 2 / (norm(model.without_level(model.data)) ** 2 or math.inf)
-    doubtful = left > DOUBTFUL_SHARE or (
-        left > CORRELATED_SHARE and _are_correlated(model, result.fun)
+    doubtful = left > DOUBTFUL_FRACTION or (
+        left > CORRELATED_FRACTION and _are_correlated(model, result.fun)
     )
     if not (doubtful or cause_of(result) is Cause.DEGENERATE):
         return True
@@ -140,8 +140,8 @@ class StartSearch:
         values = np.array(roles)[random.integers(len(roles), size=size), np.arange(size)]
         values *= np.where(random.random(size) < 0.15, -1, 1)
         if ub - lb < np.inf:
-            shares = np.where(random.random(size) < 0.5, random.random(size), decades(-3, 0))
-            values = np.where(random.random(size) < 0.5, values, lb + shares * (ub - lb))
+            fractions = np.where(random.random(size) < 0.5, random.random(size), decades(-3, 0))
+            values = np.where(random.random(size) < 0.5, values, lb + fractions * (ub - lb))
         inside = values[(values > lb) & (values < ub)]
         return np.resize(inside, count) if inside.size else np.full(count, self.start[j])
 

@@ -20,7 +20,7 @@ from .sparse import CompactJacobian, SparseJacobian
 SMALL_SPARSE = 40_000  # up to this many entries dense algebra beats the overhead of sparse objects
 SMALL_OPERATOR = 32  # up to this many columns, tabulating costs less than one iterative solve
 SAMPLING = 97  # stride of the entries that are compared first; a prime, to miss any period
-MOSTLY_FULL = 0.4  # with this share of nonzeros an array is faster, and hardly larger
+MOSTLY_FULL = 0.4  # with this fraction of nonzeros an array is faster, and hardly larger
 MOSTLY_EMPTY = 20  # columns per stored entry at which passes over all columns dominate
 
 
@@ -65,7 +65,7 @@ class LinearAlgebra:
         return None if table is None else self._by_kind(table)
 
     def _by_kind(self, matrix: Matrix) -> Jacobian:
-        """Choose the solver by the matrix's storage, size and share of nonzeros."""
+        """Choose the solver by the matrix's storage, size and fraction of nonzeros."""
         if isinstance(matrix, np.ndarray):
             return self._dense(matrix)
         m, n = matrix.shape

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import Array
 
-SINGULAR = 1e-14  # a pivot below this share of its diagonal entry is rounding
+SINGULAR = 1e-14  # a pivot below this fraction of its diagonal entry is rounding
 
 
 def diagonal(matrices: Array) -> Array:

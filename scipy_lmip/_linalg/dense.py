@@ -12,7 +12,7 @@ from .jacobian import RANK_FLOOR, VANISHING, Factor, Jacobian, Solve, wide_facto
 THREADED = 48  # above this order LAPACK may use threads, so it is called through NumPy
 CHOLESKY_RCOND = 1e-11  # the normal equations still give five digits, ample for one step
 QR_RCOND = 1e-9  # below this, solving with the triangle twice loses the step
-NULL = 1e-14  # singular values below this share of the largest are rounding
+NULL = 1e-14  # singular values below this fraction of the largest are rounding
 SHIFTS = (0.0, 1e-13, 1e-10, 1e-6, 1.0)  # relative additions to a diagonal, if rounding needs any
 
 
@@ -221,12 +221,12 @@ def level_rows(matrix: Array, x: Array, residual: Array, error: float) -> tuple[
     The error of a row is proportional to its terms, so this undoes weights without raising noise.
     """
     magnitudes = abs(matrix)
-    terms = abs(residual) + magnitudes.dot(abs(x))
-    typical = _median(terms) or 1.0
+    scales = abs(residual) + magnitudes.dot(abs(x))
+    typical = _median(scales) or 1.0
     for column in magnitudes.T[x == 0]:  # such a variable has no size, so give it a typical effect
-        terms = terms + column * (typical / (_median(column) or np.inf))
-    terms = positive(np.maximum(terms, terms.max() / HEAVIEST_ROW))
-    return matrix / terms[:, None], max(LEVELLED_MARGIN * error, EPS * terms.max() / terms.min())
+        scales = scales + column * (typical / (_median(column) or np.inf))
+    scales = positive(np.maximum(scales, scales.max() / HEAVIEST_ROW))
+    return matrix / scales[:, None], max(LEVELLED_MARGIN * error, EPS * scales.max() / scales.min())
 
 
 def _median(values: Array) -> float:

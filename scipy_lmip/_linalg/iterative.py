@@ -45,7 +45,7 @@ def conjugate_gradients(
 # Each step minimises the residual over all corrections so far. So a solver that is poor in only a
 # few directions costs only a few steps.
 
-STALLED = 0.9  # refining ends when two steps leave this share of the residual
+STALLED = 0.9  # refining ends when two steps leave this fraction of the residual
 
 
 def refine(product: Product, solve: Solve, b: Array, x: Array, allowed: Array, limit: int) -> Array:
@@ -57,8 +57,8 @@ def refine(product: Product, solve: Solve, b: Array, x: Array, allowed: Array, l
         move = solve(residual * allowed)
         image = product(move) / allowed
         for earlier, its_image in moves:
-            share = inner(image, its_image)
-            move, image = move - share * earlier, image - share * its_image
+            fraction = inner(image, its_image)
+            move, image = move - fraction * earlier, image - fraction * its_image
         if not 0 < (size := norm(image)) < np.inf:
             break
         moves.append((move / size, image / size))
@@ -126,9 +126,9 @@ class OperatorJacobian(Jacobian):
     def cheapest(self) -> Jacobian:
         return self.table() or self
 
-    def row_terms(self, sizes: Array) -> Array:
+    def row_scales(self, sizes: Array) -> Array:
         m = self.matrix.shape[0]
-        return np.full(m, self.weigh(sizes) / np.sqrt(m))  # the rows cannot be told apart
+        return np.full(m, self.scaled_norm(sizes) / np.sqrt(m))  # the rows cannot be told apart
 
     def dense(self) -> Array:
         return np.column_stack([self.dot(unit) for unit in np.eye(self.matrix.shape[1])])
@@ -252,7 +252,7 @@ def _gradient_solver(
 # --- The matrix of an operator, from one product for each column or row.
 
 DENSE_WORK = 2e11  # likewise for the flops of a dense factorisation
-SPARSE_SHARE = 0.2  # a table with fewer nonzeros than this share is kept sparse
+SPARSE_FRACTION = 0.2  # a table with fewer nonzeros than this fraction is kept sparse
 SAMPLE = 16  # lines that show how full a table will be
 
 
@@ -270,8 +270,8 @@ def tabulate(operator: Matrix) -> Matrix | None:
         return values
 
     sample = np.linspace(0, count - 1, SAMPLE).astype(int)
-    share = np.mean([np.count_nonzero(line(j)) for j in sample]) / length
-    if share > SPARSE_SHARE:
+    fraction = np.mean([np.count_nonzero(line(j)) for j in sample]) / length
+    if fraction > SPARSE_FRACTION:
         if m * n > most_entries() or m * n * count > DENSE_WORK:
             return None
         table = np.empty((count, length))
@@ -279,7 +279,7 @@ def tabulate(operator: Matrix) -> Matrix | None:
             table[j] = line(j)
         return table.T if n <= m else table
     room = most_entries()
-    if share * m * n > room:
+    if fraction * m * n > room:
         return None
     places, entries = [], []
     for j in range(count):

@@ -67,7 +67,7 @@ class Jacobian(ABC):
     def is_finite(self) -> bool:
         return norm(self.norms) < math.inf
 
-    def weigh(self, x: Array) -> float:
+    def scaled_norm(self, x: Array) -> float:
         """The size of the terms of J x."""
         return norm(self.norms * x)
 
@@ -89,7 +89,7 @@ class Jacobian(ABC):
         np.maximum.at(most, matrix.indices, by_row.repeat(lengths[lengths > 0]))
         return counts, most
 
-    def row_terms(self, sizes: Array) -> Array:
+    def row_scales(self, sizes: Array) -> Array:
         """The size of the terms in each row of J x, given the size of each variable."""
         return abs(self.matrix) @ sizes
 
@@ -160,14 +160,14 @@ def find_parts(jacobian: Jacobian) -> list[tuple[Array, Array]]:
 
     A single variable makes no part, and neither does the whole.
     """
-    gram, matrix, is_felt = jacobian.gram, jacobian.matrix, jacobian.norms > 0
+    gram, matrix, is_nonzero = jacobian.gram, jacobian.matrix, jacobian.norms > 0
     if is_sparse := issparse(matrix) and matrix.nnz <= SEARCHED:
         gram = jacobian.sparse_gram(FEW)
     if gram is None or (not is_sparse and gram.all()):
         return []
     labels = connected_components(gram != 0, directed=False)[1]
-    largest = np.bincount(labels, is_felt).argmax()
-    labels[~is_felt] = largest  # where they are the most likely to belong
+    largest = np.bincount(labels, is_nonzero).argmax()
+    labels[~is_nonzero] = largest  # where they are the most likely to belong
     sizes = np.bincount(labels)
     chosen = np.flatnonzero(sizes > 1)
     # Each part costs some passes in every step, which would outweigh a sparse factorisation.

@@ -52,9 +52,9 @@ class Model:
         return other
 
     @cached_property
-    def terms(self) -> float:
+    def residual_scale(self) -> float:
         """The size of what is added up in F, to which its rounding is proportional."""
-        return self.jacobian.weigh(self.x)
+        return self.jacobian.scaled_norm(self.x)
 
     def length(self, d: Array) -> float:
         """‖D d‖."""
@@ -88,8 +88,12 @@ class Model:
             d = self.minimizer(mu) / radius
             if not (length := self.length(d)) > 1 + RADIUS_FIT:
                 break
-            pull = self.scale**2 * d
-            if not 0 < (change := inner(pull, self._factor(mu, None).solve(pull))) < math.inf:
+            direction = self.scale**2 * d
+            if (
+                not 0
+                < (change := inner(direction, self._factor(mu, None).solve(direction)))
+                < math.inf
+            ):
                 return norm(self.gradient / self.scale) / radius
             mu += (length - 1) * length**2 / change
         return mu
@@ -201,11 +205,11 @@ def damping_for(weights: Array, squares: Array, radius: float) -> float:
     """The mu at which the step weights / (squares + mu) is as long as the radius, or else 0."""
     # Newton's method on 1 / length, which is concave and nearly linear in mu (Moré 1978).
     # Plain floats: at this size a NumPy call costs more than the loop.
-    terms = list(zip((weights / radius).tolist(), squares.tolist()))
+    pairs = list(zip((weights / radius).tolist(), squares.tolist()))
     mu = 0.0
     for _ in range(RADIUS_ITERATIONS):
         total = change = 0.0
-        for weight, square in terms:
+        for weight, square in pairs:
             part = weight / (square + mu)
             total += part * part
             change += part * part / (square + mu)

@@ -27,10 +27,11 @@ from .sparse_lu import Analyses, Factorize
 
 PIVOTING_FLOORS = (1e-13, 1e-14)  # under p and q, for a back end that pivots
 FLOORS = (1e-8, 1e-8)  # and for one that does not: their product must stay above rounding
-FELT_FLOOR = 1e-12  # under p where J may have full rank, for more would hide its weak directions
+# Under p where J may have full rank, for more would hide its weak directions
+FULL_RANK_FLOOR = 1e-12
 UNRESOLVED = 100.0  # rows that differ by less than so many times their error count as dependent
 DENSE_ORDER = 150  # up to this order of the system, sparse objects cost more than they save
-SPARSE_SHARE = 0.1  # of nonzeros, below which an array is treated as sparse
+SPARSE_FRACTION = 0.1  # of nonzeros, below which an array is treated as sparse
 PASSES, UNEVEN = 5, 1e8  # of equilibration, while the squared columns differ by this factor
 FEW_ROWS = 50  # so many are a border around the Jacobian's own factorisation
 
@@ -41,11 +42,13 @@ def is_sparse(jacobian: Jacobian | None, rows: Matrix) -> bool:
     if n + k <= DENSE_ORDER:
         return False
     if jacobian is None:
-        return _count(rows) < SPARSE_SHARE * n * k
+        return _count(rows) < SPARSE_FRACTION * n * k
     block = jacobian.matrix if jacobian.gram is None else jacobian.gram
-    if sparse.issparse(block) and _count(block) > SPARSE_SHARE**2 * n * n:  # JᵀJ may be far fuller
+    if (
+        sparse.issparse(block) and _count(block) > SPARSE_FRACTION**2 * n * n
+    ):  # JᵀJ may be far fuller
         block = block if (gram := jacobian.sparse_gram(LONG_ROW)) is None else gram
-    return jacobian.direct and _count(rows) + _count(block) < SPARSE_SHARE * n * (n + k)
+    return jacobian.direct and _count(rows) + _count(block) < SPARSE_FRACTION * n * (n + k)
 
 
 def _count(matrix: Matrix) -> int:
@@ -122,9 +125,9 @@ class Saddle:
         factorize = self._factorize
         least_q = max(self.floors[1], (UNRESOLVED * self.error) ** 2) / stiffness
         floors = np.repeat([self.floors[0], -least_q], [self.n, self.k])
-        is_felt = self.jacobian.norms > 0
-        if self.jacobian.matrix.shape[0] >= np.count_nonzero(is_felt & kept[: self.n]):
-            floors[: self.n][is_felt] = min(self.floors[0], FELT_FLOOR)
+        is_nonzero = self.jacobian.norms > 0
+        if self.jacobian.matrix.shape[0] >= np.count_nonzero(is_nonzero & kept[: self.n]):
+            floors[: self.n][is_nonzero] = min(self.floors[0], FULL_RANK_FLOOR)
         while (inner := factorize(added + floors, kept)) is None and floors[0] < 1:
             floors *= 1e3  # a pivot has cancelled exactly
         places = np.flatnonzero(kept)
@@ -285,11 +288,11 @@ def factor_dense(gram: Array, rows: Array, added: Array, kept: Array) -> Solve |
     *factors, failed = lapack.dgetrf(system.T, overwrite_a=1)
 
     def solve(b: Array) -> Array:
-        pulls, y = weights * b[size:][~is_stiff], np.empty(active.size)
-        right = np.concatenate([b[:size] + pulls @ soft, b[size:][is_stiff]])
+        weighted, y = weights * b[size:][~is_stiff], np.empty(active.size)
+        right = np.concatenate([b[:size] + weighted @ soft, b[size:][is_stiff]])
         x = lapack.dgetrs(*factors, right)[0]
         y[is_stiff] = x[size:]
-        y[~is_stiff] = weights * (soft @ x[:size]) - pulls
+        y[~is_stiff] = weights * (soft @ x[:size]) - weighted
         return np.concatenate([x[:size], y])
 
     return None if failed else solve

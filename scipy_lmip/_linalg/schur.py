@@ -1,7 +1,7 @@
 """The normal equations with their independent blocks eliminated: landmarks, or a data set's own.
 
 Write J = [B C], where each row of B touches one small block. Then BᵀB is block diagonal, and the
-Schur complement on C's variables is CᵀC - Wᵀ (BᵀB)⁻¹ W, with W = BᵀC. Blocks that share their
+Schur complement on C's variables is CᵀC - Wᵀ (BᵀB)⁻¹ W, with W = BᵀC. Blocks that fraction their
 neighbours are handled together, so that W is dense in the few columns that they touch.
 """
 
@@ -20,7 +20,7 @@ from .jacobian import Solve
 from .supernodal import DENSE_SPEED
 
 LARGEST_BLOCK = 32
-KEPT_SHARE = 0.5  # elimination must remove at least the rest of the variables
+KEPT_FRACTION = 0.5  # elimination must remove at least the rest of the variables
 KEPT_ENTRIES = 1e8  # of the Schur complement, which is dense
 CHUNK = 384  # rows of W that are formed at a time
 
@@ -58,7 +58,7 @@ def plan_schur(indices: Array, indptr: Array, groups: Array, counts: Array) -> S
     n, lengths = groups.size, np.diff(indptr)
     block_of = _independent_blocks(indices, indptr, groups, counts)
     kept = np.flatnonzero(block_of < 0)
-    if not 0 < kept.size <= KEPT_SHARE * n or kept.size**2 > most_entries(KEPT_ENTRIES):
+    if not 0 < kept.size <= KEPT_FRACTION * n or kept.size**2 > most_entries(KEPT_ENTRIES):
         return None
     rows = np.repeat(np.arange(lengths.size), lengths)
     count = block_of.max() + 1
@@ -174,8 +174,8 @@ class Schur:
             image = np.einsum("ir,ir->r", self.own, own.take(plan.block_of_row, 1, mode="clip"))
             shared[moving] = reduced((whole[plan.kept] - self.rest.T @ image)[moving])
             image = self.rest @ shared
-            pull = np.array([self._by_block(column * image) for column in self.own])
-            whole[plan.members] = own - np.einsum("ijb,jb->ib", inverse, pull)
+            coupled = np.array([self._by_block(column * image) for column in self.own])
+            whole[plan.members] = own - np.einsum("ijb,jb->ib", inverse, coupled)
             whole[plan.kept] = shared
             return whole[chosen]
 

@@ -16,8 +16,8 @@ from .normal import NormalMatrix, Strategy
 AUGMENTED_WEIGHT = 1e-6
 AUGMENTED_FLOOR = 1e-27  # damping that keeps the augmented system nonsingular
 NULL_DIRECTIONS = 1e3  # a generous count of them, for J may be rank deficient by design
-REFINED, REFINEMENTS = 1e-4, 10  # the share of the floor that is left after so many iterations
-FLOOR_SHARE = 1e-2  # the floor matters once it holds this share of the step's curvature
+REFINED, REFINEMENTS = 1e-4, 10  # the fraction of the floor that is left after so many iterations
+FLOOR_FRACTION = 1e-2  # the floor matters once it holds this fraction of the step's curvature
 
 
 class SparseJacobian(Jacobian):
@@ -102,9 +102,9 @@ class SparseJacobian(Jacobian):
             b = self.tdot(r) if free is None else self.tdot(r)[free]
             d = solve(b)
             gain = inner(d, b)
-            # What a null direction seems to offer, when the Jacobian's own error is its slope
+            # What a null direction seems to gain, when the Jacobian's own error is its slope
             spurious_gain = NULL_DIRECTIONS * self.resolution**2 / RANK_FLOOR * inner(r, r) / r.size
-            if gain <= spurious_gain or inner(d, (floored - damping) * d) <= FLOOR_SHARE * gain:
+            if gain <= spurious_gain or inner(d, (floored - damping) * d) <= FLOOR_FRACTION * gain:
                 return d
             if not self._normal.is_banded:  # pivoting could fill the augmented system without bound
                 return self._refine(d, r, solve, np.maximum(damping, REFINED * floored), free)
@@ -123,7 +123,7 @@ class SparseJacobian(Jacobian):
         def product(v: Array) -> Array:
             return columns.T @ (columns @ v) + damping * v
 
-        return d + conjugate_gradients(product, solve, slope, REFINEMENTS, FLOOR_SHARE)[0]
+        return d + conjugate_gradients(product, solve, slope, REFINEMENTS, FLOOR_FRACTION)[0]
 
     def _wide(self, damping: Array, free: Array | None) -> Factor:
         """Factor the m x m system, which is the smaller one when J has more columns than rows."""
@@ -139,7 +139,7 @@ class SparseJacobian(Jacobian):
             """Rows that are dependent and disagree make the m x m system useless."""
             d, b = (factor.fit or factor.solve)(r), columns.T @ r
             missed = b - columns.T @ (columns @ d) - damping * d
-            if norm(unit * missed) <= FLOOR_SHARE * norm(unit * b):
+            if norm(unit * missed) <= FLOOR_FRACTION * norm(unit * b):
                 return d
             self.strategy.dependent_rows = True
             return self.factor(damping, free).solve(b)
@@ -205,8 +205,8 @@ class CompactJacobian(Jacobian):
     def is_finite(self) -> bool:
         return self.occupied.is_finite
 
-    def weigh(self, x: Array) -> float:
-        return self.occupied.weigh(x[self.support])
+    def scaled_norm(self, x: Array) -> float:
+        return self.occupied.scaled_norm(x[self.support])
 
     def largest_norm(self) -> float:
         return self.occupied.largest_norm()

@@ -119,7 +119,7 @@ class FixedPattern:
 # it can be factored in any order (Vanderbei 1995).
 
 WIDEST_BAND = 20  # beyond this half-width SuperLU is faster than a band that pivots
-HUB_SHARE = 0.1  # an unknown that is tied to this share of all others joins the border
+HUB_FRACTION = 0.1  # an unknown that is tied to this fraction of all others joins the border
 
 # From an addition to the diagonal and the unknowns that are kept, a solver, or None if singular
 Factorize: TypeAlias = Callable[[Array, Array], Solve | None]
@@ -172,7 +172,7 @@ class Analysis:
 
     def __init__(self, pattern: Matrix) -> None:
         self.pattern = pattern
-        is_hub = np.diff(pattern.indptr) > max(LONG_ROW, HUB_SHARE * pattern.shape[0])
+        is_hub = np.diff(pattern.indptr) > max(LONG_ROW, HUB_FRACTION * pattern.shape[0])
         is_hub &= np.count_nonzero(is_hub) * is_hub.size <= most_entries()
         self._hubs, self._in_body = np.flatnonzero(is_hub), ~is_hub
         body = self._body_of(pattern)

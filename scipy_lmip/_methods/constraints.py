@@ -24,9 +24,9 @@ from .problem import Differentiable, Extended, Linearization, Point, Problem
 
 FEASIBLE = 1e-9  # violation, relative to the size of a constraint's terms, that counts as none
 ACTIVE = 1e-7  # a row this close to a limit is reported as active
-TRAVEL = 1e-3  # a variable that ends near zero is sized by this share of the way that it came
+TRAVEL = 1e-3  # a variable that ends near zero is sized by this fraction of the way that it came
 NEARBY = 0.3  # sizes met within this relative distance still count, for a gradient may vanish
-VANISHED = 1e-6  # and so does this share of the smaller of the first two sizes
+VANISHED = 1e-6  # and so does this fraction of the smaller of the first two sizes
 
 
 class Nonlinear(NamedTuple):
@@ -42,8 +42,8 @@ class Nonlinear(NamedTuple):
 class Constraints:
     """lower <= values(x) <= upper. The last values and the last Jacobian are kept.
 
-    `terms` is the size of each row's terms at the point that was last given to `measure`, and
-    `sizes` is the largest around it.
+    `row_scales` is the size of each row's terms at the point that was last given to `measure`,
+    and `sizes` is the largest around it.
     """
 
     def __init__(self, given: Sequence[Nonlinear], x0: Array) -> None:
@@ -95,13 +95,13 @@ class Constraints:
     def hessian(self, x: Array, multipliers: Array, differences: bool = True) -> Product:
         """The product with Σ multiplier ∇²c, by each `hess` or else by differences of gradients."""
         self.jacobian(x)
-        terms = []
+        products = []
         for part, weights, block in zip(self.parts, self._split(multipliers), self._blocks):
             if weights.any() and part.hessian:
-                terms.append(part.hessian(x, weights.copy()))
+                products.append(part.hessian(x, weights.copy()))
             elif weights.any() and differences:
-                terms.append(_differenced_product(part, x, weights, block))
-        return summed(terms)
+                products.append(_differenced_product(part, x, weights, block))
+        return summed(products)
 
     def gaps(self, values: Array, sides: Array | float = 0.0) -> Array:
         """How far each value is from the limit that `sides` names, or else from being met."""
@@ -112,15 +112,15 @@ class Constraints:
         return abs(self.gaps(self.values(x)))
 
     def measure(self, x: Array, scale: Array | None = None) -> None:
-        """Update `terms` and `sizes` for the point x.
+        """Update `row_scales` and `sizes` for the point x.
 
         With a `scale`, a variable near zero is also sized by the others.
         """
         typical = 0.0 if scale is None else norm(scale * x) / np.sqrt(x.size) / scale
         reach = abs(x) + TRAVEL * (abs(x - self._x0) + np.minimum(typical, abs(x).max()))
         sizes = abs(self.jacobian(x)) @ reach + abs(self.values(x))
-        self.terms = sizes if all_finite(sizes) else np.nan_to_num(sizes)
-        self._history.append((x, self.terms))
+        self.row_scales = sizes if all_finite(sizes) else np.nan_to_num(sizes)
+        self._history.append((x, self.row_scales))
         near = [sizes for y, sizes in self._history if norm(y - x) <= NEARBY * norm(x)]
         first = np.min([sizes for _, sizes in self._history[:2]], axis=0)
         self.sizes: Array = np.max([*near, VANISHED * first + TINY], axis=0)
@@ -221,12 +221,12 @@ class Penalized(Extended):
         """The penalised view of a point of the user's problem, whose Jacobian is `matrix`."""
         x = point.x
         self.remember(x, matrix)
-        start = self.problem.price(x, self.extend(x, point.residual))
+        start = self.problem.point_with(x, self.extend(x, point.residual))
         return start, self.problem.weigh(start, self.jacobian(x, start.residual))
 
     def own_point(self, point: Point) -> Point:
         """The user's view of a penalised point."""
-        return self.own.price(point.x, self.own_part(point.residual))
+        return self.own.point_with(point.x, self.own_part(point.residual))
 
     def own_linearization(self, point: Point) -> Linearization | None:
         """At a point of the user's problem. The Jacobian is not computed twice."""

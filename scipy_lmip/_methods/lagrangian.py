@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._common import Array, norm, positive, row_norms, scaled, stack_rows, weigh_rows
-from .._engine import WALL, Stop
+from .._engine import DOMAIN_BOUNDARY, Stop
 from .._linalg.model import build_model
 from .._subproblem.refiners import Accuracy
 from .._subproblem.steps import choose_steps
@@ -20,15 +20,15 @@ from .problem import Linearization, Point, Problem, Run
 from .sequential import Iterate
 from .verdict import constrained_verdict, not_met
 
-WANTED_FALL = 0.05  # the error must fall to this share in a round, or weights grow
+WANTED_FALL = 0.05  # the error must fall to this fraction in a round, or weights grow
 LOOSE = 1e-4  # tolerance of the rounds that are still further than this from feasible
 ROUND_BUDGET = 50  # evaluations in such a round
-BRIEF = 0.1  # a soft start ends at a step that promises less than this share of the cost
+BRIEF = 0.1  # a soft start ends at a step that promises less than this fraction of the cost
 NEARLY_FEASIBLE = 1e-7  # from this relative error on, Newton's method finishes the job
 POLISHED = 1e-13  # the error that it aims at
 POLISHES = 3
 POLISH_WEIGHT = 1e4  # factor on the weights that makes a step meet the linearised constraints
-GRADIENT_SHARE = 100.0  # on the active constraints of C, beside the pull of that step
+GRADIENT_FRACTION = 100.0  # on the active constraints of C, beside the multipliers of that step
 
 
 class LagrangianMethod:
@@ -82,7 +82,7 @@ class LagrangianMethod:
         settings = replace(settings, tolerances=settings.tolerances._replace(ftol=ftol, fatol=None))
         start, linear = penalized.start(self.now.point, self.now.linear.matrix)
         if linear is None:
-            return WALL
+            return DOMAIN_BOUNDARY
         own = Run(inner, run.region, settings, run.progress)
         point, stop = own.descend(start, linear, BRIEF if brief else 0.0)
         self._move_to(penalized.own_point(point), penalized.multipliers(point.x))
@@ -133,19 +133,19 @@ class LagrangianMethod:
     def _newton_step(self, point: Point, gaps: Array, rows: Array) -> Array:
         """A point of C that closes the linearised gaps by a short move.
 
-        A small share of the Lagrangian's gradient keeps the active constraints of C active.
+        A small fraction of the Lagrangian's gradient keeps the active constraints of C active.
         """
         region, x, (_, own, multipliers) = self.run.region, point.x, self.now
         scale = region.scale_of(own.jacobian)
         normals = self.constraints.jacobian(x)
         slope = (own.jacobian.tdot(own.residual) + normals.T @ multipliers) / scale
         distances = gaps / positive(row_norms(scaled(normals, columns=np.ones(x.size) / scale)))
-        share = min(1.0, GRADIENT_SHARE * norm(distances) / (norm(slope) or 1.0))
+        fraction = min(1.0, GRADIENT_FRACTION * norm(distances) / (norm(slope) or 1.0))
         weights = POLISH_WEIGHT * self.penalized.weights
         blocks = [own.jacobian.matrix, weigh_rows(normals, weights * rows)]
         jacobian = self.run.algebra.wrap(stack_rows(blocks))
-        targets = rows * (weights * gaps + share * multipliers / weights)
-        model = build_model(x, np.r_[share * own.residual, targets], jacobian, scale)
+        targets = rows * (weights * gaps + fraction * multipliers / weights)
+        model = build_model(x, np.r_[fraction * own.residual, targets], jacobian, scale)
         steps = choose_steps(region, jacobian)
         steps.expect_to_stay(x)
         return steps.solve(model, 1.0, Accuracy(1e-2, np.inf)).x
@@ -173,7 +173,7 @@ class Penalty:
         # A constraint that is flat at the start is sized by its distance from its limits.
         values = constraints.values(x0)
         distance = np.minimum(abs(values - constraints.lower), abs(values - constraints.upper))
-        extent = max(norm(linear.residual), linear.jacobian.weigh(x0)) or 1.0
+        extent = max(norm(linear.residual), linear.jacobian.scaled_norm(x0)) or 1.0
         self._stiffness = 0.1 * np.where(distance < np.inf, distance, 0.0) / extent
         self._violations = constraints.violations(x0)
         self._boost = np.ones(values.size)

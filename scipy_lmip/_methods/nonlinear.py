@@ -15,7 +15,7 @@ from .sequential_steps import count_rows
 from .verdict import not_met
 
 ROUNDS = 60  # of the augmented Lagrangian
-CHEAPER = 1e-4  # a smaller share of the cost may be owed to the tolerance on the constraints
+CHEAPER = 1e-4  # a smaller fraction of the cost may be owed to the tolerance on the constraints
 
 
 class NonlinearMethod:
@@ -31,7 +31,7 @@ class NonlinearMethod:
     ) -> None:
         self.run, self.constraints = run, constraints
         # A soft start lets the data choose the basin. But a parameter that only the constraints
-        # feel, as that of an ODE, would be fitted to the noise in the variables that it ties.
+        # depend on, as that of an ODE, would be fitted to the noise in the variables that it ties.
         is_shared = count_rows(constraints.jacobian(start.x))[1]
         self._is_soft = bool(linear.jacobian.norms[is_shared].all()) and not is_warm
         self.multipliers: Array = np.zeros(constraints.count)
@@ -105,7 +105,9 @@ class NonlinearMethod:
         """
         region = self.run.region
         return (
-            LinearizedSteps(region) if self.now.linear.jacobian.direct and region.written else None
+            LinearizedSteps(region)
+            if self.now.linear.jacobian.direct and region.conic_form
+            else None
         )
 
     def _pass_on(self, nit: int, nfev: int, point: Any, gradient: Any) -> Stop | None:
@@ -115,7 +117,7 @@ class NonlinearMethod:
     def _note(self, point: Point) -> Point:
         """The user's view of an iterate, which is kept if it is the best feasible one."""
         if point.residual.size > self._m:
-            point = self.run.problem.price(point.x, point.residual[: self._m])
+            point = self.run.problem.point_with(point.x, point.residual[: self._m])
         is_cheaper = self._best is None or point.cost < self._best.cost
         self._shown = point.x
         if is_cheaper and self.constraints.is_met(point.x):

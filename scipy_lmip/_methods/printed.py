@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from .._common import EPS, Array, Scale, norm
-from .._engine import WALL, Scaling, Stop
+from .._engine import DOMAIN_BOUNDARY, Scaling, Stop
 from .._linalg.model import Model, build_model
 from .problem import Linearization, Outcome, Point, Run
 
@@ -73,7 +73,7 @@ class LocalMethod:
         if point is not start:
             linear = self.run.problem.linearize(point) if point.cost < np.inf else None
             if linear is None:
-                return WALL
+                return DOMAIN_BOUNDARY
             self.point, self.linear = point, linear
             if point.cost <= self.best[0].cost:
                 self.best = point, linear
@@ -141,7 +141,7 @@ def _slope_and_length(gradient: Array, x: Array, end: Array) -> tuple[float, flo
 
 
 def _is_near(x: Array, other: Array, tolerance: float) -> bool:
-    """Whether two points differ by at most a share `tolerance` of their size."""
+    """Whether two points differ by at most a fraction `tolerance` of their size."""
     size, other_size = norm(x), norm(other)
     allowed = tolerance * max(size, other_size)
     return abs(size - other_size) <= allowed and norm(x - other) <= allowed

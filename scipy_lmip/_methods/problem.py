@@ -17,16 +17,16 @@ from .._common import (
     stack_rows,
 )
 from .._engine import (
-    Asks,
+    CallMode,
     Descent,
     Differences,
     Function,
-    Manner,
+    JacobianSource,
     Mat,
     Objective,
     Progress,
+    Requests,
     Rules,
-    Slopes,
     Stop,
     Vec,
     vector,
@@ -86,10 +86,10 @@ class Differentiable(Protocol):
     caller: Caller
     context: Context
     differences: Differences | None
-    slopes: Slopes | None
+    jacobians: JacobianSource | None
 
     @property
-    def source(self) -> Slopes: ...
+    def source(self) -> JacobianSource: ...
     @property
     def error(self) -> float: ...
     def value(self, x: Array) -> Array: ...
@@ -138,7 +138,7 @@ def as_matrix(given: Any) -> Matrix:
     return given.array() if isinstance(given, Mat) else given
 
 
-class Indirect(Slopes):
+class Indirect(JacobianSource):
     """The Jacobians of a function that puts them together from those of its `parts`."""
 
     def __init__(self, function: Any, parts: list[Differentiable]) -> None:
@@ -154,8 +154,8 @@ class Indirect(Slopes):
         return any(part.source.can_refine() for part in self.parts)
 
     def stairs(self) -> Vec | None:
-        slopes = self.parts[0].slopes
-        return slopes.stairs() if slopes else None
+        jacobians = self.parts[0].jacobians
+        return jacobians.stairs() if jacobians else None
 
     def roughness(self) -> float:
         return self.parts[0].source.roughness()
@@ -163,19 +163,21 @@ class Indirect(Slopes):
     def probes_far(self) -> bool:
         return all(part.source.probes_far() for part in self.parts)
 
-    def allow_for(self, jump: float, terms: float) -> bool:
+    def allow_for(self, jump: float, residual_scale: float) -> bool:
         """Not if the jump may be that of an added residual."""
-        return self.function is self.parts[0] and self.function.source.allow_for(jump, terms)
+        return self.function is self.parts[0] and self.function.source.allow_for(
+            jump, residual_scale
+        )
 
     def curvature(self, x: Vec) -> Mat | None:
         term = None if self.function is self.parts[0] else self.function.curvature(x.array())
         return None if term is None else engine.matrix(term)
 
-    def refine(self, x: Vec, f: Vec) -> Asks:
+    def refine(self, x: Vec, f: Vec) -> Requests:
         yield from ()
         return or_none(self.function.refine_differences, x.array(), f.array())
 
-    def is_continuous(self, x: Vec, f: Vec, given: Any) -> Asks:
+    def is_continuous(self, x: Vec, f: Vec, given: Any) -> Requests:
         yield from ()
         return self.function.is_continuous(x.array(), f.array(), as_matrix(given))
 
@@ -188,9 +190,9 @@ class Problem:
 
     def with_function(self, function: Any) -> Problem:
         """One of `Extended` residuals, whose evaluations count as these."""
-        own, slopes = self.objective, Indirect(function, function.parts)
+        own, jacobians = self.objective, Indirect(function, function.parts)
         parts = own.backend, own.loss, own.margins, own.counts, own.max_nfev
-        return Problem(function, Objective(slopes, *parts))
+        return Problem(function, Objective(jacobians, *parts))
 
     @property
     def nfev(self) -> int:
@@ -203,20 +205,20 @@ class Problem:
     @contextmanager
     def exploring(self) -> Iterator[None]:
         """A block whose points only we chose to visit, so that they must cost the user nothing."""
-        before, self.objective.manner = self.objective.manner, Manner.EXPLORING
+        before, self.objective.mode = self.objective.mode, CallMode.EXPLORING
         try:
             yield
         finally:
-            self.objective.manner = before
+            self.objective.mode = before
 
     def evaluate(self, x: Array, origin: Array | None = None) -> Point:
         """The point at x, which is reached from the feasible point `origin`, if from any."""
         request = self.objective.at(vector(x), None if origin is None else vector(origin))
         return Point.of(self.function.drive(_ask(request)))
 
-    def price(self, x: Array, residual: Array) -> Point:
+    def point_with(self, x: Array, residual: Array) -> Point:
         """The point with these residuals."""
-        return Point.of(self.objective.price(vector(x), vector(residual)))
+        return Point.of(self.objective.point_with(vector(x), vector(residual)))
 
     def linearize(self, point: Point) -> Linearization | None:
         """None if the Jacobian is not finite there."""
@@ -227,7 +229,7 @@ class Problem:
         return Linearization.of(self.objective.weigh(point.own, matrix))
 
 
-def _ask(request: Any) -> Asks:
+def _ask(request: Any) -> Requests:
     return (yield request)
 
 
@@ -343,7 +345,7 @@ class Run:
         return self.problem.function.drive(question(self.problem.objective, self.rules, *case))
 
     def descend(self, start: Point, linear: Linearization, enough: float) -> tuple[Point, Stop]:
-        """One descent. It ends early at a step that promises less than this share of the cost."""
+        """One descent. It ends at a step that promises less than this fraction of the cost."""
         run = engine.Run(self.problem.objective, self.rules, self.progress)
         descent = Descent(run, start.own, linear.own, 1.0)
         descent.enough = enough

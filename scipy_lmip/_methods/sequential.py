@@ -21,15 +21,15 @@ from .sequential_steps import Balance, Base, Curvature, LineSearch, Moves, Sampl
 from .verdict import constrained_verdict
 
 FIRST_RADIUS = 1.5  # in units of the size of x or of F
-TO_BOUNDARY = 0.7  # the share of the way to a bound that a step may cover
-CLOSE = 0.1  # unless only this share of the way from the start is left
+TO_BOUNDARY = 0.7  # the fraction of the way to a bound that a step may cover
+CLOSE = 0.1  # unless only this fraction of the way from the start is left
 # Over a step of this relative length, this relative error casts doubt on the constraints' Jacobian.
 SHORT_STEP, SUSPICIOUS = 1e-4, 0.02
-SHORT = 0.1  # before a smaller share of a step is taken, more damping is tried
+SHORT = 0.1  # before a smaller fraction of a step is taken, more damping is tried
 SHORTEST = 1e-3
 GROWTH = 10.0  # a step may be this many times as long as the last, or as long as a first step
 # The multipliers are only as good as the gradient. So each variable's part of a last step may
-# promise only this share of what a whole step may without constraints.
+# promise only this fraction of what a whole step may without constraints.
 FINER = 1e-6
 STALLED = 2  # steps without progress that end a run whose cost has converged
 POLISHED = 1e-11  # the relative violation that is aimed at
@@ -127,9 +127,9 @@ class SequentialMethod:
         if cost <= self.tolerances.xtol**2 * self._largest_cost:
             return True
         promise = self.moves.promise(move) / min(1.0, FINER * model.x.size)
-        rules, terms = self.run.rules, model.length(model.x)
-        rounding = EPS * terms * (2 * cost) ** 0.5  # no trial could confirm a smaller gain
-        is_short = model.length(move.d) <= rules.fine_step * terms
+        rules, residual_scale = self.run.rules, model.length(model.x)
+        rounding = EPS * residual_scale * (2 * cost) ** 0.5  # no trial could confirm a smaller gain
+        is_short = model.length(move.d) <= rules.fine_step * residual_scale
         return is_short or not promise > max(rules.fine_gain * cost, rounding)
 
     def _is_close(self, move: Move) -> bool:
@@ -141,7 +141,9 @@ class SequentialMethod:
         if self.stall_test.idle >= STALLED and constraints.is_met(self.now.point.x):
             return self._is_close(move) or self._is_negligible(move)
         gaps = constraints.gaps(self.search.base.values, np.sign(move.multipliers))
-        return bool((abs(gaps) <= POLISHED * constraints.terms).all()) and self._is_negligible(move)
+        return bool((abs(gaps) <= POLISHED * constraints.row_scales).all()) and self._is_negligible(
+            move
+        )
 
     def _find_point(self, move: Move) -> tuple[Move, Sample | None]:
         """An acceptable point on the step, or on a more damped one."""
@@ -149,18 +151,18 @@ class SequentialMethod:
         size = max(model.length(model.x), norm(model.residual), search.infeasibility)
         radius = max(FIRST_RADIUS * size, self._radius)
         while True:
-            allowed = self._allowed_share(move, radius)
-            sample, share = search.backtrack(move, allowed, SHORT, may_correct=True)
+            allowed = self._allowed_fraction(move, radius)
+            sample, fraction = search.backtrack(move, allowed, SHORT, may_correct=True)
             if sample or self.problem.exhausted:
                 break
-            if (damped := self._damp(move, share)) is None:
-                sample, share = search.backtrack(move, share, SHORTEST, may_correct=False)
+            if (damped := self._damp(move, fraction)) is None:
+                sample, fraction = search.backtrack(move, fraction, SHORTEST, may_correct=False)
                 break
-            move, radius = damped, 2 * share * model.length(move.d)
-        self.moves.adapt(move, share, allowed)
+            move, radius = damped, 2 * fraction * model.length(move.d)
+        self.moves.adapt(move, fraction, allowed)
         return move, sample
 
-    def _allowed_share(self, move: Move, radius: float) -> float:
+    def _allowed_fraction(self, move: Move, radius: float) -> float:
         """What keeps a step within the radius, and its shared parameters near and off bounds."""
         x, relative, length = self.model.x, self.balance.relative_scale, self.model.length(move.d)
         if not length:
@@ -169,7 +171,7 @@ class SequentialMethod:
         return min(1.0, radius / length, reach / norm(relative * move.d), self._off_bounds(move.d))
 
     def _off_bounds(self, d: Array) -> float:
-        """The share of d that keeps the shared parameters off all bounds that are not yet close."""
+        """The fraction of d that keeps the shared parameters off bounds that are not yet close."""
         x, bounds = self.model.x, self.run.region.bounds
         if bounds is None:
             return 1.0
@@ -177,10 +179,10 @@ class SequentialMethod:
         is_far = self.balance.is_shared & (abs(ahead - x) > CLOSE * abs(ahead - self._x0))
         return TO_BOUNDARY / float(np.max(d[is_far] / (ahead - x)[is_far], initial=TO_BOUNDARY))
 
-    def _damp(self, move: Move, share: float) -> Move | None:
+    def _damp(self, move: Move, fraction: float) -> Move | None:
         """A step of at most half the length, or None if it is the constraints that make it long."""
         moves, length, before = self.moves, self.model.length, self.moves.mu
-        for mu in moves.dampings(move, share):
+        for mu in moves.dampings(move, fraction):
             moves.mu = mu
             if (damped := self._compute_move()) and length(damped.d) < length(move.d) / 2:
                 return damped
@@ -213,11 +215,11 @@ class SequentialMethod:
         """What the linearised ones missed is curvature, or else a sign of a wrong Jacobian."""
         base, x = self.search.base, sample.point.x
         d, error = x - base.point.x, sample.row_error(base)
-        length, terms = base.model.length(d), base.model.length(x)
+        length, residual_scale = base.model.length(d), base.model.length(x)
         self._radius = GROWTH * length
         self.moves.curvature.observe(base.model, d, error, move.multipliers)
         # Over a short step that is clear of rounding, smooth constraints are linear.
-        if 1e3 * EPS * terms < length < SHORT_STEP * terms:
+        if 1e3 * EPS * residual_scale < length < SHORT_STEP * residual_scale:
             self._is_suspect |= norm(base.weights * error) > SUSPICIOUS * length
 
     def _refine_differences(self, point: Point) -> bool:

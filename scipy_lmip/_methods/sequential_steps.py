@@ -33,7 +33,7 @@ def count_rows(rows: Matrix) -> tuple[Array, Array]:
 class Balance:
     """`weights` make each row as long as a column of J, and `scale` is D for both together.
 
-    A variable that the residuals do not feel, as an unobserved state, has its units from the rows.
+    A variable whose column of J is zero, as an unobserved state, has its units from the rows.
     `is_shared` marks the variables that are in many rows, as the parameters of an ODE are.
     """
 
@@ -41,25 +41,25 @@ class Balance:
         given = run.settings.x_scale
         self.region = run.region
         self._given = 1 / given if isinstance(given, np.ndarray) else None
-        self._felt: Array = np.zeros(run.region.layout.size)
-        self._size = self._felt
+        self._column_norms: Array = np.zeros(run.region.layout.size)
+        self._size = self._column_norms
         self._units: Array | None = None
 
     def update(self, x: Array, jacobian: Jacobian, rows: Matrix) -> None:
         """Equilibrate the rows and the columns in turn, for the Jacobians at x."""
-        felt = self._felt = np.maximum(self._felt, jacobian.norms)
-        squares, is_felt = squared(rows), felt > 0
+        norms = self._column_norms = np.maximum(self._column_norms, jacobian.norms)
+        squares, is_nonzero = squared(rows), norms > 0
         columns = squares.T
-        typical = np.exp(np.log(felt[is_felt]).mean()) if felt.any() else 1.0
-        units = np.full(felt.size, typical) if self._units is None else self._units
-        for _ in range(FIRST_PASSES if self._units is None and not is_felt.all() else 1):
-            lengths = positive(squares @ np.where(is_felt, felt, units) ** -2.0)
-            pulls = np.sqrt(columns @ (1 / lengths))
-            units = np.where(pulls > 0, pulls, units)
+        typical = np.exp(np.log(norms[is_nonzero]).mean()) if norms.any() else 1.0
+        units = np.full(norms.size, typical) if self._units is None else self._units
+        for _ in range(FIRST_PASSES if self._units is None and not is_nonzero.all() else 1):
+            lengths = positive(squares @ np.where(is_nonzero, norms, units) ** -2.0)
+            from_rows = np.sqrt(columns @ (1 / lengths))
+            units = np.where(from_rows > 0, from_rows, units)
         if self._units is not None:  # a column may vanish, but its variable keeps its units
             units = np.maximum(units, self._units)
         self._units, self.weights = units, lengths**-0.5
-        scale = np.where(is_felt, np.hypot(felt, pulls), units)
+        scale = np.where(is_nonzero, np.hypot(norms, from_rows), units)
         if self._given is not None:
             scale = self._given * (scale / self._given).max()
         elif self.region.layout.is_matrix:  # the entries of a matrix share their units
@@ -83,7 +83,7 @@ class Balance:
 # and the multipliers. Products with the constraints' part cost no call of `fun`. The residuals'
 # part is the secant estimate.
 
-MISPREDICTED = 0.1  # share of the Gauss-Newton curvature from which S matters
+MISPREDICTED = 0.1  # fraction of the Gauss-Newton curvature from which S matters
 CHEAP_SIZE = 40  # up to so many unknowns it is always used
 FADING = 0.1  # a step may miss the direction in which S is large, so that is forgotten slowly
 
@@ -111,10 +111,10 @@ class Curvature:
 
     def product(self, x: Array, multipliers: Array) -> Product | None:
         """The product with S, or None if it has not been seen to matter."""
-        terms: list[Product] = [self._by_secant] if self.secant.is_useful() else []
-        if (self._rows_matter or terms) and multipliers.any():
-            terms.append(self.constraints.hessian(x, multipliers))
-        return summed(terms) if terms else None
+        products: list[Product] = [self._by_secant] if self.secant.is_useful() else []
+        if (self._rows_matter or products) and multipliers.any():
+            products.append(self.constraints.hessian(x, multipliers))
+        return summed(products) if products else None
 
     def _by_secant(self, v: Array) -> Array:
         return self.secant.dot(vector(v)).array()
@@ -122,11 +122,11 @@ class Curvature:
 
 # --- The steps of constrained Gauss-Newton, and the damping that they need.
 
-POOR = 0.25  # a step of which a smaller share was taken needs more damping
+POOR = 0.25  # a step of which a smaller fraction was taken needs more damping
 ELASTIC = 3.0  # the weight of a constraint that cannot be met, beside that of a column of J
 RELAXATION = 0.2  # factor on the damping after a whole step
 SLIGHT_DAMPING = 1e-2  # less than this may not shorten a step, beside columns of unit length
-HARMLESS = 0.1  # damping with less than this share of a whole step's curvature is dropped
+HARMLESS = 0.1  # damping with less than this fraction of a whole step's curvature is dropped
 
 
 class Moves:
@@ -155,32 +155,32 @@ class Moves:
         second_order = abs(move.bend) or self.curvature.stiffness * square
         return norm(self.model.jacobian.dot(move.d)) ** 2 + self.mu * square + second_order
 
-    def dampings(self, move: Move, share: float) -> list[float]:
-        """The values of mu to try, so that this share of a step is left."""
-        mu = self._damping_for(move, share)
+    def dampings(self, move: Move, fraction: float) -> list[float]:
+        """The values of mu to try, so that this fraction of a step is left."""
+        mu = self._damping_for(move, fraction)
         # A step along which J is singular shows no curvature to go by.
         return [mu, mu**0.25] if mu < SLIGHT_DAMPING else [mu]
 
-    def adapt(self, move: Move, share: float, allowed: float) -> None:
-        """After the line search took this share of a step, of which so much was `allowed`."""
-        if share < min(allowed, POOR):
-            self.mu = self._damping_for(move, share / POOR)
-        elif share == 1:
+    def adapt(self, move: Move, fraction: float, allowed: float) -> None:
+        """After the line search took this fraction of a step, of which so much was `allowed`."""
+        if fraction < min(allowed, POOR):
+            self.mu = self._damping_for(move, fraction / POOR)
+        elif fraction == 1:
             is_harmless = self.mu * self.model.length(move.d) ** 2 < HARMLESS * self.promise(move)
             self.mu *= 0.0 if is_harmless else RELAXATION
 
-    def _damping_for(self, move: Move, share: float) -> float:
+    def _damping_for(self, move: Move, fraction: float) -> float:
         curvature = self.promise(move) / (self.model.length(move.d) ** 2 or 1.0)
-        return self.mu + (1 / share - 1) * curvature if share else math.inf
+        return self.mu + (1 / fraction - 1) * curvature if fraction else math.inf
 
 
 # --- The line search under nonlinear constraints, on an exact penalty function (Han 1977).
 
-ARMIJO = 1e-4  # share of the promised decrease that a step must achieve
+ARMIJO = 1e-4  # fraction of the promised decrease that a step must achieve
 MEMORY = 2  # a trial is compared with the worst of so many points
 SOFT = 0.3  # weight of a violation's square, which counts where the multipliers vanish
 LONG = 0.1  # relative length from which a step must also pass the monotonicity test
-SHRINK = (0.2, 0.5)  # range of the factor on a rejected share of the step
+SHRINK = (0.2, 0.5)  # range of the factor on a rejected fraction of the step
 
 
 class Base(NamedTuple):
@@ -196,11 +196,11 @@ class Base(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """A trial at some share of a step."""
+    """A trial at some fraction of a step."""
 
     point: Point
     values: Array
-    share: float
+    fraction: float
 
     def row_error(self, base: Base) -> Array:
         """What the linearised constraints miss here."""
@@ -248,59 +248,59 @@ class LineSearch:
         return cost + inner(self._prices, violations) + 0.5 * soft**2
 
     def backtrack(
-        self, move: Move, share: float, least: float, may_correct: bool
+        self, move: Move, fraction: float, least: float, may_correct: bool
     ) -> tuple[Sample | None, float]:
         """An acceptable point on x + t d + t² c, where c corrects the first trial's errors.
 
-        If no t from `share` down to `least` gives one, None and the t that would come next.
+        If no t from `fraction` down to `least` gives one, None and the t that would come next.
         """
         slope = self.slope(move)
         self._prices = self._prices_for(move)
         model = self.base.model
         merits = [self._merit(*past) for past in self._recent]
         correction = None
-        terms = abs(merits[-1]) + norm(model.residual) * model.terms
-        ceiling = max(merits) + 10 * EPS * (terms + inner(self._prices, self.constraints.sizes))
-        while share >= least and not self.run.problem.exhausted:
-            sample = self._sample(move, share, correction)
+        size = abs(merits[-1]) + norm(model.residual) * model.residual_scale
+        ceiling = max(merits) + 10 * EPS * (size + inner(self._prices, self.constraints.sizes))
+        while fraction >= least and not self.run.problem.exhausted:
+            sample = self._sample(move, fraction, correction)
             merit = self._merit(sample.point.cost, abs(self.constraints.gaps(sample.values)))
-            if merit <= ceiling - ARMIJO * share * slope and self._contracts(move, sample):
-                return sample, share
+            if merit <= ceiling - ARMIJO * fraction * slope and self._contracts(move, sample):
+                return sample, fraction
             if may_correct and merit < math.inf:
                 may_correct, correction = False, self._correct(move, sample)
                 if correction is not None:
                     continue
             # The minimiser of the parabola through the merit, its slope and the trial's merit
-            factor = 0.5 * share * slope / (merit - merits[-1] + share * slope or 1.0)
-            share *= min(factor, SHRINK[1]) if factor > SHRINK[0] else SHRINK[0]
-        return None, share
+            factor = 0.5 * fraction * slope / (merit - merits[-1] + fraction * slope or 1.0)
+            fraction *= min(factor, SHRINK[1]) if factor > SHRINK[0] else SHRINK[0]
+        return None, fraction
 
-    def _sample(self, move: Move, share: float, correction: Array | None) -> Sample:
+    def _sample(self, move: Move, fraction: float, correction: Array | None) -> Sample:
         x, region, end = self.base.point.x, self.run.region, move.x
         if correction is not None:
-            end = region.between(end, region.outer.clip(end + correction), share)
-        point = self._both.problem.evaluate(region.between(x, end, share), x)
+            end = region.between(end, region.outer.clip(end + correction), fraction)
+        point = self._both.problem.evaluate(region.between(x, end, fraction), x)
         if point.cost == math.inf:
-            return Sample(point, self.base.values, share)
-        return Sample(self._both.own_point(point), self.constraints.values(point.x), share)
+            return Sample(point, self.base.values, fraction)
+        return Sample(self._both.own_point(point), self.constraints.values(point.x), fraction)
 
     def _contracts(self, move: Move, sample: Sample) -> bool:
         """Bock's natural monotonicity test: is what is left of the way shorter than the step?
 
         On a fine mesh the merit can fall by smoothing noise, while a parameter goes astray.
         """
-        base, share, scale = self.base, sample.share, self.base.relative_scale
+        base, fraction, scale = self.base, sample.fraction, self.base.relative_scale
         length = norm(scale * move.d)
-        if share * length < LONG * norm(scale * base.point.x):
+        if fraction * length < LONG * norm(scale * base.point.x):
             return True
         rest = self.steps.correction(move, sample.residual_error(base), sample.row_error(base))
-        return rest is None or norm(scale * ((1 - share) * move.d + rest)) <= length
+        return rest is None or norm(scale * ((1 - fraction) * move.d + rest)) <= length
 
     def _correct(self, move: Move, sample: Sample) -> Array | None:
         """The second-order correction, unless it is longer than the step."""
         errors = sample.residual_error(self.base), sample.row_error(self.base)
-        correction = self.steps.correction(move, *(error / sample.share**2 for error in errors))
+        correction = self.steps.correction(move, *(error / sample.fraction**2 for error in errors))
         if correction is None or not correction.any():
             return None
         length = self.base.model.length
-        return correction if sample.share * length(correction) <= length(move.d) else None
+        return correction if sample.fraction * length(correction) <= length(move.d) else None

@@ -95,7 +95,7 @@ def _examine(
     rays = Rays(objective, *at, model, least)
     try:
         with run.problem.exploring():
-            is_doubted = suspect and objective.slopes.is_given()
+            is_doubted = suspect and objective.jacobians.is_given()
             if is_doubted and penalized.drive(contradicts_jacobian(rays)):
                 return WRONG_JACOBIAN
             down = down_from_saddle(penalized, run.region, model, rays)
@@ -107,9 +107,9 @@ def _examine(
 # --- Where constraints bend away from the data, a stationary point can be a saddle or a maximum.
 # A symmetric start leads there: the end of an ellipse's long axis, seen from near its centre.
 
-NEGATIVE = 1e-3  # share of the largest second-order term that is more than its error
+NEGATIVE = 1e-3  # fraction of the largest second-order term that is more than its error
 DEPENDENT = 1e-7
-LENGTHS = (1e-3, 1e-2, 0.1)  # shares of F's terms
+LENGTHS = (1e-3, 1e-2, 0.1)  # fractions of the residual scale
 
 
 def down_from_saddle(penalized: Penalized, region: Region, own: Any, rays: Rays) -> Point | None:
@@ -127,7 +127,7 @@ def down_from_saddle(penalized: Penalized, region: Region, own: Any, rays: Rays)
     values, vectors = np.linalg.eigh(images.T @ images + bends)
     if not values[0] < -NEGATIVE * abs(bends).max():
         return None
-    direction = (norm(scale * x) or rays.terms) * (basis @ vectors[:, 0])
+    direction = (norm(scale * x) or rays.residual_scale) * (basis @ vectors[:, 0])
     for length in LENGTHS:
         penalized.drive(rays.sample_far(rays.feasible(vector(x + length * direction))))
     return Point.of(rays.best) if rays.found_cheaper() else None

@@ -16,7 +16,7 @@ ITERATIONS = 2000
 PATIENCE = 3  # iterations without a decrease, after which rounding is in charge
 INDEPENDENT = 1e-14  # a vertex this close to the affine hull of the others adds nothing
 SPARE = 1.25  # room for so many times the vertices in use, so that arrays seldom grow
-LOST_DIGITS = 0.5  # a vector that orthogonalising shortens to this share is orthogonalised again
+LOST_DIGITS = 0.5  # a vector that orthogonalising shortens to this fraction is orthogonalised again
 
 
 class LinearMap(NamedTuple):

@@ -27,7 +27,8 @@ from .splitting import Lifted, Quadratic, Rows, stacked
 # the relative error times a factor that rises after short steps and falls after whole ones.
 FIRST_DAMPING_FACTOR, DAMPING_FACTOR_RANGE = 0.03, (1e-3, 1e3)
 DAMPING_DECREASE = 0.05
-RESIDUALS_SHARE = 0.03  # of that damping goes to the residuals, which have curvature of their own
+# Of that damping goes to the residuals, which have curvature of their own
+RESIDUALS_FRACTION = 0.03
 LEAST_DAMPING = 1e-11  # allows for equalities that are dependent
 
 
@@ -82,8 +83,8 @@ class Dual:
         weights = self.metric**2 / sigma
         self.y, self.steps = y, 1 / (self.curvature + weights)
         self.stiffness = self.convexity + 1 / sigma
-        pull = weights * (centre - self.origin) - self.gradient - self.rows.tdot(y)
-        w = self.origin + self.steps * pull
+        rhs = weights * (centre - self.origin) - self.gradient - self.rows.tdot(y)
+        w = self.origin + self.steps * rhs
         if normal is not None:
             self._move_to(centre + self.steps * normal)
             parts = [derivative() for derivative in self._derivatives]
@@ -101,7 +102,7 @@ class Dual:
         error = sum(self.errors(values)) / (self.length(self.u) + self.reach or 1.0)
         damping = max(self._damping_factor * min(error, 1.0), LEAST_DAMPING) / self.stiffness
         diagonal = np.concatenate(
-            [np.full(self.m, 1 + RESIDUALS_SHARE * damping), damping * self.lengths**2]
+            [np.full(self.m, 1 + RESIDUALS_FRACTION * damping), damping * self.lengths**2]
         )
         descent = values - self.is_residual * self.y
         terms = diagonal, self.steps, self.u == self.w, parts
@@ -199,10 +200,10 @@ class _Matrix:
 
     def iterate(self, b: Array, inverse: Solve | None, limit: int) -> tuple[Array, bool]:
         """Conjugate gradients, in variables that give the matrix about a unit diagonal."""
-        rows, shares = self.rows, 1.0 * self.free
+        rows, fractions = self.rows, 1.0 * self.free
         for (where, _), part in zip(self.lifted.pieces, self.parts):
-            shares[where] = part.diagonal()
-        unit = (self.diagonal + rows.weighted_norms(shares * self.steps)) ** -0.5
+            fractions[where] = part.diagonal()
+        unit = (self.diagonal + rows.weighted_norms(fractions * self.steps)) ** -0.5
 
         def product(v: Array) -> Array:
             y = unit * v
@@ -292,8 +293,8 @@ def _shifted_solver(gram: Array) -> Solve:
 # --- The length of a Newton step on a convex dual.
 
 TRIALS = 12
-ENOUGH = 0.3  # a shortened step must use up this share of the slope
-SUFFICIENT = 0.1  # one that ends uphill must gain this share of what the first slope promises
+ENOUGH = 0.3  # a shortened step must use up this fraction of the slope
+SUFFICIENT = 0.1  # one that ends uphill must gain this fraction of what the first slope promises
 
 # For a length t: how far the slope has risen, and whether the value has fallen by so much
 Probe = Callable[[float], tuple[float, Callable[[float], bool]]]
@@ -319,9 +320,9 @@ def step_length(probe: Probe, fall: float) -> float:
         if trial == TRIALS:
             t = short
         elif short:
-            share = np.log(short_ratio) / min(np.log(short_ratio / long_ratio), -EPS)
-            share = min(max(share, 0.2), 0.8)
-            t = short ** (1 - share) * long**share
+            fraction = np.log(short_ratio) / min(np.log(short_ratio / long_ratio), -EPS)
+            fraction = min(max(fraction, 0.2), 0.8)
+            t = short ** (1 - fraction) * long**fraction
         else:
             t = long * min(long_ratio**-0.5, 0.5**trial)
         ratio, is_too_long = measure(t)

@@ -16,7 +16,7 @@ DEPENDENT = 1e-13  # a unit normal this close to the span of the active ones lie
 WARM_DEPENDENT = 1e-7  # a guessed normal this close is left for the main loop to judge
 AMPLIFIED = 1e3  # a violation within the tolerance is worth a move of so many times its size
 WARM_ROUNDS = 8  # times that a guess is thinned of negative multipliers before it is given up
-TARGET_NOISE = 1e-2  # share of the distance to the target that counts towards a row's size
+TARGET_NOISE = 1e-2  # fraction of the distance to the target that counts towards a row's size
 
 
 class DualActiveSet:

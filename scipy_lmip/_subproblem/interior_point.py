@@ -19,12 +19,12 @@ from .._linalg.iterative import refine
 from .program import Program
 
 ITERATIONS = 150
-TO_BOUNDARY = 0.995  # share of the way to the boundary that a step may go
+TO_BOUNDARY = 0.995  # fraction of the way to the boundary that a step may go
 TO_CURVED_BOUNDARY = 0.98  # near that of a cone, an iterate can hardly move along it
 # The first multipliers, beside the first slacks. They fall fast, but can only double in a step.
 FIRST_FORCE = 100.0
-SHORTEST = 1e-4  # errors are measured beside the step, or else beside this share of x
-FORCING = 0.1  # share of a residual that the floors may leave before solves are refined
+SHORTEST = 1e-4  # errors are measured beside the step, or else beside this fraction of x
+FORCING = 0.1  # fraction of a residual that the floors may leave before solves are refined
 ROUNDING = 1e-13  # a smaller relative residual needs no refining
 ENOUGH = 1e-11  # the same for the slope
 REFINEMENTS = 4
@@ -123,12 +123,12 @@ class InteriorPoint:
         cones = [Scaling(c.cone, c.blocks(self.cone_slacks), -c.blocks(self.v)) for c in self.cones]
         newton = NewtonSystem(self, z / slack, cones)
 
-        def lengths(share: float) -> list[float]:
-            """Of the primal and the dual move, which go this share of the way to the boundary."""
+        def lengths(fraction: float) -> list[float]:
+            """Of the primal and the dual move, which go this far towards the boundary."""
             falls = [-(ds / slack).min(initial=0.0), -(dz / z).min(initial=0.0)]
             for cone in cones:
                 falls = np.maximum(falls, cone.falls()).tolist()
-            return [share / max(fall, share) for fall in falls]
+            return [fraction / max(fall, fraction) for fall in falls]
 
         move, dz = newton.solve(self.primal - slack, checks=not self.degree)
         ds = -slack * (1 + dz / z)
@@ -197,9 +197,9 @@ class NewtonSystem:
         A solve that `checks` itself is refined if need be, and then the next one is too.
         """
         at, n = self.at, self.at.n
-        pull = at.gather(at.side * self.weights * gaps)
-        mean = pull * self.inverse
-        b = -(at.missed + np.concatenate([pull[:n], mean[n:]])) * at.kept
+        rhs = at.gather(at.side * self.weights * gaps)
+        mean = rhs * self.inverse
+        b = -(at.missed + np.concatenate([rhs[:n], mean[n:]])) * at.kept
         b = self.turn.forth(b)
         for places, cone in self.cones:
             b[places] += (cone.root * resolve(cone.basis, cone.aim)).ravel()
@@ -263,12 +263,12 @@ class Scaling:
         self.moves = np.array([self.aim - dual, dual])
 
     def falls(self) -> Array:
-        """For each move, the inverse of the share at which the first block meets the boundary."""
+        """For each move, the inverse of the length at which the first block meets the boundary."""
         relative = spread(self._own_basis, resolve(self._own_basis, self.moves) / self._means)
         return -self.cone.eigenvalues(relative).min(axis=(1, 2))
 
-    def gap_after(self, share: float) -> float:
-        return float(np.vdot(*(self.point + share * self.moves)))
+    def gap_after(self, fraction: float) -> float:
+        return float(np.vdot(*(self.point + fraction * self.moves)))
 
     def correct(self, centre: float) -> None:
         """Aim at this product of slack and multiplier, allowing for that of the last moves."""

@@ -46,11 +46,11 @@ class Rows(NamedTuple):
 
 
 class LinearizedSteps:
-    """Each step starts from the face that the last one ended on. C must be written out."""
+    """Each step starts from the face that the last one ended on. C must have a conic form."""
 
     def __init__(self, region: Region) -> None:
-        assert region.written is not None
-        self.region, self.base, self._lifted = region, region.written, Lifting(region.written)
+        assert region.conic_form is not None
+        self.region, self.base, self._lifted = region, region.conic_form, Lifting(region.conic_form)
         self.first = self.base.low.size  # the place of the first linearised row
         self._analyses = Analyses()
         self._last: Solution | None = None
@@ -138,16 +138,16 @@ class LinearizedSteps:
         if self.base.has_rows:  # these must hold exactly
             gradient = model.gradient - model.slope(change, self._mu) - face.curvature(change)
             change = face.solve(gradient, zero, rough=False)[0]
-        share = self._room(end, change, sides)
-        if (x := self._into_set(polyhedron.snap(end + share * change, sides))) is None:
+        fraction = self._room(end, change, sides)
+        if (x := self._into_set(polyhedron.snap(end + fraction * change, sides))) is None:
             return move
         multipliers = newton.multipliers + known[n:]
         multipliers *= (multipliers * sides[n:] > 0) | polyhedron.equal[n:]
-        mixed = move.multipliers + share * (multipliers[self.first - n :] - move.multipliers)
-        return Move(x, x - self.x, mixed, share * newton.bend)
+        mixed = move.multipliers + fraction * (multipliers[self.first - n :] - move.multipliers)
+        return Move(x, x - self.x, mixed, fraction * newton.bend)
 
     def _room(self, x: Array, d: Array, sides: Array) -> float:
-        """The share of d by which x can move before it meets a constraint that is not held."""
+        """The fraction of d by which x can move before it meets a constraint that is not held."""
         polyhedron = self._program.polyhedron
         rates = polyhedron.values(d) * (sides == 0)
         room = np.where(rates > 0, polyhedron.high, polyhedron.low) - polyhedron.values(x)
@@ -215,7 +215,7 @@ def solve_elastic(program: Program, mu: float, weights: Array, warm: Solution) -
 # product with S.
 
 ITERATIONS = 20
-FORCING = 1e-3  # the share of the step's curvature that they may leave to be gained
+FORCING = 1e-3  # the fraction of the step's curvature that they may leave to be gained
 FLATTEST = 0.03  # of the Gauss-Newton curvature; a step along a flatter direction is cut short
 
 

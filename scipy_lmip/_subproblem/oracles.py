@@ -17,9 +17,9 @@ from .semismooth import Goal, Minimum, NewtonSolver
 from .solver import DENSE_VARIABLES, Workspace
 from .splitting import Quadratic
 
-# --- The oracle of a set that is written out: bounds, linear rows and cones.
+# --- The oracle of a set in conic form: bounds, linear rows and cones.
 
-ON_ENTRY = 1e-14  # x0 is taken as it is if it misses no row by more than this share
+ON_ENTRY = 1e-14  # x0 is taken as it is if it misses no row by more than this fraction
 EMPTY = "The feasible set is empty: no point meets all of `bounds` and `constraints`."
 NOT_FOUND = (
     "No point was found that meets all of `bounds` and `constraints`. The feasible set may be "
@@ -170,7 +170,7 @@ class Product(Oracle):
 # --- The half-spaces that projections yield.
 
 TOLERANCE = 1e-9  # relative distance from a set within which a point counts as in it
-DEEP = 0.1  # an inexact cut is sharpened until its gap is this share of its squared depth
+DEEP = 0.1  # an inexact cut is sharpened until its gap is this fraction of its squared depth
 SHARPENINGS = 12
 LEEWAY = 1e-3  # relative distance over which a cut always allows for its own rounding
 SHALLOW = 1e-5  # relative distance from a set below which a projection gives no reliable normal
@@ -253,7 +253,8 @@ def add_cuts(polyhedron: Polyhedron, rows: Matrix, limits: Array, layout: Layout
 # Relative distances to each set. Beyond the first a point is polished, for its error shows in the
 # cost, and beyond the second it is restored by slower means.
 TIGHT, CLOSE = 2e-13, 1e-11
-SMALL_PART = 1e-3  # share of the whole point below which a block or a variable counts as near zero
+# Fraction of the whole point below which a block or a variable counts as near zero
+SMALL_PART = 1e-3
 ALTERNATIONS = 1000
 PROOFS = 30  # rounds of cuts that may show an intersection to be empty
 

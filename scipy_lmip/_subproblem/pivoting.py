@@ -1,8 +1,9 @@
 """The damped model over rows and cones, by block pivoting (the primal-dual active-set method).
 
-Each round solves on one face, then changes every constraint that is violated or pulls the wrong
-way. So a round costs one factorisation, however many constraints change. From a good guess it ends
-in a round or two, but it can cycle. On the cones each round is a step of Newton's method.
+Each round solves on one face, then changes every constraint that is violated or whose multiplier
+has the wrong sign. So a round costs one factorisation, however many constraints change. From a good
+guess it ends in a round or two, but it can cycle. On the cones each round is a step of Newton's
+method.
 """
 
 import numpy as np
@@ -14,26 +15,26 @@ from .program import ROUGH, Estimate, Face, Program, Solution, Status, Tangent
 ROUNDS = 40
 ROUNDS_UNDER_ROWS = 12  # by then the interior-point method would have ended
 PATIENCE = 2  # rounds allowed that fail to make enough progress
-PROGRESS = 0.8  # enough progress: the number of changes falls to this share of its least so far
-FEW_CHANGES = 1e-4  # so few changes, as a share of all constraints, always count as progress
-SLOPE_NOISE = 1e-14  # a scaled multiplier below this share of the residual has no sign
+PROGRESS = 0.8  # enough progress: the number of changes falls to this fraction of its least so far
+FEW_CHANGES = 1e-4  # so few changes, as a fraction of all constraints, always count as progress
+SLOPE_NOISE = 1e-14  # a scaled multiplier below this fraction of the residual has no sign
 ROWS_NOISE = 1e-11  # the same where rows add their rounding
 CONTRACTION = 0.3  # of the cones' error, which also counts as progress
-MET = 1e-13  # a constraint that misses by this share of its terms does not enter the face
+MET = 1e-13  # a constraint that misses by this fraction of its terms does not enter the face
 
 
 def pivot(
-    program: Program, mu: float, share: float, warm: Solution, patience: int = PATIENCE
+    program: Program, mu: float, fraction: float, warm: Solution, patience: int = PATIENCE
 ) -> Solution:
     """Minimise the model, starting from the face of `warm`.
 
-    A feasible point that has `share` of the decrease in sight is good enough.
+    A feasible point that has `fraction` of the decrease in sight is good enough.
     """
     faces, progress = Faces(program, mu, warm), Progress(program.polyhedron, patience)
     best, most = warm._replace(status=Status.FAILED), -np.inf
     while True:
         found, gained, in_sight = faces.advance()
-        is_enough = not faces.changes or (share < 1 and gained >= share * in_sight > 0)
+        is_enough = not faces.changes or (fraction < 1 and gained >= fraction * in_sight > 0)
         if found and is_enough:
             return found
         if found and gained > most:
@@ -76,8 +77,8 @@ class Faces:
         program, sides, mu = self.program, self.sides, self.mu
         model, polyhedron = program.model, program.polyhedron
         d, multipliers, entering, is_rough = self._minimize()
-        pull, noise = _pulls(program, d, multipliers * sides, is_rough)
-        leaving = (pull < -noise) & ~polyhedron.equal
+        signed, noise = _signed_multipliers(program, d, multipliers * sides, is_rough)
+        leaving = (signed < -noise) & ~polyhedron.equal
         self.sides = sides * ~leaving + entering
         self.changes = int(np.count_nonzero(entering) + np.count_nonzero(leaving))
         point = polyhedron.snap(model.x + d, sides)
@@ -86,13 +87,13 @@ class Faces:
         if polyhedron.has_rows and not program.holds(point):
             return None, -np.inf, np.inf
         status = Status.SOLVED if model.jacobian.accurate else Status.STOPPED
-        presses = (pull > 0) | polyhedron.equal | polyhedron.in_cones
+        presses = (signed > 0) | polyhedron.equal | polyhedron.in_cones
         found = Solution(point, sides, multipliers * presses, status)
         if not self.changes:
             return found, np.inf, np.inf
         gained = model.decrease(point - model.x, mu)
         on_face = model.decrease(d, mu) if entering.any() else gained
-        return found, gained, np.inf if self.tangent else on_face + norm(pull[leaving]) ** 2
+        return found, gained, np.inf if self.tangent else on_face + norm(signed[leaving]) ** 2
 
     def _turn_cones(self, point: Array, near: Estimate) -> Array:
         """Take their tangent at the new estimate. A final point is put exactly on its apexes."""
@@ -129,7 +130,9 @@ def _violated(program: Program, d: Array, sides: Array) -> tuple[Array, bool]:
     return entering, bool((excess > ROUGH * sizes).any())
 
 
-def _pulls(program: Program, d: Array, multipliers: Array, is_rough: bool) -> tuple[Array, float]:
+def _signed_multipliers(
+    program: Program, d: Array, multipliers: Array, is_rough: bool
+) -> tuple[Array, float]:
     """The multipliers in common units, and the size below which their signs are rounding."""
     model, extent = program.model, norm(program.model.residual)
     if not program.polyhedron.has_rows:

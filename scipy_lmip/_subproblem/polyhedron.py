@@ -14,7 +14,7 @@ from .._linalg.layout import Layout
 from .._linalg.saddle import DENSE_ORDER
 from ..sets._base import Piece
 
-# A row counts as satisfied within this share of the size of its terms. The solvers aim at
+# A row counts as satisfied within this fraction of the size of its terms. The solvers aim at
 # ROUNDING, and a point that misses FEASIBILITY is never used.
 ROUNDING = 4e-15
 FEASIBILITY = 1e-10
@@ -102,7 +102,7 @@ class Polyhedron:
         return limits and not (self.has_rows and abs(self.rows - other.rows).max())
 
     def lift(self, x: Array) -> Array:
-        """A point, followed by any further variables that the set is written with."""
+        """A point, followed by any further variables of the conic form."""
         return x
 
     def own_point(self, x: Array) -> Array:
@@ -186,7 +186,7 @@ class Polyhedron:
         return np.exp(columns)
 
 
-# --- A convex set written out: a polyhedron, some of whose rows are held in cones.
+# --- The conic form of a convex set: a polyhedron, some of whose rows are held in cones.
 
 
 class ConeRows(NamedTuple):
@@ -276,10 +276,10 @@ class Conic(Polyhedron):
         return work
 
 
-# --- A polyhedron and built-in sets, written out together as rows and cones.
+# --- The conic form of a polyhedron together with built-in sets.
 
 
-def write_out(polyhedron: Polyhedron, pieces: Sequence[Piece], layout: Layout) -> Conic | None:
+def conic_form_of(polyhedron: Polyhedron, pieces: Sequence[Piece], layout: Layout) -> Conic | None:
     """Their intersection, or None if some set is known only by its projections, or is large."""
     places = [piece.by_block(np.arange(layout.size)) for piece in pieces]
     forms = [piece.oracle.form(at.shape[1]) for piece, at in zip(pieces, places)]

@@ -53,7 +53,7 @@ def at_face(x: Array, sides: Array, status: Status = Status.STOPPED) -> Solution
 
 # --- The damped model over a polyhedron as a quadratic program, and its minimiser on a face.
 
-NEAR_ZERO = 1e-2  # share of the typical variable below which one counts as near zero
+NEAR_ZERO = 1e-2  # fraction of the typical variable below which one counts as near zero
 REFINEMENTS = 12
 ROUGH = 1e-7  # the relative error of a first estimate
 STATIONARY = 1e-13  # the slope that may be left on a face, beside the model's own
@@ -79,7 +79,7 @@ class Program:
         make_saddle: Callable[[Model], Saddle],
         tolerance: float = FEASIBILITY,
     ) -> None:
-        """A row holds if it misses by no more than the share `tolerance` of its terms."""
+        """A row holds if it misses by no more than the fraction `tolerance` of its terms."""
         self.model, self.polyhedron, self.tolerance = model, polyhedron, tolerance
         self._make_saddle = make_saddle
         self._values = polyhedron.values(model.x)
@@ -140,17 +140,17 @@ class Tangent:
 
     def __init__(self, program: Program, mu: float, near: Estimate) -> None:
         polyhedron, weights, (d, forces) = program.polyhedron, program.weights, near
-        slacks, pulls = weights * (polyhedron.values(d) - program.apexes), forces / weights
+        slacks, duals = weights * (polyhedron.values(d) - program.apexes), forces / weights
         sizes = weights * polyhedron.sizes(program.size(d))
         self.held, self.softness = np.zeros(weights.size, dtype=bool), np.zeros(weights.size)
         self.at_apex = self.held.copy()
         bases, errors, longest = [], [], 1 / program.damping(mu)[1]
         for rows in polyhedron.cones:
-            cone, slack, pull = rows.cone, rows.blocks(slacks), rows.blocks(pulls)
+            cone, slack, dual = rows.cone, rows.blocks(slacks), rows.blocks(duals)
             size = rows.blocks(sizes)[:, :1]
             # A longer move would round the slack's digits away.
-            t = np.fmin(longest, size / abs(pull).max(axis=1, keepdims=True))
-            values, basis = cone.decompose(slack + t * pull)
+            t = np.fmin(longest, size / abs(dual).max(axis=1, keepdims=True))
+            values, basis = cone.decompose(slack + t * dual)
             inside = np.maximum(values, 0.0)
             outside = cone.sums(inside - values)
             rows.blocks(self.held)[:] = outside > 0
@@ -184,8 +184,8 @@ class Face:
         saddle, softness = self.saddle, -self._added[d.size :]
         if not self._turn.bases:
             return np.zeros(d.size)
-        pulls = np.where(softness > 0, saddle.rows @ (d / saddle.units) / softness, 0.0)
-        return saddle.columns @ pulls / saddle.units
+        duals = np.where(softness > 0, saddle.rows @ (d / saddle.units) / softness, 0.0)
+        return saddle.columns @ duals / saddle.units
 
     def solve(self, gradient: Array, limits: Array, rough: bool = True) -> Estimate:
         """The minimiser for another gradient, with the rows' multipliers. No held variable moves.

@@ -21,7 +21,7 @@ from .user_sets import HullOracle
 class Accuracy(NamedTuple):
     """How well the damped model must be minimised."""
 
-    theta: float  # the step needs 1 - theta² of the decrease that the model offers over C
+    theta: float  # the step needs 1 - theta² of the predicted reduction over C
     enough: float  # or just this decrease, at which the run would stop by `fatol`
     negligible: float = 0.0  # a solver whose bound on the rest is pessimistic may stop at this
 
@@ -33,7 +33,7 @@ class Search:
     model: Model
     mu: float
     accuracy: Accuracy
-    offered: float  # an upper bound on the decrease over C
+    upper_bound: float  # an upper bound on the decrease over C
     best: Array
     gained: float = 0.0
 
@@ -48,7 +48,7 @@ class Search:
 
     @property
     def done(self) -> bool:
-        wanted = min((1 - self.accuracy.theta**2) * self.offered, self.accuracy.enough)
+        wanted = min((1 - self.accuracy.theta**2) * self.upper_bound, self.accuracy.enough)
         return self.gained >= wanted - self.rounding
 
 
@@ -62,7 +62,7 @@ class Refiner(Protocol):
 # --- Refinement by the semismooth Newton method, for any sets and rows.
 # It minds neither an ill-conditioned Jacobian nor a strongly curved set.
 
-LEAST_SHARE = 1e-12  # of the decrease, which theta = 0 stands for
+LEAST_FRACTION = 1e-12  # of the decrease, which theta = 0 stands for
 FINER = 1e-5  # a cost that is right to eight digits would fix only four of x
 FINEST = 1e-10  # the relative error of an undamped step's residuals, where that comes cheaply
 
@@ -78,7 +78,7 @@ class NewtonRefiner:
         floor = max(accuracy.negligible, search.rounding)
         finer = max(FINER * floor, search.rounding)
         finest = math.inf if search.mu else (FINEST * norm(model.residual)) ** 2
-        goal = Goal(max(accuracy.theta**2, LEAST_SHARE), floor, finer, finest, accuracy.enough)
+        goal = Goal(max(accuracy.theta**2, LEAST_FRACTION), floor, finer, finest, accuracy.enough)
         solver, jacobian = region.newton, model.jacobian
         if jacobian.is_matrix_free:
             goal = goal._replace(is_outdated=lambda: not jacobian.is_matrix_free)
@@ -99,7 +99,7 @@ class NewtonRefiner:
         search.consider(point)
         # Restoring may have lost what the solver had gained.
         floor += CLOSE * inner(abs(model.gradient), abs(model.x))
-        kept = search.gained >= min((1 - 2 * goal.share) * minimum.gain - floor, goal.enough)
+        kept = search.gained >= min((1 - 2 * goal.fraction) * minimum.gain - floor, goal.enough)
         return (minimum.converged and kept) or search.done
 
 
@@ -112,7 +112,7 @@ FEWEST = 20  # before the gain so far says anything about the rest
 RELAX = 0.9  # the curvature estimate falls by at most this factor in one iteration
 MARGIN = 1.2  # and stays this far above the curvature last met
 # A set that is not convex may have no minimum, only a valley that leads to infinity. There a point
-# counts as fixed once a step moves it by less than this share.
+# counts as fixed once a step moves it by less than this fraction.
 FIXED_POINT = 1e-8
 LEAST_FORCING = 1e-8  # reduction of the gradient mapping that theta = 0 stands for
 
@@ -174,7 +174,7 @@ class GradientRefiner:
             y = np.empty(y.size) if np.may_share_memory(point, y) else y
             move = np.subtract(point, ahead, out=y)
             moved, weighted = norm(move), _length(move, metric)
-            # The paper's tolerance is a share of the move, which only the answer shows.
+            # The paper's tolerance is a fraction of the move, which only the answer shows.
             if min(oracle.gap, eps) > max(2 * theta * moved, EPS**0.5 * size) ** 2:
                 continue
             met = (norm(jacobian.dot(move)) / weighted) ** 2 if weighted else 0.0
@@ -220,10 +220,10 @@ def _length(d: Array, metric: Scale) -> float:
 
 # --- Refinement by cuts, for up to a few hundred unknowns.
 # Each projection gives a half-space that contains C. Minimising the model within the half-spaces
-# bounds the decrease on offer, and projecting that minimiser gives the next cut. The quadratic
+# bounds the predicted reduction, and projecting that minimiser gives the next cut. The quadratic
 # programs are solved in the model's own metric, so bad scaling does not slow this down.
 
-ROUNDS = 12  # over so many rounds the gap must fall to the share PROGRESS
+ROUNDS = 12  # over so many rounds the gap must fall to the fraction PROGRESS
 PROGRESS = 0.1  # slower progress means a curved set, for which Newton's method is the better tool
 UNEVEN = 1e3  # ratio of column norms within a set, beyond which Euclidean projections serve badly
 FAR = 1e3  # a cut made from this far away, relatively, has too much rounding to keep
@@ -273,7 +273,7 @@ class CutRefiner:
             z = layout.symmetrize(solution.x)
             sides = solution.sides
             guess = None
-            search.offered = min(search.offered, model.decrease(z - model.x, mu) - noise)
+            search.upper_bound = min(search.upper_bound, model.decrease(z - model.x, mu) - noise)
             if converged := search.done:
                 break
             eps = (search.accuracy.theta * norm(z - model.x)) ** 2
@@ -291,7 +291,7 @@ class CutRefiner:
             converged = search.done or inside
             if converged or stuck:
                 break
-            gaps.append(search.offered - search.gained)
+            gaps.append(search.upper_bound - search.gained)
             if self.turn != "last" and count >= ROUNDS and gaps[-1] > PROGRESS * gaps[-ROUNDS]:
                 break
             polyhedron = add_cuts(polyhedron, cuts.rows, cuts.limits, layout)
@@ -312,7 +312,7 @@ class CutRefiner:
 
 
 class ConditionalRefiner:
-    """The conditional-gradient gap bounds the decrease that is still on offer."""
+    """The conditional-gradient gap bounds the reduction that is still to be had."""
 
     def __init__(self, oracle: HullOracle) -> None:
         self.oracle = oracle
@@ -322,7 +322,7 @@ class ConditionalRefiner:
         assert hull is not None
         m, root = model.residual.size, np.sqrt(search.mu) * model.scale
         start = 0.5 * model.residual.dot(model.residual)
-        share = search.accuracy.theta**2
+        fraction = search.accuracy.theta**2
 
         matrix = LinearMap(model.jacobian.dot, model.jacobian.tdot)
         residual = model.residual
@@ -335,7 +335,7 @@ class ConditionalRefiner:
 
         def enough(value: float, gap: float) -> bool:
             gained = start - value
-            return min(gap, value) <= share * gained or gained >= search.accuracy.enough
+            return min(gap, value) <= fraction * gained or gained >= search.accuracy.enough
 
         self.oracle.count += 1
         point, _ = hull.minimize(matrix, model.x, residual, enough)

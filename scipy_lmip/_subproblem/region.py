@@ -11,7 +11,7 @@ from .._linalg.jacobian import Jacobian
 from .._linalg.layout import Layout
 from ..sets._base import ExactOracle, Oracle, Piece
 from .oracles import Intersection, PolyhedronOracle, Product
-from .polyhedron import FEASIBILITY, Polyhedron, write_out
+from .polyhedron import FEASIBILITY, Polyhedron, conic_form_of
 from .program import Solution, at_face
 from .semismooth import NewtonSolver
 from .solver import CHEAP_VARIABLES, Workspace
@@ -80,12 +80,12 @@ class Region:
         return Polyhedron.box(-unbounded, unbounded)
 
     @cached_property
-    def written(self) -> Polyhedron | None:
+    def conic_form(self) -> Polyhedron | None:
         """All of C as rows and cones, if it has such a form."""
-        return write_out(self.outer, self.pieces, self.layout) if self.pieces else self.outer
+        return conic_form_of(self.outer, self.pieces, self.layout) if self.pieces else self.outer
 
     @property
-    def is_written(self) -> bool:
+    def uses_conic_form(self) -> bool:
         """Whether steps are taken in that form. Otherwise they rest on projections."""
         return not self.pieces or isinstance(self.oracle, PolyhedronOracle)
 
@@ -93,7 +93,7 @@ class Region:
     def workspace(self) -> Workspace:
         """That of the steps. The judge and the result start from its last solution."""
         entry = self.oracle.workspace if isinstance(self.oracle, PolyhedronOracle) else None
-        return Workspace(self.is_written and self.written or self.outer, entry)
+        return Workspace(self.uses_conic_form and self.conic_form or self.outer, entry)
 
     @cached_property
     def singles(self) -> list[Piece]:
@@ -128,8 +128,8 @@ class Region:
         if last and norm(last.x - x) <= FEASIBILITY * norm(x):
             warm = last._replace(x=x)
         else:
-            written = self.workspace.polyhedron
-            warm = at_face(x, written.sides_at(written.lift(x), FEASIBILITY))
+            conic_form = self.workspace.polyhedron
+            warm = at_face(x, conic_form.sides_at(conic_form.lift(x), FEASIBILITY))
         self.expect(warm)
         return warm
 
@@ -142,11 +142,11 @@ class Region:
         if isinstance(self.oracle, PolyhedronOracle):
             self.oracle.workspace.last = warm
 
-    def between(self, x: Array, end: Array, share: float) -> Array:
-        """A point on the segment between two points of C, or its projection if C may have dents."""
-        if share == 1:
+    def between(self, x: Array, end: Array, fraction: float) -> Array:
+        """A point between two points of C, or its projection if C may not be convex."""
+        if fraction == 1:
             return end
-        point = x + share * (end - x)
+        point = x + fraction * (end - x)
         if any(oracle.is_exact and not oracle.is_known for _, oracle in self.pieces):
             point = self.oracle.project(point)
         return self.polyhedron.clip(point) if self.polyhedron else point  # against rounding

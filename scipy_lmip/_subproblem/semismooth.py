@@ -16,26 +16,26 @@ from .splitting import Lifted, Quadratic
 # --- The proximal point method: when a subproblem is solved, how σ grows, and when to stop.
 
 NEWTON_STEPS = 500
-RELATIVE_ERROR = 0.8  # a subproblem is solved once its duality gap is this share of its own term
+RELATIVE_ERROR = 0.8  # a subproblem is solved once its duality gap is this fraction of its own term
 EQUALITY_WEIGHT = 10.0  # of the squared errors in the equalities, in that gap
 GROWTH = {0: 30.0, 2: 5.0, 6: 2.5}  # of σ, after a subproblem that took at most so many steps
 RESTART_AFTER = 25  # after so many, it is begun again with a tenth of its σ
 LARGEST_SIGMA = 1e12
 FARTHEST = 1e5  # a projection from this many times the point's size away keeps eleven digits
-FIRST_MOVE = 0.3  # a warm start's σ is lowered until its move is at most this share of the point
+FIRST_MOVE = 0.3  # a warm start's σ is lowered until its move is at most this fraction of the point
 ALIKE = 0.85  # largest sine between two outward normals whose multipliers are taken to be alike
 AIM = 1e-13  # relative error in the equalities at which iterating stops
 POLISHES = 6  # steps that are spent on the estimate, once the bound is met
 
 
 class Goal(NamedTuple):
-    """When to stop: once the decrease that is left is `share` of that so far, plus a floor.
+    """When to stop: once the decrease that is left is `fraction` of that so far, plus a floor.
 
     What is left is known in two ways. A bound is safe but pessimistic, and has the floor `bounded`.
     An estimate is closer, and has the lower floor `estimated`.
     """
 
-    share: float = 0.0
+    fraction: float = 0.0
     bounded: float = math.inf
     estimated: float = math.inf
     finest: float = math.inf  # the estimate that is aimed at while progress is easy
@@ -136,7 +136,7 @@ class _ProximalPoint:
             now = self._measure(values)
             if not math.isfinite(now.bound + now.infeasible):
                 return self._minimum(self.centre, 0.0, False)
-            allowed = goal.share * max(now.gain, 0.0)
+            allowed = goal.fraction * max(now.gain, 0.0)
             is_enough = now.gain >= goal.enough
             converged = (is_enough or now.bound <= allowed + goal.bounded) and self._is_near(now)
             polishes += converged
@@ -179,12 +179,15 @@ class _ProximalPoint:
         move = dual.length(dual.u - self.centre)
         gain = -inner(d, dual.gradient + 0.5 * dual.curvature * d) - inner(dual.y[m:], values[m:])
         gain += 0.5 * inner(dual.offset[:m] - values[:m], dual.offset[:m] + values[:m])
-        pull = max(move, rounding) / self.sigma  # rounding may hide a move
-        eps = max(pull * (size + dual.reach) - 32 * EPS * inner(abs(dual.normal), abs(dual.u)), 0.0)
+        perturbation = max(move, rounding) / self.sigma  # rounding may hide a move
+        eps = max(
+            perturbation * (size + dual.reach) - 32 * EPS * inner(abs(dual.normal), abs(dual.u)),
+            0.0,
+        )
         if dual.convexity:
-            eps = min(eps, 0.5 * pull**2 / dual.convexity)
+            eps = min(eps, 0.5 * perturbation**2 / dual.convexity)
         bound = min(0.5 * miss**2 + eps, abs(0.5 * dual.reach**2 - gain))
-        estimate = min(0.5 * miss**2 + pull * max(move - rounding, 0.0), bound)
+        estimate = min(0.5 * miss**2 + perturbation * max(move - rounding, 0.0), bound)
         return _Progress(miss, infeasible, move, size, rounding, gain, bound, estimate)
 
     def _is_near(self, now: _Progress) -> bool:

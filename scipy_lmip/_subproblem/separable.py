@@ -84,8 +84,8 @@ def _gather(matrix: Matrix, rows: Array, columns: Array) -> Array:
 # Wright, section 16.5). The last axis runs over the programs, and those that are solved drop out.
 
 RIDGE = 1e-13  # keeps working rows independent where bounds have made them redundant
-NO_SIGN = 1e-11  # a multiplier below this share of the gradient's terms is rounding
-PARALLEL = 1e-12  # a step that moves a row by less than this share of its terms runs along it
+NO_SIGN = 1e-11  # a multiplier below this fraction of the gradient's terms is rounding
+PARALLEL = 1e-12  # a step that moves a row by less than this fraction of its terms runs along it
 
 
 class Programs(NamedTuple):
@@ -126,13 +126,13 @@ class Face:
 
     def step(self, slope: Array, gaps: Array) -> tuple[Array, Array]:
         """The minimiser on the face, which closes the rows' `gaps`, and the rows' multipliers."""
-        pull = forward(self.factor, np.where(self.free, slope, 0.0))
+        rhs = forward(self.factor, np.where(self.free, slope, 0.0))
         multipliers = np.zeros(gaps.shape)
         if self.normals is not None:
-            miss = np.where(self.working, -gaps - total(self.normals * pull[:, None]), 0.0)
+            miss = np.where(self.working, -gaps - total(self.normals * rhs[:, None]), 0.0)
             multipliers = backward(self.schur, forward(self.schur, miss))
-            pull += total(self.normals.swapaxes(0, 1) * multipliers[:, None])
-        return -backward(self.factor, pull), multipliers
+            rhs += total(self.normals.swapaxes(0, 1) * multipliers[:, None])
+        return -backward(self.factor, rhs), multipliers
 
 
 def minimize(programs: Programs, sides: Array) -> tuple[Array, Array]:
@@ -167,10 +167,10 @@ def _advance(programs: Programs, d: Array, sides: Array) -> tuple[Array, Array]:
 
     rates = constrained_values(rows, move)
     moving = (sides == 0) & (abs(rates) > PARALLEL * constrained_values(abs(rows), abs(move)))
-    shares = np.where(moving, (np.where(rates > 0, high, low) - values) / rates, np.inf)
-    first = shares.argmin(axis=0)
-    share = np.clip(shares[first, each], 0.0, 1.0)
-    d, blocked = d + share * move, share < 1
+    fractions = np.where(moving, (np.where(rates > 0, high, low) - values) / rates, np.inf)
+    first = fractions.argmin(axis=0)
+    fraction = np.clip(fractions[first, each], 0.0, 1.0)
+    d, blocked = d + fraction * move, fraction < 1
     held = sides.any(axis=0) & ~blocked
     sides[first[blocked], each[blocked]] = np.sign(rates[first, each][blocked])
     if not held.any():
@@ -182,8 +182,8 @@ def _advance(programs: Programs, d: Array, sides: Array) -> tuple[Array, Array]:
     norms = np.where(norms > 0, norms, 1.0)
     forces = -(slope + total(rows[:, :, None] * multipliers[:, None])) / norms
     lengths = total(abs(rows.T[:, :, None]) / norms[:, None])
-    pulls = np.where(low < high, np.concatenate([forces, multipliers * lengths]) * sides, 0.0)
-    worst = pulls.argmin(axis=0)
-    released = held & (pulls[worst, each] < -NO_SIGN * total(abs(gradient) / norms))
+    signed = np.where(low < high, np.concatenate([forces, multipliers * lengths]) * sides, 0.0)
+    worst = signed.argmin(axis=0)
+    released = held & (signed[worst, each] < -NO_SIGN * total(abs(gradient) / norms))
     sides[worst[released], each[released]] = 0
     return d, blocked | released

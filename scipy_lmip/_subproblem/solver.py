@@ -43,16 +43,16 @@ PATIENCE = 30  # iterations that may pass without halving the error
 
 
 class Goal(NamedTuple):
-    """A solve may end with this `share` of the decrease, or with a `negligible` rest."""
+    """A solve may end with this `fraction` of the decrease, or with a `negligible` rest."""
 
-    share: float = 1.0
+    fraction: float = 1.0
     negligible: float = 0.0
 
 
 def solve(program: Program, mu: float, goal: Goal, warm: Solution) -> Solution:
     """Minimise the damped model. `warm` is a guess of the solution, or at least of its face."""
     if program.polyhedron.n <= CHEAP_VARIABLES:
-        goal = goal._replace(share=1.0)
+        goal = goal._replace(fraction=1.0)
     best = warm._replace(status=Status.FAILED)
     for found in _from_warm_start(program, mu, goal, warm):
         if found.is_solved or (found.is_feasible and not program.model.jacobian.accurate):
@@ -67,15 +67,15 @@ def _from_warm_start(program: Program, mu: float, goal: Goal, warm: Solution) ->
     model, polyhedron = program.model, program.polyhedron
     small = is_small(model.residual.size, polyhedron)
     if polyhedron.cones:
-        yield pivot(program, mu, goal.share, warm)
+        yield pivot(program, mu, goal.fraction, warm)
     elif not polyhedron.has_rows:
-        yield pivot(program, mu, goal.share, warm)
+        yield pivot(program, mu, goal.fraction, warm)
         yield _by_dual_method(program, mu, warm) if small else minimize_blocks(program, mu, warm)
     elif small and not is_sparse(model.jacobian, polyhedron.rows):
         yield _by_dual_method(program, mu, warm)
     else:
         yield minimize_blocks(program, mu, warm)
-        yield pivot(program, mu, goal.share, warm)
+        yield pivot(program, mu, goal.fraction, warm)
 
 
 def _by_dual_method(program: Program, mu: float, warm: Solution) -> Solution:
@@ -138,13 +138,13 @@ def dense_solver(model: Model, mu: float, polyhedron: Polyhedron) -> DualActiveS
 
 # --- What a run of programs over one set shares: the analysis, the last factor and the last
 # solution.
-# Callers see only their own variables. Sides and multipliers are those of the set as it is written.
+# Callers see only their own variables. Sides and multipliers are those of the conic form.
 
 PRESSING = 1e-8  # a smaller multiplier, beside the residuals, holds nothing
 
 
 class Lifting:
-    """Gives models the further variables that a set is written with. F does not feel them."""
+    """Gives models the further variables of a conic form. Their columns are zero."""
 
     def __init__(self, polyhedron: Polyhedron) -> None:
         self.polyhedron = polyhedron
@@ -197,8 +197,8 @@ class Workspace:
         polyhedron, last = self.polyhedron, self.last
         if last is None or last.x is not x:
             return polyhedron.equal
-        pulls = abs(last.multipliers) * polyhedron.lengths(self.lifted(model).scale)
-        return polyhedron.equal | (pulls > PRESSING * norm(model.residual))
+        sizes = abs(last.multipliers) * polyhedron.lengths(self.lifted(model).scale)
+        return polyhedron.equal | (sizes > PRESSING * norm(model.residual))
 
     def project(
         self, y: Array, scale: Scale, warm: Solution | None = None, eps: float = 0.0

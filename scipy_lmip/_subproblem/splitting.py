@@ -127,7 +127,7 @@ def _rows_of(polyhedron: Polyhedron, chosen: Array) -> Matrix:
 
 # --- The objective, with as much of its Hessian as possible moved into a diagonal.
 
-DIAGONAL = 1e-10  # JᵀJ counts as diagonal if a product with it is matched to this share
+DIAGONAL = 1e-10  # JᵀJ counts as diagonal if a product with it is matched to this fraction
 
 
 class Quadratic(NamedTuple):

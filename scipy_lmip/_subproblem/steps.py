@@ -62,7 +62,7 @@ def choose_steps(region: Region, jacobian: Jacobian) -> Steps:
     """The step solver that suits the set and the Jacobian."""
     if region.is_free:
         return Steps()
-    if region.is_written:
+    if region.uses_conic_form:
         return PolyhedralSteps(region)
     return RefinedSteps(region, _refiners(region, is_small(jacobian.matrix.shape[0], region.outer)))
 
@@ -90,7 +90,7 @@ def _refiners(region: Region, small: bool) -> list[Refiner]:
     return [FromProjectedStep(region, GradientRefiner(region, trial)), newton]
 
 
-# --- Steps over a set that is written out: a box, or rows and cones.
+# --- Steps over a set in conic form: a box, or rows and cones.
 
 
 class PolyhedralSteps(Steps):
@@ -129,7 +129,7 @@ class PolyhedralSteps(Steps):
 
 # --- Steps over a set known through its oracle: the paper's projected step, refined as needed.
 
-HELPFUL = 0.1  # share of the unconstrained decrease that makes a projected step worth its solve
+HELPFUL = 0.1  # fraction of the unconstrained decrease that makes a projected step worth its solve
 
 
 class FromProjectedStep:
@@ -142,7 +142,7 @@ class FromProjectedStep:
     def refine(self, search: Search) -> bool:
         if self._backoff.allows():
             is_accurate = self._project_free_step(search)
-            self._backoff.record(search.gained > HELPFUL * search.offered)
+            self._backoff.record(search.gained > HELPFUL * search.upper_bound)
             if search.done:
                 return is_accurate
         return self.refiner.refine(search)
@@ -151,7 +151,7 @@ class FromProjectedStep:
         """No point of C gains more than the free step does. False if that step is not accurate."""
         model = search.model
         d = model.minimizer(search.mu)
-        search.offered = min(search.offered, model.decrease(d, search.mu))
+        search.upper_bound = min(search.upper_bound, model.decrease(d, search.mu))
         eps = (search.accuracy.theta * norm(d)) ** 2
         search.consider(self.oracle.project(model.x + d, eps))
         return model.jacobian.accurate
@@ -171,7 +171,7 @@ class RefinedSteps(Steps):
         search = Search(model, mu, accuracy, whole_cost, model.x)
         converged = self._take_turns(search)
         if not self.region.is_convex:  # the projections may have shown that only just now
-            search.offered = whole_cost  # a bound from cuts is then no bound
+            search.upper_bound = whole_cost  # a bound from cuts is then no bound
             converged = self._gradient_steps.refine(search)
         return Step.to(search.best, model, mu, converged)
 

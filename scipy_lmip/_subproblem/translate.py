@@ -283,8 +283,8 @@ class _Parts:
             return region.pieces[0].oracle
         if sets and self._are_disjoint(sets):
             return Product(region.pieces + stack_equal(self.simplices), region.bounds)
-        if not (self.sets and self._is_product_within_bounds()) and region.written:
-            return PolyhedronOracle(region.written)
+        if not (self.sets and self._is_product_within_bounds()) and region.conic_form:
+            return PolyhedronOracle(region.conic_form)
         return Intersection(
             region.pieces, PolyhedronOracle(region.outer), region.newton, self.layout
         )

@@ -13,7 +13,8 @@ from .conditional_gradient import IDENTITY, Hull
 
 GRADIENT_STEPS = 300  # cost about one Newton solve, whose derivatives are by differences
 PROBES = 3  # random points whose projections are compared before a run starts
-PROJECTOR_ERROR = 1e-4  # relative error of a projector that is not yet taken for a dent in its set
+# Relative error of a projector that is no sign yet that its set is not convex
+PROJECTOR_ERROR = 1e-4
 
 
 class UserMethod:
@@ -73,7 +74,7 @@ class ProjectorOracle(Oracle):
         self._last = point, normal, size
 
     def examine(self, x: Array) -> None:
-        """Look for a dent before anything relies on there being none."""
+        """Test the convexity before anything relies on it."""
         random = np.random.default_rng(0)
         size = (norm(x) or 1.0) / np.sqrt(x.size)
         symmetrize = self._method.layout.symmetrize

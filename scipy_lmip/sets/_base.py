@@ -97,11 +97,11 @@ class Oracle(ABC):
 
     def enter(self, x0: Array, theta: float) -> Array:
         """The first point: x0 if it is feasible, and otherwise its projection."""
-        share = FIRST_TOLERANCE if theta else 0.0
+        fraction = FIRST_TOLERANCE if theta else 0.0
         size = norm(x0)
-        p = self.project(x0, share * (size or 1.0) ** 2)
-        if not size and self.gap > share * norm(p) ** 2 > 0:  # only the answer shows the units
-            p = self.project(x0, share * norm(p) ** 2)
+        p = self.project(x0, fraction * (size or 1.0) ** 2)
+        if not size and self.gap > fraction * norm(p) ** 2 > 0:  # only the answer shows the units
+            p = self.project(x0, fraction * norm(p) ** 2)
         return p
 
     def project_step(self, x: Array, y: Array, theta: float) -> Array:

@@ -16,8 +16,8 @@ from .._linalg.dense import eigenpairs
 
 SMALL_BLOCK = 40  # up to this size a block's root is written out as a matrix
 TABULATED = 1000  # up to this size one projection for each variable is affordable
-FINE = 1e-3  # a difference step is at most this share of the last Newton step
-SHORTEST = 1e-11  # and at least this share of the argument, which leaves five digits
+FINE = 1e-3  # a difference step is at most this fraction of the last Newton step
+SHORTEST = 1e-11  # and at least this fraction of the argument, which leaves five digits
 CALL = 5e5  # the time of a short call in Python, in flops
 
 
@@ -161,8 +161,8 @@ class Differenced(Derivative):
     def apply(self, d: Array) -> Array:
         if not 0 < (length := norm(d)) < math.inf:  # the user's projector never gets a NaN
             return d
-        share = self._step / length
-        return (self._project(self._y + share * d) - self._point) / share
+        fraction = self._step / length
+        return (self._project(self._y + fraction * d) - self._point) / fraction
 
     def diagonal(self) -> Array:
         return np.ones(self.size)

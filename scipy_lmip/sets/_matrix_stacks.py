@@ -170,8 +170,8 @@ class _SemidefiniteDerivative(Derivative):
 
     def diagonal(self) -> Array:
         squares = abs(self.vectors) ** 2
-        shares = hermitian_part(squares @ self.weights @ adjoint(squares[:, :, -self.rank :]))
-        return shares.repeat(self.size // shares[0].size)
+        fractions = hermitian_part(squares @ self.weights @ adjoint(squares[:, :, -self.rank :]))
+        return fractions.repeat(self.size // fractions[0].size)
 
 
 class NuclearBalls(MatrixStack):

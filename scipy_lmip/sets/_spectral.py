@@ -25,12 +25,13 @@ from ._matrix_stacks import (
 from ._vector import project_simplex, shrink
 
 SMALL = 64  # up to this order a full decomposition is always the cheapest
-RANK_SHARE = 16  # a rank above order / RANK_SHARE is cheaper by a full decomposition
-KRYLOV_SHARE = 4  # as is a Krylov space, or a set of probes, above order / KRYLOV_SHARE
+RANK_FRACTION = 16  # a rank above order / RANK_SHARE is cheaper by a full decomposition
+KRYLOV_FRACTION = 4  # as is a Krylov space, or a set of probes, above order / KRYLOV_SHARE
 KRYLOV_STEPS = 40
 GRADIENT_STEPS = 30  # cost about one Newton solve; more as rank-p projections get cheaper
 GUARD = 4  # extra random vectors, which find what the warm start misses
-RITZ_ERROR = 0.05  # the next eigenvalue counts as found when its error is this share of its margin
+# The next eigenvalue counts as found when its error is this fraction of its margin
+RITZ_ERROR = 0.05
 PROBES = 32  # the fewest with which a flat bulk of eigenvalues is looked for
 ROUNDING = 1e-13  # relative size of what rounding leaves in a spectrum
 TILE = 256  # order of the blocks in which a large matrix is compared with its transpose
@@ -66,7 +67,7 @@ class SpectralOracle(Oracle):
         self.gap = 0.0
         large, shortcut = self.order > SMALL, True
         iterate = large and self._krylov.allows()
-        while projected is None and iterate and self.rank * RANK_SHARE <= self.order:
+        while projected is None and iterate and self.rank * RANK_FRACTION <= self.order:
             rank = self.rank
             projected = self._low_rank(matrix, eps)
             iterate = self.rank > rank
@@ -84,7 +85,7 @@ class SpectralOracle(Oracle):
         known = self._vectors[:, : p + 1]
         fresh = self._random.standard_normal((self.order, p + 1 + GUARD - known.shape[1]))
         start = np.hstack([known, fresh])
-        budget = min(self.order // KRYLOV_SHARE, KRYLOV_STEPS * start.shape[1])
+        budget = min(self.order // KRYLOV_FRACTION, KRYLOV_STEPS * start.shape[1])
         with suppress(LinAlgError):  # then the full decomposition takes over
             for pairs in refine_eigenpairs(self._operator(matrix), start, budget):
                 self._vectors = pairs.vectors
@@ -134,7 +135,7 @@ class SpectralOracle(Oracle):
     def _remember(self, vectors: Array) -> None:
         """Keep the rank and leading vectors that a full decomposition found."""
         self.rank = max(vectors.shape[1], 1)
-        self._vectors = vectors[:, : self.order // RANK_SHARE].copy()
+        self._vectors = vectors[:, : self.order // RANK_FRACTION].copy()
 
     def _spectrum(self, values: Array) -> Array:
         """The constrained values, given the eigenvalues of the operator."""
@@ -191,7 +192,7 @@ class EigenvalueOracle(SpectralOracle):
         if self.dtype is complex:
             product = (left * right) @ left.conj().T
             return 0.5 * (product + product.conj().T)
-        if self.order <= SMALL or left.shape[1] * KRYLOV_SHARE > self.order:
+        if self.order <= SMALL or left.shape[1] * KRYLOV_FRACTION > self.order:
             return left @ left.T
         if left.shape[1] == 1:  # NumPy does not hand a rank-one product to BLAS
             left = np.hstack([left, 0 * left])
@@ -204,14 +205,14 @@ class EigenvalueOracle(SpectralOracle):
         """
         if not self._bulk.allows():
             return None
-        count = min(self._needed, self.order // KRYLOV_SHARE)
+        count = min(self._needed, self.order // KRYLOV_FRACTION)
         found = None
-        while found is None and count * KRYLOV_SHARE <= self.order:
+        while found is None and count * KRYLOV_FRACTION <= self.order:
             if self._probes.shape[1] < count:
                 self._probes = np.linalg.qr(self._random.standard_normal((self.order, count)))[0]
             with suppress(LinAlgError):
                 found = split_off_bulk(self._operator(matrix), self._probes[:, :count])
-            count = max(min(2 * count, self.order // KRYLOV_SHARE), count + 1)
+            count = max(min(2 * count, self.order // KRYLOV_FRACTION), count + 1)
         self._bulk.record(found is not None)
         if found is None:
             return None

@@ -320,8 +320,8 @@ class L1Balls(VectorStack):
     def within(self, lb: Array, ub: Array) -> Bounded:
         return BoundedL1Balls(self, lb, ub)
 
-    def _is_inside(self, y: Array, share: float = 1.0) -> Array:
-        return abs(y - self.center).sum(axis=1, keepdims=True) <= share * self.radius
+    def _is_inside(self, y: Array, fraction: float = 1.0) -> Array:
+        return abs(y - self.center).sum(axis=1, keepdims=True) <= fraction * self.radius
 
     def _nearest(self, y: Array) -> Array:
         inside, offset = self._is_inside(y), y - self.center
@@ -400,21 +400,21 @@ class Cones(VectorStack):
         return Form([Rows(np.eye(size), 0.0, cone=second_order(size) if size > 1 else None)])
 
     @staticmethod
-    def _share(y: Array) -> tuple[Array, Array]:
+    def _fraction(y: Array) -> tuple[Array, Array]:
         """The factor by which the projection shrinks y[1:], and the norm of that part."""
         height, spread = y[:, :1], _lengths(y[:, 1:])
         extent = np.maximum(spread, abs(height)) + TINY
         return 0.5 + 0.5 * height / extent, spread
 
     def _nearest(self, y: Array) -> Array:
-        share, spread = self._share(y)
-        point = share * y
-        point[:, :1] = np.maximum(share * spread, y[:, :1])
+        fraction, spread = self._fraction(y)
+        point = fraction * y
+        point[:, :1] = np.maximum(fraction * spread, y[:, :1])
         return point
 
     def _derivative(self, y: Array, point: Array) -> Derivative:
-        share, spread = self._share(y)
-        level, on_side = np.sqrt(share), (spread > abs(y[:, :1])).ravel()
+        fraction, spread = self._fraction(y)
+        level, on_side = np.sqrt(fraction), (spread > abs(y[:, :1])).ravel()
         ray = y / np.maximum(spread, abs(y[:, :1]) + TINY)
         normal = ray.copy()
         ray[:, 0], normal[:, 0] = 1.0, -1.0

@@ -17,7 +17,7 @@ from ..data import clean_data, have_squares
 from ..measured import MeasuredCurve
 from ..model import CurveModel
 from ..single import CurveProblem
-from ..start import CORRELATED_SHARE
+from ..start import CORRELATED_FRACTION
 from ..uncertainty.scatter import with_variance
 from .model import RAISED, Abscissae, BatchModel, describe
 from .pooled import PooledCurves
@@ -211,7 +211,7 @@ class Job:
                 table.cost[ended] = deviances / 2
         if not self.has_start:  # a poor fit gets the search for a better one
             good = np.flatnonzero((status > 0) & (table.is_degenerate == 0))
-            good = good[_in_blocks(curves.unexplained, x, good, curves.m) <= CORRELATED_SHARE]
+            good = good[_in_blocks(curves.unexplained, x, good, curves.m) <= CORRELATED_FRACTION]
             status[np.setdiff1d(np.arange(status.size), good)] = np.nan
 
     def _feasible(self, x0: Array, lb: Array, ub: Array, shared: Polyhedron) -> Array:

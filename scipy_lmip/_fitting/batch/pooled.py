@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._api.probes import domain_of
 from ..._common import Array, quiet
-from ..._engine import Box, Deviance, Differences, Loss, Manner, Pattern
+from ..._engine import Box, CallMode, Deviance, Differences, Loss, Pattern
 from ..._subproblem.polyhedron import Polyhedron
 from ..data import split, split_sigma
 from ..measured import fisher_weights, has_likelihood
@@ -17,7 +17,7 @@ from ..uncertainty.scatter import huber_variance, leverage_weights
 from .model import RAISED, Abscissae, BatchModel, describe
 
 # As plain integers, which are far faster
-EXPLORING, ON_BOUND = int(Manner.EXPLORING), int(Manner.ON_BOUND)
+EXPLORING, ON_BOUND = int(CallMode.EXPLORING), int(CallMode.ON_BOUND)
 Failures = dict[int, type[Exception]]
 
 
@@ -60,8 +60,8 @@ class PooledCurves:
         if self._weights is not None:
             self.present = self.present & (self._weights != 0)
 
-    def values(self, x: Array, fits: Array, manner: int) -> tuple[Array, Failures]:
-        values, failures = self._call(0, x, fits, manner)
+    def values(self, x: Array, fits: Array, mode: int) -> tuple[Array, Failures]:
+        values, failures = self._call(0, x, fits, mode)
         return values if self.data is not None else self._compare(values, fits), failures
 
     def residuals(self, x: Array, fits: Array) -> Array:
@@ -73,8 +73,8 @@ class PooledCurves:
             self.deviance.residuals(values, y) if self.deviance else values - y, fits
         )
 
-    def jacobians(self, x: Array, fits: Array, manner: int) -> tuple[Array, Failures]:
-        columns, failures = self._call(1, x, fits, manner & ~ON_BOUND)
+    def jacobians(self, x: Array, fits: Array, mode: int) -> tuple[Array, Failures]:
+        columns, failures = self._call(1, x, fits, mode & ~ON_BOUND)
         columns = np.array(columns.transpose(1, 0, 2))
         if self.deviance:
             columns *= self.deviance.slopes(self._call(0, x, fits, EXPLORING)[0], self.y[fits])
@@ -112,16 +112,16 @@ class PooledCurves:
             return values
         return (values[..., None, :] @ self._whitening)[..., 0, :]
 
-    def _call(self, which: int, x: Array, fits: Array, manner: int) -> tuple[Array, Failures]:
+    def _call(self, which: int, x: Array, fits: Array, mode: int) -> tuple[Array, Failures]:
         """The values of the model, or its (b, n, m) derivatives, as real numbers."""
         self.check()
         function, errors = self.model.functions[which], self.model.errors
-        if manner & ON_BOUND and errors["divide"] == "warn":
+        if mode & ON_BOUND and errors["divide"] == "warn":
             errors = {**errors, "divide": "raise"}
-        if manner & EXPLORING:  # in any thread
+        if mode & EXPLORING:  # in any thread
             errors = {kind: "ignore" if act == "warn" else act for kind, act in errors.items()}
         self._last: tuple[str, dict[int, Exception]] = function.name, {}
-        with np.errstate(**errors), quiet() if manner & EXPLORING else nullcontext():
+        with np.errstate(**errors), quiet() if mode & EXPLORING else nullcontext():
             values = function(x, self.xdata.some(fits), self._last[1])
         values = values.transpose(0, 2, 1) if which else values
         values = split(values) if values.dtype.kind == "c" else values
@@ -149,7 +149,7 @@ class PooledCurves:
         return differences
 
     def unexplained(self, x: Array, fits: Array) -> Array:
-        """The share of each data set's variation that the residuals still hold."""
+        """The fraction of each data set's variation that the residuals still hold."""
         y = self.y[fits]
         data = self._weigh(2 * np.sqrt(y) if self.deviance else y, fits)
         level = self._weigh(np.ones(data.shape), fits)

@@ -121,7 +121,7 @@ def solve_shared(
     attach(result, alone=partial(job.problem_of, chunk))
     fields["x"][fits] = result.x[places]
     fields["cost"][fits] = np.bincount(
-        fit_of, shares_of_cost(loss, result.fun) if loss else 0.5 * result.fun**2
+        fit_of, cost_by_residual(loss, result.fun) if loss else 0.5 * result.fun**2
     )
     for name in ("status", "nit", "nfev"):
         fields[name][fits] = result[name]
@@ -211,5 +211,5 @@ def _diagonal(blocks: list[Any], n: int) -> Any:
     return sparse.block_diag([sparse.coo_array(as_matrix(b) @ np.eye(n)) for b in blocks], "csr")
 
 
-def shares_of_cost(loss: Loss, residual: Array) -> Array:
+def cost_by_residual(loss: Loss, residual: Array) -> Array:
     return 0.5 * loss.f_scale**2 * loss.derivatives(vector(residual)).array()[:, 0]

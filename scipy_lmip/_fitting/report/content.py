@@ -24,7 +24,8 @@ STRONG = 0.9  # a correlation
 PROFILE_WORK = 5e5  # residuals times the unknowns squared, up to which profiles are traced
 SECONDS = 4.0  # that they may take, unless the fit itself was slow
 CHANCE = 3.1  # standard errors; noise is correlated by more once in a thousand fits
-FELT = 0.2  # a smaller correlation of neighbours changes the errors by less than a fifth
+# A smaller correlation of neighbours changes the errors by less than a fifth
+LEAST_CORRELATION = 0.2
 STATUSES = {
     -3: "made no progress",
     -2: "were stopped",
@@ -132,7 +133,7 @@ class FitReport:
         correlation, m = 1 - inner(steps, steps) / (2 * squares), residuals.size
         expected = -min(m - scatter.degrees - 1, 2) / m  # a smooth curve takes up slow noise
         is_sure = (correlation - expected) * math.sqrt(m) > CHANCE
-        return correlation if is_sure and correlation > FELT else 0.0
+        return correlation if is_sure and correlation > LEAST_CORRELATION else 0.0
 
     def _intervals(self) -> tuple[str, list[Array] | None]:
         """Their kind, and their ends for the listed parameters."""

@@ -128,8 +128,11 @@ class Magnitudes:
             nearer = np.clip(sizes, least / LEAP, np.where(most, most * LEAP, np.inf))
             if not (leaps := nearer != sizes).any():
                 break
-            shares = (np.sign(x) * nearer - origin)[leaps] / (x - origin)[leaps]
-            j, y = np.flatnonzero(leaps)[shares.argmin()], origin + shares.min() * (x - origin)
+            fractions = (np.sign(x) * nearer - origin)[leaps] / (x - origin)[leaps]
+            j, y = (
+                np.flatnonzero(leaps)[fractions.argmin()],
+                origin + fractions.min() * (x - origin),
+            )
             if (j, nearer[j]) in self.too_far or is_slow_at(y):
                 self.too_far.add((j, nearer[j]))
                 raise TimeoutError("The model is too slow this far from the fit.")

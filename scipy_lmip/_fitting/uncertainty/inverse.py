@@ -95,7 +95,7 @@ class Inverse:
         return self._basis @ self.solver.times(self._basis.T @ v)
 
     def leverages(self, jacobian: Matrix) -> Array:
-        """The share of each residual's noise that the fit absorbs.
+        """The fraction of each residual's noise that the fit absorbs.
 
         Where each would cost a solve, they are estimated by fitting seeded noise.
         """
@@ -215,7 +215,7 @@ def _resolve(jacobian: Array, normals: Array, least: float) -> tuple[Array, Arra
     """The free directions that the data determine, and the others, as columns, and their scale."""
     n = jacobian.shape[1]
     scale = row_norms(jacobian.T)
-    if len(normals) and scale.any():  # a parameter that F does not feel takes the rows' units
+    if len(normals) and scale.any():  # a parameter whose column is zero takes the rows' units
         weights = positive(row_norms(normals[:, scale > 0] / scale[scale > 0]))
         scale = np.where(scale > 0, scale, row_norms((normals / weights[:, None]).T))
     scale = positive(scale)

@@ -17,9 +17,9 @@ from ..._methods.nonlinear import NonlinearMethod
 from ..._methods.problem import Extended, Indirect, Point, Problem, Run
 from .quantities import Derived, Entries
 
-# --- The fit, solved again with one more residual that pulls a quantity towards a target.
+# --- The fit, solved again with a penalty on the distance of a quantity from a target.
 # Whatever value the quantity then takes, no feasible point with that value is cheaper. So each
-# solve gives a point of the quantity's profile, under any constraints, and the pull gives its
+# solve gives a point of the quantity's profile, under any constraints, and the penalty gives its
 # slope.
 
 
@@ -36,7 +36,7 @@ class Fit(NamedTuple):
         return inner(self.residual, self.residual)
 
 
-class Pull(NamedTuple):
+class Penalty(NamedTuple):
     """The residual weight * (quantity k - target)."""
 
     quantities: Entries | Derived
@@ -48,38 +48,38 @@ class Pull(NamedTuple):
         return self.weight * (self.quantities.values(x)[self.k] - self.target)
 
 
-class Pulled(Extended):
-    """The user's residuals, followed by that of a pull. It starts from a point that is known."""
+class WithPenalty(Extended):
+    """The user's residuals, followed by that of a penalty. It starts from a point that is known."""
 
-    def __init__(self, own: UserFunction, pull: Pull, start: Fit) -> None:
+    def __init__(self, own: UserFunction, penalty: Penalty, start: Fit) -> None:
         super().__init__(own, 1)
-        self.pull, self.start = pull, start
+        self.penalty, self.start = penalty, start
         self.remember(start.x, start.matrix)
 
     def value(self, x: Array) -> Array:
         return self.extend(x, self.start.residual) if x is self.start.x else super().value(x)
 
     def added_value(self, x: Array) -> Array:
-        return np.array([self.pull.value(x)])
+        return np.array([self.penalty.value(x)])
 
     def added_jacobian(self, x: Array) -> Matrix:
-        return self.pull.weight * self.pull.quantities.gradient(x, self.pull.k)[None]
+        return self.penalty.weight * self.penalty.quantities.gradient(x, self.penalty.k)[None]
 
 
-def solve_pulled(task: Task, pull: Pull, start: Fit) -> tuple[Fit, bool]:
+def solve_with_penalty(task: Task, penalty: Penalty, start: Fit) -> tuple[Fit, bool]:
     """Its end, and whether that is the least cost at an edge of the model's domain.
 
     All solves of a task share its region, and so their warm starts.
     """
-    own, pulled = task.run.problem.objective, Pulled(task.function, pull, start)
+    own, extended = task.run.problem.objective, WithPenalty(task.function, penalty, start)
     constraints = Constraints(task.nonlinear, start.x)
     backend = own.backend if constraints.count else task.backend_for(start.matrix)
-    slopes = Indirect(pulled, pulled.parts)
-    objective = Objective(slopes, backend, None, own.margins, Counts(), own.max_nfev)
-    objective.manner = own.manner
+    jacobians = Indirect(extended, extended.parts)
+    objective = Objective(jacobians, backend, None, own.margins, Counts(), own.max_nfev)
+    objective.mode = own.mode
     if constraints.count:
-        problem = Problem(pulled, objective)
-        point = problem.price(start.x, pulled.value(start.x))
+        problem = Problem(extended, objective)
+        point = problem.point_with(start.x, extended.value(start.x))
         if point.cost == np.inf or (linear := problem.linearize(point)) is None:
             return start._replace(success=False), False
         run = Run(problem, task.region, task.settings, Progress(None))
@@ -89,12 +89,12 @@ def solve_pulled(task: Task, pull: Pull, start: Fit) -> tuple[Fit, bool]:
         fit = solve_from(
             EngineRun(objective, task.run.rules, Progress(None)), vector(start.x), None
         )
-        end = pulled.drive(fit)
+        end = extended.drive(fit)
         point, stop, has_ended = Point.of(end.point), end.stop, end.linear is not None
     if not has_ended:
         return start._replace(success=False), False
     x, residual, _ = point
-    found = Fit(x, residual[:-1], pulled.own_jacobian(x, residual), stop.status > 0)
+    found = Fit(x, residual[:-1], extended.own_jacobian(x, residual), stop.status > 0)
     return found, stop.cause is Cause.EDGE
 
 
@@ -103,16 +103,17 @@ def solve_pulled(task: Task, pull: Pull, start: Fit) -> tuple[Fit, bool]:
 # rise that is allowed. It is linear for a linear model (Bates and Watts 1988), and 1 at the end.
 
 CLOSE = 1e-4  # to height 1, or beside the quantity's deviation; a last Newton step squares that
-NARROW = 1e-2  # an end nearer than this share of the guess is not refined in proportion
-STIFFNESS = 5.0  # a pull's weight, beside the slope of the height
-STUCK = 0.1  # a quantity that moves less than this share of what was asked is at a constraint
+NARROW = 1e-2  # an end nearer than this fraction of the guess is not refined in proportion
+STIFFNESS = 5.0  # a penalty's weight, beside the slope of the height
+STUCK = 0.1  # a quantity that moves less than this fraction of what was asked is at a constraint
 STRIDES = (4.0, 10.0)  # the longest, in distances so far: where the height rises, and where not
-LEVEL = 1e-3  # a profile whose rise in an e-fold distance is below this share of the rest is level
+# A profile whose rise in an e-fold distance is below this fraction of the rest is level
+LEVEL = 1e-3
 # One that is level at so many times the quantity's size never ends. The first counts where rounding
 # lets no fit go further.
 FAR = (100.0, 1e6)
 SOLVES = 60
-STEEPEST = 1e-3  # share of an end's distance; over less, holding the quantity is ill-conditioned
+STEEPEST = 1e-3  # fraction of an end's distance; over less, holding the quantity is ill-conditioned
 
 
 class ProfilePoint(NamedTuple):
@@ -144,7 +145,7 @@ class End(NamedTuple):
         return min(self.distance, max(local, STEEPEST * self.distance))
 
 
-# From a start, a weight and a target distance, the station that the pull leads to. The last
+# From a start, a weight and a target distance, the point that the penalty leads to. The last
 # argument says that the profile has proved level, so that the visit may be given up.
 Visit = Callable[[ProfilePoint, float, float, bool], ProfilePoint]
 
@@ -295,8 +296,8 @@ def _middle(near: float, far: float) -> float:
 # Each step goes to the end that the linearised fit has (Venzon and Moolgavkar 1988). That needs a
 # few Jacobians and no solve. Unless the steps shrink steadily, the profile must be traced instead.
 
-SHRINKS = 0.6  # each step is at most this share of the last
-SETTLED = 1e-3  # share of the first step; the error of the end is about its square
+SHRINKS = 0.6  # each step is at most this fraction of the last
+SETTLED = 1e-3  # fraction of the first step; the error of the end is about its square
 
 
 def end_on_contour(
@@ -314,10 +315,13 @@ def end_on_contour(
     while True:
         columns = here.matrix @ root
         gram = columns.T @ columns
-        slopes = np.array([here.residual @ columns, gradient_at(here.x) @ root])
-        _, solved, failed = dposv(gram, slopes.T)
+        jacobians = np.array([here.residual @ columns, gradient_at(here.x) @ root])
+        _, solved, failed = dposv(gram, jacobians.T)
         back, rising = solved.T
-        room, variance = limit - here.squares + inner(slopes[0], back), inner(slopes[1], rising)
+        room, variance = (
+            limit - here.squares + inner(jacobians[0], back),
+            inner(jacobians[1], rising),
+        )
         if failed or not (room > 0 and variance > 0):
             return None
         step = math.sqrt(room / variance) * rising - back

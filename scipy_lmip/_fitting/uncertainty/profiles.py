@@ -27,9 +27,9 @@ from .profile_end import End, Fit
 from .quantities import Derived, Entries, owners_of
 from .scatter import Report, Scatter, observed
 from .simulation import Noise, Simulation
-from .valley import CheaperPointError, Side, Valley, Witnesses, hidden_bound
+from .valley import CheaperPointError, Multistart, Side, Valley, hidden_bound
 
-UNCHANGED = 1e-6  # share of the residuals' norm by which they may differ from the fit's
+UNCHANGED = 1e-6  # fraction of the residuals' norm by which they may differ from the fit's
 # The profile's solves need the default accuracy, and the user's callback is not meant for them.
 SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-8),
@@ -217,14 +217,14 @@ def _fit_at(task: Task, x: Array, known: Matrix | None) -> Fit | None:
 
 
 def _is_same(task: Task, fit: Fit, residual: Array) -> bool:
-    terms = task.algebra.wrap(fit.matrix, task.function.error).weigh(fit.x)
-    allowed = UNCHANGED * norm(residual) + 100 * EPS * terms
+    residual_scale = task.algebra.wrap(fit.matrix, task.function.error).scaled_norm(fit.x)
+    allowed = UNCHANGED * norm(residual) + 100 * EPS * residual_scale
     return fit.residual.shape == residual.shape and norm(fit.residual - residual) <= allowed
 
 
 # --- The profiles of some quantities around one fit, and the intervals that they give.
 
-RESOLUTION = 1e-11  # share of the residuals' terms below which no rise can be traced
+RESOLUTION = 1e-11  # fraction of the residuals' terms below which no rise can be traced
 OVERSHOOT = 1.5  # the second simulation is made at so many times the limit that the first gave
 AT_LIMIT = 0.99  # an end with less height lies on a constraint
 
@@ -250,30 +250,30 @@ class Profiles:
             inverse = self.valley.inverse
             self._simulation = Simulation(self.task, self.fit, inverse, noise, level, check)
             self._simulates = rise == self._rise and self._simulation.is_needed
-            self._witnesses = Witnesses(self.valley, self.quantities, self._rise)
+            self._multistart = Multistart(self.valley, self.quantities, self._rise)
             values = self.quantities.values(self.fit.x).tolist()
             places = range(len(values)) if chosen is None else chosen.tolist()
             return np.reshape([self._ends(k, values[k]) for k in places], (-1, 2)).T.copy()
 
     def _least_rise(self, rise: float) -> float:
         """What rounding allows to be traced. An offset such as a Unix time is no term of F."""
-        least, problem = RESOLUTION * (self.valley.terms or 1.0), self.task.run.problem
+        least, problem = RESOLUTION * (self.valley.residual_scale or 1.0), self.task.run.problem
         if rise >= least:
             return least
-        point = problem.price(self.fit.x, self.fit.residual)
+        point = problem.point_with(self.fit.x, self.fit.residual)
         linear = problem.weigh(point, self.fit.matrix)
         if linear is None:
             return least
         evidence = Evidence(problem.objective, self.task.run.rules, point.own, linear.own)
-        problem.function.drive(evidence.measure_terms())
-        return max(evidence.real * least, 100 * EPS * self.valley.terms)
+        problem.function.drive(evidence.measure_scale())
+        return max(evidence.real * least, 100 * EPS * self.valley.residual_scale)
 
     def _ends(self, k: int, value: float) -> list[float]:
         """Both ends of the interval of quantity k, whose fitted value is `value`."""
         quantities = self.quantities
         guess = self.valley.guess(quantities.gradient(self.fit.x, k), self._rise)
         if not guess:  # a quantity may be flat at the fit, as a square is at zero
-            others = [each.values for each in self._witnesses.found]
+            others = [each.values for each in self._multistart.found]
             others.append(quantities.values(self.valley.probe))
             guess = max(abs(float(values[k]) - value) for values in others)
         if not guess:
@@ -298,14 +298,14 @@ class Profiles:
         That limit is largest where most constraints meet. So it is simulated at the usual end and
         far beyond, or where the constraints stop the quantity, and is interpolated between them.
         """
-        usual = self._witnesses.farthest(side, guess)
+        usual = self._multistart.farthest(side, guess)
         is_open = usual.is_sure and usual.height > AT_LIMIT and 0 < usual.distance < side.room
         if not (self._simulates and is_open) or (first := self._limit_at(side, usual)) == 1:
             return usual
 
         def end_for(factor: float) -> End:
             wider = side._replace(rise=factor * side.rise)
-            return self._witnesses.farthest(wider, factor * usual.distance)
+            return self._multistart.farthest(wider, factor * usual.distance)
 
         far = end_for(OVERSHOOT * first)
         if far.is_sure and far.x is not None and far.distance > usual.distance:

@@ -20,7 +20,7 @@ from .scatter import equalities_of, options_of
 
 # --- The quantities whose intervals are wanted: the entries of x, or the values of a function.
 
-ROUNDING = 1e-9  # share of a value's terms up to which it counts as real, or as linear
+ROUNDING = 1e-9  # fraction of a value's terms up to which it counts as real, or as linear
 
 
 class Entries:
@@ -107,7 +107,7 @@ class Derived:
 
 # --- The values and gradients of a user's quantities, at the solution of a fit.
 
-NUDGE = EPS ** (1 / 3)  # the relative move that shows whether a quantity feels some variables
+NUDGE = EPS ** (1 / 3)  # the relative move that shows whether a quantity depends on some variables
 GROUP = 16  # so few variables are differenced, and no longer halved
 
 
@@ -119,7 +119,7 @@ class Slopes(NamedTuple):
 
 
 def slopes_at(result: OptimizeResult, of: Callable[..., Any] | None) -> Slopes:
-    """By differences within the bounds. Among many variables, only of those that `of` feels.
+    """By differences within the bounds. Among many variables, only of those that `of` needs.
 
     Without `of` the quantities are the flat x.
     """
@@ -133,15 +133,17 @@ def slopes_at(result: OptimizeResult, of: Callable[..., Any] | None) -> Slopes:
     with MemoryLimit(options_of(result)), np.errstate(all="ignore"):
         if x.size <= FEW or not callable(of) or layout.has_symmetry:
             return _differenced(of, layout, x, (lb, ub))
-        felt = _felt_by(lambda y: np.ravel(of(layout.view(y))), x, (lb, ub))
+        needed = _needed_by(lambda y: np.ravel(of(layout.view(y))), x, (lb, ub))
 
-        def of_felt(part: Array) -> Any:
+        def of_needed(part: Array) -> Any:
             y = x.copy()
-            y[felt] = part
+            y[needed] = part
             return of(layout.view(y))
 
-        values, slopes = _differenced(of_felt, Layout(felt.shape), x[felt], (lb[felt], ub[felt]))
-    return Slopes(values, sparse.csr_array(slopes) @ sparse.eye_array(x.size, format="csr")[felt])
+        values, slopes = _differenced(
+            of_needed, Layout(needed.shape), x[needed], (lb[needed], ub[needed])
+        )
+    return Slopes(values, sparse.csr_array(slopes) @ sparse.eye_array(x.size, format="csr")[needed])
 
 
 def _differenced(
@@ -212,10 +214,10 @@ def _nudged(x: Array, bounds: tuple[Array, Array]) -> Array:
     return np.clip(x + np.where(bounds[1] - x >= x - bounds[0], moves, -moves), *bounds)
 
 
-def _felt_by(of: Callable[[Array], Array], x: Array, bounds: tuple[Array, Array]) -> Array:
+def _needed_by(of: Callable[[Array], Array], x: Array, bounds: tuple[Array, Array]) -> Array:
     """A few variables that hold all those which `of` depends on, by halving groups of them."""
     moved = _nudged(x, bounds)
-    values, groups, felt = np.array(of(x.copy())), [(0, x.size)], [np.zeros(1, dtype=int)]
+    values, groups, needed = np.array(of(x.copy())), [(0, x.size)], [np.zeros(1, dtype=int)]
     while groups:
         first, end = groups.pop()
         y = x.copy()
@@ -223,7 +225,7 @@ def _felt_by(of: Callable[[Array], Array], x: Array, bounds: tuple[Array, Array]
         if np.array_equal(or_none(of, y), values):
             continue
         if end - first <= GROUP:
-            felt.append(np.arange(first, end))
+            needed.append(np.arange(first, end))
         else:
             groups += [(first, (first + end) // 2), ((first + end) // 2, end)]
-    return np.unique(np.concatenate(felt))
+    return np.unique(np.concatenate(needed))

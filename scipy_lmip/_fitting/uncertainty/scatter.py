@@ -168,9 +168,9 @@ class Scatter:
         """Whether a further step would leave nothing of the residuals but rounding."""
         with self._working():
             jacobian, residual = self._jacobian, self._residual
-            terms = norm(jacobian @ self.layout.flatten(self.result["x"]))
+            residual_scale = norm(jacobian @ self.layout.flatten(self.result["x"]))
             left = residual - jacobian @ self.inverse.times(jacobian.T @ residual)
-        return not norm(left) > ROUNDING * terms
+        return not norm(left) > ROUNDING * residual_scale
 
     def covariance(self, gradients: Matrix | None = None) -> Array:
         """That of some quantities, or else of the flat x."""
@@ -201,13 +201,13 @@ class Scatter:
         if not (is_held or normals is None or normals.shape[0]):
             return None
         with self._working():
-            pull, weights = self._residual, notes_of(result).get("row_weights")
+            weighted, weights = self._residual, notes_of(result).get("row_weights")
             if self.loss:
-                slopes, curvatures = influence(self.loss, pull)
-                pull = slopes / max(curvatures[self._present].mean(), EPS)
+                slopes, curvatures = influence(self.loss, weighted)
+                weighted = slopes / max(curvatures[self._present].mean(), EPS)
             elif weights is not None:
-                pull = np.where(weights > 0, pull / weights, 0.0)
-            return -self.inverse.times(self._jacobian.T @ pull)
+                weighted = np.where(weights > 0, weighted / weights, 0.0)
+            return -self.inverse.times(self._jacobian.T @ weighted)
 
     def _settle(self, variances: Array, unknown: Array, is_of_x: bool) -> Array:
         """Which quantities have no finite variance."""
@@ -253,7 +253,8 @@ def check_result(result: Any) -> None:
 # --- Huber's covariance of an M-estimate (Robust Statistics, 1981, section 7.6), with leverage.
 
 INLIER = 3.0  # with absolute errors, a residual below so many deviations is the stated noise
-LEAST_SHARE = 1e-3  # of a residual's error that is taken to show in it, however high its leverage
+# Of a residual's error that is taken to show in it, however high its leverage
+LEAST_FRACTION = 1e-3
 
 
 def huber_variance(
@@ -284,7 +285,7 @@ def leverage_weights(residuals: Array, leverages: Array, variance: Any) -> Array
     least its leverage times its squared distance from the fit to the others. With many points all
     weights are 1.
     """
-    own = leverages * (residuals / np.maximum(1 - leverages, LEAST_SHARE)) ** 2
+    own = leverages * (residuals / np.maximum(1 - leverages, LEAST_FRACTION)) ** 2
     return np.where((own > variance) & (variance > 0), np.sqrt(variance / own), 1.0)
 
 

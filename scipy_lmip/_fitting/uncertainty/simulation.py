@@ -33,7 +33,7 @@ NEAR = 3.0  # deviations beyond an interval's end, within which an inequality co
 PROBES = 12  # pairs of points that scatter a deviation wider than that end; they show a near set
 FIRST_DRAWS = 8  # they tell whether the usual limit serves
 LEAST_DRAWS, MOST_DRAWS = 32, 128  # for another limit. A costly solver stays at the least
-PRECISION = 0.2  # more are drawn while the chance of a miss is less sure than this share of it
+PRECISION = 0.2  # more are drawn while the chance of a miss is less sure than this fraction of it
 SAME = 1.02  # a limit within this factor of the usual one counts as that
 STIFFNESS = 10.0  # of the row that holds the quantity, beside the data
 SLACK = 1e-2  # the error allowed in a fit's sum of squares, in units of the noise's variance
@@ -202,9 +202,9 @@ class _Experiment:
             for side in (1, -1)
         }
         # z runs along the change in F that moves the quantity most easily within C.
-        pull = np.zeros(held.m)
-        pull[-1] = STIFFNESS * quantile
-        up, down = (self._fit(self._held, side, side * pull)[1] for side in (1, -1))
+        target = np.zeros(held.m)
+        target[-1] = STIFFNESS * quantile
+        up, down = (self._fit(self._held, side, side * target)[1] for side in (1, -1))
         axis = jacobian.dot(vector(up - down)).array()
         self.axis = axis / (norm(axis) or 1.0)
         self._along = jacobian.tdot(vector(self.axis / noise)).array()

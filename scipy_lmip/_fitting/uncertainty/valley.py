@@ -22,21 +22,21 @@ from .profile_end import (
     End,
     EndSearch,
     Fit,
+    Penalty,
     ProfilePoint,
-    Pull,
     end_on_contour,
-    solve_pulled,
+    solve_with_penalty,
 )
 from .quantities import Derived, Entries
 
-CHEAPER = 1e-3  # a fall by this share of the allowed rise shows that the fit was no minimum
-CONVERGED = 1e-7  # unless it is within this share of the sum of squares
+CHEAPER = 1e-3  # a fall by this fraction of the allowed rise shows that the fit was no minimum
+CONVERGED = 1e-7  # unless it is within this fraction of the sum of squares
 # On a plateau the covariance is huge, and says nothing about where the plateau ends. So a first
 # guess is at most this many times the quantity's terms.
 LONGEST_GUESS = 10.0
-NEAR_ZERO = 1e-3  # a variable below this share of the largest has no size of its own
+NEAR_ZERO = 1e-3  # a variable below this fraction of the largest has no size of its own
 FLATTER = 2.0  # a profile that goes so many times as far as was guessed may hide a dip
-FIXED = 1e-10  # a variance below this share of the rough one is a gradient's error
+FIXED = 1e-10  # a variance below this fraction of the rough one is a gradient's error
 
 
 class CheaperPointError(RuntimeError):
@@ -81,7 +81,7 @@ class Valley:
         constraints = Constraints(task.nonlinear, fit.x) if task.nonlinear else None
         self._space = self.region.layout, Equalities.of(self.region, constraints, fit.x)
         self.inverse = self.inverse_at(fit)
-        self.root, self.terms = self.inverse.root, jacobian.weigh(fit.x)
+        self.root, self.residual_scale = self.inverse.root, jacobian.scaled_norm(fit.x)
         self.scale = np.ones(fit.x.size) * self.region.scale_of(jacobian)
         self.visited: list[Fit] = []
         self.failures: list[Array] = []  # the points at which unsure ends got stuck
@@ -110,9 +110,9 @@ class Valley:
         rough, sizes = norm(gradient / self.scale), abs(self.fit.x)
         variance = 0.0 if self.root is None else norm(gradient @ self.root) ** 2
         guess = rise * (variance**0.5 if variance > FIXED * rough**2 else rough)
-        if self.terms > NEAR_ZERO * rise:  # then x has a size
-            terms = inner(abs(gradient), np.maximum(sizes, NEAR_ZERO * sizes.max()))
-            guess = min(guess, LONGEST_GUESS * terms)
+        if self.residual_scale > NEAR_ZERO * rise:  # then x has a size
+            size = inner(abs(gradient), np.maximum(sizes, NEAR_ZERO * sizes.max()))
+            guess = min(guess, LONGEST_GUESS * size)
         return guess
 
     def end(self, side: Side, guess: float, first: float = math.inf) -> End:
@@ -122,7 +122,7 @@ class Valley:
         self.visited = []
         end = or_none(self._inner_end, side)
         end = end or EndSearch(partial(self._visit, side, self.fit), origin, guess, *sizes).run()
-        # At the top of a quantity no pull moves it either, though there may be a way down.
+        # At the top of a quantity no penalty moves it either, though there may be a way down.
         if end.distance < min(CLOSE * guess, side.room) and (aside := self.fit_at(self.probe)):
             other = EndSearch(partial(self._visit, side, aside), origin, guess, *sizes).run()
             end = other if other[:2] > end[:2] else end
@@ -142,18 +142,20 @@ class Valley:
         return end._replace(distance=side.room if is_at_bound else distance + end.distance)
 
     def _let_go(self, side: Side, x: Array) -> None:
-        """Fit again from x without a pull, in case the profile has passed over a cheaper point."""
+        """Fit again from x without a penalty, in case the profile has passed a cheaper point."""
         if start := self.fit_at(x):
-            pull = Pull(side.quantities, side.k, 0.0, side.value)
-            self._height(solve_pulled(self.task, pull, start)[0], side.rise)
+            penalty = Penalty(side.quantities, side.k, 0.0, side.value)
+            self._height(solve_with_penalty(self.task, penalty, start)[0], side.rise)
 
     def _visit(
         self, side: Side, first: Fit, start: ProfilePoint, weight: float, target: float, spare: bool
     ) -> ProfilePoint:
         begin, self.budget.can_spare = start.fit if start.height else first, spare
-        pull = Pull(side.quantities, side.k, weight * side.rise, side.value + side.sign * target)
+        penalty = Penalty(
+            side.quantities, side.k, weight * side.rise, side.value + side.sign * target
+        )
         try:
-            fit, is_at_edge = solve_pulled(self.task, pull, begin)
+            fit, is_at_edge = solve_with_penalty(self.task, penalty, begin)
             fit = fit._replace(success=True) if is_at_edge and not self.budget.has_refused else fit
         except Spent:
             if not spare:
@@ -189,7 +191,7 @@ class Valley:
     def _height(self, fit: Fit, rise: float) -> float:
         """That of a point of a profile."""
         least, excess = self.fit.squares, fit.squares - self.fit.squares
-        noise = 100 * EPS * self.terms * math.sqrt(least) + CONVERGED * least
+        noise = 100 * EPS * self.residual_scale * math.sqrt(least) + CONVERGED * least
         if -excess > CHEAPER * rise**2 + noise:
             x = self.region.layout.view(fit.x)
             error = CheaperPointError(
@@ -205,7 +207,7 @@ class Valley:
 
 # --- Edges of the model's domain that are bounds in all but name, as that of a square root is.
 
-AHEAD = 0.1  # an edge is sought within this share of the way that a variable has come
+AHEAD = 0.1  # an edge is sought within this fraction of the way that a variable has come
 HALVINGS = 40
 
 
@@ -236,20 +238,25 @@ def hidden_bound(valley: Valley) -> Bounds | None:
     return None
 
 
-# --- Points that the data allow, from which a quantity may get further than from the fit.
+# --- Multistart: points that the data allow, from which a quantity may get further than from the
+# fit.
 # A profile that is traced from the fit does not pass a pole, nor leave a flat spot. And where the
 # data hardly limit a variable, the model may be of another kind at its far values: a step that has
-# left the data leaves its height free. So the witnesses lie towards the ends of each variable.
+# left the data leaves its height free. So these starts lie towards the ends of each variable.
 
-RETREATS = (0.98, 0.7, 0.35)  # shares of the way to the linearised end at which a witness is sought
-PROMISING = 10.0  # a witness is followed if its linear model promises so many times the distance
+RETREATS = (
+    0.98,
+    0.7,
+    0.35,
+)  # fractions of the way to the linearised end at which a start is sought
+PROMISING = 10.0  # a start is followed if its linear model promises so many times the distance
 TRIES = 3  # the most that are followed for one end
 FAR_OUT = 1e3  # guessed distances
 DRAWS = 100
 DECADES = 12  # by which a drawn variable may differ from the fit's
 
 
-class Witness(NamedTuple):
+class OtherStart(NamedTuple):
     """The quantities at x, and how much further the linear model there would let each go."""
 
     x: Array
@@ -259,12 +266,12 @@ class Witness(NamedTuple):
     variable: int = -1  # on whose profile it lies
 
 
-class Witnesses:
+class Multistart:
     """For some quantities, within the limit `rise`. Only a model's few parameters have any."""
 
     def __init__(self, valley: Valley, quantities: Entries | Derived, rise: float) -> None:
         self.valley, self.quantities, self.rise, fit = valley, quantities, rise, valley.fit
-        self.found: list[Witness] = []
+        self.found: list[OtherStart] = []
         self._traced: dict[tuple[int, int], End] = {}  # by variable and sign
         if valley.root is None or fit.x.size > FEW or valley.task.nonlinear:
             return
@@ -282,14 +289,14 @@ class Witnesses:
         """Seek one on the way to a linearised end. Returns whether F is far from linear there."""
         valley, fit, is_bent = self.valley, self.valley.fit, False
         metric, problem = valley.region.metric(valley.scale), valley.task.run.problem
-        for share in RETREATS:
-            nearest = valley.region.nearest(fit.x + share * move, metric)
+        for fraction in RETREATS:
+            nearest = valley.region.nearest(fit.x + fraction * move, metric)
             x, residual, cost = problem.evaluate(nearest, fit.x)
             straight = fit.residual + fit.matrix @ (x - fit.x)
             is_bent = is_bent or cost == np.inf or norm(residual - straight) > self.rise
             if 2 * cost <= fit.squares + self.rise**2:
                 if (values := or_none(self.quantities.values, x)) is not None:
-                    self.found.append(Witness(x, values, np.zeros(values.size)))
+                    self.found.append(OtherStart(x, values, np.zeros(values.size)))
                 break
         return is_bent
 
@@ -306,15 +313,15 @@ class Witnesses:
                 self._traced[j, sign] = valley.end(side, guess, first)
                 self.found += filter(None, (or_none(self._at, fit, j) for fit in valley.visited))
 
-    def _at(self, fit: Fit, variable: int) -> Witness:
+    def _at(self, fit: Fit, variable: int) -> OtherStart:
         valley, quantities = self.valley, self.quantities
         variances, unknown = valley.inverse_at(fit).variances(quantities.gradients(fit.x))
         left = valley.fit.squares + self.rise**2 - fit.squares
         further = np.where(unknown, np.inf, np.sqrt(left * variances))
-        return Witness(fit.x, quantities.values(fit.x), further, fit, variable)
+        return OtherStart(fit.x, quantities.values(fit.x), further, fit, variable)
 
     def farthest(self, side: Side, guess: float) -> End:
-        """The end that the fit leads to, or one beyond it that a witness does."""
+        """The end that the fit leads to, or one beyond it that another start does."""
         end = self._by_valleys(side, guess)
         is_loose = any(each.distance == np.inf for each in self._traced.values())
         is_at_limit = end.is_sure and end.distance >= side.room
@@ -371,12 +378,14 @@ class Witnesses:
         metric, problem = valley.region.metric(valley.scale), valley.task.run.problem
         drawn = np.where(is_drawn, far * factors, far)
         points = [problem.evaluate(valley.region.nearest(x, metric), fit.x) for x in drawn]
-        pull = Pull(side.quantities, side.k, side.rise / guess, side.value + side.sign * distance)
+        penalty = Penalty(
+            side.quantities, side.k, side.rise / guess, side.value + side.sign * distance
+        )
         for point in sorted(points, key=lambda each: each.cost)[:TRIES]:
             # With its usual effect, the quantity would add the square of `FAR_OUT`.
             is_muted = 2 * point.cost < fit.squares + FAR_OUT * side.rise**2
             if is_muted and (start := valley.fit_at(point.x)):
-                found = solve_pulled(valley.task, pull, start)[0]
+                found = solve_with_penalty(valley.task, penalty, start)[0]
                 back = valley.region.nearest(found.x - (far - fit.x), metric)
                 effect = norm(problem.evaluate(back, fit.x).residual - found.residual)
                 if found.squares < fit.squares + side.rise**2 and effect < PROMISING * side.rise:
