@@ -10,7 +10,7 @@ if not cython.compiled:
     from .backend import WEAK, Model, Prediction, Spectrum
     from .matrices import column_of
     from .objective import Requests
-    from .rays import NARROW, NEAR, RETURNS, STRIDE, Rays, Sample, descend
+    from .rays import NARROW, NEAR, STRIDE, Rays, Sample, descend
     from .vectors import (
         INF,
         Vec,
@@ -41,7 +41,6 @@ SINGLY = declare(Int, 4)  # up to so many insensitive variables are tried one at
 ON_TRUST = declare(Int, 10**6)  # beyond this many unknowns, insensitive ones are not tried
 OUTWARDS = (1e-2, 0.1, 1.0, 10.0)  # fractions of a variable
 INWARDS = (-1e-2, -0.1, -0.5, -0.9)
-INWARD_STRIDES = declare(Int, 12)  # tenfold, in search of where an asymptote begins to bend
 RIM_BISECTIONS = declare(Int, 6)
 SURE_BISECTIONS = declare(Int, 2)  # the rest are made only while F turns towards the data
 WEAK_DIRECTIONS = declare(Int, 2)  # each is a random mix of all, so few are needed
@@ -49,6 +48,7 @@ AXES = declare(Int, 8)  # weak directions that are tried unmixed, for a symmetry
 WEAK_LENGTH = declare(double, 3e-2)  # fraction of the residual scale
 WEAK_LENGTHS = (1e-3, WEAK_LENGTH, 1.0)
 NO_EFFECT = declare(double, 1e-11)  # a smaller change of F, beside its terms, is none
+RETURNS = declare(Int, 2)  # steps towards the floor of a valley, from a point beside it
 RETURN_DAMPING = declare(double, 1e-2)  # keeps a step from undoing a move along a weak direction
 
 
@@ -141,7 +141,7 @@ def poll_scales(rays: Rays, chosen: Vec) -> Requests:
             return True
     if max(outwards, inwards) or rays.has_responded or rays.model.jacobian.largest_norm():
         return False
-    return rays.settles(AT_INFINITY if (yield from is_on_asymptote(rays)) else NO_RESPONSE)
+    return rays.settles(NO_RESPONSE)
 
 
 def scale_variables(rays: Rays, chosen: Vec, mix: Vec) -> Requests:
@@ -203,17 +203,6 @@ def find_rim(rays: Rays, flat: Vec, beyond: Sample) -> Requests:
             beyond = sample
         else:
             flat = sample.point.x
-
-
-def is_on_asymptote(rays: Rays) -> Requests:
-    """Whether a flat F rises gently further in. A peak that misses the data comes in abruptly."""
-    for stride in range(2, INWARD_STRIDES):
-        best, y = rays.best, rays.feasible(scaled(STRIDE**-stride, rays.point.x))
-        sample: Sample | None = yield from rays.sample_far(y)
-        rays.best = best  # such a point is not nearby
-        if sample is None or sample.gain:
-            return sample is not None and 0 < -sample.gain < rays.measurable
-    return False
 
 
 @cython.cfunc

@@ -43,7 +43,6 @@ SUDDEN = declare(double, 10.0**3)
 # Fraction of the predicted decrease that spares shorter lengths
 KEPT_PROMISE = declare(double, 0.25)
 EXTENSIONS = (2.0, 4.0, 16.0, 256.0, 65536.0)  # lengths beyond the step, while the cost falls
-FRACTIONS = (0.1, 0.5, 0.9, 0.99)  # and short of it, while the cost falls as the model says
 FAST = declare(double, 1e-3)  # a step that leaves this fraction of the cost is not creeping
 NEAR = declare(double, 1e-2)  # trouble within this relative move of each variable is "just ahead"
 # A sudden change above this fraction of the residual scale is no noise
@@ -52,7 +51,6 @@ JUMP = declare(double, 1e-2)
 SHRINKING = declare(double, 0.05)
 # A ray goes on to a bound only if this fraction of it is cheaper
 SHORT_OF_BOUND = declare(double, 0.9)
-RETURNS = declare(Int, 2)  # steps towards the floor of a valley, from a point beside it
 
 # What the model's error does from one sample of a ray to the next
 TELLS_NOTHING = declare(Int, 0)
@@ -187,16 +185,6 @@ class Rays:
         yield from self._extend(step, whole)
         return self.found_cheaper()
 
-    def take_part(self, step: Step) -> Requests:
-        """Go most of the way if a tenth of it works, for the step may just overshoot a cusp."""
-        best = self.best
-        fraction: float
-        for fraction in FRACTIONS:
-            part: Sample | None = yield from self.sample_far(self.part_of(step, fraction))
-            if part is None or part.gain < fraction * step.predicted:
-                break
-        return self.best is not best and self.found_cheaper() and fraction > FRACTIONS[0]
-
     def _extend(self, step: Step, last: Sample) -> Requests:
         """Newton's method only creeps towards a multiple root, or one at zero or infinity."""
         x, jacobian = self.point.x, self.model.jacobian
@@ -233,7 +221,8 @@ class Rays:
             is_near = is_just_ahead(y, x)
             sample = yield from (self.sample(y) if is_near else self.sample_far(y))
             if sample is None:
-                return (yield from self._at_edge(step, fraction, slope)) if is_near else SMOOTH
+                self.rise = fraction if is_near else -1.0
+                return DOMAIN_BOUNDARY if is_near else SMOOTH
             trend = TELLS_NOTHING if last is None else self._trend(last, sample, is_near)
             if trend == JUMPS:
                 return DOMAIN_BOUNDARY
@@ -245,7 +234,6 @@ class Rays:
             elif trend in (CURVES, KINKS):
                 cause = SMOOTH if trend == CURVES else KINK
                 if -sample.gain > self.measurable:
-                    yield from self._correct(sample, fraction * step.length)
                     self.rise = fraction
                     return cause
             last = sample
@@ -273,32 +261,6 @@ class Rays:
         if persists:
             return TELLS_NOTHING if is_near else LEVELS_OFF
         return SCATTERS if error < JUMP * self.residual_scale else TELLS_NOTHING
-
-    def _at_edge(self, step: Step, rise: float, slope: float) -> Requests:
-        """Go as close to the edge of the domain as makes a measurable difference."""
-        inside, outside = rise / STRIDE, rise
-        while self.found_cheaper() and (outside - inside) * slope > self.measurable / 2:
-            middle = (inside + outside) / 2
-            if (yield from self.sample(self.part_of(step, middle))) is None:
-                outside = middle
-            else:
-                inside = middle
-        self.rise = rise
-        return DOMAIN_BOUNDARY
-
-    def _correct(self, sample: Sample, length: float) -> Requests:
-        """A ray leaves a narrow curved valley at once, so step back to the valley's floor."""
-        model, straight = self.model, minus(sample.change, sample.error)
-        for _ in range(RETURNS):
-            off = minus(sample.change, straight)
-            back = model.with_residual(off).minimizer((norm(off) / length) ** 2)
-            expected = plus(plus(model.residual, 1.0, sample.change), 1.0, model.jacobian.dot(back))
-            if self.found_cheaper() or not norm(expected) < norm(model.residual):
-                return
-            found = yield from self.sample_far(self.feasible(plus(sample.point.x, 1.0, back)))
-            if found is None:
-                return
-            sample = found
 
 
 @cython.cfunc

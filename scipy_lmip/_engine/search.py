@@ -13,7 +13,7 @@ if not cython.compiled:
 
     from .backend import FEW, MANY, Backend, Jacobian, Model, Prediction, Step, step_to
     from .differences import product_with
-    from .null_space import insensitive_in, is_affine, poll_null_space
+    from .null_space import is_affine, poll_null_space
     from .objective import Linear, Requests
     from .prediction import NEGLIGIBLE, gradient_step, predict_reduction, solver_step
     from .rays import STRIDE, Rays, Sample, graver, leap_along
@@ -111,12 +111,8 @@ class Search:
             if rays.settles((yield from self._along_model(model, prediction))):
                 return
         if prediction.gain > rays.measurable:  # the first rays may have shown noise
-            # An insensitive variable is sent beyond the model's reach, and spoils the step.
-            if rays.settles((yield from self._holding(insensitive_in(model)))):
-                return
-            if rays.settles(
-                (yield from self._along(gradient_step(backend, model, rays.measurable)))
-            ):
+            steepest = gradient_step(backend, model, rays.measurable)
+            if rays.settles((yield from self._along(steepest))):
                 return
         slack = NEGLIGIBLE * rays.measurable
         if not (prediction.step.converged or solver_step(backend, model, 1.0, slack).converged):
@@ -186,7 +182,7 @@ class Search:
             return SMOOTH
         if (yield from self.has_wrong_jacobian()):
             return WRONG_JACOBIAN
-        return SMOOTH if (yield from rays.take_part(step)) else (yield from rays.walk(step))
+        return (yield from rays.walk(step))
 
     @cython.cfunc
     def _is_worth_trying(self, step: Step) -> bint:

@@ -125,6 +125,12 @@ class NormalMatrix:
             self.known_gram = plan.gram(self.short) if plan else self.short.T.tocsr() @ self.short
         return self.known_gram
 
+    @property
+    def small_gram(self) -> Matrix | None:
+        """AᵀA, if it is at hand and has far fewer entries than A."""
+        gram = None if self.has_long_rows else self.known_gram
+        return gram if gram is not None and 2 * gram.nnz < self.short.nnz else None
+
     def is_affordable(self, gram_work: float) -> bool:
         """Whether AᵀA can be formed within so many multiply-adds, and then be factored.
 

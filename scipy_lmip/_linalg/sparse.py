@@ -28,6 +28,7 @@ class SparseJacobian(Jacobian):
         self.strategy = strategy or Strategy(direct=True)
         self._last: tuple[Array, Array, Solve] | None = None
         self._used: NormalMatrix | None = None  # for the last solve, if that may have iterated
+        self._known_normal: NormalMatrix | None = None
         self.norms = np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
 
     @property
@@ -49,9 +50,14 @@ class SparseJacobian(Jacobian):
     def tdot(self, r: Array) -> Array:
         return self._transposed @ r
 
-    @cached_property
+    @property
     def _normal(self) -> NormalMatrix:
-        return NormalMatrix(self.matrix, self.strategy)
+        self._known_normal = self._known_normal or NormalMatrix(self.matrix, self.strategy)
+        return self._known_normal
+
+    def normal_dot(self, d: Array) -> Array:
+        gram = self._known_normal and self._known_normal.small_gram
+        return super().normal_dot(d) if gram is None else gram @ d
 
     def holds_on(self, earlier: Jacobian, columns: Array) -> Array:
         if not sparse.issparse(earlier.matrix):
