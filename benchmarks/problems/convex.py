@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import scipy_lmip as lm
 
-from .. import convex_peers as peers
+from .. import specialists as peers
 from . import Problem
 
 

@@ -6,7 +6,7 @@ import warnings
 from functools import partial
 
 from .. import peers
-from ..problems import convex, mixes, other_trades, trades
+from ..problems import convex, mixes, trades
 from ..report import Table, geometric_mean, progress, timed
 
 
@@ -21,12 +21,12 @@ GROUPS = {
     "variants": convex.VARIANTS,
     "trades": trades.MAIN,
     "trade-variants": trades.VARIANTS,
-    "other-trades": other_trades.MAIN,
+    "untuned": trades.UNTUNED,
 }
 
 
 def constrained_suite(which="main", *names):
-    """Fits beside their usual solvers: main, variants, trades, trade-variants or other-trades.
+    """Fits beside their usual solvers: main, variants, trades, trade-variants or untuned.
 
     Then any names of problems, and a number to be added to the seeds.
     """

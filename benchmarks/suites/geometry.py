@@ -4,7 +4,7 @@ import math
 import time
 from functools import partial
 
-from .. import geometry_peers, peers
+from .. import peers, specialists
 from ..problems import geometry
 from ..report import Table, geometric_mean, progress, timed
 
@@ -26,7 +26,7 @@ def _graphs():
     for name, best in progress(geometry.GRAPHS.items(), lambda item: item[0]):
         graph = geometry.read_graph(name)
         problem = geometry.pose_graph(graph, name, best)
-        peer, times = geometry_peers.gtsam(graph), []
+        peer, times = specialists.gtsam(graph), []
         for _ in range(ROUNDS):
             ours, result = _ours(problem, repeats=1)
             times.append((cpu_timed(peer, repeats=1)[0], ours))
@@ -39,7 +39,7 @@ def _graphs():
 
 def _ladybug():
     front, whole = geometry.read_scene(in_front=True), geometry.read_scene()
-    theirs = min(cpu_timed(geometry_peers.ceres(front), repeats=1)[0] for _ in range(2))
+    theirs = min(cpu_timed(specialists.ceres(front), repeats=1)[0] for _ in range(2))
     forms = {
         "without ten points behind a camera": geometry.bundle(front, geometry.LADYBUG_IN_FRONT),
         "whole": geometry.bundle(whole, geometry.LADYBUG),

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 
-from scipy_lmip import covariance
+from scipy_lmip import Ball, Block, covariance
 
 from ..helpers import solve
 
@@ -83,3 +83,32 @@ def test_multiplier_of_a_variable_at_zero():
     ball = NonlinearConstraint(lambda x: x @ x, 0, 1)
     fit = solve(lambda x: x - [-2, -2, 3], [0.5] * 3, bounds=(0, np.inf), constraints=ball)
     assert_allclose(fit.bound_multipliers, [-2, -2, 0], atol=1e-6)
+
+
+def test_multipliers_in_the_users_order():
+    items = [
+        NonlinearConstraint(lambda x: [x[3] ** 2, x[3]], -np.inf, [4, 9]),
+        Block([4], Ball()),
+        LinearConstraint(
+            [[0, 0, 1e6, 0, 0], [0, 2, 0, 0, 0], [1, 1, 1, 1, 1]], [3e6, -9, -99], [9e6, 2, 99]
+        ),
+    ]
+    result = solve(
+        lambda x: x - [-1, 5, 0, 6, 3], np.ones(5), bounds=(0, np.inf), constraints=items
+    )
+    assert_allclose(result.x, [0, 1, 3, 2, 1], atol=1e-7)
+    assert_allclose(result.bound_multipliers, [-1, 0, 0, 0, 0], atol=1e-5)
+    assert_allclose(result.multipliers[0], [1, 0], rtol=1e-5)
+    assert_allclose(result.multipliers[2], [-3e-6, 2, 0], rtol=1e-5)
+    assert [a if a is None else list(a) for a in result.active_rows] == [
+        [True, False],
+        None,
+        [True, True, False],
+    ]
+
+
+def test_multipliers_at_a_degenerate_vertex_have_the_right_signs():
+    rows = LinearConstraint([[1, 0], [0, 1], [1, 1], [1, -1]], ub=0)
+    result = solve(lambda x: x - [1, 3], [-1, -1], constraints=rows)
+    assert (result.multipliers[0] >= 0).all() and result.active_rows[0].all()
+    assert_allclose(result.grad + rows.A.T @ result.multipliers[0], 0, atol=1e-9)

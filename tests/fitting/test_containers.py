@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 from scipy_lmip import curve_fit, curve_fit_batch
 
+from ..api.test_masks import GAPS, SIGMA, check, hidden, model
 from ..helpers import DATA, T, decay, solve
-from ..problem.test_masks import GAPS, SIGMA, check, hidden, model
 
 
 class FileVariable:

@@ -20,6 +20,7 @@ import scipy_lmip as lm
 from benchmarks import peers
 from benchmarks.problems import coverage
 from scipy_lmip import confidence_interval as interval
+from scipy_lmip._fitting.uncertainty import valley
 
 from ..helpers import DATA, KINDS, T, decay, fit_linear, only, solve
 
@@ -297,3 +298,13 @@ def test_coverage(name):
         low, high = interval(peers.ours(problem), quantity)
         hits.append(low <= truth <= high)
     assert stats.binomtest(int(sum(hits)), len(hits), 0.95, "less").pvalue > 0.01
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.3, 9)])
+@pytest.mark.parametrize("of", [None, np.prod])
+def test_steps_along_the_contour_end_where_the_profile_does(monkeypatch, of, bounds):
+    noisy = np.random.default_rng(0).normal(DATA, 0.2)
+    fit = solve(lambda p: decay(p) + DATA - noisy, [1, 1, 1], bounds=bounds)
+    quick = interval(fit, of)
+    monkeypatch.setattr(valley, "end_on_contour", lambda *_: None)
+    assert_allclose(quick, interval(fit, of), rtol=1e-5)

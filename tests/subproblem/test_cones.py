@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import scipy_lmip as lm
 from benchmarks import peers
-from benchmarks.problems import convex, other_trades, trades
+from benchmarks.problems import convex, trades
 from scipy_lmip._linalg.cones import second_order, semidefinite
 from scipy_lmip._subproblem import solver
 from scipy_lmip._subproblem.interior_point import Scaling
@@ -152,9 +152,9 @@ def test_nonlinear_constraints_need_few_steps(name):
         (trades.passivity, {"pairs": 4, "checks": 30}, 0.0070776371),
         (trades.beam_pattern, {"elements": 16, "angles": 60}, 4.8913597),
         (trades.production_frontier, {"firms": 30}, 4.4994659),
-        (other_trades.landing, {"steps": 20}, 267.75379),
-        (other_trades.index_tracking, {"assets": 60, "days": 150}, 1.7105174),
-        (other_trades.arrival_rate, {"pieces": 14, "counts": 300}, 236.84334),
+        (trades.landing, {"steps": 20}, 267.75379),
+        (trades.index_tracking, {"assets": 60, "days": 150}, 1.7105174),
+        (trades.arrival_rate, {"pieces": 14, "counts": 300}, 236.84334),
     ],
 )
 def test_trades(make, keywords, best):

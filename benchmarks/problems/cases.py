@@ -9,9 +9,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import scipy_lmip as lm
 
-from . import ipopt
-from .problems import Problem
-from .problems.convex import Case, linear
+from .. import ipopt
+from . import Problem
+from .convex import Case, linear
 
 FREE = (-np.inf, np.inf)
 
