@@ -94,7 +94,7 @@ def beside_ipopt(x, residuals, x0, curved=(), rows=(), bounds=FREE):
     """On CasADi's symbols. `curved` holds (expression, low, high). IPOPT also gets its Hessian."""
     import casadi
 
-    from .problems.nonlinear import jacobian_of, values_of
+    from .nonlinear import jacobian_of, values_of
 
     items = [NonlinearConstraint(values_of(x, c), *ends, jacobian_of(x, c)) for c, *ends in curved]
     fun, jac = values_of(x, residuals), jacobian_of(x, residuals)

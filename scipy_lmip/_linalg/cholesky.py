@@ -11,9 +11,9 @@ from .._common import Array, Matrix
 from .._memory import most_entries
 from .dense import SHIFTS
 from .gram import GramPlan, gram_pattern, plan_gram
+from .indefinite import FixedPattern
 from .jacobian import Solve
 from .schur import SchurPlan, plan_schur
-from .sparse_lu import HUB, FixedPattern
 from .supernodal import DENSE_SPEED, Supernodal, eliminate_groups, find_supernodes
 
 # --- What the pattern of a sparse Jacobian says about its normal equations. It is analysed once.
@@ -65,11 +65,12 @@ class Pattern:
 # --- The choice of a factorisation for a sparse positive definite matrix, by its estimated time.
 # Times are counted in multiply-adds of a sparse product, about a nanosecond each.
 
+HUB = 10  # a variable coupled to this many times the median number is left out of the band
 NARROW = 4  # a band this many times the mean row length is not worth reordering
-BAND_LIMIT = 450  # up to this half-width LAPACK's band Cholesky beats SuperLU on 2-D grids
+BAND_LIMIT = 450  # up to this half-width LAPACK's band Cholesky is the fastest on 2-D grids
 HANDLING = 10  # time to store and use an entry of a band
 DISSECTION_WORK = 10  # flops of a fill-reducing order, in cubes of the widest separator
-SUPERLU_TIMES = (0.25, 55.0)  # for a flop, and for an entry of the factor
+QDLDL_TIMES = (0.5, 10.0)  # for a flop, and for an entry of the factor
 SUPERNODAL_MARGIN = 1.3  # allows for its tables of indices, and for its slower solves
 SUPERNODAL_FLOOR = 3e3  # below this time for each variable, single variables are not worth merging
 TRIAL = 2e4  # the most time for each entry that a trial on the graph of the groups may take
@@ -116,14 +117,13 @@ class Ordering:
             self._is_postponed = False
             self._try_minimum_degree()
         if not (self.banded or self.general):
-            order = self.order if self.narrow and not self.hubs else None
-            self.general = FixedPattern(self.pattern.of_gram(), order)
+            self.general = FixedPattern(self.pattern.of_gram())
 
     def _try_minimum_degree(self) -> None:
         """Take the fastest factorisation in that order, unless the band is faster still."""
         pattern = self.pattern.of_gram()
         found = eliminate_groups(pattern, self.pattern.groups)
-        work = float(np.dot(SUPERLU_TIMES, (found.flops, found.fill)))
+        work = float(np.dot(QDLDL_TIMES, (found.flops, found.fill)))
         supernodes = find_supernodes(found, work / SUPERNODAL_MARGIN)
         least = SUPERNODAL_MARGIN * supernodes.work if supernodes else work
         if self.banded and self.work <= least:
@@ -133,8 +133,8 @@ class Ordering:
             self.general = Supernodal(pattern, supernodes)
             self.fill = supernodes.fill
         else:
-            self.general = FixedPattern(pattern, found.order)
-            self.fill = 2 * found.fill
+            self.general = FixedPattern(pattern)
+            self.fill = found.fill
 
     def _reorder(self, matrix: Matrix, lengths: Array, width: int) -> int:
         """Put hubs last and narrow the band of the rest. Returns that band's half-width."""

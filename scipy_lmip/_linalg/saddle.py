@@ -21,9 +21,9 @@ from .._common import Array, Matrix, positive, scaled, squared, to_dense
 from .._memory import check_dense_size, most_entries
 from .border import LONG_ROW, Bordered, by_columns, split_long_rows
 from .cones import Turn
+from .indefinite import Analyses, Factorize
 from .iterative import CG_LIMIT, conjugate_gradients
 from .jacobian import Jacobian, Solve
-from .sparse_lu import Analyses, Factorize
 
 PIVOTING_FLOORS = (1e-13, 1e-14)  # under p and q, for a back end that pivots
 FLOORS = (1e-8, 1e-8)  # and for one that does not: their product must stay above rounding

@@ -5,13 +5,14 @@ from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas, lapack
+from scipy.sparse.linalg import SuperLU, splu
 
 from .._common import Array, Matrix, Scale
 from .._memory import most_entries
 from .gram import within_pattern
 from .jacobian import Solve
-from .sparse_lu import factor_graph
 
 # --- Symbolic Cholesky factorisation: a fill-reducing order, its cost, and its supernodes.
 # The work is done on the graph of the groups. A group is a set of variables with the same
@@ -41,6 +42,13 @@ class Elimination(NamedTuple):
     @property
     def flops(self) -> float:
         return float(self.widths @ (self.heights + (self.widths + 1) / 2) ** 2)
+
+
+def factor_graph(pattern: Matrix) -> SuperLU:
+    """The factors, in a minimum-degree order, of some matrix with this symmetric CSR pattern."""
+    graph = sparse.csc_matrix((-np.ones(pattern.nnz), pattern.indices, pattern.indptr))
+    graph = sparse.csc_matrix(graph + sparse.diags_array(np.diff(graph.indptr) + 1.0))
+    return splu(graph, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=2, options={"SymmetricMode": True})
 
 
 def eliminate_groups(pattern: Matrix, groups: Array) -> Elimination:

@@ -12,10 +12,10 @@ from scipy import sparse
 
 from .._common import Array, Matrix, Product, inner, to_dense
 from .._linalg import LinearAlgebra
+from .._linalg.indefinite import Analyses
 from .._linalg.model import Model
 from .._linalg.normal import NormalMatrix, Strategy
 from .._linalg.saddle import Saddle, is_sparse
-from .._linalg.sparse_lu import Analyses
 from .polyhedron import FEASIBILITY
 from .program import Estimate, Face, Program, Solution, Tangent, at_face, saddle_of
 from .region import Region

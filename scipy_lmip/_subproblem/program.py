@@ -9,11 +9,11 @@ import numpy as np
 
 from .._common import Array, inner, norm
 from .._linalg.cones import Turn
+from .._linalg.indefinite import Analyses
 from .._linalg.iterative import refine
 from .._linalg.jacobian import RANK_FLOOR
 from .._linalg.model import Model
 from .._linalg.saddle import Saddle
-from .._linalg.sparse_lu import Analyses
 from .polyhedron import FEASIBILITY, ROUNDING, Polyhedron
 
 # --- What a solver of a subproblem is asked for, and what it answers.

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from .._common import EPS, Array, Scale, norm, positive, row_norms
 from .._linalg.dense import DenseJacobian, solve_triangles
+from .._linalg.indefinite import Analyses
 from .._linalg.jacobian import Jacobian
 from .._linalg.model import Model
 from .._linalg.saddle import Saddle, is_sparse
 from .._linalg.sparse import SparseJacobian
-from .._linalg.sparse_lu import Analyses
 from .._memory import most_entries
 from .dual_active_set import DualActiveSet
 from .interior_point import InteriorPoint

@@ -12,10 +12,10 @@ from benchmarks import peers
 from benchmarks.problems import geometry, workloads
 from scipy_lmip._linalg.cholesky import Ordering, Pattern, SparseCholesky
 from scipy_lmip._linalg.gram import gram_pattern
+from scipy_lmip._linalg.indefinite import FixedPattern
 from scipy_lmip._linalg.iterative import FORCING, conjugate_gradients
 from scipy_lmip._linalg.normal import NormalMatrix, Strategy
 from scipy_lmip._linalg.schur import Schur
-from scipy_lmip._linalg.sparse_lu import FixedPattern
 from scipy_lmip._linalg.supernodal import Supernodal, eliminate_groups, find_supernodes
 
 from ..helpers import solve
@@ -174,6 +174,14 @@ def test_a_misleading_guess_does_not_spoil_conjugate_gradients():
         assert_allclose(x, b / diagonal, rtol=1e-7)
 
 
+def test_a_zero_pivot_is_noticed_when_a_factor_is_used_again():
+    ones = sparse.csr_array(np.ones((2, 2)))
+    engine = FixedPattern(ones)
+    data = engine.arrange(ones)
+    assert_allclose(engine.solver(data, np.full(2, 2.0), None)(np.full(2, 3.0)), 1)
+    assert engine.solver(data, np.ones(2), None) is None
+
+
 def test_two_factorisations_of_one_pattern_live_side_by_side():
     problem = geometry.pose_graph(random_graph(np.random.default_rng(0)), "graph")
     matrix = problem.jac(problem.x0)
@@ -258,7 +266,7 @@ def test_grid_with_variables_that_many_rows_share(hubs):
     seen = sparse.random_array((edges.shape[0], hubs), density=min(0.3, 5 / hubs), random_state=rng)
     matrix = sparse.hstack([edges, seen], "csr")
     gram, pattern = matrix.T.tocsr() @ matrix, Pattern(matrix).of_gram()
-    engine = FixedPattern(pattern, None)
+    engine = FixedPattern(pattern)
     data, diagonal = engine.arrange(gram), gram.diagonal()
 
     def factor(damping, free):

@@ -15,11 +15,11 @@ from ..._api.memo import Equalities
 from ..._common import EPS, Array, Matrix, inner, positive, row_norms, to_dense
 from ..._linalg import LinearAlgebra
 from ..._linalg.dense import cholesky, graded_triplets, level_rows
+from ..._linalg.indefinite import Analyses
 from ..._linalg.iterative import refine
 from ..._linalg.jacobian import Solve
 from ..._linalg.layout import Layout
 from ..._linalg.saddle import Saddle
-from ..._linalg.sparse_lu import Analyses
 from ..._memory import check_dense_size, most_entries
 from .joint import INVOLVED, Curves, Eliminated
 
