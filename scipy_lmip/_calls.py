@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ._common import (
-    quiet,
+    Quiet,
 )
 
 # From version 2 on, NumPy keeps its error settings in a context variable.
@@ -81,7 +81,7 @@ class Caller:
 def or_none(function: Callable[..., Any], *arguments: Any) -> Any:
     """The function's value, or None if it raises. No warning shows."""
     try:
-        with quiet():
+        with Quiet():
             return function(*arguments)
     except Exception:
         return None

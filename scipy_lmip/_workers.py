@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from ._calls import or_none
-from ._common import Array, quiet, show, warn
+from ._common import Array, Quiet, show, warn
 
 AGREEMENT = 1e-6  # of two processes, which may differ in their threads and so in rounding
 ASSUMED_WORKERS = 16
@@ -81,7 +81,7 @@ class Workers:
         except BaseException:
             for outcome in outcomes if isinstance(outcomes, list) else ():
                 getattr(outcome, "cancel", bool)()
-            with quiet():  # joblib warns of the tasks that it drops
+            with Quiet():  # joblib warns of the tasks that it drops
                 getattr(outcomes, "close", bool)()
             raise
 

@@ -224,25 +224,6 @@ def overtaking(seed=0, horizon=100):
     return beside_ipopt(x, residuals, x0, curved, [rate], tuple(bounds))
 
 
-CONVEX = [inertia, passivity, knockout_flux, linear_mpc, production_frontier, beam_pattern]
-MAIN = [(make, {}) for make in [*CONVEX, iir_filter, curve_resolution]]
-MAIN.append((overtaking, {"seed": 1}))
-VARIANTS = [
-    (inertia, {"seed": 3, "samples": 150}),
-    (passivity, {"seed": 3, "ports": 4, "pairs": 6, "checks": 50}),
-    (knockout_flux, {"seed": 3, "metabolites": 2000, "reactions": 3600}),
-    (linear_mpc, {"seed": 3, "masses": 8, "horizon": 60}),
-    (production_frontier, {"seed": 3, "firms": 150, "inputs": 2}),
-    (beam_pattern, {"seed": 3, "elements": 48, "angles": 240}),
-    (iir_filter, {"seed": 3, "sections": 4}),
-    (curve_resolution, {"seed": 3, "times": 40, "channels": 120}),
-    (overtaking, {"seed": 3, "horizon": 70}),
-]
-
-
-# --- Those on which nothing was tuned
-
-
 def index_tracking(seed=0, assets=200, days=500, factors=8):
     """Long-only weights that follow an index, within limits on turnover, sectors and risk."""
     rng = np.random.default_rng(seed)
@@ -423,16 +404,21 @@ def reaching(seed=0, frames=60, links=5):
     return beside_ipopt(x, residuals, x0, [(tip, 0, 0), (clear, 0.1**2, INF)], rows, (-2, 2))
 
 
-UNTUNED = [
+CONVEX = [inertia, passivity, knockout_flux, linear_mpc, production_frontier, beam_pattern]
+CONVEX += [index_tracking, landing, radiotherapy, arrival_rate, stance]
+MAIN = [
     (make, {})
-    for make in [
-        index_tracking,
-        landing,
-        radiotherapy,
-        arrival_rate,
-        stance,
-        volatility_smile,
-        flotation,
-        reaching,
-    ]
+    for make in [*CONVEX, iir_filter, curve_resolution, volatility_smile, flotation, reaching]
+]
+MAIN.append((overtaking, {"seed": 1}))
+VARIANTS = [
+    (inertia, {"seed": 3, "samples": 150}),
+    (passivity, {"seed": 3, "ports": 4, "pairs": 6, "checks": 50}),
+    (knockout_flux, {"seed": 3, "metabolites": 2000, "reactions": 3600}),
+    (linear_mpc, {"seed": 3, "masses": 8, "horizon": 60}),
+    (production_frontier, {"seed": 3, "firms": 150, "inputs": 2}),
+    (beam_pattern, {"seed": 3, "elements": 48, "angles": 240}),
+    (iir_filter, {"seed": 3, "sections": 4}),
+    (curve_resolution, {"seed": 3, "times": 40, "channels": 120}),
+    (overtaking, {"seed": 3, "horizon": 70}),
 ]

@@ -21,12 +21,11 @@ GROUPS = {
     "variants": convex.VARIANTS,
     "trades": trades.MAIN,
     "trade-variants": trades.VARIANTS,
-    "untuned": trades.UNTUNED,
 }
 
 
 def constrained_suite(which="main", *names):
-    """Fits beside their usual solvers: main, variants, trades, trade-variants or untuned.
+    """Fits beside their usual solvers: main, variants, trades or trade-variants.
 
     Then any names of problems, and a number to be added to the seeds.
     """

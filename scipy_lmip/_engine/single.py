@@ -1,13 +1,12 @@
 """The driver of one fit: it answers each request by calling the function."""
 
-from contextlib import ExitStack
 from typing import Any
 
 import cython
 from cython import Py_ssize_t as Int
 from cython import bint, declare
 
-from .._common import quiet
+from .._common import Quiet
 
 if cython.compiled:
     from cython.cimports.cpython.exc import PyErr_CheckSignals
@@ -63,7 +62,7 @@ class Function:
 
     def drive(self, requests: Requests) -> Any:
         """Answer the requests of a part of the engine, and return what it returns."""
-        send, reply, hiding = requests.send, None, None
+        send, reply, quiet = requests.send, None, None
         try:
             while True:
                 try:
@@ -73,19 +72,19 @@ class Function:
                 while isinstance(reply, Request):
                     request: Request = reply
                     # One quiet block lasts for as long as the engine explores.
-                    if hiding is None and request.mode & EXPLORING:
-                        hiding = ExitStack()
-                        hiding.enter_context(quiet())
-                    elif hiding is not None and not request.mode & EXPLORING:
-                        hiding.close()
-                        hiding = None
+                    if quiet is None and request.mode & EXPLORING:
+                        quiet = Quiet()
+                        quiet.__enter__()
+                    elif quiet is not None and not request.mode & EXPLORING:
+                        quiet.__exit__()
+                        quiet = None
                     self._answer(request)
                     reply, request = request.reply(), DROPPED
                 if cython.compiled:  # a function that is compiled too would not notice Ctrl-C
                     PyErr_CheckSignals()
         finally:
-            if hiding is not None:
-                hiding.close()
+            if quiet is not None:
+                quiet.__exit__()
 
     @cython.cfunc
     def _answer(self, request: Request) -> None:

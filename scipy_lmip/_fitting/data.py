@@ -9,11 +9,11 @@ from scipy.linalg import block_diag
 from .._calls import or_none
 from .._common import (
     Array,
+    Quiet,
     all_finite,
     is_vector,
     mask_of,
     masked_array,
-    quiet,
     show,
     split_mask,
     unmasked,
@@ -118,7 +118,7 @@ def _read(value: Any, name: str) -> tuple[Array, Array | None]:
 def _look_into(xdata: Any, nan_policy: str | None) -> tuple[Any, Array | None]:
     """The numbers and the mask of a container that the model gets as it is, if it has numbers."""
     try:
-        with quiet():  # a container with units warns that they are dropped
+        with Quiet():  # a container with units warns that they are dropped
             return masked_array(xdata, "xdata")
     except Exception:
         if nan_policy or mask_of(xdata) is not None:

@@ -17,9 +17,9 @@ from .._calls import or_none
 from .._common import (
     Array,
     Matrix,
+    Quiet,
     inner,
     positive,
-    quiet,
     scaled,
     show,
     some_rows,
@@ -350,7 +350,7 @@ class OrthogonalModel(CurveModel):
     def prepare(self, parameters: Array) -> None:
         """Suit the probes to the model's rounding, once and for all."""
         if not self._width:
-            with np.errstate(all="ignore"), quiet():
+            with np.errstate(all="ignore"), Quiet():
                 self._check_pointwise(parameters)
                 self.distances.widen_for_noise(vector(parameters))
             self._width = self.distances.width
@@ -374,7 +374,7 @@ class OrthogonalModel(CurveModel):
 
     def has_nearer_branch(self, parameters: Array) -> bool:
         """At the end of a run. A zero in the start may have hidden that `f` is not pointwise."""
-        with np.errstate(all="ignore"), quiet():
+        with np.errstate(all="ignore"), Quiet():
             self._check_pointwise(parameters)
             return self.distances.has_nearer_branch(vector(parameters))
 
@@ -397,7 +397,7 @@ class OrthogonalModel(CurveModel):
         return stack_rows([first, weigh_rows(second, 1 / roots[2])])
 
     def _feet(self, parameters: Array) -> Any:
-        with np.errstate(all="ignore"), quiet():  # only we chose these x
+        with np.errstate(all="ignore"), Quiet():  # only we chose these x
             return self.distances.feet_at(vector(parameters))
 
 

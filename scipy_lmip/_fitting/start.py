@@ -1,14 +1,17 @@
 """The search for a start, when `p0` is None and the default one does not give a convincing fit."""
 
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._api.function import UndefinedStart
 from .._api.memo import cause_of
-from .._common import Array, is_systematic, norm, quiet
+from .._common import Array, Quiet, is_main_thread, is_systematic, norm
 from .._engine import Cause
 from .model import CurveModel
 
@@ -79,7 +82,7 @@ class StartSearch:
         """The best fit, which may be `first`, with its counts raised to those of the search."""
         best, budget = first, max_nfev or math.inf
         counts = {name: first[name] if first else 0 for name in ("nfev", "njev", "nit")}
-        with quiet(), np.errstate(all="ignore"):
+        with Quiet(), np.errstate(all="ignore"):
             for _ in range(ROUNDS):
                 count = int(min(CANDIDATES * self.start.size, (budget - counts["nfev"]) / 2))
                 counts["nfev"] += count
@@ -156,7 +159,7 @@ class StartSearch:
             caught = []
             try:
                 candidate[:] = self.project(candidate)
-                with quiet(record=True) as caught, np.errstate(all="raise", under="ignore"):
+                with _recording() as caught, np.errstate(all="raise", under="ignore"):
                     residuals = np.ravel(model.residuals(candidate))
             except (CurveModel.Failed, FloatingPointError):
                 residuals = np.array([np.nan])
@@ -171,6 +174,15 @@ class StartSearch:
         order = np.argsort(np.reshape(scores, (-1, 2)), axis=0, kind="stable").ravel().tolist()
         chosen = [k for k in dict.fromkeys(order) if scores[k][1] < np.inf]
         return [candidates[k] for k in chosen[:SOLVED]]
+
+
+def _recording() -> AbstractContextManager[Any]:
+    """Gives a list of the block's warnings. In several threads, that would spoil the filters."""
+    return (
+        warnings.catch_warnings(record=True, action="always")
+        if is_main_thread()
+        else nullcontext([])
+    )
 
 
 def _is_better(found: OptimizeResult, best: OptimizeResult | None) -> bool:

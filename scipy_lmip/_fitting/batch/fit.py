@@ -16,7 +16,7 @@ from ..._api import arguments as check
 from ..._api.arguments import check_loss
 from ..._api.function import UndefinedStart
 from ..._api.memo import note
-from ..._common import Array, quiet, show, warn
+from ..._common import Array, Quiet, show, warn
 from ..._engine.general import suits_small
 from ..._subproblem.bounds import NO_BOUNDS
 from ..._subproblem.polyhedron import Polyhedron
@@ -180,7 +180,7 @@ def _solve_jointly(
         return None
     chunk = data.chunk(0, data.count)
     if not job.has_start:
-        with quiet():
+        with Quiet():
             apart = solve_apart(job, data, None, verbose).x.reshape(chunk.x0.shape)
         chunk = chunk._replace(x0=np.where(np.isnan(apart), chunk.x0, apart))
     job.single = job.single._replace(keywords={**job.single.keywords, "verbose": verbose})

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._calls import or_none
-from ..._common import EPS, Array, quiet, to_dense, unmasked
+from ..._common import EPS, Array, Quiet, to_dense, unmasked
 from ..units import pure_numbers
 
 RAISED = "raised"  # the kind of note about an exception
@@ -165,7 +165,7 @@ class BatchModel:
         # With as many probes as values or parameters, a wrong axis could go unnoticed.
         count = next(k for k in itertools.count(max(PROBES, x.shape[1])) if k not in self._sizes)
         chosen = np.arange(count) % x.shape[1]
-        with quiet(), np.errstate(all="ignore"):
+        with Quiet(), np.errstate(all="ignore"):
             for function in self.functions:
                 function.learn(x[:, chosen], xdata.some(chosen))
         return [function.complaint for function in self.functions if function.axes is None]

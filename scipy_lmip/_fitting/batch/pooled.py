@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._api.probes import domain_of
-from ..._common import Array, quiet
+from ..._common import Array, Quiet
 from ..._engine import Box, CallMode, Deviance, Differences, Loss, Pattern
 from ..._subproblem.polyhedron import Polyhedron
 from ..data import split, split_sigma
@@ -121,7 +121,7 @@ class PooledCurves:
         if mode & EXPLORING:  # in any thread
             errors = {kind: "ignore" if act == "warn" else act for kind, act in errors.items()}
         self._last: tuple[str, dict[int, Exception]] = function.name, {}
-        with np.errstate(**errors), quiet() if mode & EXPLORING else nullcontext():
+        with np.errstate(**errors), Quiet() if mode & EXPLORING else nullcontext():
             values = function(x, self.xdata.some(fits), self._last[1])
         values = values.transpose(0, 2, 1) if which else values
         values = split(values) if values.dtype.kind == "c" else values
