@@ -21,6 +21,7 @@ if not cython.compiled:
     from .vectors import DROPPED, INF, TINY, larger, minus, norm, over, plus, times
     from .verdicts import (
         DOMAIN_BOUNDARY,
+        EXHAUSTED,
         PROPOSED,
         ROUNDED_ROOT,
         UNFINISHED,
@@ -59,6 +60,8 @@ class Descent:
     convergence: Convergence
     is_first: bint  # whether the next step is the first, and of the usual length
     rank: Int  # the largest that J has had
+    is_stiffer: bint  # whether the last trial has made the loss's weights so
+    halfway: float  # the cost when half of the budget was spent
     has_rested: bint  # whether a solver without a judge would have stopped by now
     # It ends without a verdict if an undamped step promises less than this fraction of the cost,
     enough = declare(double, visibility="public")
@@ -69,6 +72,7 @@ class Descent:
         """`radius` is the first one, as a multiple of the usual."""
         self.run, self.objective, self.backend = run, run.objective, run.objective.backend
         self.is_first, self.rank, self.has_rested = radius >= 1, 0, False
+        self.is_stiffer, self.halfway = False, start.cost
         self.enough, self.rival_cost, self.rival_nfev = 0.0, INF, INF
         self.convergence = Convergence(run.rules, largest_part(linear), start.cost)
         self.limits = StepLimits(self.objective, start.x, self.is_first)
@@ -76,21 +80,21 @@ class Descent:
         self._start_at(start, linear, radius)
 
     def solve(self) -> Requests:
-        """The `End`. Each pass computes a step, tries it, and asks the judge if that is due."""
-        objective, halfway = self.objective, self.point.cost
-        stop: Stop | None = None
+        """The `End`. Each pass computes a step, tries it, and accepts or rejects it.
+
+        The usual pass stays in this generator, for starting another costs 4 % of a batch's time.
+        """
+        objective, trials = self.objective, self.trials
         step: Step
-        if may_be_noise(objective, norm(self.point.residual), self.model.residual_scale) and (
-            yield from objective.jacobians.is_noise(self.point.x, self.point.residual)
-        ):
-            stop = ROUNDED_ROOT  # any step would only chase rounding
+        trial: Trial
+        linear: Linear | None
+        stop: Stop | None = (yield from self._stop_at_start()) if self._may_be_root() else None
         while stop is None:
-            if 2 * objective.counts.nfev <= objective.max_nfev:
-                halfway = self.point.cost
             stop = self._stop_without_step()
             if stop is not None:
                 break
 
+            # Compute a step.
             step = self._first_step()
             if self._should_test_length(step):
                 yield from self._test_length(step)
@@ -98,46 +102,73 @@ class Descent:
             if self._has_leaps(step) and (yield from self._holds_back()):
                 continue
 
-            if self._has_done_enough(step):
-                stop = UNJUDGED
-            elif self._promises_too_little(step):
-                stop = PROPOSED
-            elif objective.is_exhausted():
-                stop = yield from self._stop_at_budget()
-            else:
-                stop = yield from self._try(step)
-            step = DROPPED  # it may be large, and the judge makes its own
+            stop = self._stop_before_trial(step)
+            if stop is None:
+                # Try it.
+                part = trials.first_part(step)
+                trial = trials.assess(part, step, step.predicted, (yield trials.ask(part)))
+                if self._needs_second_look(step, trial):
+                    step, trial = yield from self._look_again(step, trial)
+
+                # Accept or reject it.
+                stop = self._verdict_before(step, trial)
+                if stop is not None:
+                    stop = yield from self._end_at(trial.point, stop)
+                elif trial.ratio > ACCEPTABLE:
+                    self._prepare_move(step, trial)
+                    linear = yield from objective.linearize(trial.point)
+                    if linear is None or self._ends_on_plateau(trial, linear):
+                        stop = yield from self._reject(step, trial)
+                    else:
+                        stop = self._accept(step, trial, linear)
+                else:
+                    stop = yield from self._reject(step, trial)
+            step, part, trial, linear = DROPPED, DROPPED, DROPPED, None  # they may be large
 
             if stop is PROPOSED:
                 stop = yield from self._ask_judge()
-        crawls = self.has_rested and halfway - self.point.cost < CRAWL * abs(halfway)
-        if stop.status == 0 and objective.is_exhausted() and crawls:
-            stop = UNFINISHED
-        return End(self.point, self.linear, stop)
+            elif stop is EXHAUSTED:
+                stop = yield from self._stop_at_budget()
+        return End(self.point, self.linear, UNFINISHED if self._has_only_crawled(stop) else stop)
 
-    def _try(self, step: Step) -> Requests:
-        """Evaluate a step, and accept or reject it. Returns a stop, `PROPOSED`, or None."""
-        trials = self.trials
-        part = trials.first_part(step)
-        trial: Trial = trials.assess(part, step, step.predicted, (yield trials.ask(part)))
-        if trials.may_improve(step, trial) or self._wants_rival(trial):
+    @cython.cfunc
+    def _may_be_root(self) -> bint:
+        return may_be_noise(self.objective, norm(self.point.residual), self.model.residual_scale)
+
+    def _stop_at_start(self) -> Requests:
+        """If F is nothing but noise, any step would only chase rounding."""
+        is_noise = yield from self.objective.jacobians.is_noise(self.point.x, self.point.residual)
+        return ROUNDED_ROOT if is_noise else None
+
+    @cython.cfunc
+    def _stop_before_trial(self, step: Step) -> Stop | None:
+        if self._has_done_enough(step):
+            return UNJUDGED
+        if self.convergence.promises_too_little(self.backend, step, self.model, self.point.cost):
+            return PROPOSED
+        return EXHAUSTED if self.objective.is_exhausted() else None
+
+    @cython.cfunc
+    def _has_only_crawled(self, stop: Stop) -> bint:
+        """Whether the budget has ended a run that had come to rest, and has gained little since."""
+        crawls = self.halfway - self.point.cost < CRAWL * abs(self.halfway)
+        return stop.status == 0 and self.objective.is_exhausted() and self.has_rested and crawls
+
+    @cython.cfunc
+    def _needs_second_look(self, step: Step, trial: Trial) -> bint:
+        has_loss = self.objective.loss is not None
+        return has_loss or self.trials.may_improve(step, trial) or self._wants_rival(trial)
+
+    def _look_again(self, step: Step, trial: Trial) -> Requests:
+        """The step and its trial, after any corrections, and after a shorter one if it is poor."""
+        if self.trials.may_improve(step, trial) or self._wants_rival(trial):
             trial = yield from self._improve(step, trial)
-        is_stiffer = self._adjust_loss(step, trial)
-        if self._is_a_fluke(trial):
-            step, trial = yield from self._try_shorter(step, trial)
-
-        if trial.ratio > ACCEPTABLE:
-            success = self._verdict_before(step, trial)
-            if success is not None:
-                return (yield from self._end_at(trial.point, success))
-            self._prepare_move(step, trial)
-            linear: Linear | None = yield from self.objective.linearize(trial.point)
-            if linear is not None and not self._ends_on_plateau(trial, linear):
-                return self._accept(step, trial, linear, is_stiffer)
-        elif is_stiffer:  # the loss's weights were at fault, and not the radius
-            self._weigh_again()
-            return None
-        return (yield from self._reject(step, trial))
+        self.is_stiffer = self._adjust_loss(step, trial)
+        return (
+            (yield from self._try_shorter(step, trial))
+            if self._is_a_fluke(trial)
+            else (step, trial)
+        )
 
     def _end_at(self, point: Point, success: Stop) -> Requests:
         """Take a last step, whose verdict is known."""
@@ -187,6 +218,8 @@ class Descent:
 
     @cython.cfunc
     def _stop_without_step(self) -> Stop | None:
+        if 2 * self.objective.counts.nfev <= self.objective.max_nfev:
+            self.halfway = self.point.cost
         stop = self.run.rules.by_residuals(self.point)
         return self.run.rules.by_iterations(self.run.progress.nit) if stop is None else stop
 
@@ -238,10 +271,6 @@ class Descent:
     @cython.cfunc
     def _has_leaps(self, step: Step) -> bint:
         return self.scaling.follows_columns and self.limits.sees_leaps(self.model, step.d)
-
-    @cython.cfunc
-    def _promises_too_little(self, step: Step) -> bint:
-        return self.convergence.promises_too_little(self.backend, step, self.model, self.point.cost)
 
     def _holds_back(self) -> Requests:
         """Whether the step is given up, after a look at its leaps has changed the scale."""
@@ -331,7 +360,7 @@ class Descent:
         """Success, if it is met already and the trial only adds digits. That saves a Jacobian."""
         rules = self.run.rules
         may_ask = self.trust.is_cheap or not rules.shows_jacobian  # or two would be held at once
-        if not (may_ask and trial.step is step):
+        if not (may_ask and trial.step is step and trial.ratio > ACCEPTABLE):
             return None
         if not self.convergence.is_last(step, trial, self.model, self.point.cost):
             return None
@@ -358,21 +387,24 @@ class Descent:
         return self.limits.ends_on_plateau(self.model, trial.step, linear.jacobian, fall)
 
     @cython.cfunc
-    def _accept(self, step: Step, trial: Trial, linear: Linear, keeps_radius: bint) -> Stop | None:
+    def _accept(self, step: Step, trial: Trial, linear: Linear) -> Stop | None:
         """Move to the trial's point."""
         old, cost, has_loss = self.model, self.point.cost, self.objective.loss is not None
         self.is_first, self.scaling.least, self.scaling.unrestrained = False, None, None
         self._move_to(trial.point, linear)
         if not (has_loss and self.secant.is_in_full(old)):  # its weights change too often
             self.secant.learn(old, self.model, 1 - trial.point.cost / cost, has_loss)
-        if not keeps_radius:
+        if not self.is_stiffer:
             self.trust.update(step, trial.ratio, trial.relative_error)
         has_ended = self.convergence.has_ended(step, trial, old, cost)
         stop = self.run.advance(self.point, linear)
         return PROPOSED if has_ended and stop is None else stop
 
     def _reject(self, step: Step, trial: Trial) -> Requests:
-        """Stay, and shrink the radius."""
+        """Stay, and shrink the radius, unless the loss's weights were at fault."""
+        if self.is_stiffer and trial.ratio <= ACCEPTABLE:
+            self._weigh_again()
+            return None
         if self.linear.given is None:
             yield from self._linearize_again()
         if trial.point.cost < self.point.cost:

@@ -116,6 +116,7 @@ ROUNDED_ROOT = Stop(3, "`xtol` is met: the residuals are zero, beside the size o
 UNDEFINED_VALUE = Stop(-1, "The residuals are not finite at the start.")
 UNDEFINED_JACOBIAN = Stop(-1, "The Jacobian is not finite at the start.")
 PROPOSED = Stop(0, "The descent proposes to stop, and the judge decides.")
+EXHAUSTED = Stop(0, "The budget is spent, but the model may yet vouch for the point.")
 UNJUDGED = Stop(0, "The descent has slowed down.")
 UNFINISHED = Stop(
     0,

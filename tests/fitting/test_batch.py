@@ -294,6 +294,7 @@ def test_poor_fit_without_a_start_is_searched(keywords):
     assert (curve_fit_batch(wave, t, y, **keywords).cost <= 1.05 * single).all()
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in exp")
 def test_model_that_mixes_fits_only_away_from_the_start():
     """A curve that is divided by its `.max()` gives each fit the answer of a single one."""
 
@@ -420,7 +421,7 @@ def test_the_model_is_called_within_the_constraints():
     assert_allclose(misses, 0, atol=1e-14)
 
 
-@pytest.mark.parametrize("name", ["model", "gaussian", "broken line", "hill", "root law"])
+@pytest.mark.parametrize("name", ["decay", "gaussian", "broken line", "hill", "root law"])
 def test_weak_and_empty_pixels_are_judged_together(name):
     f, x, *_ = model = everyday.MODELS[name]
     y, p0 = signals.traces(model, ["weak", "empty"] * 15, np.random.default_rng(1))
