@@ -294,12 +294,12 @@ def test_poor_fit_without_a_start_is_searched(keywords):
     assert (curve_fit_batch(wave, t, y, **keywords).cost <= 1.05 * single).all()
 
 
-@pytest.mark.filterwarnings("ignore:overflow encountered in exp")
 def test_model_that_mixes_fits_only_away_from_the_start():
     """A curve that is divided by its `.max()` gives each fit the answer of a single one."""
 
     def step(t, height, middle, width):
-        rise = 1 / (1 + np.exp(-(t - middle) / width))
+        with np.errstate(over="ignore"):
+            rise = 1 / (1 + np.exp(-(t - middle) / width))
         return height * rise / rise.max()
 
     t = np.linspace(0, 4, 40)
