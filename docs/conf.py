@@ -4,7 +4,7 @@ from scipy_lmip import __version__
 
 project, release = "scipy_lmip", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-myst_heading_anchors = 3
+myst_heading_anchors = 4
 default_role = "py:obj"
 add_module_names = False
 autodoc_typehints = "none"
