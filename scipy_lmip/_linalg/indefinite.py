@@ -66,8 +66,7 @@ class FixedPattern:
         return factors if factors.factors()[1].all() else None
 
 
-# --- Factoring a sparse quasi-definite matrix: a band, or else any pattern, with its hubs as a
-# border.
+# --- Factoring a sparse quasi-definite matrix, with its hubs as a border.
 # Such a matrix is positive definite on some unknowns and negative definite on the others, so that
 # it can be factored in any order (Vanderbei 1995).
 

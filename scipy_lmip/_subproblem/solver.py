@@ -136,8 +136,7 @@ def dense_solver(model: Model, mu: float, polyhedron: Polyhedron) -> DualActiveS
     return DualActiveSet(model.x, solve_triangles(triangle, -model.gradient), scale, triangle)
 
 
-# --- What a run of programs over one set shares: the analysis, the last factor and the last
-# solution.
+# --- What a run of programs over one set shares: the analysis, the last factor and solution.
 # Callers see only their own variables. Sides and multipliers are those of the conic form.
 
 PRESSING = 1e-8  # a smaller multiplier, beside the residuals, holds nothing

@@ -238,8 +238,7 @@ def hidden_bound(valley: Valley) -> Bounds | None:
     return None
 
 
-# --- Multistart: points that the data allow, from which a quantity may get further than from the
-# fit.
+# --- Multistart: allowed points from which a quantity may get further than from the fit.
 # A profile that is traced from the fit does not pass a pole, nor leave a flat spot. And where the
 # data hardly limit a variable, the model may be of another kind at its far values: a step that has
 # left the data leaves its height free. So these starts lie towards the ends of each variable.
