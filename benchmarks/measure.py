@@ -16,7 +16,8 @@ from scipy.sparse.linalg import LinearOperator
 
 # Lines whose time is that of a factorisation, a solve with one, or a matrix product
 COMPILED = re.compile(
-    r"lapack\.|blas\.|gstrf|lu\.solve|gufunc|\.T\.dot\(|matrix\.dot\(|dot\(self\.matrix|weighted\b.*dot|dot\(weighted|^\s*fn\(|csr_mat"
+    r"lapack\.|blas\.|gstrf|lu\.solve|qdldl\.Solver\(|\.update\(upper|factors\.solve|gufunc|"
+    r"\.T\.dot\(|matrix\.dot\(|dot\(self\.matrix|weighted\b.*dot|dot\(weighted|^\s*fn\(|csr_mat"
 )
 
 
