@@ -13,8 +13,8 @@ import numpy as np
 from .._calls import parameters_of
 from .._common import Array, is_vector, real_array, show
 from .._subproblem.bounds import NO_BOUNDS, bound_pair
+from .counts import means_counts
 from .labels import Axis, aligned, axes_of, in_order_of_data, taken
-from .measured import means_counts
 from .start import default_start
 from .units import refuse_units, without_units
 

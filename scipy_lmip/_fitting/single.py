@@ -22,9 +22,10 @@ from .._methods.problem import as_matrix
 from .._subproblem.bounds import NO_BOUNDS
 from .._subproblem.region import Region
 from .._subproblem.translate import find_layout, translate
+from .counts import CountModel
 from .data import Data
-from .measured import CountModel, OrthogonalModel
 from .model import CurveModel
+from .orthogonal import OrthogonalModel
 from .start import CLEARLY_LOWER, CORRELATED_FRACTION, StartSearch, default_start, is_convincing
 from .uncertainty.covariance import covariance_of_x
 from .uncertainty.scatter import UNDETERMINED, Report, not_estimated, with_variance

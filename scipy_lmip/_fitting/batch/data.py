@@ -9,8 +9,8 @@ from ..._calls import or_none
 from ..._common import EPS, Array, masked_array, real_array, split_mask
 from ..._linalg.layout import Layout
 from ..._subproblem.bounds import bound_pair, check_bounds
+from ..counts import check_counts
 from ..data import check_nan_policy, check_real_sigma, for_each_x, read_numbers
-from ..measured import check_counts
 from ..model import covariance_root
 from ..names import count_parameters
 from ..start import default_start

@@ -11,8 +11,8 @@ from ..._api.probes import domain_of
 from ..._common import Array, Quiet
 from ..._engine import Box, CallMode, Deviance, Differences, Loss, Pattern
 from ..._subproblem.polyhedron import Polyhedron
+from ..counts import fisher_weights, has_likelihood
 from ..data import split, split_sigma
-from ..measured import fisher_weights, has_likelihood
 from ..uncertainty.scatter import huber_variance, leverage_weights
 from .model import RAISED, Abscissae, BatchModel, describe
 
