@@ -39,7 +39,12 @@ class Pattern:
 
     def of_gram(self) -> Matrix:
         """The pattern of JᵀJ, whichever entries happen to be zero."""
-        return self.gram_plan.pattern if self.gram_plan else gram_pattern(self.ones())
+        if self.gram_plan:
+            return self.gram_plan.pattern
+        ones, n = self.ones(), self.shape[1]
+        signatures = ones.astype(np.uint64) @ np.random.default_rng(0).bit_generator.random_raw(n)
+        distinct = np.unique(signatures, return_index=True)[1]  # a row's twin adds no entry
+        return gram_pattern(ones[np.sort(distinct)])
 
     @cached_property
     def gram_plan(self) -> GramPlan | None:

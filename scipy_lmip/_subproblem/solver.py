@@ -114,10 +114,15 @@ def _by_interior_point(program: Program, mu: float, goal: Goal) -> Solution:
     return best
 
 
+def may_be_dense(length: int, width: int) -> bool:
+    """Whether the dual active-set method may have an array of this shape."""
+    return width <= DENSE_VARIABLES and length * width <= most_entries(DENSE_ENTRIES)
+
+
 def is_small(m: int, polyhedron: Polyhedron) -> bool:
     """Whether dense methods suit a model with m residuals on this polyhedron."""
     k, n = polyhedron.rows.shape
-    return n <= DENSE_VARIABLES and max(m, k, n) * n <= most_entries(DENSE_ENTRIES)
+    return may_be_dense(max(m, k, n), n)
 
 
 def dense_solver(model: Model, mu: float, polyhedron: Polyhedron) -> DualActiveSet:
@@ -218,8 +223,8 @@ class Workspace:
 
     def _suits_dual_method(self) -> bool:
         """It needs no matrix for a distance, so few constraints suit it among any unknowns."""
-        polyhedron, count = self.polyhedron, self.polyhedron.count
-        few = count <= DENSE_VARIABLES and count * polyhedron.n <= most_entries(DENSE_ENTRIES)
+        polyhedron = self.polyhedron
+        few = may_be_dense(polyhedron.n, polyhedron.count)
         is_flat_and_dense = not (polyhedron.cones or is_sparse(None, polyhedron.rows))
         return is_flat_and_dense and (few or is_small(0, polyhedron))
 

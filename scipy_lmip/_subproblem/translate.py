@@ -10,7 +10,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from .._calls import UserCall
 from .._common import Array, Matrix, show
 from .._linalg.layout import Layout
-from .._memory import most_entries
 from ..sets._base import BuiltinSet, Oracle
 from ..sets._block import Block
 from ..sets._matrix import MatrixSet, Spectrahedron
@@ -29,7 +28,7 @@ from .oracles import (
 )
 from .polyhedron import Polyhedron
 from .region import Region
-from .solver import DENSE_ENTRIES, DENSE_VARIABLES
+from .solver import may_be_dense
 from .user_sets import HullOracle, InexactOracle, ProjectorOracle, UserMethod
 
 USER_METHODS = ("project_inexact", "project", "linear_minimizer")  # in order of preference
@@ -307,17 +306,12 @@ class _Parts:
     def _stack(self, blocks: list[Rows]) -> Rows:
         """Blocks of rows as one, in the storage that suits it."""
         matrices, lower, upper = zip(*blocks)
-        n = self.layout.size
         if any(map(sparse.issparse, matrices)):
             rows = sparse.csr_array(sparse.vstack([sparse.csr_array(a) for a in matrices]))
         else:
             rows = np.vstack(matrices)
         rows = self.layout.restrict(rows)
-        if (
-            sparse.issparse(rows)
-            and n <= DENSE_VARIABLES
-            and rows.shape[0] * n <= most_entries(DENSE_ENTRIES)
-        ):
+        if sparse.issparse(rows) and may_be_dense(rows.shape[0], self.layout.size):
             rows = rows.toarray()
         return rows, np.concatenate(lower), np.concatenate(upper)
 

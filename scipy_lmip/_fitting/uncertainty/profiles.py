@@ -18,14 +18,13 @@ from ..._api.solve import Task
 from ..._calls import Caller
 from ..._common import EPS, FEW, Array, Matrix, norm, show, warn
 from ..._engine import Cause, Evidence
-from ..._memory import MemoryLimit
 from ..._subproblem.bounds import NO_BOUNDS
 from ..._workers import Workers
 from .budget import Budget, Spent
 from .joint import UNRESOLVED, Eliminated, Joint
 from .profile_end import End, Fit
 from .quantities import Derived, Entries, owners_of
-from .scatter import Report, Scatter, observed
+from .scatter import Report, Scatter, observed, working_on
 from .simulation import Noise, Simulation
 from .valley import CheaperPointError, Multistart, Side, Valley, hidden_bound
 
@@ -70,7 +69,7 @@ class Tracing:
     def _traced(self, function: Any, chosen: Array | None) -> tuple[Array, Profiles]:
         """Where the model's domain has been left, or has hidden an end, again within that."""
         edges: list[Any] = []
-        with np.errstate(all="ignore"), MemoryLimit(self.memo.options):
+        with working_on(self.result):
             while True:
                 profiles = self._profiles(function, edges)
                 ends = profiles.intervals(chosen, self._noise(profiles), self.level)

@@ -12,11 +12,10 @@ from ..._api.jacobian import Call
 from ..._calls import Caller, or_none
 from ..._common import EPS, FEW, Array, Matrix, all_finite, scaled, show, to_dense
 from ..._linalg.layout import Layout
-from ..._memory import MemoryLimit
 from ..._methods.problem import Context
 from ..._subproblem.polyhedron import Polyhedron
 from .joint import Joint
-from .scatter import equalities_of, options_of
+from .scatter import equalities_of, working_on
 
 # --- The quantities whose intervals are wanted: the entries of x, or the values of a function.
 
@@ -130,7 +129,7 @@ def slopes_at(result: OptimizeResult, of: Callable[..., Any] | None) -> Slopes:
         return Slopes(
             x, np.eye(x.size) if x.size <= FEW else sparse.eye_array(x.size, format="csr")
         )
-    with MemoryLimit(options_of(result)), np.errstate(all="ignore"):
+    with working_on(result):
         if x.size <= FEW or not callable(of) or layout.has_symmetry:
             return _differenced(of, layout, x, (lb, ub))
         needed = _needed_by(lambda y: np.ravel(of(layout.view(y))), x, (lb, ub))
@@ -168,7 +167,7 @@ def slopes_of_joint(joint: Joint, of: Callable[..., Any] | None) -> Slopes:
     columns = joint.curves.places[owners[known]]
     starts, shape = np.arange(0, columns.size + 1, columns.shape[1]), (known.size, result.x.size)
     pattern = sparse.csr_array((np.ones(columns.size), columns.ravel(), starts), shape)
-    with MemoryLimit(options_of(result)), np.errstate(all="ignore"):
+    with working_on(result):
         slopes = _differenced(
             lambda x: np.ravel(of(joint.spread(x)))[known],
             Layout(result.x.shape),

@@ -36,10 +36,12 @@ ROUNDING = 100 * EPS  # of the residuals, beside their terms
 Report = Callable[[str], Any]  # tells the user of a doubt
 
 
-def options_of(result: OptimizeResult) -> dict[str, Any]:
-    """Those with which the fit was made."""
+@contextmanager
+def working_on(result: OptimizeResult) -> Iterator[None]:
+    """A block of our own arithmetic, within the memory limit with which the fit was made."""
     memo = recall(result)
-    return memo.options if memo else {}
+    with MemoryLimit(memo.options if memo else {}), np.errstate(all="ignore"):
+        yield
 
 
 def is_absolute(result: OptimizeResult, absolute_sigma: bool | None) -> bool:
@@ -129,7 +131,7 @@ class Scatter:
                 "`result` was fitted with a robust loss that it does not remember, so these errors "
                 "may be far too wide. Fit again with `least_squares_constrained`, from `result.x`."
             )
-        with self._working():
+        with working_on(self.result):
             jacobian = plain_jacobian(result, self.loss)
             self._jacobian = self.layout.restrict(jacobian) if self.layout.is_complex else jacobian
             self.inverse = self._invert(self._jacobian, count)
@@ -139,11 +141,6 @@ class Scatter:
                 self._allow_for_outliers(self.loss, count)
             elif self.degrees > 0 and not is_absolute:
                 self.variance = 2 * result["cost"] / self.degrees
-
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        with MemoryLimit(options_of(self.result)), np.errstate(all="ignore"):
-            yield
 
     def _invert(self, jacobian: Matrix, count: int) -> Inverse:
         result, curves = self.result, notes_of(self.result).get("curves")
@@ -166,7 +163,7 @@ class Scatter:
 
     def is_exact(self) -> bool:
         """Whether a further step would leave nothing of the residuals but rounding."""
-        with self._working():
+        with working_on(self.result):
             jacobian, residual = self._jacobian, self._residual
             residual_scale = norm(jacobian @ self.layout.flatten(self.result["x"]))
             left = residual - jacobian @ self.inverse.times(jacobian.T @ residual)
@@ -174,7 +171,7 @@ class Scatter:
 
     def covariance(self, gradients: Matrix | None = None) -> Array:
         """That of some quantities, or else of the flat x."""
-        with self._working():
+        with working_on(self.result):
             matrix, unknown = self.inverse.covariance(gradients)
             unknown = self._settle(matrix.diagonal(), unknown, gradients is None)
         return with_variance(matrix, self.variance, unknown)
@@ -187,7 +184,7 @@ class Scatter:
 
     def deviations(self, gradients: Matrix) -> Array:
         """The standard deviation of each quantity."""
-        with self._working():
+        with working_on(self.result):
             variances, unknown = self.inverse.variances(gradients)
             unknown = self._settle(variances, unknown, False)
             return np.where(
@@ -200,7 +197,7 @@ class Scatter:
         is_held = (np.ravel(result["active_mask"]) != 0).any()
         if not (is_held or normals is None or normals.shape[0]):
             return None
-        with self._working():
+        with working_on(self.result):
             weighted, weights = self._residual, notes_of(result).get("row_weights")
             if self.loss:
                 slopes, curvatures = influence(self.loss, weighted)
@@ -239,7 +236,7 @@ def with_variance(inverses: Array, variance: Any, unknown: Array) -> Array:
 
 
 def check_covariance_size(result: OptimizeResult, count: int) -> None:
-    with MemoryLimit(options_of(result)):
+    with working_on(result):
         check_dense_size((count, count), "The covariance", ADVICE)
 
 
