@@ -43,6 +43,7 @@ SUDDEN = declare(double, 10.0**3)
 # Fraction of the predicted decrease that spares shorter lengths
 KEPT_PROMISE = declare(double, 0.25)
 EXTENSIONS = (2.0, 4.0, 16.0, 256.0, 65536.0)  # lengths beyond the step, while the cost falls
+FRACTIONS = (0.1, 0.5, 0.9, 0.99)  # and short of it, while the cost falls as the model says
 FAST = declare(double, 1e-3)  # a step that leaves this fraction of the cost is not creeping
 NEAR = declare(double, 1e-2)  # trouble within this relative move of each variable is "just ahead"
 # A sudden change above this fraction of the residual scale is no noise
@@ -184,6 +185,16 @@ class Rays:
             return False
         yield from self._extend(step, whole)
         return self.found_cheaper()
+
+    def take_part(self, step: Step) -> Requests:
+        """Go most of the way if a tenth of it works, for the step may just overshoot a cusp."""
+        best = self.best
+        fraction: float
+        for fraction in FRACTIONS:
+            part: Sample | None = yield from self.sample_far(self.part_of(step, fraction))
+            if part is None or part.gain < fraction * step.predicted:
+                break
+        return self.best is not best and self.found_cheaper() and fraction > FRACTIONS[0]
 
     def _extend(self, step: Step, last: Sample) -> Requests:
         """Newton's method only creeps towards a multiple root, or one at zero or infinity."""

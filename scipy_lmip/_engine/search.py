@@ -182,7 +182,7 @@ class Search:
             return SMOOTH
         if (yield from self.has_wrong_jacobian()):
             return WRONG_JACOBIAN
-        return (yield from rays.walk(step))
+        return SMOOTH if (yield from rays.take_part(step)) else (yield from rays.walk(step))
 
     @cython.cfunc
     def _is_worth_trying(self, step: Step) -> bint:

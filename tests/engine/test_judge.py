@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, OptimizeWarning, least_squares
 
+from benchmarks.problems import everyday, signals
 from scipy_lmip import curve_fit
 
 from ..helpers import DATA, METHODS, T, decay, decay_jac, recorded, solve
@@ -159,3 +160,13 @@ def test_valley_to_infinity_ends_once_the_cost_has_stopped_falling(seed):
     )
     assert result.success
     assert result.cost == pytest.approx(np.polyfit(T, data, 1, full=True)[1][0] / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("row", [1502, 5352, 10634])
+def test_steps_that_overshoot_a_kink_do_not_use_up_the_budget(row):
+    model = everyday.MODELS["broken line"]
+    traces, p0 = signals.traces(model, list(signals.SIGNALS)[1:] * 6000, np.random.default_rng(2))
+    (f, x), y = model[:2], traces[row]
+    popt = curve_fit(f, x, y, p0)[0]
+    basis = np.column_stack([f(x, popt[0], *unit) for unit in np.eye(3)])
+    assert_allclose(f(x, *popt), basis @ np.linalg.lstsq(basis, y, rcond=None)[0], rtol=1e-3)
