@@ -23,6 +23,7 @@ from .suites import (
     nonlinear,
     paper,
     programs,
+    search,
     signals,
     small,
 )
@@ -30,6 +31,8 @@ from .suites import (
 SUITES = {
     "everyday": everyday.everyday_suite,
     "rough": everyday.rough_suite,
+    "search": search.search_suite,
+    "structure": search.structure_suite,
     "single-speed": everyday.single_speed_suite,
     "traces": signals.traces_suite,
     "long-fit": signals.long_fit_suite,

@@ -7,7 +7,17 @@ from pathlib import Path
 import scipy_lmip
 
 ROOT = Path(scipy_lmip.__file__).parent
-LAYERS = ["__init__", "_patch", "_fitting", "_api", "_methods", "_engine", "_subproblem", "sets"]
+LAYERS = [
+    "__init__",
+    "_patch",
+    "_fitting",
+    "_api",
+    "_search",
+    "_methods",
+    "_engine",
+    "_subproblem",
+    "sets",
+]
 LAYERS += ["_linalg", "_workers", "_calls", "_memory", "_common"]
 
 

@@ -4,7 +4,7 @@ import logging
 import math
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from multiprocessing import get_context
 from unittest import mock
 
@@ -19,7 +19,6 @@ from ..report import Table, geometric_mean, progress
 SWITCHES = {  # a name in the package, and the value that switches its heuristic off
     "approach to bounds": ("_engine.step_limits.StepLimits.fraction", lambda *_: 1.0),
     "second attempt": ("_engine.restarts.Attempts._is_doubtful", lambda *_: False),
-    "search for a start": ("_fitting.start.ROUNDS", 0),
     "second-order corrections": ("_engine.trials.CORRECTIONS", 0),
     "steps in the logarithms": ("_engine.trials.CREEPING", 0.0),
     "secant term": ("_engine.secant.Secant.learn", lambda *_: None),
@@ -50,7 +49,7 @@ def _ended(problem):
 
 
 def _right(fit, wrap=lambda solve: solve):
-    outcome, calls = fit.score(wrap(curve_fit))
+    outcome, calls = fit.score(wrap(partial(curve_fit, search=False)))  # it would hide a loss
     return outcome == "right", calls
 
 

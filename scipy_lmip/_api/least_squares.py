@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ from .._common import EPS, Array, show
 from .._subproblem.bounds import NO_BOUNDS
 from .._subproblem.translate import as_items
 from . import arguments as check
+from .guide import Guide
 from .memo import remember
+from .search import check_search, local_fit, searched
 from .solve import solve
+from .sparsity import is_auto
 
 
 def least_squares_constrained(
@@ -43,6 +47,7 @@ def least_squares_constrained(
     *,
     constraints: Any = (),
     options: Mapping[str, Any] | None = None,
+    search: bool = False,
 ) -> OptimizeResult:
     """Minimise ``0.5 * sum(rho(fun(x)**2))`` subject to bounds and constraints.
 
@@ -79,8 +84,9 @@ def least_squares_constrained(
         Force factorisations or LSMR. By default the Jacobian's structure decides.
     tr_options : dict or None
         Keywords of `scipy.sparse.linalg.lsmr`, and 'regularize'.
-    jac_sparsity : array_like or sparse array or None
-        Where a difference Jacobian may be nonzero, so that columns can be probed together.
+    jac_sparsity : array_like, sparse array, 'auto' or None
+        Where a difference Jacobian may be nonzero, so that columns can be probed together. 'auto'
+        finds that out from `fun`, and checks it before any success.
     max_nfev : int or None
         The most calls of `fun`, in all attempts and checks together, not counting difference
         probes. The default is ``100 * x0.size``, and five times that with nonlinear constraints.
@@ -114,6 +120,8 @@ def least_squares_constrained(
             Printed methods: the damping ``mu(k, norm_of_residuals)``, by default the squared norm.
         memory, eta1, eta2, eta3, gamma, beta
             'g-lmm-ip': the paper's parameters, by default 1, 1e-4, 1e-2, 1e10, 1e-3 and 0.5.
+    search : bool, default False
+        Whether a seeded search for the best minimum follows the local fit. It needs no bounds.
 
     Returns
     -------
@@ -133,6 +141,8 @@ def least_squares_constrained(
         active_normals, jac_error
             The gradients of the active constraints other than bounds, or None if they are not
             known; and the relative error to expect of ``jac``.
+        other_minima
+            After a search: those within the 95 % limit, each with its ``x`` and ``cost``.
 
         Besides SciPy's values, ``status`` is 5 if `fatol` was met, and -3 if no progress is
         possible at a point that is not a solution. A run that fails returns its best point.
@@ -164,10 +174,17 @@ def least_squares_constrained(
         fun, x0, jac, bounds, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step,
         tr_solver, tr_options, jac_sparsity, max_nfev, verbose, args, kwargs, callback, workers,
     )  # fmt: skip
+    check_search(search, method)
     if method in check.SCIPY_METHODS:
         check.check_options(method, options)
         return remember(call_scipy(call._asdict(), items), call, items, {})
-    return solve(call, items, options).result()
+
+    def fit(call: check.Arguments) -> OptimizeResult:
+        return solve(call, items, options).result()
+
+    if search:
+        return searched((call, items, options), fit, local_fit(partial(fit, call)), Guide())
+    return fit(call)
 
 
 # --- Handing a call to SciPy's own methods.
@@ -194,6 +211,8 @@ def merge_bounds(method: str, bounds: Any, items: list[Any], shape: tuple[int, .
 def call_scipy(arguments: dict[str, Any], items: list[Any]) -> OptimizeResult:
     """SciPy's result, with those of our fields that can be told from it."""
     method = arguments["method"]
+    if is_auto(arguments["jac_sparsity"]):
+        raise ValueError(f"jac_sparsity='auto' needs one of our methods, got method={method!r}.")
     shape = np.shape(arguments["x0"]) or (1,)
     arguments["bounds"] = merge_bounds(method, arguments["bounds"], items, shape)
     # Leave out what was not given: older releases have other defaults, and fewer arguments.

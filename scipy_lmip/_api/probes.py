@@ -8,6 +8,7 @@ from scipy import sparse
 from .._common import EPS, Array, Matrix, norm, scaled
 from .._engine import Domain, Mat, Requests, Values, Vec, vector
 from .._engine.general import box_of
+from .._linalg.gram import distinct_rows
 from .._memory import check_dense_size
 from .._subproblem.dual_active_set import DualActiveSet
 from .._subproblem.polyhedron import Polyhedron
@@ -44,13 +45,14 @@ class Sparsity:
 
 def group_columns(structure: Matrix) -> Array:
     """A group for each column of a sorted CSR pattern, such that no row has two of one group."""
-    m, n = structure.shape
+    n = structure.shape[1]
     lengths = np.diff(structure.indptr)
     starts, ends = structure.indptr[:-1][lengths > 0], structure.indptr[1:][lengths > 0]
     span = int((structure.indices[ends - 1] - structure.indices[starts]).max(initial=0)) + 1
     if span <= lengths.max(initial=1):  # a full band: cycling through the columns is optimal
         return np.arange(n) % span
-    columns = structure.tocsc()
+    structure = structure[distinct_rows(structure)]
+    columns, m = structure.tocsc(), structure.shape[0]
     rows, limits = columns.indices.tolist(), columns.indptr.tolist()
     taken, groups = [0] * m, []  # for each row, a bit for each group that it already meets
     for j in range(n):

@@ -41,6 +41,7 @@ from .jacobian import Call
 from .memo import remember
 from .nonlinear import check_nonlinear
 from .result import build_result, optimality
+from .sparsity import OUTGROWN, PatternSearch, is_auto
 
 PRINTED = {"g-lmm-ip": GlobalMethod, "lmm-ip-local": LocalMethod}
 NONLINEAR_BUDGET = 5  # the default `max_nfev` is this many times larger with nonlinear constraints
@@ -70,7 +71,6 @@ class Task:
         context = Context(layout, caller, region.domain)
         fun = Call(call.fun, layout, tuple(call.args), call.kwargs or {})
         self.function = UserFunction(fun, context, ("fun", "jac"))
-        self.function.set_jacobian(call.jac, call.jac_sparsity, call.diff_step, workers)
         self.loss = check_loss(call.loss, call.f_scale, caller.errors)
         outer = box_of(region.polyhedron)
         self.margins = Margins(outer, region.outer.has_rows) if outer else None
@@ -92,6 +92,11 @@ class Task:
         self.start = (
             region.enter(start, theta) if call.method in PRINTED else enter(region, start, theta)
         )
+        self.patterns = None
+        if is_auto(call.jac_sparsity):
+            self.patterns = None if callable(call.jac) else PatternSearch(fun, context, self.start)
+            self.call = call = call._replace(jac_sparsity=self.patterns and self.patterns.pattern)
+        self.function.set_jacobian(call.jac, call.jac_sparsity, call.diff_step, workers)
 
     def objective(self, backend: Any) -> Objective:
         function = self.function
@@ -131,26 +136,35 @@ class Solved(NamedTuple):
 
 
 def solve(call: Arguments, items: list[Any], options: Any) -> Solved:
-    """A run after which `fun` masks fewer residuals than before goes on with those."""
+    """The solver is run again while the problem proves to be more than was known."""
     options = check.check_options(call.method, options)
     with Caller() as caller, MemoryLimit(options):
         workers = Workers(call.workers)
         task = Task(call, items, options, caller, workers)
         if workers.are_parallel and not callable(call.jac):
             workers.expect_same(task.function.call.copied, task.start)
-        solved = _solve(task)
-        while solved.end.stop.status not in (0, -2):
-            last, counts = solved.task, solved.objective.counts
-            if not last.function.has_more_values_at(x := solved.end.point.x.array()):
-                break
-            left = call.max_nfev and max(last.settings.max_nfev - counts.nfev, 1)
+        solved, patterns = _solve(task), task.patterns
+        while _has_grown(solved):
+            last, counts, x = solved.task, solved.objective.counts, solved.end.point.x.array()
+            left = call.max_nfev and max(call.max_nfev - counts.nfev, 1)
             again = call._replace(x0=last.region.layout.view(x), max_nfev=left)
+            again = again._replace(jac_sparsity=patterns.pattern) if patterns else again
             task = Task(again, items, options, caller, workers)
-            task.progress.nit = last.progress.nit
+            task.progress.nit, task.patterns = last.progress.nit, patterns
             solved = _solve(task)
             solved.objective.counts.nfev += counts.nfev
             solved.objective.counts.njev += counts.njev
     return solved
+
+
+def _has_grown(solved: Solved) -> bool:
+    """Whether `fun` ends with fewer residuals masked, or with entries outside its pattern."""
+    task, end = solved.task, solved.end
+    if end.stop.status in (0, -2):
+        return end.stop is OUTGROWN
+    if task.patterns and task.patterns.is_outgrown(task.function, end.point, end.linear):
+        return True
+    return task.function.has_more_values_at(end.point.x.array())
 
 
 def _solve(task: Task) -> Solved:
@@ -163,6 +177,8 @@ def _solve_by_engine(task: Task) -> Solved:
     differences = None
     if not (function.differences or region.pieces):  # their probes could not stay in other sets
         differences = partial(function.take_differences, region.polyhedron)
+    if task.patterns:
+        task.progress.watch = task.patterns.watching(function, task.watcher)
     run = engine.Run(objective, Rules(task.settings), task.progress)
     end = function.drive(engine.solve_from(run, vector(task.start), differences))
     if end.linear is None:
@@ -210,6 +226,7 @@ def undefined_start(start: engine.Point) -> UndefinedStart:
 
 # SciPy's columns, which packages parse
 TITLES = ("Iteration", "Total nfev", "Cost", "Cost reduction", "Step norm", "Optimality")
+FROM_CALLBACK = "It was raised by `callback`."
 Optimality = Callable[[Array, Array], float]  # at x, given the gradient
 
 
@@ -238,7 +255,10 @@ class Watcher:
         self._first_cost = self._first_cost if nit else point.cost
         if self.verbose == 2:
             self._print(nit, nfev, point, gradient)
-        if not nit or self.callback is None:
+        return self.call_back(nit, nfev, point) if nit else None
+
+    def call_back(self, nit: int, nfev: int, point: engine.Point) -> Stop | None:
+        if self.callback is None:
             return None
         x = self.layout.view(point.x.array().copy())
         try:
@@ -250,6 +270,9 @@ class Watcher:
                 self.caller.run(self.callback, x)
         except StopIteration:
             return Stop(-2, "The callback raised `StopIteration`.")
+        except Exception as error:
+            error.add_note(FROM_CALLBACK)
+            raise
         return None
 
     def _print(self, nit: int, nfev: int, point: engine.Point, gradient: Any) -> None:

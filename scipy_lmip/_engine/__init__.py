@@ -68,6 +68,7 @@ else:
     from .verdicts import (
         DOMAIN_BOUNDARY,
         NO_VARIABLES,
+        UNFINISHED,
         WRONG_JACOBIAN,
         Cause,
         Stop,

@@ -113,8 +113,7 @@ class CountModel(CurveModel):
         return self.ydata.reshape(-1)
 
     @property
-    def simpler(self) -> CurveModel:
-        """A model of the same data that is easier to fit from afar."""
+    def plain(self) -> CurveModel:
         data = Data(self.xdata, self.ydata, np.sqrt(self.ydata + 1), self.chosen)
         return CurveModel(self.f, self.jac, data, self.transposed)
 
@@ -122,7 +121,7 @@ class CountModel(CurveModel):
         return bool(has_likelihood(self.means(parameters), self.counts).all())
 
     def easier_forms(self) -> list[CountModel]:
-        """Those that lead from a fit of the `simpler` model to a point where this one may start."""
+        """Those that lead from a fit of the `plain` model to a point where this one may start."""
         forms = [copy.copy(self) for _ in FLOORS]
         for form, floor in zip(forms, FLOORS):
             form.floor = floor

@@ -15,6 +15,7 @@ from .._api.function import UserFunction
 from .._api.jacobian import Call
 from .._api.least_squares import SCIPYS, merge_bounds
 from .._api.memo import attach, cause_of, note
+from .._api.search import check_search
 from .._api.solve import Solved, Task, undefined_start
 from .._calls import Caller
 from .._common import FEW, Array, all_finite, is_vector, real_array, warn
@@ -65,6 +66,7 @@ def curve_fit(
     nan_policy: str | None = None,
     constraints: Any = (),
     sigma_x: ArrayLike | None = None,
+    search: bool | None = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
     """Fit ``f(xdata, *params)`` to `ydata`, like `scipy.optimize.curve_fit`, with constraints.
@@ -80,10 +82,9 @@ def curve_fit(
         They may be complex, and then each counts twice. If they have a unit, `sigma` and the
         model's values are converted to it.
     p0 : array_like or dict, optional
-        The start. By default it is 1 for each parameter of `f`, or a point inside `bounds`;
-        if the fit from there is poor, a seeded search for a better start follows. A dict maps
-        the names in the signature of `f` to values, and may leave some out. Without a sequence, an
-        argument whose default is no number, such as ``log=False``, is no parameter.
+        The start. By default it is 1 for each parameter of `f`, or a point inside `bounds`.
+        A dict maps the names in the signature of `f` to values, and may leave some out. Without a
+        sequence, an argument whose default is no number, such as ``log=False``, is no parameter.
     sigma : float, array_like of shape (m,) or (m, m), or 'poisson', optional
         The standard deviations of `ydata`, or its covariance matrix. For complex data a real one
         holds for each part, and a complex one gives each part its own. 'poisson' fits counts by
@@ -110,6 +111,9 @@ def curve_fit(
         The standard deviations of `xdata`, for orthogonal distance regression. A zero means that x
         is exact. For `xdata` of shape (k, m) it may have one entry for each predictor. Each value
         of the model must then depend on its own x alone, which is checked.
+    search : bool, optional
+        Whether a seeded search for the best minimum follows the local fit. By default it does
+        only if `p0` is None and that fit is poor. It needs no bounds.
     **kwargs
         Passed to `least_squares_constrained`. MINPACK's `maxfev`, `epsfcn`, `diag` and `col_deriv`
         are translated, and so is `factor` if `method` is given.
@@ -158,7 +162,9 @@ def curve_fit(
     >>> popt.round(6)
     array([0.5, 1.5])
     """
-    is_usual = method is jac is nan_policy is sigma_x is None and type(constraints) is tuple
+    is_usual = (
+        method is jac is nan_policy is sigma_x is search is None and type(constraints) is tuple
+    )
     if is_usual and not (kwargs or constraints or full_output):
         found = fit_directly(f, xdata, ydata, p0, sigma, absolute_sigma, bounds)
         if found and isinstance(found[1], Solved):
@@ -168,6 +174,7 @@ def curve_fit(
     if method is None and "factor" in kwargs:  # someone who tunes MINPACK wants MINPACK
         method = "lm"
     is_like_lm, method = method in (None, "lm"), check_method(method or "lmm-ip")
+    check_search(search, method)
     items, given_data = as_items(constraints), (xdata, ydata)
     own_f, f, jac, xdata, ydata, sigma, sigma_x, p0, bounds, are_counts = read_given(
         f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds
@@ -190,7 +197,9 @@ def curve_fit(
     data = clean_data(xdata, ydata, sigma, check_finite, nan_policy, sigma_x)
     transposed = bool(kwargs.pop("col_deriv", False))
     keywords = solver_keywords(kwargs)
-    problem = CurveProblem(f, jac, n, limits, items, method, keywords, absolute_sigma, transposed)
+    problem = CurveProblem(
+        f, jac, n, limits, items, method, keywords, absolute_sigma, transposed, search
+    )
     curve = MeasuredCurve(f, jac, data, are_counts)
     if full_output:  # the result remembers its problem
         units = ("" if (q := first_quantity(v)) is None else str(unit_of(q)) for v in given_data)

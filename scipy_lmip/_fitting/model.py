@@ -43,6 +43,11 @@ class CurveModel(Residuals):
         else:
             raise ValueError(f"`sigma` must have shape (), ({m},) or {m, m}, got {sigma.shape}.")
 
+    @property
+    def plain(self) -> "CurveModel":
+        """The model of the same data by plain least squares, which is easier to fit from afar."""
+        return self
+
     def information(self, parameters: Array, jacobian: Any) -> Array | None:
         """The row weights under which JᵀJ is the information in the data, unless they are ones."""
         return None
@@ -105,7 +110,7 @@ class CurveModel(Residuals):
 
     def _whiten(self, errors: Array) -> Array:
         if self.root is not None:
-            return solve_triangular(self.root, unmasked(errors), lower=True, check_finite=False)
+            return solve_triangular(self.root, unmasked(errors).T, lower=True, check_finite=False).T
         return errors if self.weights is None else errors * self.weights
 
     @cached_property

@@ -81,6 +81,10 @@ class OrthogonalModel(CurveModel):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "distances"}
 
+    @property
+    def plain(self) -> CurveModel:
+        return self.pointwise.plain
+
     def thorough(self) -> OrthogonalModel:
         """This model, with a scan for other branches of the curve in each evaluation."""
         other = copy.copy(self)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._api.arguments import DEFAULT_THETA, SCIPY_METHODS, Arguments, check_start
+from .._api.arguments import DEFAULT_THETA, SCIPY_METHODS, Arguments, check_loss, check_start
 from .._api.function import UndefinedStart
 from .._api.least_squares import least_squares_constrained
 from .._api.memo import attach, note
+from .._api.search import WORK, local_fit, searched
 from .._api.solve import Solved, solve
 from .._calls import or_none
 from .._common import FEW, Array, inner, is_systematic, warn
@@ -26,7 +27,7 @@ from .counts import CountModel
 from .data import Data
 from .model import CurveModel
 from .orthogonal import OrthogonalModel
-from .start import CLEARLY_LOWER, CORRELATED_FRACTION, StartSearch, default_start, is_convincing
+from .start import CurveGuide, default_start
 from .uncertainty.covariance import covariance_of_x
 from .uncertainty.scatter import UNDETERMINED, Report, not_estimated, with_variance
 
@@ -43,23 +44,36 @@ class CurveProblem(NamedTuple):
     keywords: dict[str, Any]
     absolute_sigma: bool
     transposed: bool
+    search: bool | None = False  # None: only to mend a poor fit without `p0`
 
     def is_underdetermined(self, data: Data) -> bool:
         count = data.y.size * (2 if data.y.dtype.kind == "c" else 1)
         return not (self.limits or self.items) and 1 < count < self.n
 
-    def fit(self, model: CurveModel, p0: Array | None) -> OptimizeResult:
-        """The solver's result, whether or not it is a success."""
-        return self.run(model, p0).result()
+    def searches(self, has_start: bool) -> bool:
+        return bool(
+            not has_start and self.method == "lmm-ip" if self.search is None else self.search
+        )
 
-    def run(self, model: CurveModel, p0: Array | None) -> Ended:
+    def fit(
+        self, model: CurveModel, p0: Array | None, hints: Array | None = None
+    ) -> OptimizeResult:
+        """The solver's result, whether or not it is a success.
+
+        `hints` are the ends of other fits of a batch, in which only a poor fit is searched.
+        """
+        return self.run(model, p0, hints).result()
+
+    def run(self, model: CurveModel, p0: Array | None, hints: Array | None = None) -> Ended:
+        if self.searches(p0 is not None):
+            return Ended.of(self._searched(model, p0, hints), model)._replace(is_complete=True)
+        return self.run_locally(model, p0)
+
+    def run_locally(self, model: CurveModel, p0: Array | None) -> Ended:
         if isinstance(model, CountModel | OrthogonalModel):
             return Stages(self, p0).run(model)
         start = default_start(self.n, self.limits) if p0 is None else p0
-        max_nfev = self.keywords.get("max_nfev")
-        if p0 is not None or self.method != "lmm-ip":
-            return self.solve(model, start, max_nfev)
-        return Ended.of(self._fit_with_search(model, start, max_nfev), model)
+        return self.solve(model, start, self.keywords.get("max_nfev"))
 
     def inside(self, start: Array) -> Array:
         """Where the solver would leave from."""
@@ -74,41 +88,50 @@ class CurveProblem(NamedTuple):
             limits, self.items, find_layout(np.zeros(self.n), self.items), dict(np.geterr())
         )
 
-    def _fit_with_search(self, model: CurveModel, start: Array, max_nfev: Any) -> OptimizeResult:
-        first, failure = None, None
-        try:
-            first = self._result(model, start, max_nfev)
-        except UndefinedStart as error:
-            failure = error
-        else:
-            # Data of another shape than the residuals say nothing about the quality of a fit.
-            final = first.status == -2 or first.fun.size != model.ydata.size
-            if final or is_convincing(model, None if self.items else start, first):
-                return first
-        oracle = self._region().oracle
-        search = StartSearch(
-            model, self._result, start, self.limits, lambda p: oracle.enter(p, DEFAULT_THETA)
+    def _searched(self, model: CurveModel, p0: Array | None, hints: Array | None) -> OptimizeResult:
+        first, guide = (
+            local_fit(lambda: self.run_locally(model, p0).result()),
+            CurveGuide(model.plain),
         )
-        if found := search.run(first, max_nfev):
-            return found
-        assert failure is not None
-        raise failure
+        start = default_start(self.n, self.limits) if p0 is None else p0
+        guide.is_guessed, guide.is_asked_for = p0 is not None, bool(self.search)
+        guide.is_absolute, guide.hints = bool(self.absolute_sigma), hints
+        call, options = self._call(guide.model, start, self.keywords.get("max_nfev"))
+        guide.loss = check_loss(call.loss, call.f_scale, {})
+        if not isinstance(first, Exception) and (hints is not None or not self.search):
+            if first.fun.size != model.ydata.size:
+                return first  # data of another shape than the residuals say nothing about the fit
+            is_plain = guide.model is model
+            residuals = first.fun if is_plain else guide.model.residuals(first.x)
+            known = start if is_plain and not self.items else None
+            if guide.is_convincing(first, residuals, known):
+                return first
 
-    def _result(self, model: CurveModel, start: Array, max_nfev: Any) -> OptimizeResult:
-        return self.solve(model, start, max_nfev).result()
+        def fit(call: Arguments) -> OptimizeResult:
+            own = {name: getattr(call, name) for name in ("max_nfev", "verbose", "callback")}
+            problem = self._replace(keywords=self.keywords | own)
+            return problem.run_locally(model, call.x0).result()
+
+        return searched((call, self.items, options), fit, first, guide)
+
+    def _call(self, model: CurveModel, start: Array, max_nfev: Any) -> tuple[Arguments, Any]:
+        """With the options."""
+        jac = model.jacobian if callable(self.jac) else self.jac or "2-point"
+        keywords = {**self.keywords, "max_nfev": max_nfev}
+        options = keywords.pop("options", None)
+        return Arguments(
+            model, start, jac, self.limits or NO_BOUNDS, self.method, **keywords
+        ), options
 
     def solve(self, model: CurveModel, start: Array, max_nfev: Any, limits: Any = ()) -> Ended:
         """One run of the solver. `limits` are the model's own, and only our method takes those."""
-        jac = model.jacobian if callable(self.jac) else self.jac or "2-point"
-        keywords = {**self.keywords, "max_nfev": max_nfev}
-        given, items = (model, start, jac, self.limits or NO_BOUNDS), [*self.items, *limits]
-        method = "lmm-ip" if limits else self.method
-        if method in SCIPY_METHODS:
-            result = least_squares_constrained(*given, method, constraints=items, **keywords)
+        (call, options), items = self._call(model, start, max_nfev), [*self.items, *limits]
+        if limits and self.method != "lmm-ip":
+            call, options = call._replace(method="lmm-ip"), None
+        if call.method in SCIPY_METHODS:
+            result = least_squares_constrained(*call, constraints=items, options=options)
             return Ended.of(result, model)
-        options = keywords.pop("options", None)
-        call = Arguments(*given, method, **keywords)
-        solved = solve(call, items, options if method == self.method else None)
+        solved = solve(call, items, options)
         return Ended.of(solved, model, len(limits))
 
     def covariance(self, result: OptimizeResult, report: Report = warn) -> Array:
@@ -124,6 +147,8 @@ class CurveProblem(NamedTuple):
 
 STRETCHES = 2.0 ** np.arange(1, 7)  # of one parameter, so that the model reaches a stray count
 BEFORE_SCAN = 30  # evaluations; a longer run is probably held up by a foot on the wrong branch
+CLEARLY_LOWER = 0.99  # a failure is preferred only for a cost below this fraction of the other
+UNEXPLAINED_FRACTION = 0.05  # of the variation in y; a curve that leaves more may be too steep
 RUNAWAY = 1e3  # times its start
 RETURNS = 0.1 ** np.arange(16)  # fractions of such a parameter
 UNEXPLAINED = (
@@ -152,7 +177,7 @@ class Stages:
     def _counts(self, model: CountModel) -> Ended:
         if self.p0 is not None and self.start is not None and model.may_start_at(self.start):
             return self._without_negative_means(self._solve(model, self.p0))
-        ended = self._counted(self.solver.run(model.simpler, self.p0))
+        ended = self._counted(self.solver.run_locally(model.plain, self.p0))
         for form in model.easier_forms():
             if ended.status != -2 and not model.may_start_at(ended.x):
                 ended = self._solve(form, ended.x)
@@ -176,6 +201,7 @@ class Stages:
         """Empty bins whose means have ended below zero are held by a constraint."""
         model, limits = ended.model, list[Any]()
         sparsity = self.solver.keywords.get("jac_sparsity")
+        sparsity = None if isinstance(sparsity, str) else sparsity
         while ended.status != -2 and (limit := model.limit_at([ended.x], limits, sparsity)):
             limits.append(limit)
             ended = self._solve(model, ended.x, limits)
@@ -186,7 +212,7 @@ class Stages:
         best = None if self.start is None else self._to_nearest_points(model, self.start)
         is_spent = self.work[0] >= (self.solver.keywords.get("max_nfev") or math.inf)
         if best is None or (_is_in_doubt(best, model) and not is_spent):
-            plain = self._counted(self.solver.run(model.pointwise, self.p0))
+            plain = self._counted(self.solver.run_locally(model.pointwise, self.p0))
             if plain.status == -2 or plain.failure:
                 return plain
             other = self._to_nearest_points(model, plain.x)
@@ -243,9 +269,9 @@ def _is_in_doubt(ended: Ended, model: OrthogonalModel) -> bool:
     """A curve that is far too steep passes near all points, but explains little of y."""
     if ended.status <= 0 or is_systematic(ended.fun):
         return ended.status != -2
-    plain = model.pointwise.simpler if isinstance(model.pointwise, CountModel) else model.pointwise
+    plain = model.plain
     variation = plain.without_level(plain.data)
-    return not _squares_of(plain)(ended.x) < CORRELATED_FRACTION * inner(variation, variation)
+    return not _squares_of(plain)(ended.x) < UNEXPLAINED_FRACTION * inner(variation, variation)
 
 
 def _is_better(ended: Ended, other: Ended | None) -> bool:
@@ -257,8 +283,6 @@ def _is_better(ended: Ended, other: Ended | None) -> bool:
 
 
 # --- The end of a curve fit. Its whole result is made only if someone needs it.
-
-WORK = ("nfev", "njev", "nit")
 
 
 class Ended(NamedTuple):
@@ -276,6 +300,7 @@ class Ended(NamedTuple):
     work: tuple[int, int, int]
     limits: int = 0
     failure: str = ""
+    is_complete: bool = False  # whether `source` is the user's result already
 
     @classmethod
     def of(cls, source: Solved | OptimizeResult, model: CurveModel, limits: int = 0) -> Ended:
@@ -293,6 +318,8 @@ class Ended(NamedTuple):
 
     def result(self) -> OptimizeResult:
         result = self.source.result() if isinstance(self.source, Solved) else self.source
+        if self.is_complete:
+            return result
         note(result, **self.model.complete(result))
         result.update({name: n for name, n in zip(WORK, self.work) if result[name] is not None})
         for name in ("active_rows", "multipliers") if self.limits else ():

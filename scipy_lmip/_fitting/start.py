@@ -1,30 +1,31 @@
-"""The search for a start, when `p0` is None and the default one does not give a convincing fit."""
+"""The start of a curve fit without `p0`, and what the data tell the search for a better one."""
 
-import math
-import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._api.function import UndefinedStart
+from .._api.guide import Guide
 from .._api.memo import cause_of
-from .._common import Array, Quiet, is_main_thread, is_systematic, norm
+from .._api.search import RESOLUTION
+from .._api.solve import Task
+from .._calls import or_none
+from .._common import Array, inner, norm, row_norms, unmasked
 from .._engine import Cause
+from .._search.draws import Range, ranges_of_data
+from .._search.landscape import Residuals, softened
+from .._search.noise import SYSTEMATIC, chance_of_noise
+from .data import Parts, split
 from .model import CurveModel
+from .vectorized import Abscissae, Vectorized
 
-ROUNDS = 4
-CANDIDATES = 40  # in each round, for each parameter
-SOLVED = 3  # of these, so many are solved from
-CLEARLY_LOWER = 0.99  # the answer changes only for a cost below this fraction of the present one
-DOUBTFUL_FRACTION = 0.5  # a fit that leaves this fraction of the data's variation is in doubt
-# So is one that leaves this fraction, if neighbouring residuals go together.
-CORRELATED_FRACTION = 0.05
+DOUBTFUL_FRACTION = 0.5  # a fit that leaves this fraction of the data's variation is poor
+MATERIAL_FRACTION = 0.01  # and one that leaves less is not worth a search that nobody asked for
 LINEAR = 1e-5  # relative error within which a model counts as linear, and its minimum as global
-
-Solve = Callable[[CurveModel, Array, float | None], OptimizeResult]
+PROBES = 7  # points at which one call of the model is compared with single ones
+BETWEEN = 0.382  # of the gap between two observations; no small multiple of it is whole
+ALIAS = 10.0  # two curves are apart if they differ so much more between the data than on them
 
 
 def default_start(n: int, limits: tuple[Array, Array] | None) -> Array:
@@ -38,154 +39,100 @@ def default_start(n: int, limits: tuple[Array, Array] | None) -> Array:
     return np.where(lb > -np.inf, above, below)
 
 
-def is_convincing(model: CurveModel, start: Array | None, result: OptimizeResult) -> bool:
-    """Whether a fit, from `start` if that is known, is not worth trying to better."""
-    if not result.success:
-        return False
-    left = norm(result.fun) ** 2 / (norm(model.without_level(model.data)) ** 2 or math.inf)
-    doubtful = left > DOUBTFUL_FRACTION or (
-        left > CORRELATED_FRACTION and _are_correlated(model, result.fun)
-    )
-    if not (doubtful or cause_of(result) is Cause.DEGENERATE):
-        return True
-    if start is None or np.array_equal(start, result.x):
-        return False
-    change = model.residuals(start) - result.fun
-    return norm(change - result.jac @ (start - result.x)) < LINEAR * norm(change)
+def are_poor(left: Any, series: Array, is_asked_for: bool) -> Any:
+    """Whether fits are, given the fractions of variation that they leave, and their residuals.
+
+    The more a fit leaves, the less its residuals need to differ from noise.
+    """
+    least_chance = np.maximum((left / DOUBTFUL_FRACTION) ** 2, SYSTEMATIC)
+    is_material = left > (RESOLUTION**2 if is_asked_for else MATERIAL_FRACTION)
+    return is_material & (chance_of_noise(series) < least_chance)
 
 
-def _are_correlated(model: CurveModel, residuals: Array) -> bool:
-    if np.shape(model.predictors) != (1, residuals.size):
-        return False
-    return is_systematic(residuals[np.argsort(model.predictors[0])])
+def in_order(residuals: Array, x: Array) -> Array:
+    """Rows of residuals, sorted by their one predictor. Those of complex data are in two parts."""
+    rows, m = len(residuals), x.shape[-1]
+    if residuals.shape[1] not in (m, 2 * m):
+        return residuals
+    order = np.argsort(x, kind="stable").reshape(-1, 1, m)
+    return np.take_along_axis(residuals.reshape(rows, -1, m), order, 2).reshape(rows, -1)
 
 
-class StartSearch:
-    """Screens seeded candidates, and solves from the best few. `nfev` counts all that it does."""
+class CurveGuide(Guide):
+    """`model` is that of plain least squares, also for counts and errors in x."""
 
-    def __init__(
-        self,
-        model: CurveModel,
-        solve: Solve,
-        start: Array,
-        limits: tuple[Array, Array] | None,
-        project: Callable[[Array], Array],
-    ) -> None:
-        self.model = model.guarded()
-        self.solve = solve
-        self.start = start
-        self.project = project
-        self.limits = limits or (np.full(start.size, -np.inf), np.full(start.size, np.inf))
-        self.random = np.random.default_rng(0)
+    def __init__(self, model: CurveModel) -> None:
+        self.model = model
+        self.parts = isinstance(getattr(model.f, "__self__", None), Parts) + 1
 
-    def run(self, first: OptimizeResult | None, max_nfev: float | None) -> OptimizeResult | None:
-        """The best fit, which may be `first`, with its counts raised to those of the search."""
-        best, budget = first, max_nfev or math.inf
-        counts = {name: first[name] if first else 0 for name in ("nfev", "njev", "nit")}
-        with Quiet(), np.errstate(all="ignore"):
-            for _ in range(ROUNDS):
-                count = int(min(CANDIDATES * self.start.size, (budget - counts["nfev"]) / 2))
-                counts["nfev"] += count
-                for start in self._screen(self._candidates(count, best)):
-                    left = budget - counts["nfev"]
-                    if left < 1 or (found := self._fit(start, max_nfev and left)) is None:
-                        continue
-                    counts = {name: total + found[name] for name, total in counts.items()}
-                    if found.status == -2:
-                        return found
-                    if _is_better(found, best):
-                        best = found
-                        if is_convincing(self.model, None, best):
-                            best.update(counts)
-                            return best
-        if best:
-            best.update(counts)
-        return best
+    def is_convincing(self, result: OptimizeResult, residuals: Array, start: Array | None) -> bool:
+        """Whether a fit, from `start` if that is known, is not worth trying to better."""
+        if not result.success:
+            return False
+        if not (self.is_poor(residuals) or cause_of(result) is Cause.DEGENERATE):
+            return True
+        if start is None or np.array_equal(start, result.x):
+            return False
+        # Off the way that the fit came, along which the parameters may have made up for each other
+        move, slopes = (start - result.x) * np.linspace(1, BETWEEN, start.size), result.jac
+        there = or_none(self.model.residuals, result.x + move)
+        if there is None or not isinstance(slopes, np.ndarray):
+            return False
+        return norm(there - residuals - slopes @ move) < LINEAR * row_norms((slopes * move).T).min()
 
-    def _fit(self, start: Array, max_nfev: float | None) -> OptimizeResult | None:
-        try:
-            return self.solve(self.model, start, max_nfev)
-        except (CurveModel.Failed, UndefinedStart):
-            return None
+    def is_poor(self, residuals: Array) -> bool:
+        variation = self.model.without_level(self.model.data)
+        residuals, variation = softened(self.loss, residuals), softened(self.loss, variation)
+        left = np.float64(inner(residuals, residuals) / (inner(variation, variation) or np.inf))
+        if left <= MATERIAL_FRACTION and not self.is_asked_for:  # the usual case, at no cost
+            return False
+        return bool(are_poor(left, self.series(residuals), self.is_asked_for))
 
-    def _candidates(self, count: int, best: OptimizeResult | None) -> Array:
-        """New points, of which half keep some parameters of the best fit so far."""
-        fresh = np.column_stack([self._values(j, count) for j in range(self.start.size)])
-        if best is not None:
-            kept = self.random.random(fresh.shape) < 0.5
-            kept[::2] = False
-            kept[kept.all(axis=1)] = False
-            fresh = np.where(kept, best.x, fresh)
-        return fresh
+    def series(self, residuals: Array) -> Array:
+        x = self.model.predictors
+        return in_order(residuals[None], x)[0] if len(x) == 1 else residuals
 
-    def _values(self, j: int, count: int) -> Array:
-        """Values for one parameter, in each of the roles that parameters play."""
-        random = self.random
-        size = 4 * count
-        lb, ub = (side[j] for side in self.limits)
+    def ranges(self) -> list[Range]:
+        return ranges_of_data(self.model.predictors, self.model.ydata)
 
-        def decades(low: float, high: float) -> Array:
-            return 10 ** random.uniform(low, high, size)
+    @cached_property
+    def _gaps(self) -> Array:
+        """The usual distance of two values of each predictor."""
+        gaps = (np.diff(np.unique(x)) for x in self.model.predictors)
+        return np.array([np.median(each) if each.size else 0.0 for each in gaps])
 
-        y = self.model.ydata.ravel()
-        roles = [
-            np.full(size, self.start[j]),
-            decades(-0.7, 0.7),  # an exponent or a phase
-            decades(-9, 9),  # anything
-            np.ptp(y) * decades(-0.5, 0.5),  # an amplitude
-            random.choice(y, size),  # a level
-        ]
-        if len(x := self.model.predictors):
-            x = x[random.integers(len(x), size=size)] if len(x) > 1 else x
-            span = np.ptp(x, axis=1)
-            place = x[np.arange(size) % len(x), random.integers(x.shape[1], size=size)]
-            roles += [place, place, span * decades(-2, 0), decades(-0.5, 2) / span]  # widths, rates
-        values = np.array(roles)[random.integers(len(roles), size=size), np.arange(size)]
-        values *= np.where(random.random(size) < 0.15, -1, 1)
-        if ub - lb < np.inf:
-            fractions = np.where(random.random(size) < 0.5, random.random(size), decades(-3, 0))
-            values = np.where(random.random(size) < 0.5, values, lb + fractions * (ub - lb))
-        inside = values[(values > lb) & (values < ub)]
-        return np.resize(inside, count) if inside.size else np.full(count, self.start[j])
+    def periods(self) -> list[float]:
+        """In cycles and in radians."""
+        return [turn / gap for gap in self._gaps if gap for turn in (1.0, 2 * np.pi)]
 
-    def _screen(self, candidates: Array) -> list[Array]:
-        """The best few, by their shape and by their cost in turn.
+    def differ(self, one: Array, other: Array) -> bool:
+        model = self.model
 
-        Amplitudes and levels are the easiest to fit, so a curve's shape is judged without them.
-        """
-        model, scores = self.model, []
-        signal = model.without_level(model.data)
-        for candidate in candidates:
-            caught = []
-            try:
-                candidate[:] = self.project(candidate)
-                with _recording() as caught, np.errstate(all="raise", under="ignore"):
-                    residuals = np.ravel(model.residuals(candidate))
-            except (CurveModel.Failed, FloatingPointError):
-                residuals = np.array([np.nan])
-            if caught or not np.isfinite(residuals).all():
-                scores.append((np.inf, np.inf))
-                continue
-            curve = model.without_level(residuals + model.data)
-            varies = norm(curve) > LINEAR * norm(residuals)
-            scores.append(
-                (-abs(curve.dot(signal)) / norm(curve) if varies else 0.0, norm(residuals))
-            )
-        order = np.argsort(np.reshape(scores, (-1, 2)), axis=0, kind="stable").ravel().tolist()
-        chosen = [k for k in dict.fromkeys(order) if scores[k][1] < np.inf]
-        return [candidates[k] for k in chosen[:SOLVED]]
+        def distance(fraction: float) -> float:
+            x = model.xdata + fraction * self._gaps.reshape(-1, *[1] * (model.xdata.ndim - 1))
+            values = unmasked(model.values(x, one))
+            return norm(values - model.values(x, other)) + LINEAR * norm(values)
 
+        return bool(or_none(lambda: distance(BETWEEN) > ALIAS * distance(0.0)))
 
-def _recording() -> AbstractContextManager[Any]:
-    """Gives a list of the block's warnings. In several threads, that would spoil the filters."""
-    return (
-        warnings.catch_warnings(record=True, action="always")
-        if is_main_thread()
-        else nullcontext([])
-    )
+    def residuals(self, task: Task, first: OptimizeResult | None) -> Residuals | None:
+        """The model gets many points in one call, if that agrees with single calls."""
+        model, outer = self.model, task.region.outer
+        count = model.ydata.size if model.chosen is None else model.chosen.size
+        f, dtype = (model.f, float) if self.parts == 1 else (model.f.__self__.f, complex)
+        function = Vectorized(f, "f", (count // self.parts,), dtype)
+        x = task.start if first is None else first.x
+        shape = PROBES + (PROBES in (x.size, function.shape[0])), x.size
+        spread = x * np.random.default_rng(0).uniform(0.5, 1.5, shape) + (x == 0)
+        probes = np.array([task.region.enter(outer.clip(each), 0.0) for each in spread])
+        or_none(function.learn, outer.clip(probes).T, Abscissae(model.xdata))
+        if not (outer.has_rows or task.region.pieces):  # or its probes might not be feasible
+            function.learn_to_share(outer.clip(probes).T, Abscissae(model.xdata))
+        at = partial(self._residuals_at, function)
+        return Residuals(at, model.ydata.size, function.precision, abs(model.data).max())
 
-
-def _is_better(found: OptimizeResult, best: OptimizeResult | None) -> bool:
-    if not found.success or best is None:
-        return bool(found.success)
-    return bool(found.cost < best.cost * (CLEARLY_LOWER if best.success else 1 / CLEARLY_LOWER))
+    def _residuals_at(self, function: Vectorized, points: Array) -> Array:
+        model = self.model
+        values = function(points.T, Abscissae(model.xdata), {})
+        values = values if self.parts == 1 else split(values)
+        return model.compare(values if model.chosen is None else values[:, model.chosen])

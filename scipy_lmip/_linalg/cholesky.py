@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .._common import Array, Matrix
 from .._memory import most_entries
 from .dense import SHIFTS
-from .gram import GramPlan, gram_pattern, plan_gram
+from .gram import GramPlan, distinct_rows, gram_pattern, plan_gram
 from .indefinite import FixedPattern
 from .jacobian import Solve
 from .schur import SchurPlan, plan_schur
@@ -41,10 +41,8 @@ class Pattern:
         """The pattern of JᵀJ, whichever entries happen to be zero."""
         if self.gram_plan:
             return self.gram_plan.pattern
-        ones, n = self.ones(), self.shape[1]
-        signatures = ones.astype(np.uint64) @ np.random.default_rng(0).bit_generator.random_raw(n)
-        distinct = np.unique(signatures, return_index=True)[1]  # a row's twin adds no entry
-        return gram_pattern(ones[np.sort(distinct)])
+        ones = self.ones()
+        return gram_pattern(ones[distinct_rows(ones)])
 
     @cached_property
     def gram_plan(self) -> GramPlan | None:

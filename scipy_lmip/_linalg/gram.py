@@ -98,6 +98,13 @@ def _locate(keys: Array, columns: Array, n: int) -> Array:
     return (found[:, :, lead_of] + (np.arange(is_lead.size) - leads[lead_of])).ravel()
 
 
+def distinct_rows(pattern: Matrix) -> Array:
+    """The first of each set of rows of a CSR array that have the same columns, by a 64-bit hash."""
+    marks = np.random.default_rng(0).bit_generator.random_raw(pattern.shape[1])
+    sums = np.append(np.uint64(0), np.cumsum(marks[pattern.indices]))
+    return np.sort(np.unique(np.diff(sums[pattern.indptr]), return_index=True)[1])
+
+
 def gram_pattern(ones: Matrix) -> Matrix:
     """The pattern of JᵀJ, with sorted rows and a full diagonal."""
     pattern = ones.T.tocsr() @ ones + sparse.eye_array(ones.shape[1], format="csr")

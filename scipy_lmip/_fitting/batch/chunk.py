@@ -1,6 +1,7 @@
 """One chunk of a batch: its fits in one pool, and singly those that take more than one solve."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from ..data import clean_data, have_squares
 from ..measured import MeasuredCurve
 from ..model import CurveModel
 from ..single import CurveProblem
-from ..start import CORRELATED_FRACTION
 from ..uncertainty.scatter import with_variance
-from .model import RAISED, Abscissae, BatchModel, describe
+from ..vectorized import Abscissae
+from .model import RAISED, BatchModel, describe
 from .pooled import PooledCurves
 
 INVALID = -1  # the status of a fit whose data, start or bounds are unusable, as in SciPy
@@ -78,6 +79,7 @@ class Solved(NamedTuple):
 
     fields: dict[str, Array]
     notes: dict[str, str]
+    others: dict[int, list[Any]]  # the other minima of those that were searched
 
 
 class Table:
@@ -109,6 +111,7 @@ class Job:
     has_start: bool
     are_counts: bool = False
     shortens: bool = False  # whether absent observations must be left out of `xdata` too
+    hints: Array | None = None  # for the search: solutions of other fits
     is_cancelled: bool = False  # it stops the workers that are threads
 
     @property
@@ -119,8 +122,11 @@ class Job:
         return np.linalg.inv(np.linalg.cholesky(self.correlated)).T
 
     def solve(self, chunk: Chunk, fields: dict[str, Array] | None = None) -> Solved:
-        """Solve all fits together, and then singly any that are left, into any given `fields`."""
-        solved, usable = Solved(fields or empty_fields(*chunk.x0.shape), {}), chunk.usable()
+        """Solve all fits together, and then singly any that are left, into any given `fields`.
+
+        If there is a search, those are left for `solve_each`, which then knows the others' ends.
+        """
+        solved, usable = Solved(fields or empty_fields(*chunk.x0.shape), {}, {}), chunk.usable()
         status = solved.fields["status"]
         status[~usable] = INVALID
         if (self.correlated is not None or self.shortens) and chunk.absent is not None:
@@ -130,7 +136,15 @@ class Job:
         if self.pooling and usable.any():
             with np.errstate(all="ignore"):
                 self._solve_together(chunk, np.flatnonzero(usable), self.pooling, solved)
-        for i in np.flatnonzero(status == UNSOLVED).tolist():
+        return solved if self.searches else self.solve_each(chunk, solved)
+
+    @property
+    def searches(self) -> bool:
+        return self.single.searches(self.has_start)
+
+    def solve_each(self, chunk: Chunk, solved: Solved | None = None) -> Solved:
+        solved = solved or Solved(empty_fields(*chunk.x0.shape), {}, {})
+        for i in np.flatnonzero(solved.fields["status"] == UNSOLVED).tolist():
             self._check_cancelled()
             try:
                 with np.errstate(**self.model.errors):
@@ -140,6 +154,8 @@ class Job:
                 values = {}
             except UndefinedStart:
                 values = {}
+            if (others := values.pop("other_minima", None)) is not None:
+                solved.others[i] = others
             for name, value in (values or {"status": INVALID}).items():
                 solved.fields[name][i] = value
         return solved
@@ -209,9 +225,11 @@ class Job:
             status[ended[np.isnan(deviances)]] = np.nan
             if not curves.loss:
                 table.cost[ended] = deviances / 2
-        if not self.has_start:  # a poor fit gets the search for a better one
+        if self.searches:  # a poor fit gets the search for a better one
             good = np.flatnonzero((status > 0) & (table.is_degenerate == 0))
-            good = good[_in_blocks(curves.unexplained, x, good, curves.m) <= CORRELATED_FRACTION]
+            good = good[
+                ~_in_blocks(partial(curves.are_poor, bool(self.single.search)), x, good, curves.m)
+            ]
             status[np.setdiff1d(np.arange(status.size), good)] = np.nan
 
     def _feasible(self, x0: Array, lb: Array, ub: Array, shared: Polyhedron) -> Array:
@@ -262,8 +280,9 @@ class Job:
             return {}
         model = curve.model(single.transposed)
         x0 = np.clip(chunk.x0[i], lb, ub) if self.has_start else None
-        result = single.fit(model.guarded() if guarded else model, x0)
+        result = single.fit(model.guarded() if guarded else model, x0, self.hints)
         values = {name: result[name] for name in ("x", "cost", "status", "nit", "nfev")}
+        values["other_minima"] = result.get("other_minima")
         if result.success:  # an infinite entry says as much as a warning would
             values["cov"] = single.covariance(result, report=str)
         return values

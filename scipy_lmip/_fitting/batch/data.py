@@ -14,8 +14,8 @@ from ..data import check_nan_policy, check_real_sigma, for_each_x, read_numbers
 from ..model import covariance_root
 from ..names import count_parameters
 from ..start import default_start
+from ..vectorized import Abscissae
 from .chunk import Chunk
-from .model import Abscissae
 
 MAY_BE_COMPLEX = ("ydata", "sigma")
 
@@ -125,9 +125,9 @@ class BatchData:
                 return x.shape[leading:]
         return ()
 
-    def chunk(self, first: int, last: int) -> Chunk:
-        """The fits from `first` up to `last`, in C order."""
-        where = np.unravel_index(np.arange(first, last), self.shape or (1,))
+    def chunk(self, fits: Array) -> Chunk:
+        """The fits are numbered in C order."""
+        where = np.unravel_index(fits, self.shape or (1,))
 
         def read(array: Array, width: int, name: str) -> tuple[Array, Any]:
             shape = (*(self.shape or (1,)), width)

@@ -16,6 +16,7 @@ from ..._api import arguments as check
 from ..._api.arguments import check_loss
 from ..._api.function import UndefinedStart
 from ..._api.memo import note
+from ..._api.search import check_search
 from ..._common import Array, Quiet, show, warn
 from ..._engine.general import suits_small
 from ..._subproblem.bounds import NO_BOUNDS
@@ -33,6 +34,7 @@ from ..units import for_plain_x
 from .chunk import INVALID, Chunk, Job, Pooling, Solved, empty_fields
 from .data import BatchData
 from .model import PROBES, BatchModel, spread_out
+from .search import search_poor_fits, shared_start
 from .shared import read_shared, solve_shared
 
 VECTORIZED = {"ftol", "xtol", "gtol", "max_nfev", "loss", "f_scale"}
@@ -51,6 +53,7 @@ def curve_fit_batch(
     constraints: Any = (),
     shared: Any = (),
     sigma_x: ArrayLike | None = None,
+    search: bool | None = None,
     check_finite: bool | None = None,
     nan_policy: str | None = None,
     workers: Any = None,
@@ -71,8 +74,7 @@ def curve_fit_batch(
         The data sets. It may be a memory map. Masked observations are left out. As in
         `curve_fit`, they may be complex or have a unit.
     p0 : array_like of shape (n,) or (..., n), or dict, optional
-        The starts. Without them, each doubtful fit gets the slow search of `curve_fit`. A dict maps
-        a parameter's name to a number, or to an array of shape (...).
+        The starts. A dict maps a parameter's name to a number, or to an array of shape (...).
     sigma : array_like or 'poisson', optional
         Standard deviations that broadcast against `ydata`, or else an (m, m) covariance matrix.
         'poisson' fits counts by maximum likelihood, with absolute errors.
@@ -90,6 +92,9 @@ def curve_fit_batch(
     sigma_x : array_like, optional
         The standard deviations of `xdata`, as in `curve_fit`. They broadcast against `ydata`, after
         a first axis for the predictors if there are several. Such fits are solved one by one.
+    search : bool, optional
+        As in `curve_fit`, but only the poor fits are searched, one by one. The solutions of other
+        fits are among their candidates.
     check_finite : bool, optional
         True refuses NaN and infinity in any data set, and False lets them pass in `xdata`.
     nan_policy : {None, 'raise', 'omit'}
@@ -110,7 +115,8 @@ def curve_fit_batch(
         ``nfev``, each of shape (...). A status is that of `least_squares_constrained`, or -1 for
         a fit that could not start or whose model raised. Then ``x`` is NaN, and so is ``cov``
         after any failure. With `shared`, shared values repeat, and each fit has its block of the
-        joint covariance.
+        joint covariance. After a search without `shared`, ``other_minima`` maps the index of each
+        fit that was searched to its list of them.
 
     Raises
     ------
@@ -152,10 +158,13 @@ def curve_fit_batch(
     method = check.check_method(keywords.pop("method", None) or "lmm-ip")
     if method not in check.OUR_METHODS:
         raise ValueError(f"`method` must be one of {check.OUR_METHODS} in a batch, got {method!r}.")
+    check_search(search, method)
     items = as_items(constraints)
     transposed = bool(keywords.pop("col_deriv", False))
     given = solver_keywords(keywords)
-    single = CurveProblem(f, jac, data.n, None, items, method, given, absolute_sigma, transposed)
+    single = CurveProblem(
+        f, jac, data.n, None, items, method, given, absolute_sigma, transposed, search
+    )
     model = BatchModel(f, jac, data.m, data.n, data.dtype)
     plan = _pooling(single) if sigma_x is None else None
     job = Job(single, model, plan, data.correlated, p0 is not None, are_counts)
@@ -163,6 +172,7 @@ def curve_fit_batch(
     result = result or solve_apart(job, data, workers, verbose)
     note(result, names=names, absolute_sigma=bool(absolute_sigma), shared=common)
     if joint := joint_of(result):
+        note(joint.result, was_searched=bool(search))
         note(joint.result, names=_joint_names(names, common, joint.places))
     return result
 
@@ -175,16 +185,20 @@ def _solve_jointly(
         raise ValueError(
             f"`workers` must be None with `shared`, which makes one fit, got {show(workers)}."
         )
-    fields, notes = empty_fields(data.count, data.n), dict[str, str]()
+    notes = dict[str, str]()
     if not get_to_know_model(job, data, notes, is_joint=True):
         return None
-    chunk = data.chunk(0, data.count)
-    if not job.has_start:
+    chunk = data.chunk(np.arange(data.count))
+    starts = [chunk.x0] if job.has_start else []
+    if job.searches or not job.has_start:
         with Quiet():
             apart = solve_apart(job, data, None, verbose).x.reshape(chunk.x0.shape)
-        chunk = chunk._replace(x0=np.where(np.isnan(apart), chunk.x0, apart))
-    job.single = job.single._replace(keywords={**job.single.keywords, "verbose": verbose})
-    joint, more = solve_shared(job, chunk, shared, fields)
+            apart = shared_start(job, chunk, shared, apart) if job.single.search else apart
+        starts.append(np.where(np.isnan(apart), chunk.x0, apart))
+    keywords = {**job.single.keywords, "verbose": verbose}
+    job.single = job.single._replace(keywords=keywords, search=False)
+    ends = [solve_shared(job, chunk._replace(x0=start), shared) for start in starts]
+    joint, fields, more = min(ends, key=lambda end: (not end[0].result.success, end[0].result.cost))
     for message in [*notes.values(), *more]:
         warn(message)
     result = as_result(fields, data.shape)
@@ -231,7 +245,7 @@ WAVE = 16  # chunks that are handed to `workers` at a time, unless there are mor
 
 
 def solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> OptimizeResult:
-    fields, notes = empty_fields(data.count, data.n), dict[str, str]()
+    solved = fields, notes, others = Solved(empty_fields(data.count, data.n), {}, {})
     try:
         pool = Workers(workers)
         get_to_know_model(job, data, notes)
@@ -239,7 +253,9 @@ def solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> Optimi
             fits, probes = _feasible_probes(job, chunk)
             model = partial(job.model.functions[0].single, xdata=chunk.xdata.of(fits[0]))
             pool.expect_same(model, probes[:, 0])
-        _solve_chunks(job, data, pool, Solved(fields, notes), verbose)
+        _solve_chunks(job, data, pool, solved, verbose)
+        if job.searches:
+            search_poor_fits(job, data, pool, solved, verbose)
     except KeyboardInterrupt as interrupt:
         job.is_cancelled = True
         vars(interrupt)["result"] = as_result(fields, data.shape)
@@ -249,7 +265,11 @@ def solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> Optimi
         _say_why_none_started(job, data)
     for message in notes.values():
         warn(message)
-    return as_result(fields, data.shape)
+    result = as_result(fields, data.shape)
+    if others or job.single.search:
+        places = {fit: tuple(map(int, np.unravel_index(fit, data.shape))) for fit in sorted(others)}
+        result.other_minima = {place: others[fit] for fit, place in places.items()}
+    return result
 
 
 def as_result(fields: dict[str, Array], shape: tuple[int, ...]) -> OptimizeResult:
@@ -275,7 +295,7 @@ def _solve_chunks(job: Job, data: BatchData, pool: Workers, solved: Solved, verb
 
     for first in range(0, len(places), wave):
         some = places[first : first + wave]
-        chunks = [data.chunk(place.start, place.stop) for place in some]
+        chunks = [data.chunk(np.arange(place.start, place.stop)) for place in some]
         if pool.are_parallel:
             pool.each(job.solve, chunks, {}, partial(record, some))
         else:  # in place, so that an interrupt loses no fit that has ended
@@ -287,7 +307,7 @@ def _first_usable(data: BatchData) -> Chunk | None:
     """Some fits whose data, start and bounds are usable."""
     first, size = 0, SINGLES
     while first < data.count:
-        chunk = data.chunk(first, min(first + size, data.count))
+        chunk = data.chunk(np.arange(first, min(first + size, data.count)))
         if (usable := np.flatnonzero(chunk.usable())).size:
             return chunk.some(usable)
         first, size = first + size, max(size, min(2 * size, CHUNK_NUMBERS // data.m))
@@ -308,6 +328,8 @@ def get_to_know_model(
         fits, probes = _feasible_probes(job, chunk)
         complaints = job.model.learn(probes, chunk.xdata.some(fits))
         notes.update(zip(complaints, complaints))
+        if is_joint and not job.single.items:  # or its probes might not be feasible
+            job.model.functions[0].learn_to_share(probes, chunk.xdata.some(fits))
     if chunk and data.shortens:
         fits, probes = _feasible_probes(job, chunk)
         x = (

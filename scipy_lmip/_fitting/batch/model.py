@@ -2,149 +2,17 @@
 
 import copy
 import itertools
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._calls import or_none
-from ..._common import EPS, Array, Quiet, to_dense, unmasked
-from ..units import pure_numbers
+from ..._common import Array, Quiet
+from ..vectorized import Abscissae, Vectorized, agree
 
 RAISED = "raised"  # the kind of note about an exception
 PROBES = 3  # sets of parameters on which one call is compared with single ones
 SPREAD = 0.05  # relative distance between them
-AGREEMENT = 1e-10
-FEW_TO_LOOP = 4  # fits among which one that raises is found by single calls
-
-ADVICE = (
-    "It gets each parameter as an array of shape (b, 1), and must return shape {shape}. Use "
-    "`np.where` in place of `if`, NumPy's functions in place of `math`'s, and `axis=-1, "
-    "keepdims=True` in sums and maxima{more}."
-)
-
-
-class Abscissae(NamedTuple):
-    """`xdata`. If it is `per_fit`, its last axis but one runs over the fits."""
-
-    values: Any
-    per_fit: bool = False
-
-    def of(self, fit: int) -> Any:
-        return self.values[..., fit, :] if self.per_fit else self.values
-
-    def for_each(self, count: int) -> "Abscissae":
-        """The same, written out for each of so many fits."""
-        if self.per_fit:
-            return self
-        return Abscissae(np.repeat(self.values[..., None, :], count, axis=-2), True)
-
-    def some(self, fits: Array) -> "Abscissae":
-        return Abscissae(self.values[..., fits, :], True) if self.per_fit else self
-
-
-class Vectorized:
-    """One function of the model. It is looped over the fits if it does not broadcast."""
-
-    def __init__(self, function: Any, name: str, shape: tuple[int, ...], dtype: type) -> None:
-        """`shape` and `dtype` are those of its value for one fit."""
-        self.dtype, self.precision = dtype, EPS
-        self.function, self.name, self.shape = function, name, shape
-        self.axes: tuple[int, ...] | None = None  # turn its value into (b, *shape); None to loop
-
-    def __call__(self, x: Array, xdata: Abscissae, failures: dict[int, Exception]) -> Array:
-        """For (n, b) parameters, the (b, *shape) values, which the next call may overwrite.
-
-        They are NaN for a fit that raises, whose exception is put into `failures`.
-        """
-        with suppress(Exception):  # one fit may be the cause, and must not stop the others
-            if self.axes is not None:
-                return self._at_once(x, xdata, self.axes)
-        values: Array = np.full((x.shape[1], *self.shape), np.nan, self.dtype)
-        self._fill(values, np.arange(x.shape[1]), (x, xdata), failures)
-        return values
-
-    def _fill(self, values: Array, some: Array, at: Any, failures: dict[int, Exception]) -> None:
-        """Halve the fits until those that raise stand alone."""
-        x, xdata = at
-        if self.axes is None or some.size <= FEW_TO_LOOP:
-            for i in some.tolist():
-                try:
-                    values[i] = self.single(x[:, i], xdata.of(i))
-                except Exception as error:
-                    failures[i] = error
-            return
-        for half in np.array_split(some, 2):
-            try:
-                values[half] = self._at_once(x[:, half], xdata.some(half), self.axes)
-            except Exception:
-                self._fill(values, half, at, failures)
-
-    def _call(self, parameters: Any, xdata: Any) -> Array:
-        xdata = xdata.copy() if isinstance(xdata, np.ndarray) else xdata
-        value = self.function(xdata, *parameters)
-        return unmasked(to_dense(pure_numbers(value) if self.name == "f" else value))
-
-    def single(self, parameters: Array, xdata: Any) -> Array:
-        value = self._call(parameters, xdata)
-        return value[:, None] if self.shape[1:] == (1,) and value.ndim == 1 else value
-
-    def _at_once(self, x: Array, xdata: Abscissae, axes: tuple[int, ...]) -> Array:
-        value = self._call(x[:, :, None].copy(), xdata.values)
-        shape = (x.shape[1], *self.shape)
-        value = value.transpose(axes) if value.ndim == len(axes) else value
-        value = value if value.shape == shape else np.broadcast_to(value, shape)
-        return value.astype(self.dtype, casting="same_kind", copy=False)
-
-    def learn(self, probes: Array, xdata: Abscissae) -> None:
-        """Find out if one call agrees with single ones. An exception at all probes is a bug."""
-        singles, failure = {}, None
-        for i, parameters in enumerate(probes.T):
-            try:
-                singles[i] = self.single(parameters, xdata.of(i)).copy()
-            except Exception as error:
-                failure = error
-        if failure and not singles:
-            raise failure
-        for value in singles.values():
-            kinds = "biufc" if self.dtype is complex else "biuf"
-            if value.dtype.kind not in kinds or value.shape not in (self.shape, (), (1,)):
-                raise ValueError(
-                    f"`{self.name}` must return real numbers of shape {self.shape} for one fit and "
-                    f"its `xdata`, got {value.dtype} of shape {value.shape}."
-                )
-            if value.dtype in (np.float32, np.float16):
-                self.precision = float(np.finfo(value.dtype).eps)
-        kept = np.array(list(singles))
-        expected = np.array([np.broadcast_to(value, self.shape) for value in singles.values()])
-        at = probes[:, kept], xdata.some(kept)
-        orders = itertools.permutations(range(expected.ndim))
-        self.axes = next((axes for axes in orders if self._agrees(*at, axes, expected)), None)
-
-    def _agrees(self, x: Array, xdata: Abscissae, axes: tuple[int, ...], expected: Array) -> bool:
-        try:
-            found = self._at_once(x, xdata, axes)
-        except Exception:
-            return False
-        return _agree(found, expected)
-
-    @property
-    def complaint(self) -> str:
-        more = ", and `np.stack(np.broadcast_arrays(...), axis=-1)` for its columns"
-        shape = ", ".join(map(str, ("b", *self.shape)))
-        advice = ADVICE.format(shape=f"({shape})", more=more if len(self.shape) > 1 else "")
-        return (
-            f"`{self.name}` does not broadcast correctly, so it is looped, which is slow. {advice}"
-        )
-
-
-def _agree(found: Array, expected: Array) -> bool:
-    size = np.nan_to_num(abs(expected), posinf=0.0).max(
-        axis=min(1, expected.ndim - 1), keepdims=True
-    )
-    with np.errstate(invalid="ignore"):  # NumPy 1's isclose cannot mix NaN with an array atol
-        near = np.abs(found - expected) <= AGREEMENT * size
-    return bool((near | np.isclose(found, expected, AGREEMENT, 0, equal_nan=True)).all())
 
 
 def describe(name: str, error: BaseException) -> str:
@@ -194,7 +62,7 @@ class BatchModel:
             if (
                 np.shape(whole) != (m,)
                 or np.shape(part) != (m - 1,)
-                or not _agree(part, whole[kept])
+                or not agree(part, whole[kept])
             ):
                 return False
         return True

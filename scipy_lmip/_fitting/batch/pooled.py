@@ -10,11 +10,14 @@ import numpy as np
 from ..._api.probes import domain_of
 from ..._common import Array, Quiet
 from ..._engine import Box, CallMode, Deviance, Differences, Loss, Pattern
+from ..._search.landscape import softened
 from ..._subproblem.polyhedron import Polyhedron
 from ..counts import fisher_weights, has_likelihood
 from ..data import split, split_sigma
+from ..start import are_poor, in_order
 from ..uncertainty.scatter import huber_variance, leverage_weights
-from .model import RAISED, Abscissae, BatchModel, describe
+from ..vectorized import Abscissae
+from .model import RAISED, BatchModel, describe
 
 # As plain integers, which are far faster
 EXPLORING, ON_BOUND = int(CallMode.EXPLORING), int(CallMode.ON_BOUND)
@@ -148,13 +151,18 @@ class PooledCurves:
         differences.assume(self.model.functions[0].precision)
         return differences
 
-    def unexplained(self, x: Array, fits: Array) -> Array:
-        """The fraction of each data set's variation that the residuals still hold."""
+    def are_poor(self, is_asked_for: bool, x: Array, fits: Array) -> Array:
+        """Whether the fits that have ended there are worth a search."""
         y = self.y[fits]
         data = self._weigh(2 * np.sqrt(y) if self.deviance else y, fits)
         level = self._weigh(np.ones(data.shape), fits)
         data -= level * ((level * data).sum(axis=1) / (level**2).sum(axis=1))[:, None]
-        return (self.residuals(x, fits) ** 2).sum(axis=1) / (data**2).sum(axis=1)
+        residuals, places = self.residuals(x, fits), self.xdata.some(fits)
+        residuals, data = softened(self.loss, residuals), softened(self.loss, data)
+        left = (residuals**2).sum(axis=1) / (data**2).sum(axis=1)
+        if isinstance(places.values, np.ndarray) and places.values.ndim == 1 + places.per_fit:
+            residuals = in_order(residuals, places.values)
+        return are_poor(left, residuals, is_asked_for)
 
     def deviances(self, x: Array, fits: Array) -> Array:
         """Those of counts. They are NaN where a mean is negative."""

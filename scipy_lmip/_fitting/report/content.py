@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy.special import chdtrc, ndtri
 
 from ..._api.memo import notes_of, recall
 from ..._common import EPS, FEW, Array, inner
+from ..._search.noise import SYSTEMATIC, chance_of_noise
 from ..interval import linear_interval, within_bounds
 from ..uncertainty.budget import Budget, SimulationTooLong
 from ..uncertainty.profiles import Tracing
@@ -96,6 +98,7 @@ class FitReport:
         header = ["parameter", "value", "error", f"{percent} from", "to", ""]
         facts = [self._goodness(), ("errors", self._kind_of_errors()), ("intervals", kind)]
         facts += [("correlated", self._correlations()), ("active", self._active())]
+        facts += [("also fits", self._other_minima()), ("advice", self._advice())]
         facts.append(("stopped", f"after {result.nfev} evaluations. {result.message}"))
         alarm = self._alarm()
         facts = [fact for fact in facts if fact[1]]
@@ -115,20 +118,48 @@ class FitReport:
                 f"The fit succeeded, but its residuals are CORRELATED ({correlation:.2f}), so the "
                 f"errors are too small, perhaps {factor:.2g} times."
             )
+        if others := len(self.result.get("other_minima", ())):
+            minima = "ANOTHER minimum fits" if others == 1 else f"{others} OTHER minima fit"
+            return f"The fit succeeded, but {minima} about as well. The errors hold for this one."
         return ""
 
-    def _correlation_of_neighbours(self) -> float:
-        """By Durbin and Watson's statistic, in the order of x. 0 unless it is beyond doubt."""
+    def _other_minima(self) -> str:
+        def described(other: OptimizeResult) -> str:
+            values = np.ravel(other.x)
+            values = values.view(float) if self.width == 2 else values
+            pairs = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names, values))
+            return f"{pairs} ({self._goodness()[0]} {2 * other.cost:.4g})"
+
+        return _listed([*map(described, self.result.get("other_minima", ()))])
+
+    def _advice(self) -> str:
+        if self.notes.get("was_searched") or self._series is None:
+            return ""
+        if chance_of_noise(self._series) > SYSTEMATIC:
+            return ""
+        return (
+            "The residuals are not noise. If the model is right, search=True may find a better fit."
+        )
+
+    @cached_property
+    def _series(self) -> Array | None:
+        """The residuals in the order of x, if noise is expected of them."""
         result, memo, scatter = self.result, recall(self.result), self.scatter
         is_series = result.x.size <= FEW or "curves" in self.notes  # and no field with its prior
         if scatter is None or scatter.degrees <= 0 or not is_series or scatter.is_exact():
-            return 0.0
+            return None
         residuals, present = result.fun, observed(result)
         abscissa = memo.curve.abscissa() if memo and memo.curve else None
         if abscissa is not None and abscissa.size == residuals.size:
             order = np.argsort(abscissa, kind="stable")
             residuals, present = residuals[order], present[order]
-        residuals = residuals[present]
+        return residuals[present]
+
+    def _correlation_of_neighbours(self) -> float:
+        """By Durbin and Watson's statistic. 0 unless it is beyond doubt."""
+        residuals, scatter = self._series, self.scatter
+        if residuals is None or scatter is None:
+            return 0.0
         squares, steps = inner(residuals, residuals), np.diff(residuals)
         correlation, m = 1 - inner(steps, steps) / (2 * squares), residuals.size
         expected = -min(m - scatter.degrees - 1, 2) / m  # a smooth curve takes up slow noise
@@ -262,6 +293,9 @@ def batch_content(
     facts = [("ranges", ranges)]
     if failures:
         facts.append(("failed", "; ".join(f"{k:,} {STATUSES[s]}" for s, k in failures.items())))
+    if searched := result.get("other_minima"):
+        twins = sum(map(bool, searched.values()))
+        facts.append(("searched", f"{len(searched):,} poor fits; {twins:,} have `other_minima`"))
     if shared:
         facts += [fact for fact in shared.facts if fact[0] != "correlated"]
     title = f"{good.sum():,} of {good.size:,} fits succeeded."

@@ -144,8 +144,8 @@ def _grams(rows: Matrix, fit_of: Array, places: Array) -> Array:
     (count, n), entries = places.shape, rows.tocoo()
     position = np.zeros(places.max() + 1, dtype=int)
     position[places] = np.arange(n)
-    table = np.zeros((n, rows.shape[0]))
-    np.add.at(table, (position[entries.col], entries.row), entries.data)
+    m = rows.shape[0]
+    table = np.bincount(m * position[entries.col] + entries.row, entries.data, n * m).reshape(n, m)
     grams = np.empty((count, n, n))
     for i, j in zip(*np.triu_indices(n)):
         grams[:, i, j] = grams[:, j, i] = np.bincount(fit_of, table[i] * table[j], count)

@@ -1,0 +1,111 @@
+"""Variable projection: a shared fit in the shared parameters alone, where all others are linear.
+
+It only gives the start of the whole fit, which so checks the linearity, and makes the verdict.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ..._api.arguments import Arguments
+from ..._api.solve import solve
+from ..._calls import or_none
+from ..._common import Array
+from ..._linalg.layout import Layout
+from ..._search.landscape import Landscape, Residuals
+from ..._search.screen import unit_solve
+from ..._search.structure import Structure, steps_within
+from ..._subproblem.translate import translate
+from ..data import split, split_sigma
+from ..vectorized import Abscissae, Vectorized
+from .chunk import Chunk
+
+
+class Projection:
+    """The residuals of all curves, each with the `linear` parameters that suit it best."""
+
+    def __init__(self, function: Vectorized, chunk: Chunk, shared: list[int], start: Array) -> None:
+        """`start` has a row for each curve."""
+        self.function, self.xdata, self.shared = function, chunk.xdata, shared
+        self.y, self.weights = _weighted(chunk)
+        is_own = ~np.isin(np.arange(start.shape[1]), shared)
+        is_fixed = (chunk.lb == chunk.ub).all(axis=0)
+        self.linear = np.flatnonzero(is_own & ~is_fixed)
+        is_alike = not chunk.xdata.per_fit and (start == start[0])[:, is_own & is_fixed].all()
+        count = 1 if is_alike else len(start)  # of the bases
+        self.lb, self.ub, self.start = chunk.lb[:count], chunk.ub[:count], start
+        self.origin = np.where(is_own, np.clip(0.0, self.lb, self.ub), start[:count])
+        sizes = np.where(start[:count], abs(start[:count]), 1.0)
+        self.steps = steps_within(self.origin, sizes, self.lb, self.ub)[:, self.linear]
+
+    def is_possible(self) -> bool:
+        """By probes of the first curve."""
+        layout = Layout(self.start.shape[1:])
+        at = partial(self._values, xdata=Abscissae(self.xdata.of(0)))
+        region = translate((self.lb[0].copy(), self.ub[0].copy()), [], layout, {})
+        residuals = Residuals(at, self.y.shape[1], self.function.precision)
+        structure = Structure(Landscape(residuals, region, None))
+        structure.probe(self.start[0])
+        return bool(self.linear.size and self.steps.all()) and structure.are_linear(self.linear)
+
+    def _values(self, points: Array, xdata: Abscissae) -> Array:
+        values = self.function(points.T, xdata, {})
+        return split(values) if values.dtype.kind == "c" else values
+
+    def __call__(self, shared: Array) -> Array:
+        return self._solve(shared)[1].ravel()
+
+    def parameters(self, shared: Array) -> Array:
+        """A row for each curve."""
+        points = self.start.copy()
+        points[:, self.shared] = shared
+        points[:, self.linear] = self.origin[:, self.linear] + self._solve(shared)[0] * self.steps
+        return points
+
+    def _solve(self, shared: Array) -> tuple[Array, Array]:
+        """The amounts of each curve's steps, and its residuals."""
+        count, k = self.steps.shape
+        points = np.repeat(self.origin[:, None], k + 1, axis=1)
+        points[..., self.shared] = shared
+        points[:, np.arange(k), self.linear] += self.steps
+        xdata = self.xdata.some(np.arange(count).repeat(k + 1))
+        values = self._values(points.reshape(count * (k + 1), -1), xdata).reshape(count, k + 1, -1)
+        basis, target = values[:, :k] - values[:, k:], self.y - values[:, k]
+        if self.weights is not None:  # the model may be NaN where it is not needed
+            is_present = self.weights != 0
+            basis = np.where(is_present[:, None], basis * self.weights[:, None], 0.0)
+            target = np.where(is_present, target * self.weights, 0.0)
+        targets = target.reshape(len(basis), -1, target.shape[1])
+        grams, columns = basis @ basis.swapaxes(1, 2), basis.swapaxes(1, 2)
+        amounts = unit_solve(grams, (targets @ columns).swapaxes(1, 2)).swapaxes(1, 2)
+        residuals = amounts @ basis
+        residuals -= targets
+        return amounts.reshape(-1, k), residuals
+
+
+def _weighted(chunk: Chunk) -> tuple[Array, Array | None]:
+    """The data as real numbers, and their weights. One row of those serves if all are alike."""
+    y, sigma, absent = chunk.y, chunk.sigma, chunk.absent
+    if y.dtype.kind == "c":
+        y, sigma = split(y), None if sigma is None else split_sigma(sigma)
+        absent = None if absent is None else np.tile(absent, 2)
+    weights = None if sigma is None else 1 / sigma
+    if absent is not None:
+        weights = np.where(absent, 0.0, 1.0 if weights is None else weights)
+    return y, weights[:1] if weights is not None and (weights == weights[0]).all() else weights
+
+
+def projected_start(
+    function: Vectorized, chunk: Chunk, shared: list[int], start: Array, max_nfev: float | None
+) -> tuple[Array, int, int] | None:
+    """The parameters of each curve, with the `nfev` and `nit` that they took."""
+    with np.errstate(all="ignore"):
+        projection = Projection(function, chunk, shared, start)
+        if not or_none(projection.is_possible):
+            return None
+        bounds = chunk.lb[:, shared].max(axis=0), chunk.ub[:, shared].min(axis=0)
+        call = Arguments(projection, start[0, shared], bounds=bounds, max_nfev=max_nfev)
+        if (solved := or_none(solve, call, [], None)) is None:
+            return None
+        found = projection.parameters(solved.end.point.x.array())
+    return found, solved.objective.counts.nfev, solved.task.progress.nit
