@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.special import ndtri, stdtrit
 
 from .._calls import Caller
-from .._common import Array, Quiet, norm, show
+from .._common import Array, Quiet, norm, positive, show
 from .._engine import UNFINISHED, Cause, point_at, vector
 from .._engine.general import suits_small
 from .._memory import MemoryLimit
@@ -184,7 +184,7 @@ class Contest:
         if not guide.is_asked_for:
             return search.fruitless < MENDING[is_poor]
         is_done = search.cost <= search.floor
-        if not (is_done or is_poor) and self._degrees() >= TELLING:
+        if not (is_done or is_poor) and self._degrees(self.landscape.m) >= TELLING:
             series = guide.series(softened(landscape.loss, search.residuals))
             is_done = bool(chance_of_noise(series) > LIKE_NOISE)
         return search.fruitless < PATIENCE[not is_done]
@@ -211,7 +211,7 @@ class Contest:
         if best is None or not (self._is_a_fit(found) and self._is_a_fit(best)):
             return best is None or self._is_a_fit(found)
         if best.success and not found.success:
-            return bool(found.cost < best.cost - self._limit(found.cost))
+            return bool(found.cost < best.cost - self._limit(found.cost, found.fun.size))
         margin = max(SAME_COST * abs(best.cost), self.search.floor)
         return bool(found.cost < best.cost - margin * (best.success or not found.success))
 
@@ -221,20 +221,18 @@ class Contest:
         may_count = result.status == 0 or cause_of(result).leaves_a_fit(has_moved=True)
         return bool(result.success or (is_feasible and may_count))
 
-    def _variance(self, cost: float) -> float:
-        return 1.0 if self.guide.is_absolute else 2 * abs(cost) / self._degrees()
+    def _degrees(self, m: int) -> int:
+        return max(m - int(self.search.structure.is_free.sum()), 1)
 
-    def _degrees(self) -> int:
-        return max(self.landscape.m - int(self.search.structure.is_free.sum()), 1)
-
-    def _limit(self, cost: float) -> float:
-        """The rise of the cost that ends an interval."""
-        tail = (1 + LEVEL) / 2
-        quantile = ndtri(tail) if self.guide.is_absolute else stdtrit(self._degrees(), tail)
-        return max(quantile**2 * self._variance(cost) / 2, self.search.floor)
+    def _limit(self, cost: float, m: int) -> float:
+        """The rise that ends an interval, of the cost of m residuals."""
+        tail, degrees = (1 + LEVEL) / 2, self._degrees(m)
+        if self.guide.is_absolute:
+            return ndtri(tail) ** 2 / 2
+        return max(stdtrit(degrees, tail) ** 2 * abs(cost) / degrees, self.search.floor)
 
     def _symmetries(self) -> Symmetries:
-        variance = 2 * self.search.cost / self._degrees()
+        variance = 2 * self.search.cost / self._degrees(self.landscape.m)
         tolerance = max(SAME * variance, (RESOLUTION * self.terms) ** 2)
         return Symmetries(self.search, tolerance, self.guide.differ, self.guide.periods())
 
@@ -242,7 +240,7 @@ class Contest:
         """Fit from each distinct end that is near the best. Returns the other minima."""
         assert self.best is not None
         search, symmetries = self.search, self._symmetries()
-        is_isolated = cause_of(self.best) is not Cause.DEGENERATE
+        is_isolated = _has_full_rank(self.best)
         known = [self._flat(self.best)]
 
         def is_new(x: Array) -> bool:
@@ -251,12 +249,14 @@ class Contest:
             known.append(x)
             return True
 
-        for x in search.minima_below(search.cost + NEAR * self._limit(search.cost)):
+        ends = search.minima_below(search.cost + NEAR * self._limit(search.cost, self.landscape.m))
+        for x in [*symmetries.aliases(known[0]), *ends]:
             if len(known) <= MOST_OTHERS and is_new(x):
                 is_twin = symmetries.agree(x, *known[:-1]).any()
                 self._fit_from(x if is_twin else symmetries.nearest_to_start(x))
         best, known = self.best, [self._flat(self.best)]
-        near = [f for f in self.fits if f.success and f.cost <= best.cost + self._limit(best.cost)]
+        highest = best.cost + self._limit(best.cost, best.fun.size)
+        near = [fit for fit in self.fits if fit.success and fit.cost <= highest]
         near.sort(key=lambda fit: fit.cost)
         others = [fit for fit in near if fit is not best and is_new(self._flat(fit))]
         return [OptimizeResult(x=fit.x, cost=fit.cost) for fit in others[:MOST_OTHERS]]
@@ -291,3 +291,12 @@ class Contest:
             return np.inf
         total = sum(np.linalg.norm(v - np.clip(v, part.lower, part.upper)) for v, part in values)
         return float(total) if total < np.inf else np.inf
+
+
+def _has_full_rank(result: OptimizeResult) -> bool:
+    """In the variables that are not on a bound."""
+    if cause_of(result) is Cause.DEGENERATE or not isinstance(result.jac, np.ndarray):
+        return cause_of(result) is not Cause.DEGENERATE
+    columns = result.jac[:, np.ravel(result.active_mask) == 0]
+    columns = columns / positive(np.linalg.norm(columns, axis=0))
+    return not columns.size or np.linalg.matrix_rank(columns, RESOLUTION) == columns.shape[1]

@@ -48,6 +48,13 @@ class CurveModel(Residuals):
         """The model of the same data by plain least squares, which is easier to fit from afar."""
         return self
 
+    def with_observations(self, kept: Array) -> "CurveModel":
+        """Only those, and with an array as `xdata`. For independent ones, without `chosen`."""
+        x, m = np.asarray(self.xdata, float), self.ydata.size
+        sigma = None if self.weights is None else np.broadcast_to(1 / self.weights, m)[kept]
+        data = Data(x if kept.size == m else x[..., kept], self.ydata[kept], sigma)
+        return CurveModel(self.f, self.jac, data, self.transposed)
+
     def information(self, parameters: Array, jacobian: Any) -> Array | None:
         """The row weights under which JᵀJ is the information in the data, unless they are ones."""
         return None

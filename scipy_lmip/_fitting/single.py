@@ -16,7 +16,7 @@ from .._api.memo import attach, note
 from .._api.search import WORK, local_fit, searched
 from .._api.solve import Solved, solve
 from .._calls import or_none
-from .._common import FEW, Array, inner, is_systematic, warn
+from .._common import FEW, Array, inner, is_systematic, unmasked, warn
 from .._engine import Cause, End, Objective, SmallBackend, inverse_at, vector
 from .._engine.general import enter
 from .._methods.problem import as_matrix
@@ -102,7 +102,7 @@ class CurveProblem(NamedTuple):
             if first.fun.size != model.ydata.size:
                 return first  # data of another shape than the residuals say nothing about the fit
             is_plain = guide.model is model
-            residuals = first.fun if is_plain else guide.model.residuals(first.x)
+            residuals = first.fun if is_plain else np.ravel(unmasked(guide.model(first.x)))
             known = start if is_plain and not self.items else None
             if guide.is_convincing(first, residuals, known):
                 return first
@@ -112,6 +112,12 @@ class CurveProblem(NamedTuple):
             problem = self._replace(keywords=self.keywords | own)
             return problem.run_locally(model, call.x0).result()
 
+        with np.errstate(all="ignore"):
+            may_thin = not self.search and call.jac_sparsity is None
+            guide.simplify(
+                self.inside(start) if isinstance(first, Exception) else first.x, may_thin
+            )
+        call, _ = self._call(guide.model, start, call.max_nfev)
         return searched((call, self.items, options), fit, first, guide)
 
     def _call(self, model: CurveModel, start: Array, max_nfev: Any) -> tuple[Arguments, Any]:

@@ -18,11 +18,12 @@ from .._search.landscape import Residuals, softened
 from .._search.noise import SYSTEMATIC, chance_of_noise
 from .data import Parts, split
 from .model import CurveModel
-from .vectorized import Abscissae, Vectorized
+from .vectorized import Abscissae, Vectorized, agree
 
 DOUBTFUL_FRACTION = 0.5  # a fit that leaves this fraction of the data's variation is poor
 MATERIAL_FRACTION = 0.01  # and one that leaves less is not worth a search that nobody asked for
 LINEAR = 1e-5  # relative error within which a model counts as linear, and its minimum as global
+SAMPLE = 1000  # observations, which suffice to mend a fit that is visibly poor
 PROBES = 7  # points at which one call of the model is compared with single ones
 BETWEEN = 0.382  # of the gap between two observations; no small multiple of it is whole
 ALIAS = 10.0  # two curves are apart if they differ so much more between the data than on them
@@ -62,8 +63,27 @@ class CurveGuide(Guide):
     """`model` is that of plain least squares, also for counts and errors in x."""
 
     def __init__(self, model: CurveModel) -> None:
-        self.model = model
+        self.model = self._whole = model
         self.parts = isinstance(getattr(model.f, "__self__", None), Parts) + 1
+
+    def simplify(self, x: Array, may_thin: bool) -> None:
+        """Go on with a model that is faster, if it has the same residuals at x.
+
+        It has an array for `xdata`, which broadcasts. And it may have fewer observations.
+        """
+        model, m = self.model, self.model.ydata.size
+        if model.root is not None or model.chosen is not None or model.ydata.ndim != 1:
+            return
+        choices = [np.arange(m)]
+        if may_thin and m > SAMPLE and self.parts == 1:
+            choices.insert(0, np.sort(np.random.default_rng(0).choice(m, SAMPLE, replace=False)))
+        whole = or_none(lambda: unmasked(model(x)))
+        for kept in choices if np.shape(whole) == (m,) else ():
+            other = or_none(model.with_observations, kept)
+            found = other and or_none(other, x)
+            if np.shape(found) == kept.shape and agree(unmasked(found)[None], whole[None, kept]):
+                self.model = other
+                return
 
     def is_convincing(self, result: OptimizeResult, residuals: Array, start: Array | None) -> bool:
         """Whether a fit, from `start` if that is known, is not worth trying to better."""
@@ -78,7 +98,10 @@ class CurveGuide(Guide):
         there = or_none(self.model.residuals, result.x + move)
         if there is None or not isinstance(slopes, np.ndarray):
             return False
-        return norm(there - residuals - slopes @ move) < LINEAR * row_norms((slopes * move).T).min()
+        return (
+            norm(unmasked(there) - residuals - slopes @ move)
+            < LINEAR * row_norms((slopes * move).T).min()
+        )
 
     def is_poor(self, residuals: Array) -> bool:
         variation = self.model.without_level(self.model.data)
@@ -93,12 +116,12 @@ class CurveGuide(Guide):
         return in_order(residuals[None], x)[0] if len(x) == 1 else residuals
 
     def ranges(self) -> list[Range]:
-        return ranges_of_data(self.model.predictors, self.model.ydata)
+        return ranges_of_data(self._whole.predictors, self._whole.ydata)
 
     @cached_property
     def _gaps(self) -> Array:
         """The usual distance of two values of each predictor."""
-        gaps = (np.diff(np.unique(x)) for x in self.model.predictors)
+        gaps = (np.diff(np.unique(x)) for x in self._whole.predictors)
         return np.array([np.median(each) if each.size else 0.0 for each in gaps])
 
     def periods(self) -> list[float]:
@@ -106,10 +129,11 @@ class CurveGuide(Guide):
         return [turn / gap for gap in self._gaps if gap for turn in (1.0, 2 * np.pi)]
 
     def differ(self, one: Array, other: Array) -> bool:
-        model = self.model
+        model = self._whole
+        xdata = or_none(np.asarray, model.xdata, float)
 
         def distance(fraction: float) -> float:
-            x = model.xdata + fraction * self._gaps.reshape(-1, *[1] * (model.xdata.ndim - 1))
+            x = xdata + fraction * self._gaps.reshape(-1, *[1] * (xdata.ndim - 1))
             values = unmasked(model.values(x, one))
             return norm(values - model.values(x, other)) + LINEAR * norm(values)
 

@@ -21,8 +21,9 @@ class Range(NamedTuple):
         return self.low <= (abs(value) if self.is_logarithmic else value) <= self.high
 
 
-# The parts that a parameter may play in any model: an exponent or a fraction, a phase, anything
-COMMON = (Range(0.2, 5.0, True), Range(-np.pi, np.pi), Range(1e-9, 1e9, True))
+COMMON = (Range(0.2, 5.0, True), Range(-np.pi, np.pi))  # an exponent or a fraction, and a phase
+# Only without a guess, for at such values an integrator may never return
+ANYTHING = Range(1e-9, 1e9, True)
 OTHER_SIGN = 0.1  # the fraction of magnitudes that get the sign which the start has not
 # The fractions of draws from the bounds if both are finite, around the start, around the best
 # point, and from the ranges
@@ -57,7 +58,10 @@ class Draws:
         self, landscape: Landscape, start: Array, is_guessed: bool, ranges: list[Range]
     ) -> None:
         self.landscape, self.start, self.is_guessed = landscape, start, is_guessed
-        self.ranges, self.random = [*COMMON, *ranges], np.random.default_rng(0)
+        self.ranges, self.random = (
+            [*COMMON, *ranges, *[ANYTHING] * (not is_guessed)],
+            np.random.default_rng(0),
+        )
         self.base, self._typical, self._chosen = start, np.empty(0), np.empty(0)
         self.lengths = self._first_lengths = UNKNOWN_LENGTH * np.where(start, abs(start), 1.0)
 

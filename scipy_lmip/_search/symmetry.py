@@ -1,7 +1,7 @@
 """Points that give one and the same fit, and the one among them that a user expects."""
 
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .rounds import HEATS, Search
 
 TURN = 2 * np.pi
 PHASES = np.linspace(0, 1, 8, endpoint=False)  # fractions of a turn that are tried
+FRINGES = 10  # a frequency has more than so many fringes between its aliases
 WHOLE_TURN = 0.01  # bounds whose distance is so close to a turn are those of a phase
 
 
@@ -40,16 +41,13 @@ class Symmetries:
         """Whether two minima are one. x is not isolated if its Jacobian is singular."""
         if not self.agree(x, y)[0]:
             return False
-        if (
-            self.differ
-        ):  # an alias counts only between bounds, for otherwise there is no end to them
-            if not self.differ(x, y):
-                return True
-            is_apart = abs(x - y) > self.search.draws.lengths
+        if self.differ and not self.differ(x, y):
+            return True
+        phases, is_apart = self._phases(x), abs(x - y) > self.search.draws.lengths
+        if self.differ:  # an alias counts only between bounds, or there would be no end to them
             is_open = np.isinf(self.landscape.ub - self.landscape.lb)
-            free = np.setdiff1d(self.structure.nonlinear, self._phases(x))
-            return bool((is_apart & is_open)[free].any())
-        if not is_isolated:
+            return bool((is_apart & is_open)[np.setdiff1d(self.structure.nonlinear, phases)].any())
+        if not is_isolated or is_apart[phases].any():
             return True
         reordered = np.sort(x)[np.argsort(np.argsort(y))]
         return bool(self.agree(x, (x + y) / 2, (reordered + y) / 2).any())
@@ -60,15 +58,26 @@ class Symmetries:
             return x
         phases = self._phases(x)
         for j in np.setdiff1d(self.structure.nonlinear, phases):
-            own = [k for k in phases if self.structure.mixed[j, k]]
             for value in self._images(x[j], j):
-                if (found := self._with_value(x, j, value, own)) is not None:
+                if (found := self._with_value(x, j, value, phases)) is not None:
                     x = found
                     break
         x = self._in_order(x)
         for j in phases:
             x = self._turned(x, j)
         return x
+
+    def aliases(self, x: Array) -> Iterator[Array]:
+        """The same fit at the next frequency on either side, where bounds allow for that."""
+        lb, ub, lengths = self.landscape.lb, self.landscape.ub, self.search.draws.lengths
+        for j, period in product(
+            self.structure.nonlinear if self.structure.terms else (), self.periods
+        ):
+            if ub[j] - lb[j] < np.inf and FRINGES * lengths[j] < period:
+                below = -x[j] + period * np.floor(2 * x[j] / period)
+                values = [v for v in (below, below + period) if lb[j] <= v <= ub[j]]
+                found = (self._with_value(x, int(j), value, self._phases(x)) for value in values)
+                yield from (each for each in found if each is not None)
 
     def _phases(self, x: Array) -> list[int]:
         return [j for j in self.structure.nonlinear.tolist() if self._is_phase(x, j)]
@@ -100,6 +109,7 @@ class Symmetries:
 
     def _with_value(self, x: Array, j: int, value: float, phases: list[int]) -> Array | None:
         """The same fit with this value, if linear parameters and `phases` can make it so."""
+        phases = [k for k in phases if self.structure.mixed[j, k]]
         points = np.tile(_with(x, j, value), (PHASES.size if phases else 1, 1))
         for k in phases:
             points[:, k] = max(self.landscape.lb[k], x[k] - TURN / 2) + TURN * PHASES

@@ -2,9 +2,10 @@
 
 import math
 import pickle
-from functools import partial
+from functools import partial, wraps
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -191,3 +192,39 @@ def test_model_that_always_raises_gives_its_own_exception():
 def test_bad_search(keywords, error):
     with pytest.raises(error, match="search"):
         curve_fit(tone, T, Y, ROUGH, **{"search": True, **keywords})
+
+
+def test_series_as_xdata_is_searched_with_arrays():
+    def counted(t, *p):
+        kinds.append(type(t))
+        return tone(t, *p)
+
+    kinds = []
+    found = curve_fit(counted, pd.Series(T), Y, ROUGH, search=True)[0]
+    assert_allclose(found, curve_fit(tone, T, Y, TRUTH)[0], rtol=1e-5)
+    assert len(kinds) < 1000
+
+
+def test_poor_fit_of_many_points_is_mended_on_a_sample():
+    def counted(t, *p):
+        sizes.append(np.broadcast(t, *p).size)
+        return tone(t, *p)
+
+    sizes, t = [], np.linspace(0, 10, 50_000)
+    y = tone(t, *TRUTH) + np.random.default_rng(0).standard_normal(t.size)
+    assert_allclose(
+        curve_fit(wraps(tone)(counted), t, y)[0], curve_fit(tone, t, y, TRUTH)[0], rtol=1e-5
+    )
+    assert sum(sizes) < 1000 * t.size
+
+
+def test_draws_stay_within_some_decades_of_a_guess():
+    """Far beyond it, an integrator may never return."""
+
+    def watched(t, a, f, phase, level):
+        highest.append(np.max(np.abs(f)))
+        return tone(t, a, f, phase, level)
+
+    highest = []
+    curve_fit(watched, T, Y, ROUGH, search=True)
+    assert max(highest) < 1e4

@@ -96,3 +96,11 @@ def test_verbose_shows_the_rounds_and_changes_nothing(capsys):
     assert not capsys.readouterr().out
     assert solve(misses, ROUGH, search=True, verbose=1).nfev == quiet.nfev
     assert "Search round 2" in capsys.readouterr().out
+
+
+def test_neither_turns_of_a_phase_nor_a_surface_of_roots_are_other_minima():
+    assert (
+        solve(misses, ROUGH, bounds=([-9, 0, -99, 0], [9, 5, 99, 9]), search=True).other_minima
+        == []
+    )
+    assert solve(lambda x: x @ x - 1, [1, 2, 3], search=True).other_minima == []
