@@ -11,12 +11,13 @@ from scipy.optimize import OptimizeResult
 from .._common import EPS, Array
 from .._search.draws import Range
 from .._search.landscape import Residuals
-from .arguments import BUDGET
 from .solve import Task
+
+TRIES, WIDEST = 100, 3.0  # points around a start without values, up to so many times its size away
 
 
 class Guide:
-    """What the search knows beyond the call. That is nothing, but for a curve fit's subclass."""
+    """`differ` and `periods` are those of `Symmetries`, and `ranges` are for the `Draws`."""
 
     is_guessed = True  # whether the start is the user's
     is_absolute = False  # whether the residuals have unit variance
@@ -42,7 +43,7 @@ class Guide:
         """The function for many points at a time. None if it has no values near the start."""
         function, random = task.function, np.random.default_rng(0)
         sizes, outer = np.where(task.start, abs(task.start), 1.0), task.region.outer
-        for spread in np.linspace(0, 3, BUDGET):
+        for spread in np.linspace(0, WIDEST, TRIES):
             with suppress(Exception):
                 x = task.start + spread * sizes * random.standard_normal(sizes.size)
                 m = function.value(task.region.enter(outer.clip(x), 0.0)).size

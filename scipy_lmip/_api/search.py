@@ -210,10 +210,13 @@ class Contest:
         """A success gives way to a failure only if that is a fit, and cheaper beyond doubt."""
         if best is None or not (self._is_a_fit(found) and self._is_a_fit(best)):
             return best is None or self._is_a_fit(found)
-        if best.success and not found.success:
-            return bool(found.cost < best.cost - self._limit(found.cost, found.fun.size))
-        margin = max(SAME_COST * abs(best.cost), self.search.floor)
-        return bool(found.cost < best.cost - margin * (best.success or not found.success))
+        if best.success == found.success:
+            margin = max(SAME_COST * abs(best.cost), self.search.floor)
+            return bool(found.cost < best.cost - margin)
+        limit = self._limit(min(found.cost, best.cost), found.fun.size)
+        if self.guide.is_asked_for and self.local is not None and found.cost > self.local.cost:
+            return False
+        return bool(found.cost < best.cost + (limit if found.success else -limit))
 
     def _is_a_fit(self, result: OptimizeResult) -> bool:
         """Its cost says nothing if it may miss a constraint, or cannot explain a count."""
@@ -241,7 +244,8 @@ class Contest:
         assert self.best is not None
         search, symmetries = self.search, self._symmetries()
         is_isolated = _has_full_rank(self.best)
-        known = [self._flat(self.best)]
+        aliases = [*symmetries.aliases(self._flat(self.best))]
+        known = [self._flat(self.best)] if self.best.success else []
 
         def is_new(x: Array) -> bool:
             if any(symmetries.are_one(each, x, is_isolated) for each in known):
@@ -250,7 +254,7 @@ class Contest:
             return True
 
         ends = search.minima_below(search.cost + NEAR * self._limit(search.cost, self.landscape.m))
-        for x in [*symmetries.aliases(known[0]), *ends]:
+        for x in [*aliases, *ends]:
             if len(known) <= MOST_OTHERS and is_new(x):
                 is_twin = symmetries.agree(x, *known[:-1]).any()
                 self._fit_from(x if is_twin else symmetries.nearest_to_start(x))

@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from .._api.arguments import DEFAULT_THETA, SCIPY_METHODS, Arguments, check_loss, check_start
 from .._api.function import UndefinedStart
+from .._api.guide import Guide
 from .._api.least_squares import least_squares_constrained
 from .._api.memo import attach, note
 from .._api.search import WORK, local_fit, searched
@@ -51,9 +52,9 @@ class CurveProblem(NamedTuple):
         return not (self.limits or self.items) and 1 < count < self.n
 
     def searches(self, has_start: bool) -> bool:
-        return bool(
-            not has_start and self.method == "lmm-ip" if self.search is None else self.search
-        )
+        if self.search is None:
+            return not has_start and self.method == "lmm-ip"
+        return bool(self.search)
 
     def fit(
         self, model: CurveModel, p0: Array | None, hints: Array | None = None
@@ -89,34 +90,38 @@ class CurveProblem(NamedTuple):
         )
 
     def _searched(self, model: CurveModel, p0: Array | None, hints: Array | None) -> OptimizeResult:
-        first, guide = (
-            local_fit(lambda: self.run_locally(model, p0).result()),
-            CurveGuide(model.plain),
-        )
+        first = local_fit(lambda: self.run_locally(model, p0).result())
+        local = None if isinstance(first, Exception) else first
         start = default_start(self.n, self.limits) if p0 is None else p0
-        guide.is_guessed, guide.is_asked_for = p0 is not None, bool(self.search)
-        guide.is_absolute, guide.hints = bool(self.absolute_sigma), hints
-        call, options = self._call(guide.model, start, self.keywords.get("max_nfev"))
-        guide.loss = check_loss(call.loss, call.f_scale, {})
-        if not isinstance(first, Exception) and (hints is not None or not self.search):
-            if first.fun.size != model.ydata.size:
-                return first  # data of another shape than the residuals say nothing about the fit
-            is_plain = guide.model is model
-            residuals = first.fun if is_plain else np.ravel(unmasked(guide.model(first.x)))
-            known = start if is_plain and not self.items else None
-            if guide.is_convincing(first, residuals, known):
-                return first
+        call, options = self._call(model.plain, start, self.keywords.get("max_nfev"))
+        only_if_poor = hints is not None or not self.search
 
         def fit(call: Arguments) -> OptimizeResult:
             own = {name: getattr(call, name) for name in ("max_nfev", "verbose", "callback")}
             problem = self._replace(keywords=self.keywords | own)
             return problem.run_locally(model, call.x0).result()
 
-        with np.errstate(all="ignore"):
-            may_thin = not self.search and call.jac_sparsity is None
-            guide.simplify(
-                self.inside(start) if isinstance(first, Exception) else first.x, may_thin
+        if local is not None and local.fun.size != model.ydata.size:
+            # Data of another shape than the residuals say nothing about the fit.
+            return (
+                local
+                if only_if_poor
+                else searched((call, self.items, options), fit, local, Guide())
             )
+        guide = CurveGuide(call.fun)
+        guide.is_guessed, guide.is_asked_for = p0 is not None, bool(self.search)
+        guide.is_absolute, guide.hints = bool(self.absolute_sigma), hints
+        guide.loss = check_loss(call.loss, call.f_scale, {})
+        if local is not None and only_if_poor:
+            is_plain = guide.model is model
+            residuals = local.fun if is_plain else np.ravel(unmasked(guide.model(local.x)))
+            if guide.is_convincing(
+                local, residuals, start if is_plain and not self.items else None
+            ):
+                return local
+        may_thin = not self.search and call.jac_sparsity is None
+        with np.errstate(all="ignore"):
+            guide.simplify(self.inside(start) if local is None else local.x, may_thin)
         call, _ = self._call(guide.model, start, call.max_nfev)
         return searched((call, self.items, options), fit, first, guide)
 
@@ -125,9 +130,8 @@ class CurveProblem(NamedTuple):
         jac = model.jacobian if callable(self.jac) else self.jac or "2-point"
         keywords = {**self.keywords, "max_nfev": max_nfev}
         options = keywords.pop("options", None)
-        return Arguments(
-            model, start, jac, self.limits or NO_BOUNDS, self.method, **keywords
-        ), options
+        call = Arguments(model, start, jac, self.limits or NO_BOUNDS, self.method, **keywords)
+        return call, options
 
     def solve(self, model: CurveModel, start: Array, max_nfev: Any, limits: Any = ()) -> Ended:
         """One run of the solver. `limits` are the model's own, and only our method takes those."""

@@ -80,7 +80,8 @@ class Symmetries:
                 yield from (each for each in found if each is not None)
 
     def _phases(self, x: Array) -> list[int]:
-        return [j for j in self.structure.nonlinear.tolist() if self._is_phase(x, j)]
+        chosen = self.structure.nonlinear.tolist() if self.structure.terms else []
+        return [j for j in chosen if self._is_phase(x, j)]
 
     def _is_phase(self, x: Array, j: int) -> bool:
         lb, ub = self.landscape.lb[j], self.landscape.ub[j]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.problems.everyday import bell
 from benchmarks.problems.structured import kinetics, three_rates
 from scipy_lmip import curve_fit_batch, summary
 
@@ -90,3 +91,17 @@ def test_curves_with_one_x_have_one_basis():
 def test_max_nfev_covers_the_elimination():
     fits = curve_fit_batch(three_rates, TIMES, DATA, START, shared=[0, 1, 2], max_nfev=4)
     assert fits.nfev.max() <= 4
+
+
+def test_elimination_loses_no_rough_start_of_two_peaks():
+    def peaks(x, first, second, a, b, level):
+        return a * bell(x, first, 1) + b * bell(x, second, 1.5) + level
+
+    rng, x = np.random.default_rng(0), np.linspace(0, 20, 60)
+    y = rng.normal(peaks(x, 7, 11, *rng.uniform(1, 3, (3, 4, 1))), 0.05)
+    for centres in rng.normal([7, 11], 2.5, (12, 2)):
+        found, whole = (
+            curve_fit_batch(peaks, x, y, [*centres, 1, 1, 1], shared=[0, 1], callback=watch)
+            for watch in (None, lambda x: 0)
+        )
+        assert found.cost.sum() <= 1.001 * whole.cost.sum()

@@ -228,3 +228,8 @@ def test_draws_stay_within_some_decades_of_a_guess():
     highest = []
     curve_fit(watched, T, Y, ROUGH, search=True)
     assert max(highest) < 1e4
+
+
+def test_model_that_returns_its_residuals():
+    found = curve_fit(lambda t, *p: tone(t, *p) - Y, T, 0, ROUGH, search=True)[0]
+    assert_allclose(found, curve_fit(tone, T, Y, TRUTH)[0], rtol=1e-5)

@@ -3,22 +3,30 @@
 It only gives the start of the whole fit, which so checks the linearity, and makes the verdict.
 """
 
+from contextlib import nullcontext, suppress
 from functools import partial
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from ..._api.arguments import Arguments
+from ..._api.function import UndefinedStart
+from ..._api.memo import cause_of
 from ..._api.solve import solve
 from ..._calls import or_none
 from ..._common import Array
+from ..._engine import Cause
 from ..._linalg.layout import Layout
 from ..._search.landscape import Landscape, Residuals
 from ..._search.screen import unit_solve
 from ..._search.structure import Structure, steps_within
 from ..._subproblem.translate import translate
 from ..data import split, split_sigma
+from ..model import CurveModel
+from ..single import CLEARLY_LOWER, CurveProblem
+from ..start import MATERIAL_FRACTION, are_poor
 from ..vectorized import Abscissae, Vectorized
-from .chunk import Chunk
+from .chunk import Chunk, Job
 
 
 class Projection:
@@ -95,17 +103,70 @@ def _weighted(chunk: Chunk) -> tuple[Array, Array | None]:
     return y, weights[:1] if weights is not None and (weights == weights[0]).all() else weights
 
 
-def projected_start(
-    function: Vectorized, chunk: Chunk, shared: list[int], start: Array, max_nfev: float | None
+def fit_after_projection(
+    job: Job, chunk: Chunk, places: Array, whole: CurveProblem, model: CurveModel, start: Array
+) -> OptimizeResult:
+    """The `whole` fit. Parameter j of curve i is its variable `places[i, j]`.
+
+    Free amplitudes can lead two peaks into one place. So a poor end is checked from the start.
+    """
+    max_nfev = whole.keywords.get("max_nfev")
+    projected = _may_project(job, whole, model) and _projected(job, chunk, places, start, max_nfev)
+    if not projected:
+        return whole.fit(model, start)
+    better, nfev, nit = projected
+    ends = []
+    for x0 in (better, start):
+        if max_nfev and nfev >= max_nfev:
+            break
+        keywords = {**whole.keywords, "max_nfev": max_nfev and max_nfev - nfev}
+        with suppress(UndefinedStart) if x0 is better else nullcontext():
+            ends.append(end := whole._replace(keywords=keywords).fit(model, x0))
+            nfev, nit = nfev + end.nfev, nit + end.nit
+            if x0 is better and not _is_poor(end, chunk):
+                break
+    best = min(ends, key=lambda end: end.cost * (CLEARLY_LOWER if end.success else 1.0))
+    best.update(nfev=nfev, nit=nit)
+    return best
+
+
+def _may_project(job: Job, whole: CurveProblem, model: CurveModel) -> bool:
+    """The cost must be a plain sum of squares. A callback and `maxiter` are about whole steps."""
+    keywords = whole.keywords
+    is_plain = model.plain is model and job.correlated is None and not whole.items
+    is_plain &= keywords.get("loss", "linear") == "linear" and whole.method == "lmm-ip"
+    return is_plain and not (
+        keywords.get("callback") or "maxiter" in (keywords.get("options") or {})
+    )
+
+
+def _projected(
+    job: Job, chunk: Chunk, places: Array, start: Array, max_nfev: float | None
 ) -> tuple[Array, int, int] | None:
-    """The parameters of each curve, with the `nfev` and `nit` that they took."""
+    """A better start, with the `nfev` and `nit` that it took."""
+    shared = np.flatnonzero((places == places[0]).all(axis=0)).tolist()
     with np.errstate(all="ignore"):
-        projection = Projection(function, chunk, shared, start)
-        if not or_none(projection.is_possible):
+        projection = Projection(job.model.functions[0], chunk, shared, start[places])
+        if (max_nfev or np.inf) < 2 or not or_none(projection.is_possible):
             return None
         bounds = chunk.lb[:, shared].max(axis=0), chunk.ub[:, shared].min(axis=0)
-        call = Arguments(projection, start[0, shared], bounds=bounds, max_nfev=max_nfev)
+        budget = max_nfev and max_nfev // 2
+        call = Arguments(projection, start[places[0, shared]], bounds=bounds, max_nfev=budget)
         if (solved := or_none(solve, call, [], None)) is None:
             return None
-        found = projection.parameters(solved.end.point.x.array())
-    return found, solved.objective.counts.nfev, solved.task.progress.nit
+        better = start.copy()
+        better[places] = np.clip(
+            projection.parameters(solved.end.point.x.array()), chunk.lb, chunk.ub
+        )
+    return better, solved.objective.counts.nfev, solved.task.progress.nit
+
+
+def _is_poor(end: OptimizeResult, chunk: Chunk) -> bool:
+    y, weights = _weighted(chunk)
+    weights = np.broadcast_to(1.0 if weights is None else weights, y.shape)
+    y = np.where(weights != 0, y * weights, 0.0)
+    with np.errstate(all="ignore"):
+        levels = np.nan_to_num((y * weights).sum(axis=1) ** 2 / (weights**2).sum(axis=1))
+        left = 2 * end.cost / (np.vdot(y, y) - levels.sum())
+    is_sound = end.success and cause_of(end) is not Cause.DEGENERATE
+    return not is_sound or bool(left > MATERIAL_FRACTION and are_poor(left, end.fun, False))

@@ -5,26 +5,24 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ..._api.jacobian import as_matrix
 from ..._api.memo import attach, note
 from ..._api.nonlinear import from_dict
 from ..._calls import or_none
-from ..._common import Array, Quiet, norm, show
+from ..._common import Array, show
 from ..._engine import Loss, vector
 from ..._subproblem.translate import as_items
 from ...sets._block import Block
 from ..data import Data
 from ..measured import MeasuredCurve
-from ..model import CurveModel
 from ..names import check_names
-from ..single import CurveProblem
 from ..uncertainty.joint import Curves, Joint
 from ..uncertainty.scatter import Scatter, loss_of
 from ..vectorized import Abscissae
 from .chunk import INVALID, Chunk, Job, empty_fields
-from .eliminated import projected_start
+from .eliminated import fit_after_projection
 from .model import RAISED, BatchModel, describe
 
 
@@ -116,7 +114,7 @@ def solve_shared(
     whole = single._replace(
         jac=curve.jac, n=start.size, limits=limits, items=items, keywords=keywords
     )
-    result = _fit_after_projection(job, chunk, places, whole, curve.model(False), inside)
+    result = fit_after_projection(job, chunk, places, whole, curve.model(False), inside)
     if mixing := job.model.mixes_fits_at(result.x[places.T], chunk.xdata):
         job.model, complaints = mixing
         joint, fields, more = solve_shared(job, given_chunk, shared)
@@ -136,33 +134,6 @@ def solve_shared(
     everywhere = np.full(fields["x"].shape, -1)
     everywhere[fits] = places
     return Joint(result, everywhere), fields, list(joined.notes.values())
-
-
-def _fit_after_projection(
-    job: Job, chunk: Chunk, places: Array, whole: CurveProblem, model: CurveModel, start: Array
-) -> OptimizeResult:
-    """Linear parameters are eliminated first, where the cost is a plain sum of squares.
-
-    A `callback` and `maxiter` are about the iterations of the whole fit, which then makes them all.
-    """
-    keywords, max_nfev = whole.keywords, whole.keywords.get("max_nfev")
-    is_plain = model.plain is model and job.correlated is None and not whole.items
-    is_plain &= keywords.get("loss", "linear") == "linear" and whole.method == "lmm-ip"
-    is_watched = keywords.get("callback") or "maxiter" in (keywords.get("options") or {})
-    shared = np.flatnonzero((places == places[0]).all(axis=0)).tolist()
-    if not is_plain or is_watched or (max_nfev or np.inf) < 2 or len(places) == 1:
-        return whole.fit(model, start)
-    function, share = job.model.functions[0], max_nfev and max_nfev // 2
-    if not (projected := projected_start(function, chunk, shared, start[places], share)):
-        return whole.fit(model, start)
-    better, (_, nfev, nit) = start.copy(), projected
-    better[places] = np.clip(projected[0], chunk.lb, chunk.ub)
-    with np.errstate(all="ignore"), Quiet():  # its bounds may have spoilt it
-        start = better if norm(model(better)) <= norm(model(start)) else start
-    keywords = {**keywords, "max_nfev": max_nfev and max_nfev - nfev}
-    result = whole._replace(keywords=keywords).fit(model, start)
-    result.update(nfev=result.nfev + nfev, nit=result.nit + nit)
-    return result
 
 
 def _as_one_curve(job: Job, chunk: Chunk, places: Array) -> tuple[JoinedModel, MeasuredCurve]:
