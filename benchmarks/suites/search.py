@@ -12,7 +12,7 @@ from scipy_lmip import curve_fit, curve_fit_batch, least_squares_constrained
 from ..problems import everyday, multimodal, structured
 from ..report import Table, progress, timed
 
-GENERATIONS = 300  # the cap on differential evolution, which only fits of ten unknowns or more meet
+GENERATIONS = 300  # the cap on differential evolution
 SEARCH = partial(curve_fit, search=True)
 
 

@@ -25,17 +25,20 @@ COMMON = (Range(0.2, 5.0, True), Range(-np.pi, np.pi))  # an exponent or a fract
 # Only without a guess, for at such values an integrator may never return
 ANYTHING = Range(1e-9, 1e9, True)
 OTHER_SIGN = 0.1  # the fraction of magnitudes that get the sign which the start has not
-# The fractions of draws from the bounds if both are finite, around the start, around the best
-# point, and from the ranges
+# The fractions of draws from the bounds if both are finite, around the start, around the base,
+# and from the ranges
 WEIGHTS = (4.0, 1.0, 0.7, 0.7)
-LIKELY = 5.0  # a range that holds the start or the best value is drawn from so much more often
+LIKELY = 5.0  # a range that holds the start or a value of the base is so much likelier
 DOUBTS = Range(0.1, 2.0, True)  # the deviation of the logarithm around a start
 LOBES = Range(0.5, 50.0, True)  # moves from the base, in lengths over which the residuals bend
 STRAIGHT = 1e3  # a length above so many times the parameter is none, as between two kinks
 UNKNOWN_LENGTH = 0.05  # this fraction of the parameter then serves
 FINE = 1e-4  # the relative step that measures those lengths
 PLACES = 2.0  # the weight of places, which unlike widths and rates lie in no other range
-WIDE = 20.0  # bounds that differ by more than this factor are also drawn from by logarithms
+# The more decades two bounds span, the more likely the parameter is a magnitude. Each ratio of the
+# bounds has the fraction of draws by logarithms that holds beyond it.
+LOGARITHMIC = ((1e3, 1.0), (20.0, 0.75), (0.0, 0.0))
+FROM_ZERO = (1e3, 0.3)  # the same for a bound of 0, with the ratio that those draws span
 
 
 def ranges_of_data(predictors: Array, observations: Array) -> list[Range]:
@@ -58,10 +61,8 @@ class Draws:
         self, landscape: Landscape, start: Array, is_guessed: bool, ranges: list[Range]
     ) -> None:
         self.landscape, self.start, self.is_guessed = landscape, start, is_guessed
-        self.ranges, self.random = (
-            [*COMMON, *ranges, *[ANYTHING] * (not is_guessed)],
-            np.random.default_rng(0),
-        )
+        self.ranges = [*COMMON, *ranges] if is_guessed else [*COMMON, *ranges, ANYTHING]
+        self.random = np.random.default_rng(0)
         self.base, self._typical, self._chosen = start, np.empty(0), np.empty(0)
         self.lengths = self._first_lengths = UNKNOWN_LENGTH * np.where(start, abs(start), 1.0)
 
@@ -82,16 +83,14 @@ class Draws:
         first, second = (np.linalg.norm(d, axis=1) for d in (once - here, twice - 2 * once + here))
         lengths = np.full(x.size, np.nan)
         lengths[chosen] = abs(steps) * first / second
-        return np.where(
-            (lengths > 0) & (lengths < STRAIGHT * sizes), lengths, UNKNOWN_LENGTH * sizes
-        )
+        is_known = (lengths > 0) & (lengths < STRAIGHT * sizes)
+        return np.where(is_known, lengths, UNKNOWN_LENGTH * sizes)
 
     def near_start(self, block: Array, count: int) -> Array:
         """Points around the start, for a guess is often only just too rough."""
         points = np.tile(self.start, (count, 1))
-        points[:, block] += self._first_lengths[block] * self.random.standard_normal(
-            (count, block.size)
-        )
+        noise = self.random.standard_normal((count, block.size))
+        points[:, block] += self._first_lengths[block] * noise
         return points
 
     def values(self, j: int, count: int) -> Array:
@@ -102,16 +101,9 @@ class Draws:
         counts = random.multinomial(2 * count, weights / weights.sum())
         factors = np.exp(self._from(DOUBTS, counts[1]) * random.standard_normal(counts[1]))
         moves = random.choice([-1.0, 1.0], counts[2]) * self._from(LOBES, counts[2])
-        values = np.concatenate(
-            [
-                self._within(lb, ub, counts[0]),
-                start * factors,
-                base + self.lengths[j] * moves,
-                self._from_ranges(
-                    [start] if has_size else self._typical, has_size and start < 0, counts[3]
-                ),
-            ]
-        )
+        within, typical = self._within(lb, ub, counts[0]), [start] if has_size else self._typical
+        by_role = self._from_ranges(typical, has_size and start < 0, counts[3])
+        values = np.concatenate([within, start * factors, base + self.lengths[j] * moves, by_role])
         inside = random.permutation(values[(values >= lb) & (values <= ub)])
         return np.resize(inside, count) if inside.size else np.full(count, base)
 
@@ -124,21 +116,15 @@ class Draws:
     def _within(self, lb: float, ub: float, count: int) -> Array:
         if ub <= 0 and lb < ub:
             return -self._within(-ub, -lb, count)
-        # The more decades the bounds span, the more likely the parameter is a magnitude.
-        share = (
-            0.0 if lb < 0 or ub < WIDE * lb else 0.3 if lb == 0 else 0.75 if ub < 1e3 * lb else 1
-        )
-        logarithmic = int(share * count)
-        decades: Any = (
-            self._from(Range(lb or 1e-3 * ub, ub, True), logarithmic) if logarithmic else []
-        )
-        return np.concatenate([decades, self._from(Range(lb, ub), count - logarithmic)])
+        if lb < 0 or not count or lb == ub:
+            return self._from(Range(lb, ub), count)
+        fraction = next(f for ratio, f in LOGARITHMIC if ub > ratio * lb) if lb else FROM_ZERO[1]
+        decades = self._from(Range(lb or ub / FROM_ZERO[0], ub, True), int(fraction * count))
+        return np.concatenate([decades, self._from(Range(lb, ub), count - decades.size)])
 
     def _from_ranges(self, typical: Any, is_negative: bool, count: int) -> Array:
-        weights = np.array(
-            [LIKELY if any(map(each.holds, typical)) else 1.0 for each in self.ranges]
-        )
-        weights *= [each.weight for each in self.ranges]
+        is_likely = [any(map(each.holds, typical)) for each in self.ranges]
+        weights = np.where(is_likely, LIKELY, 1.0) * [each.weight for each in self.ranges]
         parts = []
         for each, own in zip(self.ranges, self.random.multinomial(count, weights / weights.sum())):
             values = self._from(each, own)

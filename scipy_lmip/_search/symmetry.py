@@ -70,13 +70,12 @@ class Symmetries:
     def aliases(self, x: Array) -> Iterator[Array]:
         """The same fit at the next frequency on either side, where bounds allow for that."""
         lb, ub, lengths = self.landscape.lb, self.landscape.ub, self.search.draws.lengths
-        for j, period in product(
-            self.structure.nonlinear if self.structure.terms else (), self.periods
-        ):
+        chosen = self.structure.nonlinear.tolist() if self.structure.terms else []
+        for j, period in product(chosen, self.periods):
             if ub[j] - lb[j] < np.inf and FRINGES * lengths[j] < period:
                 below = -x[j] + period * np.floor(2 * x[j] / period)
                 values = [v for v in (below, below + period) if lb[j] <= v <= ub[j]]
-                found = (self._with_value(x, int(j), value, self._phases(x)) for value in values)
+                found = (self._with_value(x, j, value, self._phases(x)) for value in values)
                 yield from (each for each in found if each is not None)
 
     def _phases(self, x: Array) -> list[int]:
@@ -102,10 +101,9 @@ class Symmetries:
                 sign * abs(v - period * np.round((v - aim) / period)) for v in (value, -value)
             }
         for image in sorted(images, key=lambda v: abs(v - aim)):
-            is_nearer = (
-                abs(image - aim) < abs(value - aim) - 1e-9 * abs(value) or image == -value != 0
-            )
-            if is_nearer and self.landscape.lb[j] <= image <= self.landscape.ub[j]:
+            is_nearer = abs(image - aim) < abs(value - aim) and not np.isclose(image, value, atol=0)
+            is_allowed = self.landscape.lb[j] <= image <= self.landscape.ub[j]
+            if is_allowed and (is_nearer or image == -value != 0):
                 yield image
 
     def _with_value(self, x: Array, j: int, value: float, phases: list[int]) -> Array | None:
