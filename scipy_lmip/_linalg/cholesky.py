@@ -19,6 +19,7 @@ from .supernodal import DENSE_SPEED, Supernodal, eliminate_groups, find_supernod
 # --- What the pattern of a sparse Jacobian says about its normal equations. It is analysed once.
 
 MANY_ROWS = 5  # times the usual number of rows
+TALL = 200  # with more rows for a variable, JᵀJ is so much smaller than J that it is formed first
 
 
 class Pattern:
@@ -60,7 +61,8 @@ class Pattern:
     def schur(self) -> SchurPlan | None:
         """Only where a few variables are in far more rows than most can elimination pay."""
         counts = np.bincount(self.indices, minlength=self.shape[1])
-        if counts.max() < MANY_ROWS * np.median(counts[:: max(1, counts.size // 1000)]):
+        usual = np.median(counts[:: max(1, counts.size // 1000)])
+        if counts.max() < MANY_ROWS * usual or (usual > TALL and self.gram_plan):
             return None
         return plan_schur(self.indices, self.indptr, self.groups, counts)
 

@@ -146,9 +146,10 @@ def _grams(rows: Matrix, fit_of: Array, places: Array) -> Array:
     position[places] = np.arange(n)
     m = rows.shape[0]
     table = np.bincount(m * position[entries.col] + entries.row, entries.data, n * m).reshape(n, m)
-    grams = np.empty((count, n, n))
+    grams, runs = np.empty((count, n, n)), np.flatnonzero(np.diff(fit_of, prepend=-1))
     for i, j in zip(*np.triu_indices(n)):
-        grams[:, i, j] = grams[:, j, i] = np.bincount(fit_of, table[i] * table[j], count)
+        sums = np.add.reduceat(table[i] * table[j], runs)
+        grams[:, i, j] = grams[:, j, i] = np.bincount(fit_of[runs], sums, count)
     return grams
 
 
