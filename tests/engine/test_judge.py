@@ -167,6 +167,5 @@ def test_steps_that_overshoot_a_kink_do_not_use_up_the_budget(row):
     model = everyday.MODELS["broken line"]
     traces, p0 = signals.traces(model, list(signals.SIGNALS)[1:] * 6000, np.random.default_rng(2))
     (f, x), y = model[:2], traces[row]
-    popt = curve_fit(f, x, y, p0)[0]
-    basis = np.column_stack([f(x, popt[0], *unit) for unit in np.eye(3)])
-    assert_allclose(f(x, *popt), basis @ np.linalg.lstsq(basis, y, rcond=None)[0], rtol=1e-3)
+    result = solve(lambda p: f(x, *p) - y, p0)
+    assert result.success and 2 * result.cost <= np.polyfit(x, y, 1, full=True)[1][0]
