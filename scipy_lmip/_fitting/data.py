@@ -221,6 +221,14 @@ def split_sigma(sigma: Array) -> Array:
     return split(sigma) if sigma.dtype.kind == "c" else np.concatenate([sigma, sigma], -1)
 
 
+def split_rows(y: Array, absent: Any, sigma: Any) -> tuple[Array, Array | None, Array | None]:
+    """Rows of observations as real numbers, with their mask and deviations, which may be None."""
+    if y.dtype.kind != "c":
+        return y, absent, sigma
+    absent = None if absent is None else np.tile(absent, 2)
+    return split(y), absent, None if sigma is None else split_sigma(sigma)
+
+
 def split_weights(sigma: Array | None, m: int) -> Array | None:
     """The `sigma` of m complex observations. A covariance matrix holds for each part."""
     if sigma is None:

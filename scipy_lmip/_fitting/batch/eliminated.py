@@ -21,7 +21,7 @@ from ..._search.landscape import Landscape, Residuals
 from ..._search.screen import unit_solve
 from ..._search.structure import Structure, steps_within
 from ..._subproblem.translate import translate
-from ..data import split, split_sigma
+from ..data import split, split_rows
 from ..model import CurveModel
 from ..single import CLEARLY_LOWER, CurveProblem
 from ..start import MATERIAL_FRACTION, are_poor
@@ -93,10 +93,7 @@ class Projection:
 
 def _weighted(chunk: Chunk) -> tuple[Array, Array | None]:
     """The data as real numbers, and their weights. One row of those serves if all are alike."""
-    y, sigma, absent = chunk.y, chunk.sigma, chunk.absent
-    if y.dtype.kind == "c":
-        y, sigma = split(y), None if sigma is None else split_sigma(sigma)
-        absent = None if absent is None else np.tile(absent, 2)
+    y, absent, sigma = split_rows(chunk.y, chunk.absent, chunk.sigma)
     weights = None if sigma is None else 1 / sigma
     if absent is not None:
         weights = np.where(absent, 0.0, 1.0 if weights is None else weights)

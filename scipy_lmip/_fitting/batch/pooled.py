@@ -13,7 +13,7 @@ from ..._engine import Box, CallMode, Deviance, Differences, Loss, Pattern
 from ..._search.landscape import softened
 from ..._subproblem.polyhedron import Polyhedron
 from ..counts import fisher_weights, has_likelihood
-from ..data import split, split_sigma
+from ..data import split, split_rows
 from ..start import are_poor, in_order
 from ..uncertainty.scatter import huber_variance, leverage_weights
 from ..vectorized import Abscissae
@@ -41,11 +41,9 @@ class PooledCurves:
         check: Callable[[], None],
     ) -> None:
         """`check` is called before each evaluation, and raises to stop the work."""
-        y, absent, sigma = observed
-        if y.dtype.kind == "c":
-            y, sigma = split(y), None if sigma is None else split_sigma(sigma)
-            absent = None if absent is None else np.tile(absent, 2)
-            whitening = None if whitening is None else np.kron(np.eye(2), whitening)
+        if whitening is not None and observed[0].dtype.kind == "c":
+            whitening = np.kron(np.eye(2), whitening)
+        y, absent, sigma = split_rows(*observed)
         self.model, self.xdata, self.check, self.absent = model, xdata, check, absent
         self.y, self.m = y if absent is None else np.where(absent, 0.0, y), y.shape[1]
         self._weights, self._whitening = None if sigma is None else 1 / sigma, whitening
