@@ -114,6 +114,8 @@ class Search:
             steepest = gradient_step(backend, model, rays.measurable)
             if rays.settles((yield from self._along(steepest))):
                 return
+        if rays.cause is KINK and model.x.n <= FEW and (yield from self._holding_each()):
+            return
         slack = NEGLIGIBLE * rays.measurable
         if not (prediction.step.converged or solver_step(backend, model, 1.0, slack).converged):
             rays.settles(UNSOLVED)
@@ -128,6 +130,22 @@ class Search:
             return SMOOTH
         model = self._with(self.rays.model.jacobian.with_columns(minus(full(held.n, 1.0), held)))
         return (yield from self._along_model(model, self._predict(model)))
+
+    def _holding_each(self) -> Requests:
+        """Whether a step gains with one variable held.
+
+        If a kink belongs to that variable, as a knot's does, its column may belong to neither side
+        and spoil every step, while the others are sound.
+        """
+        rays, n = self.rays, self.rays.model.x.n
+        for j in range(n):
+            kept = full(n, 1.0)
+            kept.p[j] = 0.0
+            model = self._with(rays.model.jacobian.with_columns(kept))
+            step = self._feasible_step(model, self._predict(model))
+            if self._is_worth_trying(step) and (yield from rays.take(step)):
+                return True
+        return rays.found_cheaper()
 
     def _along_model(self, model: Model, prediction: Prediction) -> Requests:
         """The undamped step, and while that fails, the step conjugate to all that have failed.

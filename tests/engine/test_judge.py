@@ -169,3 +169,13 @@ def test_steps_that_overshoot_a_kink_do_not_use_up_the_budget(row):
     (f, x), y = model[:2], traces[row]
     result = solve(lambda p: f(x, *p) - y, p0)
     assert result.success and 2 * result.cost <= np.polyfit(x, y, 1, full=True)[1][0]
+
+
+@pytest.mark.parametrize("row", [251, 1200, 5352, 6451, 7155, 7578, 10727])
+def test_with_a_knot_on_an_observation_the_other_parameters_are_the_best(row):
+    model = everyday.MODELS["broken line"]
+    traces, p0 = signals.traces(model, list(signals.SIGNALS)[1:] * 6000, np.random.default_rng(2))
+    (f, x), y = model[:2], traces[row]
+    result = solve(lambda p: f(x, *p) - y, p0)
+    basis = np.transpose([f(x, result.x[0], *unit) for unit in np.eye(3)])
+    assert result.success and 2 * result.cost <= np.linalg.lstsq(basis, y, None)[1][0] * (1 + 1e-5)
