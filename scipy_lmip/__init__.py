@@ -5,6 +5,8 @@ from ._fitting.batch.fit import curve_fit_batch
 from ._fitting.curve_fit import curve_fit
 from ._fitting.interval import confidence_interval
 from ._fitting.leastsq import leastsq
+from ._fitting.predict import predict
+from ._fitting.report.compare import compare
 from ._fitting.report.summary import summary
 from ._fitting.uncertainty.covariance import covariance
 from ._patch import patch_scipy
@@ -35,6 +37,7 @@ __all__ = [
     "SecondOrderCone",
     "Simplex",
     "Spectrahedron",
+    "compare",
     "confidence_interval",
     "covariance",
     "curve_fit",
@@ -42,5 +45,6 @@ __all__ = [
     "least_squares_constrained",
     "leastsq",
     "patch_scipy",
+    "predict",
     "summary",
 ]

@@ -32,6 +32,7 @@ class Memo(NamedTuple):
     cause: Cause
     curve: Any = None  # the model and the data of a curve fit
     alone: Any = None  # in a fit with shared parameters, it gives one curve's problem and model
+    ties: Any = None  # if they were eliminated; then `x` has zeros in their places
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Memo":
         return self

@@ -247,7 +247,7 @@ class Watcher:
     ) -> None:
         self.verbose, self.layout, self.optimality = verbose, layout, optimality
         self.callback, self.caller = callback, caller
-        self.wants_result = callback is not None and _takes_result(callback)
+        self.wants_result = callback is not None and takes_result(callback)
         self._first_cost = self._optimality = 0.0
 
     def __call__(self, nit: int, nfev: int, point: engine.Point, gradient: Any) -> Stop | None:
@@ -302,7 +302,7 @@ def _print_row(cells: Any) -> None:
     print("".join(f"{cell:^15}" for cell in cells))
 
 
-def _takes_result(callback: Callable[..., Any]) -> bool:
+def takes_result(callback: Callable[..., Any]) -> bool:
     try:
         return [each.name for each in parameters_of(callback)] == ["intermediate_result"]
     except (TypeError, ValueError):  # some built-ins have no signature

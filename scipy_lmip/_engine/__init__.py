@@ -53,7 +53,7 @@ else:
         Requests,
         point_at,
     )
-    from .pool import FIELDS, Pool
+    from .pool import FIELDS, Pool, empty_table
     from .probes import Pattern
     from .rays import OutOfEvaluations, Rays
     from .requests import CallMode, Values

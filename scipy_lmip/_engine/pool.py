@@ -43,8 +43,13 @@ if not cython.compiled:
 BLOCK = declare(Int, 2**14)  # model values that are computed at a time, so that they stay in cache
 POINTS = declare(Int, 160)  # and at most so many points, so that the fits in the pool do too
 MODES = declare(Int, 4)
-# The rows of the table of results. x follows them, a mask of what is undetermined, and (JᵀJ)⁻¹.
+# The rows of the table of results. They are followed by x, the same with its margins
+# to the bounds closed, a mask of what is undetermined, and (JᵀJ)⁻¹.
 FIELDS = ("status", "nit", "nfev", "cost", "rank", "is_degenerate")
+
+
+def empty_table(count: Int, n: Int) -> Any:
+    return np.full((count, len(FIELDS) + 3 * n + n * n), np.nan)
 
 
 @cython.final
@@ -104,7 +109,9 @@ class Pool:
     def solve(
         self, starts: Any, lb: Any, ub: Any, floor: Vec | None, rows: Rows | None, table: Any
     ) -> None:
-        """Fit i leaves from the feasible `starts[i]`, unless it is NaN, and fills in `table[i]`."""
+        """Fit i leaves from the feasible `starts[i]`, unless it is NaN, and fills in row i of
+        the `empty_table`.
+        """
         self.starts, self.lb, self.ub = matrix(starts.T), matrix(lb.T), matrix(ub.T)
         self.floor, self.rows, self.table = floor, rows, matrix(table.T)
         self.pattern, self.ended = Pattern(self.starts.m), []
@@ -265,11 +272,13 @@ class Pool:
         x, first = end.point.x, len(FIELDS)
         if end.stop.status > 0:
             inverse = inverse_at(objective, end, weights)
-            assign(at(out, first + x.n), inverse.unknown.p, x.n)
-            assign(at(out, first + 2 * x.n), inverse.matrix.p, x.n * x.n)
+            assign(at(out, first + 2 * x.n), inverse.unknown.p, x.n)
+            assign(at(out, first + 3 * x.n), inverse.matrix.p, x.n * x.n)
             out[4] = inverse.rank
         if end.linear is not None:
+            snapped: Vec = x if objective.margins is None else objective.margins.snap(x)
             assign(at(out, first), x.p, x.n)
+            assign(at(out, first + x.n), snapped.p, x.n)
             out[1], out[2], out[3] = fit.run.progress.nit, objective.counts.nfev, end.point.cost
             out[5] = end.stop.cause is DEGENERATE
         out[0] = end.stop.status

@@ -3,51 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._api.arguments import BUDGET, SCIPY_METHODS, Arguments, check_method, check_settings
-from .._api.function import UserFunction
-from .._api.jacobian import Call
+from .._api.arguments import SCIPY_METHODS, check_method
 from .._api.least_squares import SCIPYS, merge_bounds
-from .._api.memo import attach, cause_of, note
 from .._api.search import check_search
-from .._api.solve import Solved, Task, undefined_start
-from .._calls import Caller
-from .._common import FEW, Array, all_finite, is_vector, real_array, warn
-from .._engine import (
-    Box,
-    Cause,
-    Counts,
-    Differences,
-    Domain,
-    Margins,
-    Objective,
-    Pattern,
-    Progress,
-    Rules,
-    Run,
-    SmallBackend,
-    solve_from,
-    vector,
-)
+from .._common import real_array
 from .._linalg.layout import Layout
-from .._methods.problem import Context
 from .._subproblem.bounds import NO_BOUNDS, check_bounds
 from .._subproblem.translate import as_items
-from .._workers import Workers
-from .data import SMALLEST, Data, clean_data, has_masks
-from .leastsq import information, message_of, solver_keywords
+from .data import clean_data, has_masks
+from .direct import fit_directly
+from .fit import Fit
+from .leastsq import information, solver_keywords
 from .measured import MeasuredCurve
-from .model import CurveModel
-from .names import count_parameters, parameter_names, read_given
-from .single import CurveProblem, small_covariance
+from .names import Given, read_given
+from .priors import read_priors
+from .signature import count_parameters, parameter_names
+from .single import CurveProblem
 from .start import default_start
-from .units import first_quantity, unit_of
+from .ties import read_ties
+
+UNREPEATED = ("callback", "verbose", "factor")  # keywords that serve only the way to a minimum
 
 
 def curve_fit(
@@ -67,8 +50,10 @@ def curve_fit(
     constraints: Any = (),
     sigma_x: ArrayLike | None = None,
     search: bool | None = None,
+    tie: Mapping[str, Callable[..., Any]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
     **kwargs: Any,
-) -> tuple[Any, ...]:
+) -> Fit:
     """Fit ``f(xdata, *params)`` to `ydata`, like `scipy.optimize.curve_fit`, with constraints.
 
     Parameters
@@ -83,8 +68,9 @@ def curve_fit(
         model's values are converted to it.
     p0 : array_like or dict, optional
         The start. By default it is 1 for each parameter of `f`, or a point inside `bounds`.
-        A dict maps the names in the signature of `f` to values, and may leave some out. Without a
-        sequence, an argument whose default is no number, such as ``log=False``, is no parameter.
+        A dict maps the names in the signature of `f` to values, and may leave some out. Its other
+        keys name the parameters behind ``*p`` or ``**p``. Without a sequence, an argument whose
+        default is no number, such as ``log=False``, is no parameter.
     sigma : float, array_like of shape (m,) or (m, m), or 'poisson', optional
         The standard deviations of `ydata`, or its covariance matrix. For complex data a real one
         holds for each part, and a complex one gives each part its own. 'poisson' fits counts by
@@ -114,6 +100,12 @@ def curve_fit(
     search : bool, optional
         Whether a seeded search for the best minimum follows the local fit. By default it does
         only if `p0` is None and that fit is poor. It needs no bounds.
+    tie : dict, optional
+        Maps a parameter's name to a function of others by their names, as in
+        ``{"b": lambda a: 2 * a}``. It keeps its place in `popt` and `pcov`, and its bounds hold.
+    priors : dict, optional
+        Maps a parameter's name to ``(mean, standard deviation)``, which counts as one more
+        observation. It needs ``absolute_sigma=True`` or counts.
     **kwargs
         Passed to `least_squares_constrained`. MINPACK's `maxfev`, `epsfcn`, `diag` and `col_deriv`
         are translated, and so is `factor` if `method` is given.
@@ -133,10 +125,16 @@ def curve_fit(
     ier : int
         From 1 to 4.
 
+    Notes
+    -----
+    The tuple also has the attributes ``params`` and ``stderr``, which are dicts by name, and
+    ``result``. `summary`, `confidence_interval`, `predict` and `compare` take it as it is.
+
     Raises
     ------
     ValueError
-        If an argument is invalid, as a misspelt name, a negative count or a wrong unit is.
+        If an argument is invalid, as a misspelt name, a cycle of ties, a negative count or a wrong
+        unit is.
     RuntimeError
         If the fit runs out of evaluations, is stopped, cannot meet its constraints, cannot leave
         its start, or cannot explain a count.
@@ -149,7 +147,7 @@ def curve_fit(
 
     See Also
     --------
-    summary, confidence_interval, curve_fit_batch
+    summary, confidence_interval, predict, compare, curve_fit_batch
 
     Examples
     --------
@@ -162,145 +160,100 @@ def curve_fit(
     >>> popt.round(6)
     array([0.5, 1.5])
     """
-    is_usual = (
-        method is jac is nan_policy is sigma_x is search is None and type(constraints) is tuple
-    )
-    if is_usual and not (kwargs or constraints or full_output):
-        found = fit_directly(f, xdata, ydata, p0, sigma, absolute_sigma, bounds)
-        if found and isinstance(found[1], Solved):
-            return _conclude(found[0], found[1].result())
-        if found:
-            return found
+    is_usual = method is jac is nan_policy is sigma_x is search is tie is priors is None
+    is_usual &= type(constraints) is tuple and not (kwargs or constraints or full_output)
+    if is_usual and (fit := fit_directly(f, xdata, ydata, p0, sigma, absolute_sigma, bounds)):
+        return fit
     if method is None and "factor" in kwargs:  # someone who tunes MINPACK wants MINPACK
         method = "lm"
     is_like_lm, method = method in (None, "lm"), check_method(method or "lmm-ip")
     check_search(search, method)
-    items, given_data = as_items(constraints), (xdata, ydata)
-    own_f, f, jac, xdata, ydata, sigma, sigma_x, p0, bounds, are_counts = read_given(
-        f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds
-    )
-    n = count_parameters(own_f) if p0 is None else np.size(p0)
-    absolute_sigma = absolute_sigma or are_counts
-    is_measured = are_counts or sigma_x is not None
-    if method in SCIPY_METHODS and not (
-        is_measured or np.iscomplexobj(ydata) or has_masks(xdata, ydata, sigma)
-    ):
-        if p0 is None and f is not own_f:  # SciPy would count the parameters of our wrapper
-            p0 = default_start(n, check_bounds(bounds, Layout((n,))))
-        bounds = merge_bounds(method, bounds, items, (n,))
-        given = xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, method, jac
-        return SCIPYS["curve_fit"](
-            f, *given, full_output=full_output, nan_policy=nan_policy, **kwargs
-        )
+    given = read_given(f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds, tie, priors)
+    n = count_parameters(given.named) if given.p0 is None else np.size(given.p0)
+    is_absolute, items = absolute_sigma or given.are_counts, as_items(constraints)
+    problem = CurveProblem(given.f, given.jac, n, None, items, method, kwargs, is_absolute, False)
+    policies = check_finite, nan_policy
+    if method in SCIPY_METHODS and tie:
+        raise ValueError(f"`tie` needs one of our methods, got {method!r}. Leave `method` out.")
+    if method in SCIPY_METHODS and not (priors or _is_beyond_scipy(given)):
+        return _by_scipy(problem, given, policies, full_output)
 
-    limits = check_bounds(bounds, Layout((n,)))
-    data = clean_data(xdata, ydata, sigma, check_finite, nan_policy, sigma_x)
-    transposed = bool(kwargs.pop("col_deriv", False))
-    keywords = solver_keywords(kwargs)
-    problem = CurveProblem(
-        f, jac, n, limits, items, method, keywords, absolute_sigma, transposed, search
-    )
-    curve = MeasuredCurve(f, jac, data, are_counts)
-    if full_output:  # the result remembers its problem
-        units = ("" if (q := first_quantity(v)) is None else str(unit_of(q)) for v in given_data)
-        curve = curve.copied()._replace(units=(next(units), next(units)))
-    model = curve.model(transposed)
-    if is_like_lm and problem.is_underdetermined(data):
+    problem, curve = _set_up(problem._replace(search=search), given, policies)
+    p0 = None if given.p0 is None else real_array(given.p0, "p0").ravel()
+    names = parameter_names(given.named, n) if tie or priors else []
+    known = read_priors(priors, names, is_absolute, kwargs.get("loss", "linear"))
+    problem = problem._replace(priors=known)
+    if ties := read_ties(tie, names):
+        sides = problem.limits or (np.full(n, -np.inf), np.full(n, np.inf))
+        problem, p0, sides = ties.impose(problem, p0, sides, ties.are_among(known))
+        problem = problem._replace(limits=sides if np.isfinite(sides).any() else None)
+        curve = curve._replace(f=problem.f)
+    model = curve.model(problem.transposed)
+    if is_like_lm and problem.is_underdetermined(curve.data):
         raise TypeError(
             f"The number of func parameters={n} is above the number of data points="
-            f"{data.y.size}; without bounds or constraints they cannot be determined."
+            f"{curve.data.y.size}; without bounds or constraints they cannot be determined."
         )
-    p0 = None if p0 is None else real_array(p0, "p0").ravel()
     ended = problem.run(model, p0)
-    pcov = ended.small_covariance(absolute_sigma)
+    pcov = None if ties else ended.small_covariance(is_absolute)
+
+    def make_result() -> OptimizeResult:
+        return curve.described(ended.result(), given.named, is_absolute, known)
+
     if pcov is not None and not (full_output or ended.is_watched):
-        return ended.x, pcov
-    result = ended.result()
-    popt, pcov = _conclude(problem, result) if pcov is None else (result.x, pcov)
-    if not full_output:
-        return popt, pcov
-    note(result, names=parameter_names(own_f, n), absolute_sigma=bool(absolute_sigma))
-    attach(result, curve=curve)
-    ier = min(result.status, 4) if result.success else 2
-    return popt, pcov, information(result, callable(jac)), result.message, ier
+        return Fit.of((ended.x.copy(), pcov), given.named, make_result)
+    result = make_result()
+    if ties:
+        ties.complete(result, lambda: problem.covariance(result, str).diagonal() ** 0.5)
+    entries: tuple[Any, ...] = problem.conclude(result) if pcov is None else (result.x.copy(), pcov)
+    if full_output:
+        ier = min(result.status, 4) if result.success else 2
+        entries += information(result, callable(jac)), result.message, ier
+    return Fit.of(entries, given.named, lambda: result)
 
 
-def _conclude(problem: Any, result: OptimizeResult) -> tuple[Array, Array]:
-    if not result.success:
-        _report_failure(result, message_of(result, problem.keywords.get("max_nfev")))
-    return result.x, problem.covariance(result)
+def _is_beyond_scipy(given: Given) -> bool:
+    is_measured = given.are_counts or given.sigma_x is not None or np.iscomplexobj(given.ydata)
+    return is_measured or has_masks(given.xdata, given.ydata, given.sigma)
 
 
-def _report_failure(result: OptimizeResult, message: str) -> None:
-    """Warn of a fit that SciPy would return, for callers rely on that. Otherwise raise."""
-    if cause_of(result) is Cause.EDGE:
-        warn(f"The fit ends at the edge of the model's domain. {message}")
-    elif cause_of(result).leaves_a_fit(has_moved=bool(result.nit)):
-        warn(f"The fit may not be at a minimum. {message}")
-    else:
-        raise RuntimeError(f"Optimal parameters not found: {message}")
-
-
-# --- The usual call of `curve_fit`, which reaches the engine without the set-up that others need.
-
-RULES = Rules(check_settings(Arguments(None, None), {}, Layout((1,))), shows_jacobian=False)
-NUMBERS = {float, int, np.float64}
-
-
-@lru_cache(FEW)
-def _shapes(n: int) -> tuple[Layout, Pattern]:
-    return Layout((n,)), Pattern(n)
-
-
-def _are_numbers(value: Any) -> bool:
-    """Without units or labels."""
-    kinds = {*map(type, value)} if type(value) in (list, tuple) else {type(value)}
-    return kinds <= NUMBERS or is_vector(value)
-
-
-def fit_directly(
-    f: Any, x: Any, y: Any, p0: Any, sigma: Any, is_absolute: bool, bounds: Any
-) -> tuple[Array, Array] | tuple[CurveProblem, Solved] | None:
-    """`popt` and `pcov`, or else a run about which there is more to say.
-
-    None unless the arguments are plain and sound. What is wrong is for the whole set-up to name.
-    """
-    if not (is_vector(x) and is_vector(y) and callable(f) and type(bounds) is tuple):
-        return None
-    if not (_are_numbers(p0) and (bounds is NO_BOUNDS or all(map(_are_numbers, bounds)))):
-        return None
-    if not (sigma is None or (is_vector(sigma) and sigma.size == y.size)):
-        return None
-    start = np.array(p0, float, ndmin=1)
-    if not (0 < start.size <= min(FEW, y.size) and abs(y[0]) > SMALLEST):
-        return None
-    if not (all_finite(start) and all_finite(x) and all_finite(y)):
-        return None
-    layout, pattern = _shapes(start.size)
-    limits, x0 = check_bounds(bounds, layout), vector(start)
-    box = Box(vector(limits[0]), vector(limits[1])) if limits else None
-    if box and not box.contains(x0):
-        return None
-
-    caller, model = Caller(), CurveModel(f, None, Data(x, y, sigma), False)
-    function = UserFunction(Call(model, layout), Context(layout, caller, None), ("fun", "jac"))
-    jacobians = function.jacobians = function.differences = Differences(
-        pattern, Domain(box), None, False
+def _set_up(
+    problem: CurveProblem, given: Given, policies: tuple[Any, Any]
+) -> tuple[CurveProblem, MeasuredCurve]:
+    """With the bounds and the solver's keywords, and data that share no array with the user."""
+    limits, keywords = check_bounds(given.bounds, Layout((problem.n,))), dict(problem.keywords)
+    data = clean_data(given.xdata, given.ydata, given.sigma, *policies, given.sigma_x)
+    transposed = bool(keywords.pop("col_deriv", False))
+    return (
+        problem._replace(limits=limits, keywords=solver_keywords(keywords), transposed=transposed),
+        MeasuredCurve(given.f, given.jac, data, given.are_counts, given.units).copied(),
     )
-    backend, margins = SmallBackend(box, box, None), Margins(box, False) if box else None
-    objective = Objective(jacobians, backend, None, margins, Counts(), BUDGET * start.size)
-    run = Run(objective, RULES, Progress(None))
-    with caller:
-        end = function.drive(solve_from(run, x0, None))
-    if end.linear is None:
-        raise undefined_start(end.point)
-    if function.m < y.size:  # the model masks some values
-        return None
-    if (pcov := small_covariance(objective, end, model, is_absolute)) is not None:
-        return end.point.x.array(), pcov
 
-    call = Arguments(model, start, bounds=limits or NO_BOUNDS)
-    task = Task(call, [], {}, caller, Workers(None))
-    task.function, task.progress = function, run.progress
-    problem = CurveProblem(f, None, start.size, limits, [], "lmm-ip", {}, is_absolute, False)
-    return problem, Solved(task, objective, end, None)
+
+def _by_scipy(
+    problem: CurveProblem, given: Given, policies: tuple[Any, Any], full_output: bool
+) -> Fit:
+    """The whole call is SciPy's, which keeps its result to itself."""
+    n, p0, (check_finite, nan_policy) = problem.n, given.p0, policies
+    if p0 is None and given.f is not given.unwrapped:  # SciPy would count our wrapper's parameters
+        p0 = default_start(n, check_bounds(given.bounds, Layout((n,))))
+    bounds = merge_bounds(problem.method, given.bounds, problem.items, (n,))
+    data = given.xdata, given.ydata, p0, given.sigma, problem.absolute_sigma, check_finite
+    keywords = {**problem.keywords, "full_output": full_output, "nan_policy": nan_policy}
+    entries = SCIPYS["curve_fit"](given.f, *data, bounds, problem.method, given.jac, **keywords)
+    own: dict[str, Any] = {
+        k: copy(v) for k, v in given._asdict().items() if isinstance(v, np.ndarray | list)
+    }
+    own["p0"] = entries[0].copy()
+    again = partial(_solved_again, problem, given._replace(**own), policies)
+    fit = Fit.of(entries, given.named, again)
+    fit._is_deferred = True
+    return fit
+
+
+def _solved_again(problem: CurveProblem, given: Given, policies: tuple[Any, Any]) -> OptimizeResult:
+    """By the same method, from where it has ended."""
+    unwatched = {k: v for k, v in problem.keywords.items() if k not in UNREPEATED}
+    problem, curve = _set_up(problem._replace(keywords=unwatched), given, policies)
+    result = problem.fit(curve.model(problem.transposed), given.p0)
+    return curve.described(result, given.named, problem.absolute_sigma)

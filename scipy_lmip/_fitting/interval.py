@@ -11,10 +11,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._common import Array, show
-from .uncertainty.joint import joint_of, refuse_batch
+from .fit import Fit, Named, check_is_result, read_of, result_of
+from .uncertainty.joint import Joint, joint_of, refuse_batch
 from .uncertainty.profiles import Tracing
 from .uncertainty.quantities import Slopes, slopes_at, slopes_of_joint
-from .uncertainty.scatter import Scatter, check_result, is_absolute
+from .uncertainty.scatter import Scatter, check_result, equalities_of, is_absolute
 from .uncertainty.simulation import Noise
 
 
@@ -26,8 +27,8 @@ class Interval(NamedTuple):
 
 
 def confidence_interval(
-    result: OptimizeResult,
-    of: Callable[..., Any] | None = None,
+    result: OptimizeResult | Fit,
+    of: Callable[..., Any] | str | None = None,
     level: float = 0.95,
     absolute_sigma: bool | None = None,
     *,
@@ -41,12 +42,13 @@ def confidence_interval(
 
     Parameters
     ----------
-    result : `scipy.optimize.OptimizeResult`
-        A successful result of `least_squares_constrained`, or ``infodict["result"]`` of
-        `curve_fit` with ``full_output=True``, or a result of `curve_fit_batch` with `shared`.
-    of : callable, optional
+    result : tuple or `scipy.optimize.OptimizeResult`
+        A successful fit by `curve_fit`, `least_squares_constrained`, or `curve_fit_batch` with
+        `shared`.
+    of : callable or str, optional
         ``of(x)`` returns a real number or an array, and each of its entries gets an interval. By
-        default each entry of x does; for a complex x, its real and its imaginary part.
+        default each entry of x does; for a complex x, its real and its imaginary part. After a
+        curve fit it may be a parameter's name, or a function of two or more by their names.
     level : float, default 0.95
         The confidence level of each interval by itself.
     absolute_sigma : bool, optional
@@ -95,19 +97,47 @@ def confidence_interval(
     >>> low, high.round(3)
     (array([0.]), array([1.036]))
     """
-    if not isinstance(result, OptimizeResult):
-        raise TypeError(
-            "`result` must be a result of `least_squares_constrained`, or infodict['result'] of "
-            f"`curve_fit` with full_output=True, got {show(result)}."
-        )
-    level, joint = check_level(level), joint_of(result)
+    given, level = result_of(result), check_level(level)
+    fit, joint = successful(given, "result")
     check_method(method)
-    refuse_batch(result)
+    absolute, function = is_absolute(fit, absolute_sigma), read_of(of, given)
+    if not isinstance(function, Named):
+        return _of_function(fit, joint, function, level, absolute, method)
+    places = [*function.places.values()]
+    if joint and not {*places} <= {*joint.curves.shared}:
+        ends = _of_function(fit, joint, function, level, absolute, method)
+        if function.function:
+            return ends
+        sides = [joint.spread(side)[..., places[0]] for side in equalities_of(fit, str)[:2]]
+        return Interval(*np.clip(ends, *sides))
+    if joint:  # one value serves all curves, and the shared parameters come first
+        first = map(joint.curves.shared.index, places)
+        function = function._replace(places=dict(zip(function.places, first)))
+    if function.function:
+        ends = _of_function(fit, None, function, level, absolute, method)
+    else:
+        ends = _of_entry(fit, min(function.places.values()), level, absolute, method)
+    if not joint:
+        return ends
+    is_used = (joint.places[..., 0] >= 0)[(..., *[None] * np.ndim(ends.low))]
+    return Interval(*(np.where(is_used, end, np.nan) for end in ends))
+
+
+def successful(result: Any, argument: str) -> tuple[OptimizeResult, Joint | None]:
+    """The one fit behind a result, and how that makes up a batch. Anything else raises."""
+    check_is_result(result, argument)
+    refuse_batch(result, argument)
+    joint = joint_of(result)
     fit = joint.result if joint else result
     if not np.all(fit.get("success", True)):
         reason = f"status {show(fit.status)}: {fit.get('message', '')}"
-        raise ValueError(f"`result` must be a success, got {reason}")
-    absolute = is_absolute(fit, absolute_sigma)
+        raise ValueError(f"`{argument}` must be a success, got {reason}")
+    return fit, joint
+
+
+def _of_function(
+    fit: OptimizeResult, joint: Joint | None, of: Any, level: float, absolute: bool, method: str
+) -> Interval:
     if method == "profile":
         tracing = Tracing(fit, level, absolute)
         return Interval(*(tracing.of_joint(joint, of) if joint else tracing.of(of)))
@@ -122,6 +152,14 @@ def confidence_interval(
     )
 
 
+def _of_entry(fit: OptimizeResult, k: int, level: float, absolute: bool, method: str) -> Interval:
+    if method == "profile":
+        return Interval(*Tracing(fit, level, absolute).of_entries(np.array([k]))[:, 0])
+    scatter = Scatter(fit, absolute, 1)
+    ends = linear_interval(scatter, Slopes(fit.x[k], np.eye(1, fit.x.size, k)), level)
+    return Interval(*np.clip(ends, scatter.equalities.lb[k], scatter.equalities.ub[k]))
+
+
 def check_level(level: Any) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"`level` must be a number in (0, 1), such as 0.95, got {show(level)}.")
@@ -133,14 +171,16 @@ def check_method(method: Any) -> None:
         raise ValueError(f"`method` must be 'profile' or 'linear', got {show(method)}.")
 
 
-def linear_interval(scatter: Scatter, slopes: Slopes, level: float) -> Interval:
+def linear_interval(scatter: Scatter, slopes: Slopes, level: float, noise: Any = 0.0) -> Interval:
     """Student's interval around the fit that no inequality holds back, which covers under any.
 
-    It is widened to hold the same interval around the fit itself.
+    It is widened to hold the same interval around the fit itself. `noise` is the standard deviation
+    of whatever is added to the quantities.
     """
     values, shape = slopes.values, np.shape(slopes.values)
     degrees = math.inf if scatter.is_absolute else max(scatter.degrees, 1)
-    half = Noise(1.0, degrees).quantile(level) * scatter.deviations(slopes.gradients).reshape(shape)
+    deviations = np.hypot(scatter.deviations(slopes.gradients).reshape(shape), noise)
+    half = Noise(1.0, degrees).quantile(level) * deviations
     move = scatter.move_without_inequalities()
     shift = 0.0 if move is None else (slopes.gradients @ move).reshape(shape)
     low, high = values + np.minimum(shift, 0) - half, values + np.maximum(shift, 0) + half

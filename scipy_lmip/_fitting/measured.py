@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
+from .._api.memo import attach, note
 from .._calls import or_none
-from .._common import Array, unmasked
+from .._common import Array, masked_array, unmasked
 from .counts import CountModel, check_counts
 from .data import Data, Parts, check_real_sigma, split, split_weights
 from .model import CurveModel
 from .orthogonal import OrthogonalModel, check_sigma_x
-from .units import magnitude, quantity_like, unit_of
+from .priors import Priors
+from .signature import name_of, parameter_names
+from .units import magnitude, numbers_in, pure_numbers, quantity_like, unit_of
 
 
 class MeasuredCurve(NamedTuple):
-    """The values of `f` are in the unit of the data. `units` names those of x and y."""
+    """The values of `f` are in the unit of the data. `units` are those that x and y had."""
 
     f: Any
     jac: Any
     data: Data
     are_counts: bool = False
-    units: tuple[str, str] = ("", "")
+    units: tuple[Any, Any] = (None, None)
 
     def model(self, transposed: bool) -> CurveModel:
         f, jac, data = self[:3]
@@ -55,6 +60,33 @@ class MeasuredCurve(NamedTuple):
             data=self.data._replace(x=x.copy() if isinstance(x, np.ndarray) else x, y=y.copy())
         )
 
+    def described(
+        self, result: OptimizeResult, named: Any, is_absolute: bool, priors: Priors | None = None
+    ) -> OptimizeResult:
+        """The result of a fit to these data, with what reports need. `named` is the model."""
+        note(result, names=parameter_names(named, result.x.size), absolute_sigma=bool(is_absolute))
+        note(result, model=name_of(named), data=self.digest(priors))
+        attach(result, curve=self)
+        return result
+
+    def digest(self, priors: Priors | None) -> str:
+        """It tells whether two fits had the same observations. An exact x is the model's affair."""
+        x, y, sigma, _, sigma_x = self.data
+        sigma = np.ones(1) if sigma is None else sigma
+        arrays = [
+            self.are_counts,
+            y,
+            np.broadcast_to(sigma.ravel(), y.size) if sigma.size == 1 else sigma,
+        ]
+        if sigma_x is not None and sigma_x.any():
+            arrays += [np.asarray(magnitude(x), float), sigma_x]
+        if priors:
+            arrays += [np.sort(priors.means + 1j * priors.deviations)]
+        digest = hashlib.sha256()
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
     def abscissa(self) -> Array | None:
         """The one number of each observation in `xdata`, if it has just that."""
         x, chosen = or_none(np.array, magnitude(self.data.x), float), self.data.chosen
@@ -62,11 +94,19 @@ class MeasuredCurve(NamedTuple):
             return None
         return x if chosen is None else x[chosen]
 
-    def at(self, x: Array, parameters: Array) -> Array:
-        """The model at other values of its one predictor."""
+    def like_xdata(self, x: Any) -> Any:
+        """Other values of the predictors, in the form in which the model has got `xdata`."""
         given = self.data.x
-        own = x.copy() if unit_of(given) is None else quantity_like(given, x)
-        return unmasked(self.f(own, *parameters))
+        if unit_of(given) is None and not isinstance(given, np.ndarray):
+            return np.asarray(x) if isinstance(x, list | tuple) else x
+        numbers = masked_array(numbers_in(x, self.units[0]), "x")[0]
+        return numbers if unit_of(given) is None else quantity_like(given, numbers)
+
+    def at(self, x: Any, parameters: Array) -> Array:
+        """The model at an x that is `like_xdata`."""
+        return unmasked(
+            pure_numbers(self.f(x.copy() if isinstance(x, np.ndarray) else x, *parameters))
+        )
 
     def at_data(self, parameters: Array) -> Array:
         x, y, _, chosen, _ = self.data
@@ -75,14 +115,20 @@ class MeasuredCurve(NamedTuple):
             values if chosen is None or not values.ndim else values[chosen], y.size
         )
 
+    def deviations(self) -> Array:
+        """Those of the observations by `sigma`, which must be given. They may be complex."""
+        sigma = self.data.sigma
+        assert sigma is not None
+        is_matrix = sigma.ndim == 2 and sigma.size > 1
+        sigma = np.sqrt(sigma.diagonal()) if is_matrix else sigma.ravel()
+        return np.broadcast_to(sigma if sigma.dtype.kind == "c" else abs(sigma), self.data.y.size)
+
     def bars(self, part: Callable[[Array], Array]) -> tuple[Array | None, Array | None]:
         """The standard deviations of that part of y, and of x, where they are known."""
         _, y, sigma, _, sigma_x = self.data
         if self.are_counts:
             sigma = np.sqrt(y)
         elif sigma is not None:
-            sigma = (
-                np.sqrt(sigma.diagonal()) if sigma.ndim == 2 and sigma.size > 1 else sigma.ravel()
-            )
-            sigma = np.broadcast_to(abs(part(sigma) if sigma.dtype.kind == "c" else sigma), y.size)
+            sigma = self.deviations()
+            sigma = abs(part(sigma)) if sigma.dtype.kind == "c" else sigma
         return sigma, sigma_x if sigma_x is not None and sigma_x.ndim == 1 else None

@@ -1,27 +1,25 @@
-"""The arguments of a fit as people hold them, and its parameters by name."""
+"""The arguments of a fit as people hold them: by name, with labels and with units."""
 
 from __future__ import annotations
 
-import difflib
-import inspect
-import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._calls import parameters_of
 from .._common import Array, is_vector, real_array, show
 from .._subproblem.bounds import NO_BOUNDS, bound_pair
 from .counts import means_counts
 from .labels import Axis, aligned, axes_of, in_order_of_data, taken
+from .signature import arranged, check_names, count_parameters, parameter_names, slots_of
 from .start import default_start
-from .units import refuse_units, without_units
+from .units import refuse_units, units_of, without_units
 
 
 class Given(NamedTuple):
-    """All is by position and in the units of the data. `named` has the model's signature."""
+    """All is by position and in the units of the data. `named` has the names of the parameters."""
 
+    unwrapped: Any  # the user's own model
     named: Any
     f: Any
     jac: Any
@@ -32,91 +30,35 @@ class Given(NamedTuple):
     p0: Any
     bounds: Any
     are_counts: bool
+    units: tuple[Any, Any]  # those that x and y had
 
 
-def read_given(f: Any, jac: Any, data: tuple[Any, ...], p0: Any, bounds: Any) -> Given:
+def read_given(
+    f: Any,
+    jac: Any,
+    data: tuple[Any, ...],
+    p0: Any,
+    bounds: Any,
+    tie: Any,
+    priors: Any,
+    constants: Any = None,
+) -> Given:
     """`data` holds `xdata`, `ydata`, `sigma` and `sigma_x`."""
     xdata, ydata, sigma, sigma_x = data
-    named, jac = without_switches(f, jac, p0, bounds)
+    tied, held = _keys(tie, "tie"), _keys(constants, "constants")
+    mentioned = [name for each in (p0, bounds) if isinstance(each, Mapping) for name in each]
+    named, jac = arranged(f, jac, p0, mentioned + tied + _keys(priors, "priors"), tied, held)
     p0, bounds = by_position(named, *by_labels(named, p0, bounds, axes_of(ydata)[:-1]))
     are_counts = means_counts(sigma)
     deviations = in_order_of_data(xdata, ydata, None if are_counts else sigma, sigma_x)
     plain = without_units(named, jac, xdata, ydata, *deviations)
-    return Given._make([named, *plain, p0, bounds, are_counts])
+    return Given._make([f, named, *plain, p0, bounds, are_counts, units_of(xdata, ydata)])
 
 
-# --- The parameters of a model by name: in `p0`, in `bounds` and in reports.
-
-POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-
-
-def _named(f: Callable[..., Any]) -> list[inspect.Parameter]:
-    return [p for p in parameters_of(f) if p.kind in POSITIONAL][1:]
-
-
-def count_parameters(f: Callable[..., Any]) -> int:
-    if not (count := len(_named(f))):
-        raise ValueError("The signature of `f` names no parameters after `xdata`; give `p0`.")
-    return count
-
-
-def parameter_names(f: Callable[..., Any], n: int | None = None) -> list[str]:
-    """The first n, or all in the signature. Those that it does not name are numbered."""
-    try:
-        names = [parameter.name for parameter in _named(f)][:n]
-    except (TypeError, ValueError):  # some callables have no signature
-        names = []
-    return names + [f"p[{k}]" for k in range(len(names), n or 0)]
-
-
-def check_names(given: Iterable[Any], names: list[str], argument: str) -> None:
-    for name in given:
-        if name not in names:
-            close = difflib.get_close_matches(str(name), names, 1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
-            if argument == "bounds" and name in ("type", "fun"):
-                hint = " Pass constraints as `constraints=`."
-            raise ValueError(
-                f"`{argument}` names {name!r}, but the parameters of `f` are {names}.{hint}"
-            )
-
-
-class WithoutSwitches:
-    """A function that keeps the defaults of some arguments. It pickles if the function does."""
-
-    def __init__(self, function: Any, named: list[inspect.Parameter], kept: list[int]) -> None:
-        """`kept` holds the places of the other arguments among those `named`."""
-        self.function = function
-        self.defaults = {k: named[k].default for k in range(kept[-1]) if k not in kept}
-        first = inspect.Parameter("_", POSITIONAL[0])
-        own = (named[k].replace(annotation=named[k].empty) for k in kept)
-        self.__signature__ = inspect.Signature([first, *own])
-
-    def __call__(self, xdata: Any, *parameters: Any) -> Any:
-        arguments = list(parameters)
-        for place, default in self.defaults.items():
-            arguments.insert(place, default)
-        return self.function(xdata, *arguments)
-
-
-def without_switches(f: Any, jac: Any, p0: Any, bounds: Any) -> tuple[Any, Any]:
-    """`f` and `jac`. An argument whose default is no number is a parameter only if it is named."""
-    if not (p0 is None or isinstance(p0, Mapping)):
-        return f, jac
-    named, given = _named(f), [*(p0 or ()), *(bounds if isinstance(bounds, Mapping) else ())]
-    kept = [k for k, p in enumerate(named) if p.name in given or not _is_switch(p)]
-    if len(kept) in (0, len(named)):
-        return f, jac
-    jac = WithoutSwitches(jac, named, kept) if callable(jac) else jac
-    return WithoutSwitches(f, named, kept), jac
-
-
-def _is_switch(parameter: inspect.Parameter) -> bool:
-    return parameter.default is not parameter.empty and not _is_number(parameter.default)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+def _keys(given: Any, argument: str) -> list[Any]:
+    if not (given is None or isinstance(given, Mapping)):
+        raise TypeError(f"`{argument}` must be a dict by name, or None, got {show(given)}.")
+    return list(given or ())
 
 
 def by_labels(f: Callable[..., Any], p0: Any, bounds: Any, fits: list[Axis]) -> tuple[Any, Any]:
@@ -174,7 +116,7 @@ def by_position(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Any, Any]:
     """
     if not (isinstance(p0, Mapping) or isinstance(bounds, Mapping)):
         return p0, bounds
-    named = _named(f)
+    named = slots_of(f)
     if not (p0 is None or isinstance(p0, Mapping)):
         named = named[: np.shape(p0)[-1] if np.ndim(p0) else 1]
     names = [parameter.name for parameter in named]
@@ -190,7 +132,7 @@ def by_position(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Any, Any]:
         sides = [real_array(side, "bounds") for side in bound_pair(bounds)]
         lb, ub, _ = np.broadcast_arrays(*sides, np.zeros(count_parameters(f)))
         usual = np.moveaxis(default_start(len(names), (lb, ub)), -1, 0)
-        starts = [p.default if _is_number(p.default) else x for p, x in zip(named, usual)]
+        starts = [p.default if p.has_number else x for p, x in zip(named, usual)]
         p0 = _stacked([p0.get(name, start) for name, start in zip(names, starts)], "p0")
     return p0, bounds
 

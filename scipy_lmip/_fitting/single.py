@@ -7,13 +7,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from .._api.arguments import DEFAULT_THETA, SCIPY_METHODS, Arguments, check_loss, check_start
 from .._api.function import UndefinedStart
 from .._api.guide import Guide
 from .._api.least_squares import least_squares_constrained
-from .._api.memo import attach, note
+from .._api.memo import attach, cause_of, note
 from .._api.search import WORK, local_fit, searched
 from .._api.solve import Solved, solve
 from .._calls import or_none
@@ -26,8 +27,10 @@ from .._subproblem.region import Region
 from .._subproblem.translate import find_layout, translate
 from .counts import CountModel
 from .data import Data
+from .leastsq import message_of
 from .model import CurveModel
 from .orthogonal import OrthogonalModel
+from .priors import Priors, WithPriors
 from .start import CurveGuide, default_start
 from .uncertainty.covariance import covariance_of_x
 from .uncertainty.scatter import UNDETERMINED, Report, not_estimated, with_variance
@@ -46,9 +49,16 @@ class CurveProblem(NamedTuple):
     absolute_sigma: bool
     transposed: bool
     search: bool | None = False  # None: only to mend a poor fit without `p0`
+    priors: Priors | None = None
+    hidden: int = 0  # the last so many `items` are ours, and hold the ties
+
+    def whole(self, model: CurveModel) -> CurveModel | WithPriors:
+        """All residuals of the fit."""
+        return WithPriors(model, self.priors) if self.priors else model
 
     def is_underdetermined(self, data: Data) -> bool:
         count = data.y.size * (2 if data.y.dtype.kind == "c" else 1)
+        count += self.priors.places.size if self.priors else 0
         return not (self.limits or self.items) and 1 < count < self.n
 
     def searches(self, has_start: bool) -> bool:
@@ -101,20 +111,20 @@ class CurveProblem(NamedTuple):
             problem = self._replace(keywords=self.keywords | own)
             return problem.run_locally(model, call.x0).result()
 
-        if local is not None and local.fun.size != model.ydata.size:
+        guide = CurveGuide(model.plain, self.priors)
+        if local is not None and local.fun.size != guide.size:
             # Data of another shape than the residuals say nothing about the fit.
             return (
                 local
                 if only_if_poor
                 else searched((call, self.items, options), fit, local, Guide())
             )
-        guide = CurveGuide(call.fun)
         guide.is_guessed, guide.is_asked_for = p0 is not None, bool(self.search)
         guide.is_absolute, guide.hints = bool(self.absolute_sigma), hints
         guide.loss = check_loss(call.loss, call.f_scale, {})
         if local is not None and only_if_poor:
             is_plain = guide.model is model
-            residuals = local.fun if is_plain else np.ravel(unmasked(guide.model(local.x)))
+            residuals = local.fun if is_plain else np.ravel(unmasked(call.fun(local.x)))
             if guide.is_convincing(
                 local, residuals, start if is_plain and not self.items else None
             ):
@@ -127,10 +137,12 @@ class CurveProblem(NamedTuple):
 
     def _call(self, model: CurveModel, start: Array, max_nfev: Any) -> tuple[Arguments, Any]:
         """With the options."""
-        jac = model.jacobian if callable(self.jac) else self.jac or "2-point"
-        keywords = {**self.keywords, "max_nfev": max_nfev}
-        options = keywords.pop("options", None)
-        call = Arguments(model, start, jac, self.limits or NO_BOUNDS, self.method, **keywords)
+        fun, keywords = self.whole(model), {**self.keywords, "max_nfev": max_nfev}
+        jac = fun.jacobian if callable(self.jac) else self.jac or "2-point"
+        options, pattern = keywords.pop("options", None), keywords.get("jac_sparsity")
+        if self.priors and not (pattern is None or isinstance(pattern, str)):
+            keywords["jac_sparsity"] = self.priors.below(sparse.csr_array(pattern))
+        call = Arguments(fun, start, jac, self.limits or NO_BOUNDS, self.method, **keywords)
         return call, options
 
     def solve(self, model: CurveModel, start: Array, max_nfev: Any, limits: Any = ()) -> Ended:
@@ -140,9 +152,21 @@ class CurveProblem(NamedTuple):
             call, options = call._replace(method="lmm-ip"), None
         if call.method in SCIPY_METHODS:
             result = least_squares_constrained(*call, constraints=items, options=options)
-            return Ended.of(result, model)
-        solved = solve(call, items, options)
-        return Ended.of(solved, model, len(limits))
+            return Ended.of(result, model)._replace(priors=self.priors)
+        ended = Ended.of(solve(call, items, options), model)
+        return ended._replace(limits=len(limits), hidden=self.hidden, priors=self.priors)
+
+    def conclude(self, result: OptimizeResult) -> tuple[Array, Array]:
+        """`popt` and `pcov`. A failure that SciPy would return warns, for callers rely on that."""
+        if not result.success:
+            message = message_of(result, self.keywords.get("max_nfev"))
+            if cause_of(result) is Cause.EDGE:
+                warn(f"The fit ends at the edge of the model's domain. {message}")
+            elif cause_of(result).leaves_a_fit(has_moved=bool(result.nit)):
+                warn(f"The fit may not be at a minimum. {message}")
+            else:
+                raise RuntimeError(f"Optimal parameters not found: {message}")
+        return result.x.copy(), self.covariance(result)
 
     def covariance(self, result: OptimizeResult, report: Report = warn) -> Array:
         """`pcov`. The parameters of a fit are worth returning even where it is too large."""
@@ -204,7 +228,7 @@ class Stages:
             scales = np.vstack([1 + (f - 1) * np.eye(x.size) for f in (factor, 1 / factor)])
             starts = [self.solver.inside(start) for start in x * scales]
             if starts := [start for start in starts if or_none(model.may_start_at, start)]:
-                return min(starts, key=_squares_of(model))
+                return min(starts, key=_squares_of(self.solver.whole(model)))
         return None
 
     def _without_negative_means(self, ended: Ended) -> Ended:
@@ -236,7 +260,9 @@ class Stages:
             ended = self._solve(model, start, most=BEFORE_SCAN)
             if ended.status != -2 and (model.has_nearer_branch(ended.x) or ended.status <= 0):
                 model = model.thorough()
-                ended = self._solve(model, min(ended.x, start, key=_squares_of(model)))
+                ended = self._solve(
+                    model, min(ended.x, start, key=_squares_of(self.solver.whole(model)))
+                )
             if ended.status != -2 and (beyond := self._beyond_vertical(ended, start)) is not None:
                 ended = self._solve(model, beyond)
         except UndefinedStart:
@@ -249,7 +275,7 @@ class Stages:
         if not start[has_run_off].any():
             return None
         turned = [self.solver.inside(np.where(has_run_off, -s * ended.x, ended.x)) for s in RETURNS]
-        squares = list(map(_squares_of(ended.model), turned))
+        squares = list(map(_squares_of(self.solver.whole(ended.model)), turned))
         return turned[np.argmin(squares)] if min(squares) < inner(ended.fun, ended.fun) else None
 
     def _solve(
@@ -266,9 +292,9 @@ class Stages:
         return ended
 
 
-def _squares_of(model: CurveModel) -> Callable[[Array], float]:
+def _squares_of(model: CurveModel | WithPriors) -> Callable[[Array], float]:
     def squares(x: Array) -> float:
-        residuals = or_none(model.residuals, x)
+        residuals = or_none(model, x)
         total = math.inf if residuals is None else inner(residuals, residuals)
         return total if total < math.inf else math.inf
 
@@ -296,9 +322,9 @@ def _is_better(ended: Ended, other: Ended | None) -> bool:
 
 
 class Ended(NamedTuple):
-    """`work` holds the counts that `WORK` names. The last `limits` constraints are the model's own.
+    """`work` holds the counts that `WORK` names. A `failure` overrules the solver's verdict.
 
-    A `failure` is a message that overrules the solver's verdict.
+    The last `limits` constraints are the model's own, and the `hidden` ones before them hold ties.
     """
 
     source: Solved | OptimizeResult
@@ -309,11 +335,13 @@ class Ended(NamedTuple):
     status: int
     work: tuple[int, int, int]
     limits: int = 0
+    hidden: int = 0
+    priors: Priors | None = None
     failure: str = ""
     is_complete: bool = False  # whether `source` is the user's result already
 
     @classmethod
-    def of(cls, source: Solved | OptimizeResult, model: CurveModel, limits: int = 0) -> Ended:
+    def of(cls, source: Solved | OptimizeResult, model: CurveModel) -> Ended:
         if not isinstance(source, Solved):
             nfev, njev, nit = (source[name] or 0 for name in WORK)
             found = source.x, source.fun, source.cost, source.status
@@ -321,7 +349,7 @@ class Ended(NamedTuple):
         point, counts = source.end.point, source.objective.counts
         found = point.x.array(), point.residual.array(), point.cost, source.end.stop.status
         work = counts.nfev, counts.njev, source.task.progress.nit
-        return cls(source, model, *found, work, limits)
+        return cls(source, model, *found, work)
 
     def failed(self, message: str) -> Ended:
         return self._replace(status=-3, failure=message)
@@ -330,10 +358,13 @@ class Ended(NamedTuple):
         result = self.source.result() if isinstance(self.source, Solved) else self.source
         if self.is_complete:
             return result
-        note(result, **self.model.complete(result))
+        model, priors, ours = self.model, self.priors, self.limits + self.hidden
+        note(result, **(priors.complete(model, result) if priors else model.complete(result)))
         result.update({name: n for name, n in zip(WORK, self.work) if result[name] is not None})
-        for name in ("active_rows", "multipliers") if self.limits else ():
-            del result[name][-self.limits :]
+        if self.hidden:
+            note(result, tie_rows=sum(map(np.size, result.active_rows[-ours:][: self.hidden])))
+        for name in ("active_rows", "multipliers") if ours else ():
+            del result[name][-ours:]
         if self.failure:
             result.update(status=self.status, success=False, message=self.failure)
             attach(result, cause=Cause.OTHER)
@@ -347,7 +378,7 @@ class Ended(NamedTuple):
     def small_covariance(self, is_absolute: bool) -> Array | None:
         """None if it takes the whole result."""
         solved = self.source
-        if self.failure or not isinstance(solved, Solved):
+        if self.failure or self.priors or not isinstance(solved, Solved):
             return None
         return small_covariance(solved.objective, solved.end, self.model, is_absolute)
 

@@ -18,6 +18,7 @@ from .._search.landscape import Residuals, softened
 from .._search.noise import SYSTEMATIC, chance_of_noise
 from .data import Parts, split
 from .model import CurveModel
+from .priors import Priors
 from .vectorized import Abscissae, Vectorized, agree
 
 DOUBTFUL_FRACTION = 0.5  # a fit that leaves this fraction of the data's variation is poor
@@ -60,11 +61,19 @@ def in_order(residuals: Array, x: Array) -> Array:
 
 
 class CurveGuide(Guide):
-    """`model` is that of plain least squares, also for counts and errors in x."""
+    """`model` is that of plain least squares, also for counts and errors in x.
 
-    def __init__(self, model: CurveModel) -> None:
+    The residuals of `priors` follow its own, and tell nothing about noise.
+    """
+
+    def __init__(self, model: CurveModel, priors: Priors | None) -> None:
         self.model = self._whole = model
+        self.priors = priors
         self.parts = isinstance(getattr(model.f, "__self__", None), Parts) + 1
+
+    @property
+    def size(self) -> int:
+        return self.model.ydata.size + (self.priors.places.size if self.priors else 0)
 
     def simplify(self, x: Array, may_thin: bool) -> None:
         """Go on with a model that is faster, if it has the same residuals at x.
@@ -98,6 +107,7 @@ class CurveGuide(Guide):
         there = or_none(self.model.residuals, result.x + move)
         if there is None or not isinstance(slopes, np.ndarray):
             return False
+        there = self.priors.after(there, result.x + move) if self.priors else there
         return (
             norm(unmasked(there) - residuals - slopes @ move)
             < LINEAR * row_norms((slopes * move).T).min()
@@ -105,6 +115,7 @@ class CurveGuide(Guide):
 
     def is_poor(self, residuals: Array) -> bool:
         variation = self.model.without_level(self.model.data)
+        residuals = residuals[: variation.size]
         residuals, variation = softened(self.loss, residuals), softened(self.loss, variation)
         left = np.float64(inner(residuals, residuals) / (inner(variation, variation) or np.inf))
         if left <= MATERIAL_FRACTION and not self.is_asked_for:  # the usual case, at no cost
@@ -112,7 +123,7 @@ class CurveGuide(Guide):
         return bool(are_poor(left, self.series(residuals), self.is_asked_for))
 
     def series(self, residuals: Array) -> Array:
-        x = self.model.predictors
+        x, residuals = self.model.predictors, residuals[: self.model.ydata.size]
         return in_order(residuals[None], x)[0] if len(x) == 1 else residuals
 
     def ranges(self) -> list[Range]:
@@ -153,10 +164,11 @@ class CurveGuide(Guide):
         if not (outer.has_rows or task.region.pieces):  # or its probes might not be feasible
             function.learn_to_share(outer.clip(probes).T, Abscissae(model.xdata))
         at = partial(self._residuals_at, function)
-        return Residuals(at, model.ydata.size, function.precision, abs(model.data).max())
+        return Residuals(at, self.size, function.precision, abs(model.data).max())
 
     def _residuals_at(self, function: Vectorized, points: Array) -> Array:
         model = self.model
         values = function(points.T, Abscissae(model.xdata), {})
         values = values if self.parts == 1 else split(values)
-        return model.compare(values if model.chosen is None else values[:, model.chosen])
+        residuals = model.compare(values if model.chosen is None else values[:, model.chosen])
+        return self.priors.after(residuals, points) if self.priors else residuals

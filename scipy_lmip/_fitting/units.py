@@ -94,8 +94,39 @@ def refuse_units(value: Any, name: str) -> None:
 
 
 def _unit_or_time(value: Any) -> Any:
+    unit = _unit_or_tick(value)
+    return unit.dtype if isinstance(unit, np.timedelta64) else unit
+
+
+def units_of(xdata: Any, ydata: Any) -> tuple[Any, Any]:
+    """Each is None, a unit or a tick of time. That of x is a list if its predictors are."""
+    if type(xdata) is type(ydata) is np.ndarray and xdata.dtype.kind == "f":
+        return None, None
+    of_x = [*map(_unit_or_tick, xdata)] if _are_predictors(xdata, "sigma_x") else None
+    return of_x if of_x and any(u is not None for u in of_x) else _unit_or_tick(xdata), unit_of(
+        first_quantity(ydata)
+    )
+
+
+def _unit_or_tick(value: Any) -> Any:
     tick = _time_unit(value)
-    return unit_of(first_quantity(value)) if tick is None else tick.dtype
+    return unit_of(first_quantity(value)) if tick is None else tick
+
+
+def numbers_in(x: Any, unit: Any) -> Any:
+    """Other values of the predictor, as numbers in the unit that `units_of` has found."""
+    if isinstance(unit, list):
+        return [numbers_in(*pair) for pair in zip(x, unit, strict=True)]
+    if _time_unit(x) is not None and isinstance(unit, np.timedelta64):
+        times = np.asarray(x)
+        return (times - np.zeros((), times.dtype)) / unit
+    if _time_unit(x) is not None:
+        raise _unconvertible("`x`", np.asarray(x).dtype, "xdata", unit)
+    return (
+        x
+        if first_quantity(x) is None
+        else converted(x, "" if unit is None else unit, "`x`", "xdata")
+    )
 
 
 def pure_numbers(values: Any) -> Any:

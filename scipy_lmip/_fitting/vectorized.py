@@ -20,22 +20,41 @@ ADVICE = (
 
 
 class Abscissae(NamedTuple):
-    """`xdata`. If it is `per_fit`, its last axis but one runs over the fits."""
+    """What the model gets beside its parameters: `xdata`, and each fit's `constants`.
+
+    If `values` are `per_fit`, their last axis but one runs over the fits. A curve with fewer
+    observations than the others has its own of the `lengths`, and its last x repeats.
+    """
 
     values: Any
     per_fit: bool = False
+    constants: tuple[Array, ...] = ()
+    lengths: Array | None = None
 
     def of(self, fit: int) -> Any:
-        return self.values[..., fit, :] if self.per_fit else self.values
+        return self.values[..., fit, : self.length_of(fit)] if self.per_fit else self.values
+
+    def length_of(self, fit: int) -> int | None:
+        return None if self.lengths is None else self.lengths[fit]
+
+    def constants_of(self, fit: int) -> list[Any]:
+        return [each[fit] for each in self.constants]
 
     def for_each(self, count: int) -> "Abscissae":
         """The same, written out for each of so many fits."""
         if self.per_fit:
             return self
-        return Abscissae(np.repeat(self.values[..., None, :], count, axis=-2), True)
+        return self._replace(values=np.repeat(self.values[..., None, :], count, -2), per_fit=True)
 
     def some(self, fits: Array) -> "Abscissae":
-        return Abscissae(self.values[..., fits, :], True) if self.per_fit else self
+        if not (self.per_fit or self.constants):
+            return self
+        return Abscissae(
+            self.values[..., fits, :] if self.per_fit else self.values,
+            self.per_fit,
+            tuple(each[fits] for each in self.constants),
+            None if self.lengths is None else self.lengths[fits],
+        )
 
 
 class Vectorized:
@@ -66,7 +85,7 @@ class Vectorized:
         if self.axes is None or some.size <= FEW_TO_LOOP:
             for i in some.tolist():
                 try:
-                    values[i] = self.single(x[:, i], xdata.of(i))
+                    values[i] = self.single(x[:, i], xdata, i)
                 except Exception as error:
                     failures[i] = error
             return
@@ -76,14 +95,23 @@ class Vectorized:
             except Exception:
                 self._fill(values, half, at, failures)
 
-    def _call(self, parameters: Any, xdata: Any) -> Array:
+    def call(self, arguments: Any, xdata: Any) -> Array:
         xdata = xdata.copy() if isinstance(xdata, np.ndarray) else xdata
-        value = self.function(xdata, *parameters)
+        value = self.function(xdata, *arguments)
         return unmasked(to_dense(pure_numbers(value) if self.name == "f" else value))
 
-    def single(self, parameters: Array, xdata: Any) -> Array:
-        value = self._call(parameters, xdata)
-        return value[:, None] if self.shape[1:] == (1,) and value.ndim == 1 else value
+    def single(self, parameters: Array, xdata: Abscissae, fit: int) -> Array:
+        """The last value of a shorter curve repeats, as its last x does."""
+        value = self.call([*parameters, *xdata.constants_of(fit)], xdata.of(fit))
+        value = value[:, None] if self.shape[1:] == (1,) and value.ndim == 1 else value
+        if (length := xdata.length_of(fit)) is None or value.size == 1:
+            return value
+        if len(value) != length:
+            raise ValueError(
+                f"`{self.name}` must have {length} values for a curve of that length, got shape "
+                f"{value.shape}."
+            )
+        return value[np.minimum(np.arange(self.shape[0]), length - 1)]
 
     def _at_once(
         self, x: Array, xdata: Abscissae, axes: tuple[int, ...], shares: bool = False
@@ -92,7 +120,7 @@ class Vectorized:
         if shares:
             is_common = (x == x[:, :1]).all(axis=1).tolist()
             columns = [own[:1] if common else own for own, common in zip(columns, is_common)]
-        value = self._call(columns, xdata.values)
+        value = self.call([*columns, *(c[:, None].copy() for c in xdata.constants)], xdata.values)
         shape = (x.shape[1], *self.shape)
         value = value.transpose(axes) if value.ndim == len(axes) else value
         value = value if value.shape == shape else np.broadcast_to(value, shape)
@@ -103,7 +131,7 @@ class Vectorized:
         singles, failure = {}, None
         for i, parameters in enumerate(probes.T):
             try:
-                singles[i] = self.single(parameters, xdata.of(i)).copy()
+                singles[i] = self.single(parameters, xdata, i).copy()
             except Exception as error:
                 failure = error
         if failure and not singles:

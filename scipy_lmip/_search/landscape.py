@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import EPS, Array
-from .._engine import FIELDS, Loss, Pool, Rules, vector
+from .._engine import FIELDS, Loss, Pool, Rules, empty_table, vector
 from .._engine.general import enter, rows_of
 from .._methods.problem import Settings, Tolerances
 from .._subproblem.polyhedron import Polyhedron
@@ -117,7 +117,7 @@ class Landscape:
 
     def _in_pool(self, starts: Array, max_nfev: int) -> tuple[Array, Array, Array]:
         (count, n), outer = starts.shape, self.region.outer
-        table = np.full((count, len(FIELDS) + 2 * n + n * n), np.nan)
+        table = empty_table(count, n)
         lb, ub = np.tile(self.lb, (count, 1)), np.tile(self.ub, (count, 1))
         pool = Pool(_Racers(self.function, outer), RULES, self.loss, max_nfev)
         pool.solve(

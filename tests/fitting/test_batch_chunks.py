@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scipy_lmip
 from scipy_lmip import curve_fit, curve_fit_batch
-from scipy_lmip._fitting.batch import fit as batch
+from scipy_lmip._fitting.batch import apart as batch
 
 from ..helpers import T
 from .watching import recorded

@@ -244,7 +244,7 @@ def test_refusals():
         interval(fit, lambda p: np.nan)
     with pytest.raises(ValueError, match="`of` must return real"):
         interval(fit, lambda p: 1j * p)
-    with pytest.raises(TypeError, match="full_output"):
+    with pytest.raises(TypeError, match="must be what `curve_fit`"):
         interval(fit.x)
     with pytest.raises(ValueError, match="robust"):
         interval(solve(decay, [1, 1, 1], loss="huber"))

@@ -146,7 +146,10 @@ def test_plot_shows_the_data_the_curve_its_band_and_the_residuals(make):
 
 
 def test_bad_arguments():
-    with pytest.raises(TypeError, match="full_output=True"):
-        summary(lm.curve_fit(decay, T, DATA))
+    with pytest.raises(TypeError, match="must be what `curve_fit`"):
+        summary(lm.curve_fit(decay, T, DATA)[0])
+    for max_rows in (-1, 2.5, True):
+        with pytest.raises(ValueError, match="`max_rows`"):
+            summary(lm.curve_fit(decay, T, DATA), max_rows=max_rows)
     with pytest.raises(ValueError, match="`level`.*95"):
         summary(result_of(decay, T, DATA), 95)

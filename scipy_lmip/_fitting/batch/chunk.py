@@ -9,7 +9,7 @@ import numpy as np
 from ..._api.arguments import check_loss
 from ..._api.function import UndefinedStart
 from ..._common import Array
-from ..._engine import FIELDS, Pool, Rules, vector
+from ..._engine import FIELDS, Pool, Rules, empty_table, vector
 from ..._engine.general import enter, rows_of
 from ..._methods.problem import Settings
 from ..._subproblem.polyhedron import ROUNDING, Polyhedron
@@ -17,6 +17,7 @@ from ..._subproblem.translate import find_layout, translate
 from ..data import clean_data, have_squares
 from ..measured import MeasuredCurve
 from ..model import CurveModel
+from ..priors import Priors
 from ..single import CurveProblem
 from ..uncertainty.scatter import with_variance
 from ..vectorized import Abscissae
@@ -39,6 +40,7 @@ class Chunk(NamedTuple):
     ub: Array
     xdata: Abscissae
     sigma_x: Abscissae | None = None
+    priors: Priors | None = None
     are_counts: bool = False
 
     def usable(self) -> Array:
@@ -57,12 +59,15 @@ class Chunk(NamedTuple):
             wrong = (wrong & ~self.absent) | self.absent.all(axis=1, keepdims=True)
         bounded = (self.lb <= self.ub) & (self.lb < np.inf) & (self.ub > -np.inf)
         can_start = (np.isfinite(self.x0) & bounded).all(axis=1)
+        can_start &= self.priors.are_usable() if self.priors else True
+        for values in self.xdata.constants:
+            can_start &= values.dtype.kind != "f" or ~np.isnan(values)
         return ~wrong.any(axis=1) & can_start & have_squares(self.y, self.sigma)
 
     def some(self, chosen: Array) -> "Chunk":
         parts: list[Any] = [part if part is None else part[chosen] for part in self[:6]]
-        sigma_x = self.sigma_x and self.sigma_x.some(chosen)
-        return Chunk._make([*parts, self.xdata.some(chosen), sigma_x, self.are_counts])
+        others = (part and part.some(chosen) for part in (self.xdata, self.sigma_x, self.priors))
+        return Chunk._make([*parts, *others, self.are_counts])
 
 
 class Pooling(NamedTuple):
@@ -81,18 +86,28 @@ class Solved(NamedTuple):
     notes: dict[str, str]
     others: dict[int, list[Any]]  # the other minima of those that were searched
 
+    def absorb(self, fits: Array, part: "Solved") -> None:
+        """Row i of a part belongs to fit `fits[i]`."""
+        for name, values in part.fields.items():
+            self.fields[name][fits] = values
+        self.notes.update(part.notes | self.notes)
+        self.others.update({int(fits[k]): found for k, found in part.others.items()})
+
 
 class Table:
     """What the pool fills in, with a row for each fit. The status of an unsolved one is NaN."""
 
     def __init__(self, count: int, n: int) -> None:
-        self.numbers = np.full((count, len(FIELDS) + 2 * n + n * n), np.nan)
-        parts = np.split(self.numbers, np.cumsum([len(FIELDS), n, n]), axis=1)
-        fields, self.x, self._unknown, self._inverses = parts
+        self.numbers = empty_table(count, n)
+        parts = np.split(self.numbers, np.cumsum([len(FIELDS), n, n, n]), axis=1)
+        fields, self.x, self._snapped, self._unknown, self._inverses = parts
         self.status, self.nit, self.nfev, self.cost, self.rank, self.is_degenerate = fields.T
 
-    def write(self, fields: dict[str, Array], fits: Array, variances: Array) -> None:
+    def write(
+        self, fields: dict[str, Array], fits: Array, variances: Array, bounds: tuple[Array, Array]
+    ) -> None:
         """Row i goes to fit `fits[i]` of the `fields`, if it has ended."""
+        self.active_mask = np.where(self._snapped <= bounds[0], -1, self._snapped >= bounds[1])
         fields["status"][fits[self.status == INVALID]] = INVALID
         ended, n = np.isfinite(self.status) & (self.status != INVALID), self.x.shape[1]
         self.cov = with_variance(self._inverses.reshape(-1, n, n), variances, self._unknown > 0)
@@ -109,7 +124,8 @@ class Job:
     pooling: Pooling | None
     correlated: Array | None  # a covariance matrix of the observations
     has_start: bool
-    are_counts: bool = False
+    are_counts: bool
+    units: tuple[Any, Any]
     shortens: bool = False  # whether absent observations must be left out of `xdata` too
     hints: Array | None = None  # for the search: solutions of other fits
     is_cancelled: bool = False  # it stops the workers that are threads
@@ -169,7 +185,8 @@ class Job:
         """The number of observations of each fit."""
         count, m = chunk.y.shape
         counts = np.full(count, m) if chunk.absent is None else m - chunk.absent.sum(axis=1)
-        return 2 * counts if chunk.y.dtype.kind == "c" else counts
+        counts *= 2 if chunk.y.dtype.kind == "c" else 1
+        return counts + (chunk.priors.places.size if chunk.priors else 0)
 
     def _solve_together(self, chunk: Chunk, fits: Array, plan: Pooling, solved: Solved) -> None:
         """Solve the `fits` in a pool, and record those that have ended."""
@@ -191,7 +208,7 @@ class Job:
                 pool.solve(*case, table.numbers)
             self._leave_doubtful_unsolved(curves, table)
         finally:  # the fits that have ended outlive an interrupt
-            table.write(solved.fields, fits, curves.variances(table.cost, table.rank))
+            table.write(solved.fields, fits, curves.variances(table.cost, table.rank), (lb, ub))
             solved.notes.update(curves.notes)
 
     def _curves(self, chunk: Chunk, plan: Pooling) -> PooledCurves:
@@ -200,6 +217,7 @@ class Job:
             self.model,
             chunk.xdata,
             observed,
+            chunk.priors,
             self.whitening,
             self.are_counts,
             self._check_cancelled,
@@ -259,16 +277,21 @@ class Job:
 
     def problem_of(self, chunk: Chunk, i: int) -> tuple[CurveProblem, MeasuredCurve]:
         """One fit by itself."""
-        absent = False if chunk.absent is None else chunk.absent[i]
-        sigma = self.correlated if chunk.sigma is None else chunk.sigma[i]
-        y, sigma_x = np.ma.array(chunk.y[i], mask=absent), chunk.sigma_x and chunk.sigma_x.of(i)
+        own = i, slice(chunk.xdata.length_of(i))
+        absent = False if chunk.absent is None else chunk.absent[own]
+        sigma = self.correlated if chunk.sigma is None else chunk.sigma[own]
+        y, sigma_x = np.ma.array(chunk.y[own], mask=absent), chunk.sigma_x and chunk.sigma_x.of(i)
         data = clean_data(
             chunk.xdata.of(i), y, sigma, False, "omit" if self.shortens else None, sigma_x
         )
         lb, ub = chunk.lb[i], chunk.ub[i]
         limits = (lb.copy(), ub.copy()) if np.isfinite([lb, ub]).any() else None
-        single = self.single._replace(limits=limits)
-        return single, MeasuredCurve(single.f, single.jac, data, self.are_counts)
+        single = self.single._replace(limits=limits, priors=chunk.priors and chunk.priors.some(i))
+        f, jac = single.f, single.jac
+        if constants := chunk.xdata.constants_of(i):
+            f = partial(_with_constants, f, constants)
+            jac = partial(_with_constants, jac, constants) if callable(jac) else jac
+        return single, MeasuredCurve(f, jac, data, self.are_counts, self.units)
 
     def solve_singly(self, chunk: Chunk, i: int, guarded: bool = True) -> dict[str, Any]:
         """What `curve_fit` gives for one fit; nothing with too few data or no feasible point."""
@@ -281,11 +304,17 @@ class Job:
         model = curve.model(single.transposed)
         x0 = np.clip(chunk.x0[i], lb, ub) if self.has_start else None
         result = single.fit(model.guarded() if guarded else model, x0, self.hints)
-        values = {name: result[name] for name in ("x", "cost", "status", "nit", "nfev")}
+        values = {
+            name: result[name] for name in ("x", "cost", "status", "nit", "nfev", "active_mask")
+        }
         values["other_minima"] = result.get("other_minima")
         if result.success:  # an infinite entry says as much as a warning would
             values["cov"] = single.covariance(result, report=str)
         return values
+
+
+def _with_constants(function: Any, constants: list[Any], *arguments: Any) -> Any:
+    return function(*arguments, *constants)
 
 
 def _in_blocks(function: Any, x: Array, fits: Array, m: int) -> Array:
@@ -303,4 +332,5 @@ def empty_fields(count: int, n: int) -> dict[str, Array]:
         "status": np.full(count, UNSOLVED),
         "nit": np.zeros(count, dtype=int),
         "nfev": np.zeros(count, dtype=int),
+        "active_mask": np.zeros((count, n), dtype=np.int8),
     }

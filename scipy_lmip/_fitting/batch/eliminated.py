@@ -4,7 +4,6 @@ It only gives the start of the whole fit, which so checks the linearity, and mak
 """
 
 from contextlib import nullcontext, suppress
-from functools import partial
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -39,7 +38,8 @@ class Projection:
         is_own = ~np.isin(np.arange(start.shape[1]), shared)
         is_fixed = (chunk.lb == chunk.ub).all(axis=0)
         self.linear = np.flatnonzero(is_own & ~is_fixed)
-        is_alike = not chunk.xdata.per_fit and (start == start[0])[:, is_own & is_fixed].all()
+        is_alike = not (chunk.xdata.per_fit or chunk.xdata.constants)
+        is_alike = is_alike and (start == start[0])[:, is_own & is_fixed].all()
         count = 1 if is_alike else len(start)  # of the bases
         self.lb, self.ub, self.start = chunk.lb[:count], chunk.ub[:count], start
         self.origin = np.where(is_own, np.clip(0.0, self.lb, self.ub), start[:count])
@@ -49,7 +49,10 @@ class Projection:
     def is_possible(self) -> bool:
         """By probes of the first curve."""
         layout = Layout(self.start.shape[1:])
-        at = partial(self._values, xdata=Abscissae(self.xdata.of(0)))
+
+        def at(points: Array) -> Array:
+            return self._values(points, self.xdata.some(np.zeros(len(points), int)))
+
         region = translate((self.lb[0].copy(), self.ub[0].copy()), [], layout, {})
         residuals = Residuals(at, self.y.shape[1], self.function.precision)
         structure = Structure(Landscape(residuals, region, None))
@@ -130,7 +133,7 @@ def fit_after_projection(
 def _may_project(job: Job, whole: CurveProblem, model: CurveModel) -> bool:
     """The cost must be a plain sum of squares. A callback and `maxiter` are about whole steps."""
     keywords = whole.keywords
-    is_plain = model.plain is model and job.correlated is None and not whole.items
+    is_plain = model.plain is model and job.correlated is None and not (whole.items or whole.priors)
     is_plain &= keywords.get("loss", "linear") == "linear" and whole.method == "lmm-ip"
     return is_plain and not (
         keywords.get("callback") or "maxiter" in (keywords.get("options") or {})

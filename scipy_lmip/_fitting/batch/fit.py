@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import math
-import sys
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult
 
 from ..._api import arguments as check
 from ..._api.arguments import check_loss
-from ..._api.function import UndefinedStart
 from ..._api.memo import note
 from ..._api.search import check_search
-from ..._common import Array, Quiet, show, warn
+from ..._common import Quiet, show, warn
 from ..._engine.general import suits_small
 from ..._subproblem.bounds import NO_BOUNDS
 from ..._subproblem.polyhedron import Polyhedron
@@ -25,16 +20,22 @@ from ..._subproblem.translate import as_items, find_layout, translate
 from ..._workers import Workers
 from ..labels import Axis, aligned, axes_of
 from ..leastsq import solver_keywords
-from ..names import parameter_names, read_given
-from ..report.content import ROWS
+from ..names import read_given
+from ..priors import read_priors
+from ..signature import name_of, parameter_names
 from ..single import CurveProblem
+from ..ties import Ties, read_ties
 from ..uncertainty.joint import KEY as JOINT
 from ..uncertainty.joint import joint_of
 from ..units import for_plain_x
-from .chunk import INVALID, Chunk, Job, Pooling, Solved, empty_fields
+from .apart import get_to_know_model, say_why_none_started, solve_all
+from .chunk import INVALID, Job, Pooling, Solved, empty_fields
 from .data import BatchData
-from .model import PROBES, BatchModel, spread_out
-from .search import search_poor_fits, shared_start
+from .lazy import solve_by_blocks
+from .model import BatchModel
+from .ragged import lengths_of, padded
+from .result import Batch, as_result, label
+from .search import shared_start
 from .shared import read_shared, solve_shared
 
 VECTORIZED = {"ftol", "xtol", "gtol", "max_nfev", "loss", "f_scale"}
@@ -43,7 +44,7 @@ VECTORIZED = {"ftol", "xtol", "gtol", "max_nfev", "loss", "f_scale"}
 def curve_fit_batch(
     f: Callable[..., Any],
     xdata: Any,
-    ydata: ArrayLike,
+    ydata: Any,
     p0: ArrayLike | Mapping[str, Any] | None = None,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
@@ -54,12 +55,15 @@ def curve_fit_batch(
     shared: Any = (),
     sigma_x: ArrayLike | None = None,
     search: bool | None = None,
+    tie: Mapping[str, Callable[..., Any]] | None = None,
+    priors: Mapping[str, tuple[Any, Any]] | None = None,
+    constants: Mapping[str, Any] | None = None,
     check_finite: bool | None = None,
     nan_policy: str | None = None,
     workers: Any = None,
     verbose: int = 0,
     **keywords: Any,
-) -> OptimizeResult:
+) -> Batch:
     """Fit one model to many data sets, such as every pixel of an image.
 
     Parameters
@@ -70,9 +74,11 @@ def curve_fit_batch(
     xdata : array_like or object
         Shared by all fits: of shape (m,), or (k, m) for k predictors. Or one for each fit: of shape
         (..., m), or (k, ..., m). The shape of the model's value tells which.
-    ydata : array_like of shape (..., m)
-        The data sets. It may be a memory map. Masked observations are left out. As in
-        `curve_fit`, they may be complex or have a unit.
+    ydata : array_like of shape (..., m), or list
+        The data sets. It may be a memory map, or a Dask array, whose blocks are fitted where they
+        live. Masked observations are left out. As in `curve_fit`, they may be complex or have a
+        unit. A list may hold curves of unequal length; then `xdata` is such a list too, and `sigma`
+        and `sigma_x` may be.
     p0 : array_like of shape (n,) or (..., n), or dict, optional
         The starts. A dict maps a parameter's name to a number, or to an array of shape (...).
     sigma : array_like or 'poisson', optional
@@ -95,6 +101,11 @@ def curve_fit_batch(
     search : bool, optional
         As in `curve_fit`, but only the poor fits are searched, one by one. The solutions of other
         fits are among their candidates.
+    tie, priors : dict, optional
+        As in `curve_fit`. A prior's mean and deviation may have shape (...). That of a shared
+        parameter counts once.
+    constants : dict, optional
+        Maps an argument of `f` that is not fitted to its value for each curve, of shape (...).
     check_finite : bool, optional
         True refuses NaN and infinity in any data set, and False lets them pass in `xdata`.
     nan_policy : {None, 'raise', 'omit'}
@@ -111,12 +122,14 @@ def curve_fit_batch(
     Returns
     -------
     result : `scipy.optimize.OptimizeResult`
-        ``x`` (..., n) and ``cov`` (..., n, n), and ``cost``, ``status``, ``success``, ``nit`` and
-        ``nfev``, each of shape (...). A status is that of `least_squares_constrained`, or -1 for
-        a fit that could not start or whose model raised. Then ``x`` is NaN, and so is ``cov``
-        after any failure. With `shared`, shared values repeat, and each fit has its block of the
-        joint covariance. After a search without `shared`, ``other_minima`` maps the index of each
-        fit that was searched to its list of them.
+        ``x`` and ``active_mask`` (..., n), ``cov`` (..., n, n), and ``cost``, ``status``,
+        ``success``, ``nit`` and ``nfev``, each of shape (...). The attributes ``params`` and
+        ``stderr`` map each name to an array of shape (...), with the labels of an xarray or a
+        table. A status is that of `least_squares_constrained`, or -1 for a fit that could not start
+        or whose model raised. Then ``x`` is NaN, and so is ``cov`` after any failure. With
+        `shared`, shared values repeat, and each fit has its block of the joint covariance. After a
+        search without `shared`, ``other_minima`` maps the index of each fit that was searched to
+        its list of them.
 
     Raises
     ------
@@ -139,47 +152,93 @@ def curve_fit_batch(
     >>> t = np.linspace(0, 4, 20)
     >>> data = 2 * np.exp(-np.array([[0.5], [np.nan], [1.5]]) * t)
     >>> fits = curve_fit_batch(lambda t, a, k: a * np.exp(-k * t), t, data, [1, 1])
-    >>> fits.success, fits.x[:, 1].round(6)
+    >>> fits.success, fits.params["k"].round(6)
     (array([ True, False,  True]), array([0.5, nan, 1.5]))
     """
     if verbose not in (0, 1):
         raise ValueError(f"`verbose` must be 0 or 1, got {show(verbose)}.")
-    axes = axes_of(ydata)
-    own_f, f, jac, xdata, ydata, sigma, sigma_x, p0, bounds, are_counts = read_given(
-        f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds
-    )
-    if hasattr(xdata, "dims") and getattr(xdata, "ndim", 0) > 1:
-        xdata = aligned(xdata, [Axis(), *axes], "xdata", "ydata")
-    (f, jac, xdata), absolute_sigma = for_plain_x(f, jac, xdata), absolute_sigma or are_counts
-    arrays = xdata, ydata, p0, sigma, bounds, sigma_x
-    data = BatchData(own_f, arrays, nan_policy, check_finite, are_counts)
-    names = parameter_names(own_f, data.n)
+    arrays, axes, lengths = (xdata, ydata, sigma, sigma_x), axes_of(ydata), lengths_of(ydata)
+    arrays = arrays if lengths is None else padded(arrays, lengths)
+    given = read_given(f, jac, arrays, p0, bounds, tie, priors, constants)
+    if hasattr(given.xdata, "dims") and given.xdata.ndim > 1:
+        given = given._replace(xdata=aligned(given.xdata, [Axis(), *axes], "xdata", "ydata"))
+    f, jac, xdata = for_plain_x(given.f, given.jac, given.xdata)
+    data = BatchData(given._replace(xdata=xdata), lengths, nan_policy, check_finite)
+    data.add_constants(constants or {}, axes[:-1])
+    names, is_absolute = parameter_names(given.named, data.n), absolute_sigma or given.are_counts
     common = read_shared(shared, names)
     method = check.check_method(keywords.pop("method", None) or "lmm-ip")
     if method not in check.OUR_METHODS:
         raise ValueError(f"`method` must be one of {check.OUR_METHODS} in a batch, got {method!r}.")
     check_search(search, method)
-    items = as_items(constraints)
     transposed = bool(keywords.pop("col_deriv", False))
-    given = solver_keywords(keywords)
+    items, keywords = as_items(constraints), solver_keywords(keywords)
     single = CurveProblem(
-        f, jac, data.n, None, items, method, given, absolute_sigma, transposed, search
+        f, jac, data.n, None, items, method, keywords, is_absolute, transposed, search
     )
-    model = BatchModel(f, jac, data.m, data.n, data.dtype)
+    if known := read_priors(priors, names, is_absolute, keywords.get("loss", "linear"), axes[:-1]):
+        data.add_priors(known)
+    if ties := read_ties(tie, names):
+        _check_shared_ties(ties, common)
+        single = data.impose(ties, single, bool(common) or ties.are_among(known))
+    model = BatchModel(single.f, jac, data.m, data.n, data.dtype)
     plan = _pooling(single) if sigma_x is None else None
-    job = Job(single, model, plan, data.correlated, p0 is not None, are_counts)
-    result = _solve_jointly(job, data, common, workers, verbose) if common else None
-    result = result or solve_apart(job, data, workers, verbose)
-    note(result, names=names, absolute_sigma=bool(absolute_sigma), shared=common)
-    if joint := joint_of(result):
-        note(joint.result, was_searched=bool(search))
-        note(joint.result, names=_joint_names(names, common, joint.places))
-    return result
+    job = Job(single, model, plan, data.correlated, p0 is not None, given.are_counts, given.units)
+
+    def completed(result: Batch) -> Batch:
+        if ties:
+            ties.complete_batch(result)
+        note(result, absolute_sigma=bool(is_absolute), shared=common)
+        label(result, names, ydata)
+        return result
+
+    if common and (result := _solve_jointly(job, data.gathered(), common, workers, verbose)):
+        joint = joint_of(result)
+        assert joint is not None
+        note(joint.result, was_searched=bool(search), model=name_of(given.named))
+        note(joint.result, names=[names[k] for k in common])
+        note(joint.result, tied=[common.index(k) for k in common if ties and k in ties.places])
+        return completed(result)
+    return _solve_apart(job, data, workers, verbose, completed)
+
+
+def _check_shared_ties(ties: Ties, shared: list[int]) -> None:
+    for rule in ties.rules:
+        if rule.place in shared and (own := [k for k, j in rule.needs.items() if j not in shared]):
+            raise ValueError(
+                f"`shared` names {rule.name!r}, but `tie` makes it a function of {own}, which "
+                "differ from curve to curve. Share those too."
+            )
+
+
+def _solve_apart(
+    job: Job, data: BatchData, workers: Any, verbose: int, completed: Callable[[Batch], Batch]
+) -> Batch:
+    solved = fields, notes, others = Solved(empty_fields(data.count, data.n), {}, {})
+    try:
+        if data.is_lazy:
+            solve_by_blocks(job, data, workers, solved, verbose)
+        else:
+            solve_all(job, data, Workers(workers), solved, verbose)
+    except KeyboardInterrupt as interrupt:
+        job.is_cancelled = True
+        vars(interrupt)["result"] = completed(as_result(fields, data.shape))
+        interrupt.add_note("The fits that had ended are in this exception's attribute `result`.")
+        raise
+    if data.count and (fields["status"] == INVALID).all():
+        say_why_none_started(job, data.with_stand_ins())
+    for message in notes.values():
+        warn(message)
+    result = as_result(fields, data.shape)
+    if others or job.single.search:
+        places = {fit: tuple(map(int, np.unravel_index(fit, data.shape))) for fit in sorted(others)}
+        result.other_minima = {place: others[fit] for fit, place in places.items()}
+    return completed(result)
 
 
 def _solve_jointly(
     job: Job, data: BatchData, shared: list[int], workers: Any, verbose: int
-) -> OptimizeResult | None:
+) -> Batch | None:
     """None if no data set is usable."""
     if workers is not None:
         raise ValueError(
@@ -192,7 +251,7 @@ def _solve_jointly(
     starts = [chunk.x0] if job.has_start else []
     if job.searches or not job.has_start:
         with Quiet():
-            apart = solve_apart(job, data, None, verbose).x.reshape(chunk.x0.shape)
+            apart = _solve_apart(job, data, None, verbose, Batch).x.reshape(chunk.x0.shape)
             apart = shared_start(job, chunk, shared, apart) if job.single.search else apart
         starts.append(np.where(np.isnan(apart), chunk.x0, apart))
     keywords = {**job.single.keywords, "verbose": verbose}
@@ -202,15 +261,8 @@ def _solve_jointly(
     for message in [*notes.values(), *more]:
         warn(message)
     result = as_result(fields, data.shape)
-    vars(result)[JOINT] = joint._replace(places=joint.places.reshape(result.x.shape))._asdict()
+    result.__dict__[JOINT] = joint._replace(places=joint.places.reshape(result.x.shape))._asdict()
     return result
-
-
-def _joint_names(names: list[str], shared: list[int], places: Array) -> list[str]:
-    """Those of the first variables of the one fit."""
-    own = [name for k, name in enumerate(names) if k not in shared]
-    fits = np.flatnonzero(places.reshape(-1, len(names))[:, 0] >= 0)[:ROWS]
-    return [names[k] for k in shared] + [f"{name}[{fit}]" for fit in fits for name in own]
 
 
 def _pooling(single: CurveProblem) -> Pooling | None:
@@ -234,130 +286,3 @@ def _pooling(single: CurveProblem) -> Pooling | None:
         (call.loss, call.f_scale),
     )
     return Pooling(bounds, region.outer, loss, check.check_settings(call, {}, layout))
-
-
-# --- The division of a batch into chunks, after a first look at its model.
-
-CHUNK_FITS = 16_384  # enough for the few slow fits of a chunk not to matter
-CHUNK_NUMBERS = 2**22  # and fewer if their data or matrices would hold more numbers than this
-SINGLES = 64  # the size of a chunk whose fits are all solved singly
-WAVE = 16  # chunks that are handed to `workers` at a time, unless there are more processes
-
-
-def solve_apart(job: Job, data: BatchData, workers: Any, verbose: int) -> OptimizeResult:
-    solved = fields, notes, others = Solved(empty_fields(data.count, data.n), {}, {})
-    try:
-        pool = Workers(workers)
-        get_to_know_model(job, data, notes)
-        if pool.are_parallel and (chunk := _first_usable(data)):
-            fits, probes = _feasible_probes(job, chunk)
-            model = partial(job.model.functions[0].single, xdata=chunk.xdata.of(fits[0]))
-            pool.expect_same(model, probes[:, 0])
-        _solve_chunks(job, data, pool, solved, verbose)
-        if job.searches:
-            search_poor_fits(job, data, pool, solved, verbose)
-    except KeyboardInterrupt as interrupt:
-        job.is_cancelled = True
-        vars(interrupt)["result"] = as_result(fields, data.shape)
-        interrupt.add_note("The fits that had ended are in this exception's attribute `result`.")
-        raise
-    if data.count and (fields["status"] == INVALID).all():
-        _say_why_none_started(job, data)
-    for message in notes.values():
-        warn(message)
-    result = as_result(fields, data.shape)
-    if others or job.single.search:
-        places = {fit: tuple(map(int, np.unravel_index(fit, data.shape))) for fit in sorted(others)}
-        result.other_minima = {place: others[fit] for fit, place in places.items()}
-    return result
-
-
-def as_result(fields: dict[str, Array], shape: tuple[int, ...]) -> OptimizeResult:
-    fields = {**fields, "success": fields["status"] > 0}
-    return OptimizeResult({k: v.reshape(shape + v.shape[1:]) for k, v in fields.items()})
-
-
-def _solve_chunks(job: Job, data: BatchData, pool: Workers, solved: Solved, verbose: int) -> None:
-    """Fill in `solved`. Only a few chunks are in memory at a time."""
-    numbers = max(data.m, (data.n + 1) * (data.n + len(job.single.items) + 1) * 8)
-    size = max(1, min(CHUNK_FITS, CHUNK_NUMBERS // numbers)) if job.pooling else SINGLES
-    wave = max(WAVE, 2 * pool.count) if pool.are_parallel else 1
-    size = max(1, min(size, math.ceil(data.count / min(wave, 2 * pool.count))))
-    places = [slice(i, min(i + size, data.count)) for i in range(0, data.count, size)]
-
-    def record(some: list[slice], i: int, end: Solved) -> None:
-        for name, values in end.fields.items():
-            solved.fields[name][some[i]] = values
-        solved.notes.update(end.notes | solved.notes)
-        if verbose:
-            done, last = some[i].stop, "\n" if some[i].stop == data.count else ""
-            print(f"\r{done:,} of {data.count:,} fits", end=last, file=sys.stderr, flush=True)
-
-    for first in range(0, len(places), wave):
-        some = places[first : first + wave]
-        chunks = [data.chunk(np.arange(place.start, place.stop)) for place in some]
-        if pool.are_parallel:
-            pool.each(job.solve, chunks, {}, partial(record, some))
-        else:  # in place, so that an interrupt loses no fit that has ended
-            views = {name: array[some[0]] for name, array in solved.fields.items()}
-            record(some, 0, job.solve(chunks[0], views))
-
-
-def _first_usable(data: BatchData) -> Chunk | None:
-    """Some fits whose data, start and bounds are usable."""
-    first, size = 0, SINGLES
-    while first < data.count:
-        chunk = data.chunk(np.arange(first, min(first + size, data.count)))
-        if (usable := np.flatnonzero(chunk.usable())).size:
-            return chunk.some(usable)
-        first, size = first + size, max(size, min(2 * size, CHUNK_NUMBERS // data.m))
-    return None
-
-
-def get_to_know_model(
-    job: Job, data: BatchData, notes: dict[str, str], is_joint: bool = False
-) -> bool:
-    """Find out how the model takes `xdata`, and whether it broadcasts, at feasible points.
-
-    False if no data set is usable.
-    """
-    if (chunk := _first_usable(data)) is None:
-        return False
-    data.settle_xdata(job.single.f, _feasible_probes(job, chunk)[1][:, 0])
-    if (chunk := _first_usable(data)) and (job.pooling or is_joint):
-        fits, probes = _feasible_probes(job, chunk)
-        complaints = job.model.learn(probes, chunk.xdata.some(fits))
-        notes.update(zip(complaints, complaints))
-        if is_joint and not job.single.items:  # or its probes might not be feasible
-            job.model.functions[0].learn_to_share(probes, chunk.xdata.some(fits))
-    if chunk and data.shortens:
-        fits, probes = _feasible_probes(job, chunk)
-        x = (
-            np.nan_to_num(xdata)
-            if isinstance(xdata := chunk.xdata.of(fits[0]), np.ndarray)
-            else xdata
-        )
-        with np.errstate(all="ignore"):
-            job.shortens = not job.model.is_pointwise(probes[:, 0], x)
-    return chunk is not None
-
-
-def _feasible_probes(job: Job, chunk: Chunk) -> tuple[Array, Array]:
-    """Some fits of a chunk, and for each a point near its start."""
-    fits = np.linspace(0, len(chunk.y) - 1, PROBES).astype(int)
-    x0, lb, ub = chunk.x0[fits].T, chunk.lb[fits].T, chunk.ub[fits].T
-    probes = spread_out(np.clip(x0, lb, ub), lb, ub)
-    if job.single.items:
-        projected = np.transpose([job.project(*case) for case in zip(probes.T, lb.T, ub.T)])
-        if (exists := ~np.isnan(projected[0])).any():
-            return fits[exists], projected[:, exists]
-    return fits, probes
-
-
-def _say_why_none_started(job: Job, data: BatchData) -> None:
-    """If no fit has an answer because the model raises, the caller gets its exception."""
-    if chunk := _first_usable(data):
-        try:
-            job.solve_singly(chunk, 0, guarded=False)
-        except UndefinedStart as error:
-            warn(f"No fit could start. {error}")

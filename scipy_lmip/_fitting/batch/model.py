@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,20 +52,20 @@ class BatchModel:
         is_worse = len(complaints) > sum(function.axes is None for function in self.functions)
         return (other, complaints) if is_worse else None
 
-    def is_pointwise(self, x: Array, xdata: Any) -> bool:
+    def is_pointwise(self, x: Array, xdata: Abscissae) -> bool:
         """Whether leaving out observations, at either end or between, changes no other value."""
-        function, (m, _) = self.functions[0], self._sizes
-        if np.shape(xdata)[-1:] != (m,) or m < 2:
+        m, own = xdata.length_of(0) or self._sizes[0], xdata.of(0)
+        if np.shape(own)[-1:] != (m,) or m < 2:
             return False
-        whole = or_none(function.single, x, xdata)
-        for kept in (slice(1, None), slice(-1), np.arange(m) != m // 2):
-            part = or_none(function.single, x, np.asarray(xdata)[..., kept])
-            if (
-                np.shape(whole) != (m,)
-                or np.shape(part) != (m - 1,)
-                or not agree(part, whole[kept])
-            ):
-                return False
+        own = np.nan_to_num(own) if isinstance(own, np.ndarray) else own
+        call = partial(or_none, self.functions[0].call, [*x, *xdata.constants_of(0)])
+        with np.errstate(all="ignore"):
+            whole = call(own)
+            for kept in (slice(1, None), slice(-1), np.arange(m) != m // 2):
+                part = call(np.asarray(own)[..., kept])
+                shapes = np.shape(whole), np.shape(part)
+                if shapes != ((m,), (m - 1,)) or not agree(part, whole[kept]):
+                    return False
         return True
 
 

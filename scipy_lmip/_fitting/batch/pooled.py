@@ -14,6 +14,7 @@ from ..._search.landscape import softened
 from ..._subproblem.polyhedron import Polyhedron
 from ..counts import fisher_weights, has_likelihood
 from ..data import split, split_rows
+from ..priors import Priors
 from ..start import are_poor, in_order
 from ..uncertainty.scatter import huber_variance, leverage_weights
 from ..vectorized import Abscissae
@@ -28,7 +29,7 @@ class PooledCurves:
     """Row i of `y` belongs to fit i. `notes` gathers what the user should be told.
 
     The pool subtracts `data` and multiplies by `weights` itself. Where residuals take more than
-    that, both are None, and `values` are the residuals.
+    that, both are None, and `values` are the residuals. Those of `priors` come last.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class PooledCurves:
         model: BatchModel,
         xdata: Abscissae,
         observed: tuple[Array, Array | None, Array | None],
+        priors: Priors | None,
         whitening: Array | None,
         are_counts: bool,
         check: Callable[[], None],
@@ -45,11 +47,12 @@ class PooledCurves:
             whitening = np.kron(np.eye(2), whitening)
         y, absent, sigma = split_rows(*observed)
         self.model, self.xdata, self.check, self.absent = model, xdata, check, absent
-        self.y, self.m = y if absent is None else np.where(absent, 0.0, y), y.shape[1]
+        self.y = y if absent is None else np.where(absent, 0.0, y)
+        self.priors, self.m = priors, y.shape[1] + (priors.places.size if priors else 0)
         self._weights, self._whitening = None if sigma is None else 1 / sigma, whitening
         self.deviance = Deviance() if are_counts else None
         self.information = self._information if are_counts else None
-        is_plain = absent is None and whitening is None and not are_counts
+        is_plain = absent is None and whitening is None and not (are_counts or priors)
         self.data: Array | None = self.y if is_plain else None
         self.weights: Array | None = self._weights if is_plain else None
         self.has_jacobian, self.precision = len(model.functions) > 1, model.functions[-1].precision
@@ -63,7 +66,12 @@ class PooledCurves:
 
     def values(self, x: Array, fits: Array, mode: int) -> tuple[Array, Failures]:
         values, failures = self._call(0, x, fits, mode)
-        return values if self.data is not None else self._compare(values, fits), failures
+        if self.data is None:
+            values = self._with_priors(self._compare(values, fits), x, fits)
+        return values, failures
+
+    def _with_priors(self, residuals: Array, x: Array, fits: Array) -> Array:
+        return self.priors.some(fits).after(residuals, x.T) if self.priors else residuals
 
     def residuals(self, x: Array, fits: Array) -> Array:
         return self._compare(self._call(0, x, fits, EXPLORING)[0], fits)
@@ -79,10 +87,16 @@ class PooledCurves:
         columns = np.array(columns.transpose(1, 0, 2))
         if self.deviance:
             columns *= self.deviance.slopes(self._call(0, x, fits, EXPLORING)[0], self.y[fits])
-        return self._weigh(columns, fits).transpose(1, 0, 2), failures
+        slopes = self._weigh(columns, fits).transpose(1, 0, 2)
+        if self.priors:
+            own = np.eye(len(x))[:, self.priors.places] / self.priors.deviations[fits, None]
+            slopes = np.concatenate([slopes, own], axis=2)
+        return slopes, failures
 
     def _information(self, x: Array, jacobians: Array, fits: Array) -> Array:
-        return fisher_weights(self._call(0, x, fits, EXPLORING)[0], self.y[fits], jacobians)
+        means, m = self._call(0, x, fits, EXPLORING)[0], self.y.shape[1]
+        weights = fisher_weights(means, self.y[fits], jacobians[:, :m])
+        return np.hstack([weights, np.ones((fits.size, self.m - m))])
 
     def robust_weights(
         self, residuals: Array, leverages: Array, ranks: Array, fits: Array
@@ -166,7 +180,7 @@ class PooledCurves:
         """Those of counts. They are NaN where a mean is negative."""
         assert self.deviance is not None
         exact = self.deviance.exact(self._call(0, x, fits, EXPLORING)[0], self.y[fits])
-        return (self._weigh(exact, fits) ** 2).sum(axis=1)
+        return (self._with_priors(self._weigh(exact, fits), x, fits) ** 2).sum(axis=1)
 
     def may_start_at(self, x: Array, fits: Array) -> Array:
         """Whether the counts of each fit have a likelihood there, or nearly."""

@@ -25,10 +25,7 @@ def search_poor_fits(
 
     def record(parts: list[Array], i: int, end: Solved) -> None:
         nonlocal done
-        for name, values in end.fields.items():
-            fields[name][parts[i]] = values
-        solved.notes.update(end.notes | solved.notes)
-        solved.others.update({int(parts[i][k]): found for k, found in end.others.items()})
+        solved.absorb(parts[i], end)
         done += parts[i].size
         if verbose:
             last = "\n" if done == poor.size else ""

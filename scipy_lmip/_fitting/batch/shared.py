@@ -1,6 +1,7 @@
 """A batch whose fits share some parameters, as one sparse fit."""
 
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,10 @@ from ..._subproblem.translate import as_items
 from ...sets._block import Block
 from ..data import Data
 from ..measured import MeasuredCurve
-from ..names import check_names
+from ..priors import Priors
+from ..signature import check_names
 from ..uncertainty.joint import Curves, Joint
 from ..uncertainty.scatter import Scatter, loss_of
-from ..vectorized import Abscissae
 from .chunk import INVALID, Chunk, Job, empty_fields
 from .eliminated import fit_after_projection
 from .model import RAISED, BatchModel, describe
@@ -73,7 +74,7 @@ class JoinedModel:
     def _call(self, function: int, x: Array | None, variables: tuple[float, ...]) -> Array:
         xdata = self.xdata
         if x is not None:  # they have errors, and have been shifted
-            xdata = Abscissae(xdata.values.copy(), True)
+            xdata = xdata._replace(values=xdata.values.copy())
             xdata.values[..., self.present] = x
         parameters = np.array(variables)[self.places.T]
         failures: dict[int, Exception] = {}
@@ -109,21 +110,25 @@ def solve_shared(
                 np.take(given, shared), np.tile(np.compress(is_own, given), count)
             ]
     inside = np.clip(start, lb, ub)
-    items = [each for item in single.items for each in for_each_fit(item, places, inside)]
+    spread = [for_each_fit(item, places, inside) for item in single.items]
+    items, hidden = [*chain(*spread)], sum(map(len, spread[len(spread) - single.hidden :]))
+    chunk, priors, prior_owners = _join_priors(chunk, places, shared)
     limits = (lb, ub) if np.isfinite([lb, ub]).any() else None
     whole = single._replace(
         jac=curve.jac, n=start.size, limits=limits, items=items, keywords=keywords
-    )
+    )._replace(priors=priors, hidden=hidden)
     result = fit_after_projection(job, chunk, places, whole, curve.model(False), inside)
     if mixing := job.model.mixes_fits_at(result.x[places.T], chunk.xdata):
         job.model, complaints = mixing
         joint, fields, more = solve_shared(job, given_chunk, shared)
         return joint, fields, complaints + more
-    fit_of, loss = np.tile(joined.fit_of, parts), loss_of(result)
+    fit_of, loss = np.r_[np.tile(joined.fit_of, parts), prior_owners], loss_of(result)
     curves = Curves(places, fit_of, shared)._asdict()
     note(result, absolute_sigma=bool(single.absolute_sigma), curves=curves)
+    note(result, data=curve.digest(priors))
     attach(result, alone=partial(job.problem_of, chunk))
     fields["x"][fits] = result.x[places]
+    fields["active_mask"][fits] = result.active_mask[places]
     fields["cost"][fits] = np.bincount(
         fit_of, cost_by_residual(loss, result.fun) if loss else 0.5 * result.fun**2
     )
@@ -134,6 +139,25 @@ def solve_shared(
     everywhere = np.full(fields["x"].shape, -1)
     everywhere[fits] = places
     return Joint(result, everywhere), fields, list(joined.notes.values())
+
+
+def _join_priors(
+    chunk: Chunk, places: Array, shared: list[int]
+) -> tuple[Chunk, Priors | None, Array]:
+    """The chunk, in which a shared prior is the first curve's alone; all priors; their curves."""
+    if (priors := chunk.priors) is None:
+        return chunk, None, np.empty(0, int)
+    is_repeated = np.isin(priors.places, shared) & (np.arange(len(places)) > 0)[:, None]
+    for values in priors.means, priors.deviations:
+        if (is_repeated & (values != values[0])).any():
+            raise ValueError(
+                "`priors` must give a shared parameter the same mean and deviation in each curve, "
+                f"got {show(values[:, is_repeated[-1]].T)}."
+            )
+    parts = places[:, priors.places], priors.means, priors.deviations
+    own = priors._replace(deviations=np.where(is_repeated, np.inf, priors.deviations))
+    joined = Priors(*(part[~is_repeated] for part in parts))
+    return chunk._replace(priors=own), joined, np.nonzero(~is_repeated)[0]
 
 
 def _as_one_curve(job: Job, chunk: Chunk, places: Array) -> tuple[JoinedModel, MeasuredCurve]:

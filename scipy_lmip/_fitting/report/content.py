@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +21,9 @@ from ..uncertainty.scatter import Scatter, observed
 from ..uncertainty.valley import CheaperPointError
 from .render import Content
 
-ROWS = 20  # the most parameters that are listed
+PROFILED = 20  # the most parameters of a fit whose profiles are traced unasked
+CORRELATED = 100  # the first so many parameters are searched for strong correlations
+WRITTEN_OUT = 20  # the most entries of a point that is named in a sentence
 LISTED = 5  # the most correlations or constraints
 STRONG = 0.9  # a correlation
 PROFILE_WORK = 5e5  # residuals times the unknowns squared, up to which profiles are traced
@@ -28,6 +31,7 @@ SECONDS = 4.0  # that they may take, unless the fit itself was slow
 CHANCE = 3.1  # standard errors; noise is correlated by more once in a thousand fits
 # A smaller correlation of neighbours changes the errors by less than a fifth
 LEAST_CORRELATION = 0.2
+UNKNOWN_END = "an end is unknown"
 STATUSES = {
     -3: "made no progress",
     -2: "were stopped",
@@ -36,17 +40,42 @@ STATUSES = {
 }
 
 
-def names_of(result: OptimizeResult, shape: tuple[int, ...]) -> list[str]:
+class Row(NamedTuple):
+    """One parameter. What is not known is NaN, and so is the interval of a fixed one."""
+
+    parameter: str
+    value: float
+    error: float
+    low: float
+    high: float
+    note: str
+
+    def cells(self) -> list[str]:
+        name, value, error, low, high, note = self
+        has_error, has_ends = 0 < error < np.inf, UNKNOWN_END in note or not np.isnan(low)
+        stand_in = (high - low) / 4 if has_ends else 0.0
+        shown, spread, *ends = rounded(value, error if has_error else stand_in, low, high)
+        spread = spread if has_error else "inf" if error == np.inf else ""
+        return [name, shown, spread, *(ends if has_ends else ["", ""]), note]
+
+
+def _cells(rows: list[Row], count: int) -> list[list[str]]:
+    """Those of the first of `count` rows."""
+    more = [[f"and {count - len(rows):,} more", *[""] * 5]] if count > len(rows) else []
+    return [row.cells() for row in rows] + more
+
+
+def names_of(result: OptimizeResult, shape: tuple[int, ...], most: int | None) -> list[str]:
     """Those of the first parameters."""
-    places = (np.unravel_index(k, shape) for k in range(min(int(np.prod(shape)), ROWS)))
+    places = (np.unravel_index(k, shape) for k in range(math.prod(shape))[:most])
     given = notes_of(result).get("names")
-    return list(given[:ROWS]) if given else [f"x[{', '.join(map(str, at))}]" for at in places]
+    return list(given[:most]) if given else [f"x[{', '.join(map(str, at))}]" for at in places]
 
 
 class FitReport:
     """Gathers the content for one fit. What cannot be had is left out, with the reason.
 
-    It lists the first `count` real numbers of x. `method` is that of the intervals, or None.
+    Its `rows` are the first `count` real numbers of x. `method` is that of the intervals, or None.
     """
 
     def __init__(
@@ -55,11 +84,11 @@ class FitReport:
         level: float,
         is_absolute: bool,
         method: str | None,
-        count: int,
+        count: int | None,
     ) -> None:
         self.result, self.level, self.notes = result, level, notes_of(result)
         self.is_absolute, self.method = is_absolute, method
-        names, flat = names_of(result, result.x.shape), result.x.ravel()
+        names, flat = names_of(result, result.x.shape, count), result.x.ravel()
         self.width = 2 if flat.dtype.kind == "c" else 1
         if self.width == 2:
             names, flat = [n + part for n in names for part in (".real", ".imag")], flat.view(float)
@@ -67,37 +96,34 @@ class FitReport:
         self.values = flat[: len(self.names)]
         self.doubts: list[str] = []
         self.cheaper: CheaperPointError | None = None
-        self.scatter = self.covariance = None
+        self.scatter, self.covariance, errors = None, None, np.full(self.values.size, np.nan)
         self._first = sparse.eye_array(self.values.size, flat.size, format="csr")
         try:
-            if self.values.size:
+            if self.size:
                 self.scatter = Scatter(result, is_absolute, self.values.size, self._doubt)
-                self.covariance = self.scatter.covariance(self._first)
+            if self.scatter and self.values.size:
+                self.covariance = self.scatter.covariance(self._first[:CORRELATED])
+                errors = np.sqrt(self.covariance.diagonal())
+            if self.scatter and self.values.size > CORRELATED:
+                errors = self.scatter.deviations(self._first)
         except (ValueError, RuntimeError, MemoryError) as error:
-            self.scatter = None
+            self.scatter, errors = None, np.full(self.values.size, np.nan)
             self.doubts.append(str(error))
+        self._kind, ends = self._intervals()
+        pairs = zip(*ends) if ends else [None] * errors.size
+        self.rows = [self._row(k, *case) for k, case in enumerate(zip(errors, pairs))]
 
     def _doubt(self, message: str) -> None:
         if not message.startswith(("Covariance of the", "The covariance is")):  # the table shows it
             self.doubts.append(message)
 
     def content(self) -> Content:
-        result, (kind, ends) = self.result, self._intervals()
-        errors = None if self.covariance is None else np.sqrt(self.covariance.diagonal())
-        rows = [
-            self._row(
-                k,
-                np.nan if errors is None else errors[k],
-                (ends[0][k], ends[1][k]) if ends else None,
-            )
-            for k in range(self.values.size)
-        ]
-        if more := self.size - len(rows):
-            rows.append([f"and {more:,} more", "", "", "", "", ""])
+        result, kind, rows = self.result, self._kind, _cells(self.rows, self.size)
         percent = f"{100 * self.level:g} %"
         header = ["parameter", "value", "error", f"{percent} from", "to", ""]
         facts = [self._goodness(), ("errors", self._kind_of_errors()), ("intervals", kind)]
         facts += [("correlated", self._correlations()), ("active", self._active())]
+        facts.append(("priors", self._priors()))
         facts += [("also fits", self._other_minima()), ("advice", self._advice())]
         facts.append(("stopped", f"after {result.nfev} evaluations. {result.message}"))
         alarm = self._alarm()
@@ -109,8 +135,8 @@ class FitReport:
         if not self.result.success:
             return "The fit did NOT succeed."
         if self.cheaper:
-            point = ", ".join(f"{value:.10g}" for value in self.cheaper.x.ravel()[:ROWS])
-            more = ", ..." * (self.cheaper.x.size > ROWS)
+            point = ", ".join(f"{value:.10g}" for value in self.cheaper.x.ravel()[:WRITTEN_OUT])
+            more = ", ..." * (self.cheaper.x.size > WRITTEN_OUT)
             return f"A CHEAPER point was found. Fit again from [{point}{more}]."
         if correlation := self._correlation_of_neighbours():
             factor = math.sqrt((1 + correlation) / max(1 - correlation, EPS))
@@ -148,7 +174,8 @@ class FitReport:
         is_series = result.x.size <= FEW or "curves" in self.notes  # and no field with its prior
         if scatter is None or scatter.degrees <= 0 or not is_series or scatter.is_exact():
             return None
-        residuals, present = result.fun, observed(result)
+        of_data = slice(result.fun.size - self.notes.get("priors", 0))
+        residuals, present = result.fun[of_data], observed(result)[of_data]
         abscissa = memo.curve.abscissa() if memo and memo.curve else None
         if abscissa is not None and abscissa.size == residuals.size:
             order = np.argsort(abscissa, kind="stable")
@@ -171,13 +198,13 @@ class FitReport:
         result, count, memo = self.result, self.values.size, recall(self.result)
         if not (result.success and count):
             return "", None
-        is_small = self.size <= ROWS and result.fun.size * self.size**2 <= PROFILE_WORK
+        is_small = self.size <= PROFILED and result.fun.size * self.size**2 <= PROFILE_WORK
         suits = is_small and memo and memo.call.loss == "linear"
         if self.method == "profile" or (self.method is None and suits):
             try:
                 budget = Budget(SECONDS)
                 tracing = Tracing(result, self.level, self.is_absolute, self._doubt, budget)
-                traced, self.cheaper = tracing.of_first(count), tracing.cheaper
+                traced, self.cheaper = tracing.of_entries(np.arange(count)), tracing.cheaper
                 return "profile likelihood", [*traced]
             except CheaperPointError as error:
                 self.cheaper = error
@@ -191,26 +218,24 @@ class FitReport:
         ends = linear_interval(self.scatter, Slopes(self.values, self._first), self.level)
         return "linearised", [*within_bounds(self.scatter, ends)]
 
-    def _row(self, k: int, error: float, ends: tuple[float, float] | None) -> list[str]:
+    def _row(self, k: int, error: float, ends: Any) -> Row:
         side = int(np.ravel(self.result.active_mask)[k // self.width])
         is_fixed = bool(self.scatter and self.scatter.equalities.is_fixed[k])
+        is_tied = k in self.notes.get("tied", ())
         mark = ["", "on its upper bound", "on its lower bound"][side]
         if is_fixed:
             mark, ends = "fixed", None
-        elif error == 0 and not side and self.result.cost:
+        elif error == 0 and not (side or is_tied) and self.result.cost:
             mark = "held by the constraints"
         elif error == np.inf:
             mark = ", ".join(filter(None, [mark, "undetermined"]))
         elif ends and np.isnan(ends).any():
-            mark = ", ".join(filter(None, [mark, "an end is unknown"]))
+            mark = ", ".join(filter(None, [mark, UNKNOWN_END]))
         elif ends and np.isinf(ends).any() and not side:
             mark = "limited on one side only" if np.isfinite(ends).any() else "not limited"
-        width = (ends[1] - ends[0]) / 4 if ends else 0.0  # it stands in for a missing error
-        value, spread, *limits = rounded(
-            self.values[k], error if 0 < error < np.inf else width, *(ends or ())
-        )
-        spread = spread if 0 < error < np.inf else "inf" if error == np.inf else ""
-        return [self.names[k], value, spread, *(limits or ["", ""]), mark]
+        mark = ", ".join(filter(None, ["tied" * is_tied, mark]))
+        low, high = ends or (np.nan, np.nan)
+        return Row(self.names[k], self.values[k], error, low, high, mark)
 
     def _goodness(self) -> tuple[str, str]:
         result = self.result
@@ -234,12 +259,21 @@ class FitReport:
         kind = "absolute" if self.is_absolute else "scaled by the residuals"
         return f"one standard deviation, {kind}" + ", by Huber's formula" * bool(self.scatter.loss)
 
+    def _priors(self) -> str:
+        if not (count := self.notes.get("priors")):
+            return ""
+        own = self.result.fun[-count:]
+        many = "one observation, which adds" if count == 1 else f"{count:,} observations, which add"
+        return f"count as {many} {inner(own, own):.2f}"
+
     def _correlations(self) -> str:
         if self.covariance is None:
             return ""
         with np.errstate(all="ignore"):
             errors = np.sqrt(self.covariance.diagonal())
             matrix = np.triu(np.nan_to_num(self.covariance / errors / errors[:, None]), 1)
+        tied = [k for k in self.notes.get("tied", ()) if k < errors.size]
+        matrix[tied] = matrix[:, tied] = 0.0  # that they go with others is no news
         pairs = sorted(zip(*np.nonzero(abs(matrix) >= STRONG)), key=lambda at: -abs(matrix[at]))
         return _listed(
             [f"{self.names[i]} and {self.names[j]} ({matrix[i, j]:+.3f})" for i, j in pairs]
@@ -256,7 +290,7 @@ class FitReport:
                 found.append(f"{rows}constraints{f'[{k}]' if len(each) > 1 else ''}")
         normals = result.get("active_normals")
         rows_alone = sum(int(active.sum()) for active in each if active is not None)
-        if normals is not None and normals.shape[0] > rows_alone:
+        if normals is not None and normals.shape[0] > rows_alone + self.notes.get("tie_rows", 0):
             found.append("the limits of a set" + ", or a mean of 0" * ("are_counts" in self.notes))
         return _listed(found)
 
@@ -267,24 +301,30 @@ def _listed(items: list[str]) -> str:
 
 
 def batch_content(
-    result: OptimizeResult, cov: Array, level: float, shared: Content | None
-) -> Content:
-    """How each parameter varies over the fits that succeeded. `shared` reports a joint fit."""
-    good, n = np.ravel(result.success), result.x.shape[-1]
+    result: OptimizeResult, cov: Array, level: float, joint: FitReport | None, most: int | None
+) -> tuple[Content, list[Row]]:
+    """How each parameter varies over the fits that succeeded. `joint` reports the shared ones."""
+    good, n, notes = np.ravel(result.success), result.x.shape[-1], notes_of(result)
     values = result.x.reshape(-1, n)[good]
     variances = np.einsum("...ii->...i", cov).reshape(-1, n)[good]
-    are_shared = notes_of(result).get("shared", [])
-    rows = []
-    for k, name in enumerate(names_of(result, (n,)) if good.any() else []):
-        if shared and k in are_shared and are_shared.index(k) < ROWS:
-            *cells, mark = shared.rows[are_shared.index(k)]
-            rows.append([*cells, ", ".join(filter(None, ["shared", mark]))])
-        elif k in are_shared:  # stored without its joint fit, or beyond those listed
+    are_shared, shared, rows = notes.get("shared", []), joint.content() if joint else None, []
+    for k, name in enumerate(names_of(result, (n,), most) if good.any() else []):
+        if joint and k in are_shared:
+            row = joint.rows[are_shared.index(k)]
+            rows.append(row._replace(note=", ".join(filter(None, ["shared", row.note]))))
+        elif k in are_shared:  # stored without its joint fit
             value, error = values[0, k], math.sqrt(variances[0, k])
             half = ndtri((1 + level) / 2) * error
-            rows.append([name, *rounded(value, error, value - half, value + half), "shared"])
+            rows.append(Row(name, value, error, value - half, value + half, "shared"))
         else:
-            rows.append([name, *_over_fits(values[:, k], variances[:, k], level)])
+            low, median, high = np.quantile(values[:, k], [(1 - level) / 2, 0.5, (1 + level) / 2])
+            unknown = int(np.isinf(variances[:, k]).sum())
+            marks = (
+                "tied" * (k in notes.get("tied", ())),
+                f"undetermined in {unknown:,}" * (unknown > 0),
+            )
+            error = math.sqrt(np.median(variances[:, k]))
+            rows.append(Row(name, median, error, low, high, ", ".join(filter(None, marks))))
     percent = f"{100 * level:g} %"
     header = ["parameter", "median", "median error", f"{percent} from", "to", ""]
     ranges = f"hold {percent} of the fitted values"
@@ -302,14 +342,8 @@ def batch_content(
     is_alarmed = shared is not None and not shared.is_sound and good.any()
     title += f" {shared.title}" if shared and is_alarmed else ""
     doubts = shared.doubts if shared else []
-    return Content(title, bool(good.all()) and not is_alarmed, header, rows, facts, doubts)
-
-
-def _over_fits(values: Array, variances: Array, level: float) -> list[str]:
-    low, median, high = np.quantile(values, [(1 - level) / 2, 0.5, (1 + level) / 2])
-    unknown = np.count_nonzero(np.isinf(variances))
-    cells = rounded(median, float(np.sqrt(np.median(variances))), low, high)
-    return [*cells, f"undetermined in {unknown:,}" if unknown else ""]
+    is_sound, cells = bool(good.all()) and not is_alarmed, _cells(rows, n * good.any())
+    return Content(title, is_sound, header, cells, facts, doubts), rows
 
 
 # --- Numbers, rounded to the digits that their errors warrant.

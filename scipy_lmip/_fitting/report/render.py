@@ -24,6 +24,21 @@ class Content(NamedTuple):
     doubts: list[str]
 
 
+class Printed:
+    """It prints as text, and shows as HTML in a notebook."""
+
+    _plain: Content | None = None  # pickles of version 2 lack it
+
+    def __init__(self, content: Content) -> None:
+        self._content, self._plain = content, in_ascii(content)
+
+    def __repr__(self) -> str:
+        return as_text(self._plain or self._content)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._content)
+
+
 def in_ascii(content: Any) -> Any:
     """The content, or any part of it, as a file or a pipe of any encoding takes it."""
     if isinstance(content, Content):

@@ -9,16 +9,17 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..._common import Array, warn
+from ..fit import Fit, read_of, result_of
 from .joint import joint_of, refuse_batch
 from .quantities import slopes_at, slopes_of_joint
 from .scatter import Report, Scatter, check_covariance_size, check_result, is_absolute
 
 
 def covariance(
-    result: OptimizeResult,
+    result: OptimizeResult | Fit,
     absolute_sigma: bool | None = None,
     *,
-    of: Callable[..., Any] | None = None,
+    of: Callable[..., Any] | str | None = None,
 ) -> Array:
     """The covariance matrix of the fitted parameters, or of some functions of them.
 
@@ -31,16 +32,16 @@ def covariance(
 
     Parameters
     ----------
-    result : `scipy.optimize.OptimizeResult`
-        From `least_squares_constrained`, or from `scipy.optimize.least_squares`.
+    result : tuple or `scipy.optimize.OptimizeResult`
+        From `curve_fit`, `least_squares_constrained` or `scipy.optimize.least_squares`.
     absolute_sigma : bool, optional
         If True, the residuals are taken to have unit variance and s2 is 1. If False, s2 is
         ``2 * cost / (m - rank(J @ Z))``, where m leaves out residuals of zero weight.
         The default follows the fit: it is True after
         ``curve_fit(..., absolute_sigma=True)`` and for counts.
-    of : callable, optional
-        ``of(x)`` returns k real quantities, whose covariance is propagated linearly. In a large
-        fit each costs about one solve with the sparse factor, and no n x n array is made.
+    of : callable or str, optional
+        As in `confidence_interval`: k real quantities, whose covariance is propagated linearly. In
+        a large fit each costs about one solve with the sparse factor, and no n x n array is made.
 
     Returns
     -------
@@ -80,14 +81,15 @@ def covariance(
     >>> covariance(fit, absolute_sigma=True, of=lambda p: p[0] - p[1]).round(3)
     array([[1.333]])
     """
-    joint = joint_of(result)
-    refuse_batch(result)
-    fit = joint.result if joint else result
+    given = result_of(result)
+    refuse_batch(given)
+    joint, function = joint_of(given), read_of(of, given)
+    fit = joint.result if joint else given
     check_result(fit)
     absolute = is_absolute(fit, absolute_sigma)
     if of is None and not joint:
         return covariance_of_x(fit, absolute)
-    values, gradients = slopes_of_joint(joint, of) if joint else slopes_at(fit, of)
+    values, gradients = slopes_of_joint(joint, function) if joint else slopes_at(fit, function)
     check_covariance_size(fit, np.size(values))
     matrix = Scatter(fit, absolute, np.size(values)).covariance(gradients)
     is_missing = np.isnan(np.ravel(values))  # those of a curve that was left out

@@ -38,14 +38,14 @@ class Joint(NamedTuple):
         return Curves(**notes_of(self.result)["curves"])
 
 
-def refuse_batch(result: Any) -> None:
+def refuse_batch(result: Any, argument: str = "result") -> None:
     """The fits of a batch without shared parameters remember nothing."""
     is_batch = isinstance(result, OptimizeResult) and "cov" in result and "fun" not in result
     if is_batch and not joint_of(result):
         raise ValueError(
-            "`result` must be that of one fit, but comes from `curve_fit_batch` without `shared`, "
-            "or was unpickled from an earlier release. Read its field `cov`, or fit one data set "
-            "with `curve_fit`."
+            f"`{argument}` must be that of one fit, but comes from `curve_fit_batch` without "
+            "`shared`, or was unpickled from an earlier release. Read its field `cov`, or fit one "
+            "data set with `curve_fit`."
         )
 
 

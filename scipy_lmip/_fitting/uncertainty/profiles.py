@@ -59,12 +59,20 @@ class Tracing:
 
     def of(self, function: Any) -> list[Any]:
         """The lower and the upper ends of a function's values, or else of x."""
+        if function is None and self.memo.ties:
+            return [*self.of_entries(np.arange(self.memo.x.size))]
         ends, profiles = self._traced(function, None)
         return [*map(profiles.quantities.shaped, self._reported(ends))]
 
-    def of_first(self, count: int) -> Array:
-        """The lower and the upper ends of the first entries of the flat x."""
-        return self._reported(self._traced(None, np.arange(count))[0])
+    def of_entries(self, chosen: Array) -> Array:
+        """The lower and the upper ends of some entries of the flat x."""
+        is_tied = np.isin(chosen, self.memo.ties.places if self.memo.ties else [])
+        ends = np.empty((2, chosen.size))
+        if not is_tied.all():
+            ends[:, ~is_tied] = self._traced(None, chosen[~is_tied])[0]
+        if is_tied.any():
+            ends[:, is_tied] = self._traced(lambda x: x[chosen[is_tied]], None)[0]
+        return self._reported(ends)
 
     def _traced(self, function: Any, chosen: Array | None) -> tuple[Array, Profiles]:
         """Where the model's domain has been left, or has hidden an end, again within that."""
@@ -86,11 +94,10 @@ class Tracing:
     def of_joint(self, joint: Joint, function: Any) -> list[Any]:
         """For a function of a batch's x. A value that needs one curve is traced on that alone."""
         (places, _, shared), x = joint.curves, self.memo.x
-        if x.size <= FEW:
-            ends = self.of(joint.wrap(function))
-            return [*map(joint.spread, ends)] if function is None else ends
         if function is not None:
             return self._of_curves(joint, function)
+        if x.size <= FEW:
+            return [*map(joint.spread, self.of(None))]
         found, own = np.empty((2, x.size)), np.delete(np.arange(places.shape[1]), shared)
         found[:, : len(shared)], whole = self._traced(None, np.arange(len(shared)))
         apart, noise = OneCurve(joint, self.memo), self._noise(whole)
@@ -101,9 +108,18 @@ class Tracing:
 
     def _of_curves(self, joint: Joint, function: Any) -> list[Any]:
         owners = owners_of(joint, function)
-        if owners is None or (curves := np.unique(owners[owners >= 0])).size < 2:
+        if owners is None:
             return self.of(joint.wrap(function))
-        apart, ends = OneCurve(joint, self.memo), np.full((2, owners.size), np.nan)
+        ends, shape = (
+            np.full((2, owners.size), np.nan),
+            np.shape(function(joint.spread(self.memo.x))),
+        )
+        if (curves := np.unique(owners[owners >= 0])).size < 2 or self.memo.x.size <= FEW:
+            ends[:, owners >= 0] = self.of(
+                lambda x: np.ravel(function(joint.spread(x)))[owners >= 0]
+            )
+            return [*ends.reshape(2, *shape)]
+        apart = OneCurve(joint, self.memo)
         noise = self._noise(self._traced(None, np.arange(0))[1])
         for i in curves:
             chosen = np.flatnonzero(owners == i)
@@ -114,7 +130,7 @@ class Tracing:
             alone = self._of_curve(apart, i, apart.within(i, values), None, noise)
             ends[:, chosen] = alone or self._traced(values, None)[0]
         self._reported(np.where(owners >= 0, ends, 0.0))
-        return [*ends.reshape(2, *np.shape(function(joint.spread(self.memo.x))))]
+        return [*ends.reshape(2, *shape)]
 
     def _of_curve(
         self, apart: OneCurve, i: int, function: Any, chosen: Array | None, noise: Noise
@@ -148,8 +164,12 @@ class Tracing:
             raise ValueError("The `bounds` or `constraints` have changed since the fit. Fit again.")
         if not self._valleys:
             self.budget.calibrate(memo.x, self.result.get("njev") or 1)
-        profiles = Profiles(task, fit, function, self.budget)
+        lifted = (
+            (lambda x: function(memo.ties.lift(x))) if memo.ties and callable(function) else None
+        )
+        profiles = Profiles(task, fit, lifted or function, self.budget)
         profiles.valley.is_lenient = memo.cause is Cause.DEGENERATE
+        profiles.valley.shown = memo.ties.lift if memo.ties else layout.view
         self._valleys.append(profiles.valley)
         return profiles
 
@@ -347,7 +367,8 @@ class OneCurve:
     def problem(self, i: int) -> tuple[Arguments, list[Any]]:
         """Its start is the curve's part of the whole fit."""
         (single, curve), shared = self.memo.alone(i), self.curves.shared
-        start, model = self.memo.x[self.curves.places[i]], curve.model(single.transposed)
+        start = self.memo.x[self.curves.places[i]]
+        model = single.whole(curve.model(single.transposed))
         root, offset = _as_residuals(self._hessians[i], self._gradients[i])
 
         def residuals(p: Array) -> Array:

@@ -123,6 +123,7 @@ class Scatter:
         self.result, self.is_absolute, self.report = result, is_absolute, report
         self.loss, self.equalities = loss_of(result), equalities_of(result, report)
         self.layout, self._present = self.equalities.layout(result["x"]), observed(result)
+        self._tie_slopes = notes_of(result).get("tie_slopes")
         self._residual = residual = result.get("fun", np.zeros(self._present.size))
         if not result.get("success", True):
             report(f"The covariance is that of a fit which did not succeed: {result.message}")
@@ -144,10 +145,12 @@ class Scatter:
 
     def _invert(self, jacobian: Matrix, count: int) -> Inverse:
         result, curves = self.result, notes_of(self.result).get("curves")
-        at, space = (
-            (self.layout.flatten(result["x"]), self._residual),
-            (self.layout, self.equalities),
-        )
+        x, equalities = self.layout.flatten(result["x"]), self.equalities
+        if self._tie_slopes is not None:  # parameters that were eliminated are no variables
+            is_tied = np.isin(np.arange(x.size), notes_of(result)["tied"])
+            lb, ub = (np.where(is_tied, x, side) for side in equalities[:2])
+            equalities = equalities._replace(lb=lb, ub=ub)
+        at, space = (x, self._residual), (self.layout, equalities)
         error = result.get("jac_error", EPS)
         return Inverse(jacobian, error, at, space, count, curves and Curves(**curves))
 
@@ -161,6 +164,11 @@ class Scatter:
         if weights.min() < 1:
             self.inverse = self._invert(weigh_rows(jacobian, weights), count)
 
+    def _by_variables(self, gradients: Matrix | None) -> Matrix | None:
+        """Gradients by all parameters, as those by the ones that are not tied."""
+        slopes = self._tie_slopes
+        return gradients if slopes is None else slopes if gradients is None else gradients @ slopes
+
     def is_exact(self) -> bool:
         """Whether a further step would leave nothing of the residuals but rounding."""
         with working_on(self.result):
@@ -172,7 +180,7 @@ class Scatter:
     def covariance(self, gradients: Matrix | None = None) -> Array:
         """That of some quantities, or else of the flat x."""
         with working_on(self.result):
-            matrix, unknown = self.inverse.covariance(gradients)
+            matrix, unknown = self.inverse.covariance(self._by_variables(gradients))
             unknown = self._settle(matrix.diagonal(), unknown, gradients is None)
         return with_variance(matrix, self.variance, unknown)
 
@@ -185,7 +193,7 @@ class Scatter:
     def deviations(self, gradients: Matrix) -> Array:
         """The standard deviation of each quantity."""
         with working_on(self.result):
-            variances, unknown = self.inverse.variances(gradients)
+            variances, unknown = self.inverse.variances(self._by_variables(gradients))
             unknown = self._settle(variances, unknown, False)
             return np.where(
                 unknown, np.inf, np.where(variances, variances * self.variance, 0) ** 0.5
@@ -204,7 +212,8 @@ class Scatter:
                 weighted = slopes / max(curvatures[self._present].mean(), EPS)
             elif weights is not None:
                 weighted = np.where(weights > 0, weighted / weights, 0.0)
-            return -self.inverse.times(self._jacobian.T @ weighted)
+            move = -self.inverse.times(self._jacobian.T @ weighted)
+        return move if self._tie_slopes is None else self._tie_slopes @ move
 
     def _settle(self, variances: Array, unknown: Array, is_of_x: bool) -> Array:
         """Which quantities have no finite variance."""

@@ -86,6 +86,7 @@ class Valley:
         self.visited: list[Fit] = []
         self.failures: list[Array] = []  # the points at which unsure ends got stuck
         self.is_lenient = False
+        self.shown = self.region.layout.view  # a point as the user knows it
         self.cheaper: CheaperPointError | None = None
 
     def inverse_at(self, fit: Fit) -> Inverse:
@@ -193,7 +194,7 @@ class Valley:
         least, excess = self.fit.squares, fit.squares - self.fit.squares
         noise = 100 * EPS * self.residual_scale * math.sqrt(least) + CONVERGED * least
         if -excess > CHEAPER * rise**2 + noise:
-            x = self.region.layout.view(fit.x)
+            x = self.shown(fit.x)
             error = CheaperPointError(
                 f"The fit is not at the least cost: x={show(x)} has the cost {fit.squares / 2:.8g}"
                 f", below its {least / 2:.8g}. Fit again from this error's attribute `x`."
