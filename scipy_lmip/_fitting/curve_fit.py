@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -171,23 +171,22 @@ def curve_fit(
     given = read_given(f, jac, (xdata, ydata, sigma, sigma_x), p0, bounds, tie, priors)
     n = count_parameters(given.named) if given.p0 is None else np.size(given.p0)
     is_absolute, items = absolute_sigma or given.are_counts, as_items(constraints)
-    problem = CurveProblem(given.f, given.jac, n, None, items, method, kwargs, is_absolute, False)
-    policies = check_finite, nan_policy
+    call = Call(given, n, items, method, kwargs, is_absolute, (check_finite, nan_policy))
     if method in SCIPY_METHODS and tie:
         raise ValueError(f"`tie` needs one of our methods, got {method!r}. Leave `method` out.")
     if method in SCIPY_METHODS and not (priors or _is_beyond_scipy(given)):
-        return _by_scipy(problem, given, policies, full_output)
+        return call.by_scipy(full_output)
 
-    problem, curve = _set_up(problem._replace(search=search), given, policies)
+    (problem, curve), ties = call.set_up(search), None
     p0 = None if given.p0 is None else real_array(given.p0, "p0").ravel()
-    names = parameter_names(given.named, n) if tie or priors else []
-    known = read_priors(priors, names, is_absolute, kwargs.get("loss", "linear"))
-    problem = problem._replace(priors=known)
-    if ties := read_ties(tie, names):
-        sides = problem.limits or (np.full(n, -np.inf), np.full(n, np.inf))
-        problem, p0, sides = ties.impose(problem, p0, sides, ties.are_among(known))
-        problem = problem._replace(limits=sides if np.isfinite(sides).any() else None)
-        curve = curve._replace(f=problem.f)
+    if tie or priors:
+        names, loss = parameter_names(given.named, n), kwargs.get("loss", "linear")
+        problem = problem._replace(priors=read_priors(priors, names, is_absolute, loss))
+        if ties := read_ties(tie, names):
+            sides = problem.limits or (np.full(n, -np.inf), np.full(n, np.inf))
+            problem, p0, sides = ties.impose(problem, p0, sides, ties.are_among(problem.priors))
+            problem = problem._replace(limits=sides if np.isfinite(sides).any() else None)
+            curve = curve._replace(f=problem.f)
     model = curve.model(problem.transposed)
     if is_like_lm and problem.is_underdetermined(curve.data):
         raise TypeError(
@@ -198,7 +197,7 @@ def curve_fit(
     pcov = None if ties else ended.small_covariance(is_absolute)
 
     def make_result() -> OptimizeResult:
-        return curve.described(ended.result(), given.named, is_absolute, known)
+        return curve.described(ended.result(), given.named, is_absolute, problem.priors)
 
     if pcov is not None and not (full_output or ended.is_watched):
         return Fit.of((ended.x.copy(), pcov), given.named, make_result)
@@ -217,43 +216,57 @@ def _is_beyond_scipy(given: Given) -> bool:
     return is_measured or has_masks(given.xdata, given.ydata, given.sigma)
 
 
-def _set_up(
-    problem: CurveProblem, given: Given, policies: tuple[Any, Any]
-) -> tuple[CurveProblem, MeasuredCurve]:
-    """With the bounds and the solver's keywords, and data that share no array with the user."""
-    limits, keywords = check_bounds(given.bounds, Layout((problem.n,))), dict(problem.keywords)
-    data = clean_data(given.xdata, given.ydata, given.sigma, *policies, given.sigma_x)
-    transposed = bool(keywords.pop("col_deriv", False))
-    return (
-        problem._replace(limits=limits, keywords=solver_keywords(keywords), transposed=transposed),
-        MeasuredCurve(given.f, given.jac, data, given.are_counts, given.units).copied(),
-    )
+class Call(NamedTuple):
+    """One of `curve_fit`. `policies` are `check_finite` and `nan_policy`."""
 
+    given: Given
+    n: int
+    items: list[Any]
+    method: str
+    kwargs: dict[str, Any]
+    is_absolute: bool
+    policies: tuple[Any, Any]
 
-def _by_scipy(
-    problem: CurveProblem, given: Given, policies: tuple[Any, Any], full_output: bool
-) -> Fit:
-    """The whole call is SciPy's, which keeps its result to itself."""
-    n, p0, (check_finite, nan_policy) = problem.n, given.p0, policies
-    if p0 is None and given.f is not given.unwrapped:  # SciPy would count our wrapper's parameters
-        p0 = default_start(n, check_bounds(given.bounds, Layout((n,))))
-    bounds = merge_bounds(problem.method, given.bounds, problem.items, (n,))
-    data = given.xdata, given.ydata, p0, given.sigma, problem.absolute_sigma, check_finite
-    keywords = {**problem.keywords, "full_output": full_output, "nan_policy": nan_policy}
-    entries = SCIPYS["curve_fit"](given.f, *data, bounds, problem.method, given.jac, **keywords)
-    own: dict[str, Any] = {
-        k: copy(v) for k, v in given._asdict().items() if isinstance(v, np.ndarray | list)
-    }
-    own["p0"] = entries[0].copy()
-    again = partial(_solved_again, problem, given._replace(**own), policies)
-    fit = Fit.of(entries, given.named, again)
-    fit._is_deferred = True
-    return fit
+    def set_up(self, search: bool | None) -> tuple[CurveProblem, MeasuredCurve]:
+        given, n, items, method, kwargs, is_absolute, policies = self
+        limits, transposed = (
+            check_bounds(given.bounds, Layout((n,))),
+            bool(kwargs.pop("col_deriv", 0)),
+        )
+        data = clean_data(given.xdata, given.ydata, given.sigma, *policies, given.sigma_x)
+        settings = method, solver_keywords(kwargs), is_absolute, transposed, search
+        return (
+            CurveProblem(given.f, given.jac, n, limits, items, *settings),
+            MeasuredCurve(given.f, given.jac, data.copied(), given.are_counts, given.units),
+        )
 
+    def by_scipy(self, full_output: bool) -> Fit:
+        """SciPy keeps its result to itself. So if that is wanted, the fit goes on from its end."""
+        given, n, items, method, kwargs, is_absolute, (check_finite, nan_policy) = self
+        p0 = given.p0
+        if p0 is None and given.f is not given.unwrapped:  # SciPy would count our wrapper's
+            p0 = default_start(n, check_bounds(given.bounds, Layout((n,))))
+        bounds = merge_bounds(method, given.bounds, items, (n,))
+        data = given.xdata, given.ydata, p0, given.sigma, is_absolute, check_finite, bounds
+        entries = SCIPYS["curve_fit"](
+            given.f,
+            *data,
+            method,
+            given.jac,
+            full_output=full_output,
+            nan_policy=nan_policy,
+            **kwargs,
+        )
+        x, y, sigma = (
+            copy(v) if isinstance(v, (np.ndarray, list)) else v for v in (*data[:2], given.sigma)
+        )
+        own = given._replace(xdata=x, ydata=y, sigma=sigma, p0=entries[0].copy())
+        fit = Fit.of(entries, given.named, partial(self._result_from, own))
+        fit._is_deferred = True
+        return fit
 
-def _solved_again(problem: CurveProblem, given: Given, policies: tuple[Any, Any]) -> OptimizeResult:
-    """By the same method, from where it has ended."""
-    unwatched = {k: v for k, v in problem.keywords.items() if k not in UNREPEATED}
-    problem, curve = _set_up(problem._replace(keywords=unwatched), given, policies)
-    result = problem.fit(curve.model(problem.transposed), given.p0)
-    return curve.described(result, given.named, problem.absolute_sigma)
+    def _result_from(self, given: Given) -> OptimizeResult:
+        repeated = {name: value for name, value in self.kwargs.items() if name not in UNREPEATED}
+        problem, curve = self._replace(given=given, kwargs=repeated).set_up(False)
+        result = problem.fit(curve.model(problem.transposed), given.p0)
+        return curve.described(result, given.named, self.is_absolute)

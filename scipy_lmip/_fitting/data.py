@@ -32,6 +32,12 @@ class Data(NamedTuple):
     chosen: Array | None = None
     sigma_x: Array | None = None  # in the shape of `x`
 
+    def copied(self) -> "Data":
+        """They share no array with the user, who may overwrite those."""
+        x, y, sigma, *others = self
+        x = x.copy() if isinstance(x, np.ndarray) else x
+        return Data(x, y.copy(), None if sigma is None else sigma.copy(), *others)
+
 
 def have_squares(y: Array, sigma: Array | None) -> Any:
     """Whether weighted data, along the last axis, are zero or large enough to be squared."""

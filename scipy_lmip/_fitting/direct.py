@@ -90,7 +90,7 @@ def fit_directly(
     if function.m < y.size:  # the model masks some values
         return None
     pcov = small_covariance(objective, end, model, is_absolute)
-    data = Data(x.copy(), y.copy(), None if sigma is None else sigma.copy())
+    data = Data(x, y, sigma).copied()
 
     def make_result() -> OptimizeResult:
         curve = MeasuredCurve(f, None, data)

@@ -53,39 +53,14 @@ class MeasuredCurve(NamedTuple):
             )
         return OrthogonalModel(model, x.astype(float), data.sigma_x)
 
-    def copied(self) -> MeasuredCurve:
-        """One that shares no array with the user."""
-        x, y = self.data[:2]
-        return self._replace(
-            data=self.data._replace(x=x.copy() if isinstance(x, np.ndarray) else x, y=y.copy())
-        )
-
     def described(
         self, result: OptimizeResult, named: Any, is_absolute: bool, priors: Priors | None = None
     ) -> OptimizeResult:
         """The result of a fit to these data, with what reports need. `named` is the model."""
         note(result, names=parameter_names(named, result.x.size), absolute_sigma=bool(is_absolute))
-        note(result, model=name_of(named), data=self.digest(priors))
+        note(result, model=name_of(named), data=Digest(self, priors))
         attach(result, curve=self)
         return result
-
-    def digest(self, priors: Priors | None) -> str:
-        """It tells whether two fits had the same observations. An exact x is the model's affair."""
-        x, y, sigma, _, sigma_x = self.data
-        sigma = np.ones(1) if sigma is None else sigma
-        arrays = [
-            self.are_counts,
-            y,
-            np.broadcast_to(sigma.ravel(), y.size) if sigma.size == 1 else sigma,
-        ]
-        if sigma_x is not None and sigma_x.any():
-            arrays += [np.asarray(magnitude(x), float), sigma_x]
-        if priors:
-            arrays += [np.sort(priors.means + 1j * priors.deviations)]
-        digest = hashlib.sha256()
-        for array in arrays:
-            digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()
 
     def abscissa(self) -> Array | None:
         """The one number of each observation in `xdata`, if it has just that."""
@@ -132,3 +107,26 @@ class MeasuredCurve(NamedTuple):
             sigma = self.deviations()
             sigma = abs(part(sigma)) if sigma.dtype.kind == "c" else sigma
         return sigma, sigma_x if sigma_x is not None and sigma_x.ndim == 1 else None
+
+
+class Digest(NamedTuple):
+    """Its text tells whether two fits had the same observations. Only that is pickled."""
+
+    curve: MeasuredCurve
+    priors: Priors | None
+
+    def __str__(self) -> str:
+        """An exact x is the model's affair."""
+        (x, y, sigma, _, sigma_x), digest = self.curve.data, hashlib.sha256()
+        sigma = np.ones(1) if sigma is None else sigma
+        arrays = [self.curve.are_counts, y, np.resize(sigma, max(sigma.size, y.size))]
+        if sigma_x is not None and sigma_x.any():
+            arrays += [np.asarray(magnitude(x), float), sigma_x]
+        if self.priors:
+            arrays.append(np.sort(self.priors.means + 1j * self.priors.deviations))
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+    def __reduce_ex__(self, _: Any) -> tuple[Any, ...]:
+        return str, (str(self),)

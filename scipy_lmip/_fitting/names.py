@@ -45,13 +45,15 @@ def read_given(
 ) -> Given:
     """`data` holds `xdata`, `ydata`, `sigma` and `sigma_x`."""
     xdata, ydata, sigma, sigma_x = data
-    tied, held = _keys(tie, "tie"), _keys(constants, "constants")
-    mentioned = [name for each in (p0, bounds) if isinstance(each, Mapping) for name in each]
-    named, jac = arranged(f, jac, p0, mentioned + tied + _keys(priors, "priors"), tied, held)
+    tied, held, known = _keys(tie, "tie"), _keys(constants, "constants"), _keys(priors, "priors")
+    named = model = f
+    if held or p0 is None or isinstance(p0, Mapping):
+        mentioned = [name for each in (p0, bounds) if isinstance(each, Mapping) for name in each]
+        named, model, jac = arranged(f, jac, p0, mentioned + tied + known, tied, held)
     p0, bounds = by_position(named, *by_labels(named, p0, bounds, axes_of(ydata)[:-1]))
     are_counts = means_counts(sigma)
     deviations = in_order_of_data(xdata, ydata, None if are_counts else sigma, sigma_x)
-    plain = without_units(named, jac, xdata, ydata, *deviations)
+    plain = without_units(model, jac, xdata, ydata, *deviations)
     return Given._make([f, named, *plain, p0, bounds, are_counts, units_of(xdata, ydata)])
 
 

@@ -33,9 +33,11 @@ class Slot(NamedTuple):
 
 def slots_of(f: Callable[..., Any]) -> list[Slot]:
     """The arguments that follow `xdata`, and can be given by position."""
-    if isinstance(f, Arranged):
-        return f.parameters
-    return [Slot(p.name, p.default) for p in parameters_of(f) if p.kind in POSITIONAL][1:]
+    return f.parameters if isinstance(f, Arranged) else _slots_in(parameters_of(f))
+
+
+def _slots_in(signature: list[Parameter]) -> list[Slot]:
+    return [Slot(p.name, p.default) for p in signature if p.kind in POSITIONAL][1:]
 
 
 def count_parameters(f: Callable[..., Any]) -> int:
@@ -97,7 +99,8 @@ class Arranged:
         self.function, self.parameters = function, parameters
         given = {name: k for k, name in enumerate([*(p.name for p in parameters), *constants])}
         own = [given.pop(slot.name, None) for slot in slots]
-        more = [given.pop(p.name) for p in parameters if p.name in given and _stars(function, p)]
+        further = [p.name for p in parameters if p.name in given]
+        more = [given.pop(name) for name in (_starred(function, further) if further else ())]
         while not more and own and own[-1] is None:
             own.pop()
         self.defaults = [slot.default for slot, k in zip(slots, own) if k is None]
@@ -113,33 +116,30 @@ class Arranged:
         return self.function(xdata, *[values[k] for k in self.order], **keywords)
 
 
-def _stars(function: Callable[..., Any], parameter: Slot) -> bool:
-    """Whether a further parameter goes into `*p`. A bare ``(*args, **kwargs)`` gets it by name."""
-    signature = parameters_of(function)
-    kinds = [p.kind for p in signature]
-    if parameter.name.startswith("p[") or Parameter.VAR_POSITIONAL not in kinds:
-        return parameter.name.startswith("p[")
-    is_named = any(p.name == parameter.name and p.kind is p.KEYWORD_ONLY for p in signature)
-    return not is_named and kinds != list(STARRED)
+def _starred(function: Callable[..., Any], further: list[str]) -> list[str]:
+    """Which further parameters go into `*p`. A bare ``(*args, **kwargs)`` gets them by name."""
+    kinds = {p.name: p.kind for p in parameters_of(function)}
+    if Parameter.VAR_POSITIONAL in kinds.values() and (*kinds.values(),) != STARRED:
+        return [name for name in further if kinds.get(name) is not Parameter.KEYWORD_ONLY]
+    return [name for name in further if name.startswith("p[")]
 
 
 def arranged(
     f: Any, jac: Any, p0: Any, named: Collection[str], tied: Collection[str], constants: list[str]
-) -> tuple[Any, Any]:
-    """`f` and `jac`. An argument whose default is no number is a parameter only if it is `named`.
+) -> tuple[Any, Any, Any]:
+    """What has the `parameter_names`, and the `f` and `jac` to be called.
 
-    A dict `p0` also names those behind a star. One that is `tied` needs no place among `**p`.
+    An argument whose default is no number is a parameter only if it is `named`. A dict `p0` also
+    names those behind a star. One that is `tied` needs no place among `**p`.
     """
-    is_listed = not (p0 is None or isinstance(p0, Mapping))
-    if is_listed and not constants:
-        return f, jac
-    slots, signature = slots_of(f), parameters_of(f)
+    signature = parameters_of(f)
+    slots = _slots_in(signature)
     by_keyword = {p.name: Slot(p.name, p.default) for p in signature if p.kind is p.KEYWORD_ONLY}
     known, kinds = [slot.name for slot in slots], {p.kind for p in signature}
     if Parameter.VAR_KEYWORD not in kinds:
         check_names(constants, [*known, *by_keyword], "constants")
     parameters = [slot for slot in slots if slot.name not in constants]
-    if is_listed:
+    if not (p0 is None or isinstance(p0, Mapping)):
         n = np.shape(p0)[-1] if np.ndim(p0) else 1
         parameters = parameters[:n] + [Slot(f"p[{k}]") for k in range(len(parameters), n)]
     else:
@@ -152,7 +152,7 @@ def arranged(
         ]
         kept = [slot for slot in parameters if slot.name in named or not slot.is_switch]
         parameters = kept + more or parameters
+    wrapper = Arranged(f, slots, parameters, constants)
     if not constants and [slot.name for slot in parameters] == known:
-        return f, jac
-    jac = Arranged(jac, slots, parameters, constants) if callable(jac) else jac
-    return Arranged(f, slots, parameters, constants), jac
+        return wrapper, f, jac
+    return wrapper, wrapper, Arranged(jac, slots, parameters, constants) if callable(jac) else jac

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 from scipy.optimize import LinearConstraint
 
-from scipy_lmip import confidence_interval, curve_fit, curve_fit_batch
+from scipy_lmip import confidence_interval, curve_fit, curve_fit_batch, predict
 
 RNG, DOSES = np.random.default_rng(4), [1.0, 2.0, 5.0, 3.0]
 TS = [np.sort(RNG.uniform(0, 4, m)) for m in (14, 7, 14, 9)]
@@ -128,6 +128,18 @@ def test_curves_as_people_hold_them():
     for t in ([(t, 0 * t) for t in TS], [np.array([t, 0 * t]) for t in TS]):
         fits = curve_fit_batch(lambda x, a, k: decay(x[0] + x[1], a, k), t, YS, [10, 1], SIGMAS)
         assert_allclose(fits.x, expected, 1e-7)
+
+
+def test_each_curve_may_have_its_own_unit_of_x():
+    expected = curve_fit_batch(decay, TS, YS, [10, 1], shared="k")
+    fits = curve_fit_batch(
+        decay, [TS[0] * u.s, *(1e3 * t * u.ms for t in TS[1:])], YS, [10, 1], shared="k"
+    )
+    assert_allclose(predict(fits, 500 * u.ms), predict(expected, 0.5), 1e-6)
+    fits = curve_fit_batch(decay, [t * u.s for t in TS[::2]], YS[::2], [10, 1], shared="k")
+    assert_allclose(predict(fits, 500 * u.ms), predict(fits, 0.5))
+    with pytest.raises(ValueError, match="curves of `xdata` must have one unit"):
+        curve_fit_batch(decay, [TS[0] * u.s, 1e3 * TS[2] * u.ms], YS[::2], [10, 1])
 
 
 def test_a_curve_that_is_empty_or_lacks_its_constant_spoils_no_other():

@@ -233,6 +233,14 @@ def test_ties_and_fixed_parameters_do_not_count():
     assert_array_equal(compare(*shared).table["parameters"], [3, 2])
 
 
+def test_a_curve_through_every_point_tells_nothing_about_unknown_noise():
+    with (
+        pytest.warns(match="no degrees"),
+        pytest.raises(ValueError, match=r"`fits\[1\]` leaves no"),
+    ):
+        compare(*(curve_fit(f, T[:3], Y[:3]) for f in (line, parabola)))
+
+
 def test_results_without_data_are_compared_with_a_warning():
     results = solve(lambda p: line(T, *p) - Y, [0, 0]), curve_fit(parabola, T, Y)
     assert "Only the number of observations" in str(compare(*results))

@@ -42,6 +42,7 @@ class Chunk(NamedTuple):
     sigma_x: Abscissae | None = None
     priors: Priors | None = None
     are_counts: bool = False
+    units: tuple[Any, Any] = (None, None)
 
     def usable(self) -> Array:
         wrong = ~np.isfinite(self.y)
@@ -67,7 +68,7 @@ class Chunk(NamedTuple):
     def some(self, chosen: Array) -> "Chunk":
         parts: list[Any] = [part if part is None else part[chosen] for part in self[:6]]
         others = (part and part.some(chosen) for part in (self.xdata, self.sigma_x, self.priors))
-        return Chunk._make([*parts, *others, self.are_counts])
+        return Chunk._make([*parts, *others, self.are_counts, self.units])
 
 
 class Pooling(NamedTuple):
@@ -125,7 +126,6 @@ class Job:
     correlated: Array | None  # a covariance matrix of the observations
     has_start: bool
     are_counts: bool
-    units: tuple[Any, Any]
     shortens: bool = False  # whether absent observations must be left out of `xdata` too
     hints: Array | None = None  # for the search: solutions of other fits
     is_cancelled: bool = False  # it stops the workers that are threads
@@ -291,7 +291,7 @@ class Job:
         if constants := chunk.xdata.constants_of(i):
             f = partial(_with_constants, f, constants)
             jac = partial(_with_constants, jac, constants) if callable(jac) else jac
-        return single, MeasuredCurve(f, jac, data, self.are_counts, self.units)
+        return single, MeasuredCurve(f, jac, data, self.are_counts, chunk.units)
 
     def solve_singly(self, chunk: Chunk, i: int, guarded: bool = True) -> dict[str, Any]:
         """What `curve_fit` gives for one fit; nothing with too few data or no feasible point."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._calls import or_none
-from ..._common import EPS, Array, masked_array, real_array, split_mask, unmasked
+from ..._common import EPS, Array, masked_array, real_array, show, split_mask, unmasked
 from ..._linalg.layout import Layout
 from ..._subproblem.bounds import bound_pair, check_bounds
 from ..counts import check_counts
@@ -41,7 +41,7 @@ class BatchData:
         self, given: Given, lengths: Array | None, nan_policy: Any, check_finite: bool | None
     ) -> None:
         check_nan_policy(nan_policy)
-        self.are_counts, self.nan_policy = given.are_counts, nan_policy
+        self.are_counts, self.units, self.nan_policy = given.are_counts, given.units, nan_policy
         self.check_finite, self.is_lazy = check_finite, is_lazy(_inner(given.ydata))
         y = self._unread(given.ydata, "ydata")
         if not y.ndim or not y.shape[-1]:
@@ -238,6 +238,12 @@ class BatchData:
                 raise ValueError(
                     f"An `xdata` for each fit must broadcast against {whole}, got shape {x.shape}."
                 )
+            if len(shape) == x.ndim and isinstance(units := self.units[0], list):
+                if any(unit != units[0] for unit in units):
+                    raise ValueError(
+                        f"The curves of `xdata` must have one unit, got {show([*map(str, units)])}."
+                    )
+                self.units = units[0], self.units[1]
             self._hold_for_each_fit(len(shape))
 
     def _by_predictor(self, sigma_x: Array, x: Any) -> list[Array]:
@@ -312,7 +318,9 @@ class BatchData:
                 places, *(rows(arrays[k], places.size) for k in ("means", "deviations"))
             )
         absent = np.broadcast_to(absent, y.shape) if np.any(absent) else None
-        return Chunk(y, absent, sigma, x0, lb, ub, xdata, sigma_x, priors, self.are_counts)
+        return Chunk(
+            y, absent, sigma, x0, lb, ub, xdata, sigma_x, priors, self.are_counts, self.units
+        )
 
 
 def is_lazy(value: Any) -> bool:

@@ -183,7 +183,7 @@ def curve_fit_batch(
         single = data.impose(ties, single, bool(common) or ties.are_among(known))
     model = BatchModel(single.f, jac, data.m, data.n, data.dtype)
     plan = _pooling(single) if sigma_x is None else None
-    job = Job(single, model, plan, data.correlated, p0 is not None, given.are_counts, given.units)
+    job = Job(single, model, plan, data.correlated, p0 is not None, given.are_counts)
 
     def completed(result: Batch) -> Batch:
         if ties:

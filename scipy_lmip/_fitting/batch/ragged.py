@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..._calls import or_none
-from ..._common import Array, show, split_mask
+from ..._common import Array, show, split_mask, unmasked
 from ..._memory import check_dense_size
 from ..labels import in_order_of_data
-from ..units import first_quantity
+from ..units import converted, first_quantity, quantity_like, unit_of
 
 
 def lengths_of(ydata: Any) -> Array | None:
@@ -54,10 +54,15 @@ def _for_each_curve(value: Any, name: str, count: int) -> list[Any]:
     return list(value)
 
 
-def _rows(curves: Any, name: str, lengths: Array, predictors: int | None) -> list[Any]:
+def _rows(curves: Any, name: str, lengths: Array, predictors: int | None) -> Any:
     if predictors is None:
         m = lengths.max()
-        return [_row(*case, f"{name}[{i}]", m) for i, case in enumerate(zip(curves, lengths))]
+        rows = [_row(*case, f"{name}[{i}]", m) for i, case in enumerate(zip(curves, lengths))]
+        if name != "xdata" or (first := first_quantity(rows)) is None:
+            return rows
+        # As a list they would pass for predictors, which may differ in their units.
+        each = converted(rows, unit_of(first), "Each curve of `xdata`", "xdata[0]")
+        return quantity_like(first, unmasked(each))
     split = [[each] * predictors if or_none(len, each) is None else list(each) for each in curves]
     if counts := {*map(len, split)} - {predictors}:
         raise ValueError(

@@ -17,7 +17,7 @@ from ..._engine import Loss, vector
 from ..._subproblem.translate import as_items
 from ...sets._block import Block
 from ..data import Data
-from ..measured import MeasuredCurve
+from ..measured import Digest, MeasuredCurve
 from ..priors import Priors
 from ..signature import check_names
 from ..uncertainty.joint import Curves, Joint
@@ -125,7 +125,7 @@ def solve_shared(
     fit_of, loss = np.r_[np.tile(joined.fit_of, parts), prior_owners], loss_of(result)
     curves = Curves(places, fit_of, shared)._asdict()
     note(result, absolute_sigma=bool(single.absolute_sigma), curves=curves)
-    note(result, data=curve.digest(priors))
+    note(result, data=Digest(curve, priors))
     attach(result, alone=partial(job.problem_of, chunk))
     fields["x"][fits] = result.x[places]
     fields["active_mask"][fits] = result.active_mask[places]

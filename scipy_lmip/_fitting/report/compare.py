@@ -63,7 +63,7 @@ def compare(*fits: Fit | OptimizeResult) -> Comparison:
     >>> line = curve_fit(lambda t, a, b: a + b * t, t, y)
     >>> parabola = curve_fit(lambda t, a, b, c: a + b * t + c * t**2, t, y)
     >>> compare(line, parabola).table["aic"].round(1)
-    array([-15.2, -13.4])
+    array([-15.2, -13.5])
     """
     if len(fits) < 2:
         raise ValueError(f"`compare` needs two or more fits, got {len(fits)}.")
@@ -71,6 +71,11 @@ def compare(*fits: Fit | OptimizeResult) -> Comparison:
     is_checked = _check_same_data(results)
     absolute, m = is_absolute(results[0], None), int(observed(results[0]).sum())
     degrees = np.array([Scatter(result, absolute, 0, str).degrees for result in results])
+    if not (absolute or degrees.all()):
+        raise ValueError(
+            f"`fits[{degrees.argmin()}]` leaves no degrees of freedom for the noise. Fit with "
+            "`sigma` and absolute_sigma=True."
+        )
     squares, counts = np.array([2 * result.cost for result in results]), m - degrees
     with np.errstate(divide="ignore"):
         misfits = squares if absolute else m * np.log(squares / m)
@@ -90,9 +95,9 @@ def compare(*fits: Fit | OptimizeResult) -> Comparison:
 
 def _check_same_data(results: list[OptimizeResult]) -> bool:
     """False if some results do not tell their data."""
-    digests = {notes_of(result).get("data") for result in results}
+    digests = {str(notes_of(result).get("data", "")) for result in results}
     sizes = {int(observed(result).sum()) for result in results}
-    if len(sizes) > 1 or len(digests - {None}) > 1:
+    if len(sizes) > 1 or len(digests - {""}) > 1:
         given = f"{sorted(sizes)} observations" if len(sizes) > 1 else "different ones"
         raise ValueError(
             "`fits` must be of the same data, with the same mask, `sigma`, `sigma_x` and `priors`, "
@@ -102,7 +107,7 @@ def _check_same_data(results: list[OptimizeResult]) -> bool:
         raise ValueError("`fits` must have the same `absolute_sigma`, got both True and False.")
     if any("f_scale" in notes_of(result) for result in results):
         raise ValueError("`fits` must have loss='linear', for a robust cost is no likelihood.")
-    return None not in digests
+    return "" not in digests
 
 
 def _labels(results: list[OptimizeResult]) -> list[str]:
