@@ -6,6 +6,7 @@ import re
 import runpy
 import typing
 from doctest import ELLIPSIS, OutputChecker
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib
@@ -31,6 +32,8 @@ def test_snippets_print_what_the_page_says(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code, output in SNIPPET.findall(text_of(page)):
+        if "import jax" in code and not find_spec("jax"):
+            break  # only the last recipe needs it
         exec(code, names)
         assert OutputChecker().check_output(output, capsys.readouterr().out, ELLIPSIS)
 
@@ -45,7 +48,9 @@ def test_links(page):
 def test_examples(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(script))
-    assert np.all(names["fit"].success | names.get("outside", False))
+    assert np.all(
+        getattr(names["fit"], "result", names["fit"]).success | names.get("outside", False)
+    )
 
 
 @pytest.mark.parametrize("name", scipy_lmip.__all__)

@@ -1,6 +1,7 @@
 """What users pickled with a release still loads.
 
-version1.pickle was written by commit bce4431, and version2.pickle by bd4c559.
+version1.pickle was written by commit bce4431, and version2.pickle by bd4c559. version3.pickle adds
+the tuple of `curve_fit`, a batch with maps, a prediction, a comparison and a report's table.
 """
 
 import pickle
@@ -69,3 +70,17 @@ def test_version_2():
     assert_allclose(lm.covariance(stored["result"]), pcov, rtol=1e-6)
     *_, value, error, low, high, mark = str(lm.summary(stored["shared"])).splitlines()[4].split()
     assert mark == "shared" and float(high) - float(low) > 3 * float(error) > 0
+
+
+def test_version_3():
+    stored = pickle.loads((Path(__file__).parent / "stored" / "version3.pickle").read_bytes())
+    t, y, fit = np.arange(5.0), np.array([1.1, 2.9, 5.2, 6.8, 9.1]), stored["fit"]
+    slope, error = y @ (t + 0.5) / np.sum((t + 0.5) ** 2), 0.2 / np.linalg.norm(t + 0.5)
+    assert fit.params == pytest.approx({"a": slope / 2, "b": slope})
+    assert_allclose(lm.covariance(fit).diagonal() ** 0.5, [error / 2, error], rtol=1e-6)
+    assert_allclose(stored["summary"].table["error"], [error / 2, error], rtol=1e-6)
+    assert stored["prediction"].value == pytest.approx(slope / 2)
+    assert_allclose(stored["batch"].params["b"], [slope, 2 * slope])
+    assert str(lm.compare(fit, lm.curve_fit(lambda t, a: a * t, t, y, [1], 0.2, True))) == str(
+        stored["comparison"]
+    )

@@ -14,9 +14,7 @@ rng = np.random.default_rng(1)
 days = np.sort(rng.uniform(0, 100, 60))
 measured = rng.normal(velocity(days, 30, 13, 1, 5), 6)
 local, fit = (
-    curve_fit(velocity, days, measured, [20, 20, 0, 0], search=search, full_output=True)[2][
-        "result"
-    ]
+    curve_fit(velocity, days, measured, [20, 20, 0, 0], search=search).result
     for search in (False, True)
 )
 print(f"The period is {fit.x[1]:.2f} days. The local fit gives {local.x[1]:.2f}.")

@@ -13,6 +13,5 @@ def mixture(wavelength, blue, green, yellow, red):
 wavelength = np.linspace(400, 700, 60)
 measured = np.random.default_rng(1).normal(mixture(wavelength, 0.55, 0.0, 0.3, 0.15), 0.02)
 
-_, _, info, _, _ = curve_fit(mixture, wavelength, measured, constraints=Simplex(), full_output=True)
-fit = info["result"]
+fit = curve_fit(mixture, wavelength, measured, constraints=Simplex())
 print(summary(fit))

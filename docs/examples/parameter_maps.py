@@ -25,9 +25,9 @@ fit = curve_fit_batch(decay, times, stack, p0=[100, 50], bounds=(0, [np.inf, 500
 print(f"{fit.success.sum():,} of the disc's {(~outside).sum():,} pixels are fitted")
 
 maps = {
-    "amplitude": fit.x[..., 0],
-    "lifetime, ms": fit.x[..., 1],
-    "its standard error, ms": np.sqrt(fit.cov[..., 1, 1]),
+    "amplitude": fit.params["amplitude"],
+    "lifetime, ms": fit.params["lifetime"],
+    "its standard error, ms": fit.stderr["lifetime"],
 }
 figure, panels = plt.subplots(1, 3, figsize=(9, 2.7), layout="constrained")
 for panel, (title, values) in zip(panels, maps.items()):

@@ -326,11 +326,13 @@ def batch_content(
             error = math.sqrt(np.median(variances[:, k]))
             rows.append(Row(name, median, error, low, high, ", ".join(filter(None, marks))))
     percent = f"{100 * level:g} %"
-    header = ["parameter", "median", "median error", f"{percent} from", "to", ""]
+    varies = len(are_shared) < n
+    titles = ["median", "median error"] if varies else ["value", "error"]
+    header = ["parameter", *titles, f"{percent} from", "to", ""]
     ranges = f"hold {percent} of the fitted values"
     ranges += ", or are a shared one's interval" if are_shared else ""
     failures = Counter(np.ravel(result.status)[~good].tolist())
-    facts = [("ranges", ranges)]
+    facts = [("ranges", ranges)] * varies
     if failures:
         facts.append(("failed", "; ".join(f"{k:,} {STATUSES[s]}" for s, k in failures.items())))
     if searched := result.get("other_minima"):
