@@ -229,10 +229,8 @@ class Call(NamedTuple):
 
     def set_up(self, search: bool | None) -> tuple[CurveProblem, MeasuredCurve]:
         given, n, items, method, kwargs, is_absolute, policies = self
-        limits, transposed = (
-            check_bounds(given.bounds, Layout((n,))),
-            bool(kwargs.pop("col_deriv", 0)),
-        )
+        limits = check_bounds(given.bounds, Layout((n,)))
+        transposed = bool(kwargs.pop("col_deriv", False))
         data = clean_data(given.xdata, given.ydata, given.sigma, *policies, given.sigma_x)
         settings = method, solver_keywords(kwargs), is_absolute, transposed, search
         return (
@@ -248,22 +246,13 @@ class Call(NamedTuple):
             p0 = default_start(n, check_bounds(given.bounds, Layout((n,))))
         bounds = merge_bounds(method, given.bounds, items, (n,))
         data = given.xdata, given.ydata, p0, given.sigma, is_absolute, check_finite, bounds
-        entries = SCIPYS["curve_fit"](
-            given.f,
-            *data,
-            method,
-            given.jac,
-            full_output=full_output,
-            nan_policy=nan_policy,
-            **kwargs,
-        )
+        keywords = {"full_output": full_output, "nan_policy": nan_policy, **kwargs}
+        entries = SCIPYS["curve_fit"](given.f, *data, method, given.jac, **keywords)
         x, y, sigma = (
             copy(v) if isinstance(v, (np.ndarray, list)) else v for v in (*data[:2], given.sigma)
         )
         own = given._replace(xdata=x, ydata=y, sigma=sigma, p0=entries[0].copy())
-        fit = Fit.of(entries, given.named, partial(self._result_from, own))
-        fit._is_deferred = True
-        return fit
+        return Fit.of(entries, given.named, partial(self._result_from, own), is_deferred=True)
 
     def _result_from(self, given: Given) -> OptimizeResult:
         repeated = {name: value for name, value in self.kwargs.items() if name not in UNREPEATED}

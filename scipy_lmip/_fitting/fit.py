@@ -24,9 +24,11 @@ class Fit(tuple[Any, ...]):
     _is_deferred = False  # whether the result takes further calls of the model
 
     @classmethod
-    def of(cls, entries: tuple[Any, ...], model: Any, make: Callable[[], OptimizeResult]) -> Fit:
+    def of(
+        cls, entries: Any, model: Any, make: Callable[[], OptimizeResult], is_deferred: bool = False
+    ) -> Fit:
         fit = cls(entries)
-        fit._model, fit._make_result = model, make
+        fit._model, fit._make_result, fit._is_deferred = model, make, is_deferred
         return fit
 
     @cached_property

@@ -49,7 +49,7 @@ def read_given(
     named = model = f
     if held or p0 is None or isinstance(p0, Mapping):
         mentioned = [name for each in (p0, bounds) if isinstance(each, Mapping) for name in each]
-        named, model, jac = arranged(f, jac, p0, mentioned + tied + known, tied, held)
+        named, model, jac = arranged(f, jac, p0, mentioned + tied + known, held)
     p0, bounds = by_position(named, *by_labels(named, p0, bounds, axes_of(ydata)[:-1]))
     are_counts = means_counts(sigma)
     deviations = in_order_of_data(xdata, ydata, None if are_counts else sigma, sigma_x)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import numbers
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from inspect import Parameter
 from typing import Any, NamedTuple
 
@@ -125,12 +125,12 @@ def _starred(function: Callable[..., Any], further: list[str]) -> list[str]:
 
 
 def arranged(
-    f: Any, jac: Any, p0: Any, named: Collection[str], tied: Collection[str], constants: list[str]
+    f: Any, jac: Any, p0: Any, named: list[str], constants: list[str]
 ) -> tuple[Any, Any, Any]:
     """What has the `parameter_names`, and the `f` and `jac` to be called.
 
-    An argument whose default is no number is a parameter only if it is `named`. A dict `p0` also
-    names those behind a star. One that is `tied` needs no place among `**p`.
+    A keyword-only argument, or one whose default is no number, is a parameter only if it is
+    `named`. Only a dict `p0` names those behind a star, so that other misspelt names are noticed.
     """
     signature = parameters_of(f)
     slots = _slots_in(signature)
@@ -143,7 +143,7 @@ def arranged(
         n = np.shape(p0)[-1] if np.ndim(p0) else 1
         parameters = parameters[:n] + [Slot(f"p[{k}]") for k in range(len(parameters), n)]
     else:
-        given = [*(p0 or ()), *(() if Parameter.VAR_POSITIONAL in kinds else tied)]
+        given = [*(p0 or ()), *(name for name in named if name in by_keyword)]
         more = [
             by_keyword.get(name, Slot(name))
             for name in dict.fromkeys(given)

@@ -170,12 +170,14 @@ def test_a_tie_of_undetermined_parameters_may_be_determined():
     )
 
 
-def test_ties_made_in_a_loop_need_no_start():
+def test_ties_made_in_a_loop():
     tie = {
         new: lambda old=old, r=r, **p: r * p[old]
         for new, old, r in (("b", "a", 0.4), ("v", "w", 1))
     }
-    fit = curve_fit(lambda x, **p: doublet(x, **p), X, Y[0], P0, tie=tie)
+    fit = curve_fit(lambda x, **p: doublet(x, **p), X, Y[0], P0 | {"b": 0, "v": 0}, tie=tie)
+    with pytest.raises(ValueError, match="`tie` names 'b'"):
+        curve_fit(lambda x, **p: doublet(x, **p), X, Y[0], P0, tie=tie)
     assert list(fit.params) == [*P0, "b", "v"]
     assert fit.params == pytest.approx(curve_fit(doublet, X, Y[0], P0, tie=TIES["linear"]).params)
 

@@ -32,8 +32,8 @@ def padded(data: tuple[Any, ...], lengths: Array) -> tuple[Any, ...]:
     )
     sigmas, sigmas_x = map(list, zip(*map(in_order_of_data, xs, ys, sigmas, sigmas_x)))
     xdata, ydata, sigma, sigma_x = data
-    first = xs[0] if isinstance(xs[0], list | tuple) else np.empty(np.shape(xs[0]), [])
-    count_x = len(first) if len(first) and np.ndim(first[0]) else None
+    has_predictors = or_none(lambda: np.ndim(next(iter(xs[0]))))
+    count_x = len(xs[0]) if has_predictors else None
     return (
         _rows(xs, "xdata", lengths, count_x),
         _rows(ys, "ydata", lengths, None),
