@@ -153,6 +153,18 @@ def real_array(value: object, name: str) -> Array:
     return array
 
 
+def stacked(values: list[Any], argument: str) -> Array:
+    """What the user gave as `argument`, broadcast, along a new last axis."""
+    arrays = [real_array(value, argument) for value in values]
+    try:
+        return np.stack(np.broadcast_arrays(*arrays), axis=-1)
+    except ValueError:
+        shapes = [array.shape for array in arrays]
+        raise ValueError(
+            f"The values of `{argument}` must broadcast, got shapes {shapes}."
+        ) from None
+
+
 def to_dense(matrix: Matrix) -> Array:
     """A dense or sparse matrix as an array."""
     return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -34,10 +34,11 @@ from .._methods.problem import Context
 from .._subproblem.bounds import NO_BOUNDS, check_bounds
 from .._workers import Workers
 from .data import SMALLEST, Data
+from .ended import small_covariance
 from .fit import Fit
 from .measured import MeasuredCurve
 from .model import CurveModel
-from .single import CurveProblem, small_covariance
+from .single import CurveProblem
 
 RULES = Rules(check_settings(Arguments(None, None), {}, Layout((1,))), shows_jacobian=False)
 NUMBERS = {float, int, np.float64}

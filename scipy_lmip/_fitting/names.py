@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Array, is_vector, real_array, show
+from .._common import is_vector, real_array, show, stacked
 from .._subproblem.bounds import NO_BOUNDS, bound_pair
 from .counts import means_counts
 from .labels import Axis, aligned, axes_of, in_order_of_data, taken
@@ -128,14 +128,14 @@ def by_position(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Any, Any]:
             len(names) if p0 is None or isinstance(p0, Mapping) else np.shape(np.atleast_1d(p0))[-1]
         )
         pairs = [_pair(bounds.get(name), name) for name in parameter_names(f, count)]
-        bounds = tuple(_stacked([*side], "bounds") for side in zip(*pairs))
+        bounds = tuple(stacked([*side], "bounds") for side in zip(*pairs))
     if isinstance(p0, Mapping):
         check_names(p0, names, "p0")
         sides = [real_array(side, "bounds") for side in bound_pair(bounds)]
         lb, ub, _ = np.broadcast_arrays(*sides, np.zeros(count_parameters(f)))
         usual = np.moveaxis(default_start(len(names), (lb, ub)), -1, 0)
         starts = [p.default if p.has_number else x for p, x in zip(named, usual)]
-        p0 = _stacked([p0.get(name, start) for name, start in zip(names, starts)], "p0")
+        p0 = stacked([p0.get(name, start) for name, start in zip(names, starts)], "p0")
     return p0, bounds
 
 
@@ -145,14 +145,3 @@ def _pair(limits: Any, name: str) -> tuple[Any, Any]:
     except (TypeError, ValueError):
         raise ValueError(f"`bounds[{name!r}]` must be (low, high), got {show(limits)}.") from None
     return -np.inf if low is None else low, np.inf if high is None else high
-
-
-def _stacked(values: list[Any], argument: str) -> Array:
-    arrays = [real_array(value, argument) for value in values]
-    try:
-        return np.stack(np.broadcast_arrays(*arrays), axis=-1)
-    except ValueError:
-        shapes = [array.shape for array in arrays]
-        raise ValueError(
-            f"The values of `{argument}` must broadcast, got shapes {shapes}."
-        ) from None

@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from .._api.function import Residuals
 from .._calls import or_none
-from .._common import Array, Matrix, inner, real_array, show, some_rows, stack_rows
+from .._common import Array, Matrix, inner, real_array, show, some_rows, stack_rows, stacked
 from .labels import Axis, aligned
 from .model import CurveModel
 from .signature import check_names
@@ -76,11 +76,7 @@ def read_priors(
         )
     refuse_units(priors, "priors")
     parts = [part for name, pair in priors.items() for part in _read_pair(name, pair, fits)]
-    try:
-        both = np.stack(np.broadcast_arrays(*parts), axis=-1)
-    except ValueError:
-        shapes = [part.shape for part in parts]
-        raise ValueError(f"The values of `priors` must broadcast, got shapes {shapes}.") from None
+    both = stacked(parts, "priors")
     return Priors(np.array([*map(names.index, priors)]), both[..., ::2], both[..., 1::2])
 
 

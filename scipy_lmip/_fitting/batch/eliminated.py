@@ -22,7 +22,8 @@ from ..._search.structure import Structure, steps_within
 from ..._subproblem.translate import translate
 from ..data import split, split_rows
 from ..model import CurveModel
-from ..single import CLEARLY_LOWER, CurveProblem
+from ..single import CurveProblem
+from ..stages import CLEARLY_LOWER
 from ..start import MATERIAL_FRACTION, are_poor
 from ..vectorized import Abscissae, Vectorized
 from .chunk import Chunk, Job

@@ -115,8 +115,14 @@ def solve_shared(
     chunk, priors, prior_owners = _join_priors(chunk, places, shared)
     limits = (lb, ub) if np.isfinite([lb, ub]).any() else None
     whole = single._replace(
-        jac=curve.jac, n=start.size, limits=limits, items=items, keywords=keywords
-    )._replace(priors=priors, hidden=hidden)
+        jac=curve.jac,
+        n=start.size,
+        limits=limits,
+        items=items,
+        keywords=keywords,
+        priors=priors,
+        hidden=hidden,
+    )
     result = fit_after_projection(job, chunk, places, whole, curve.model(False), inside)
     if mixing := job.model.mixes_fits_at(result.x[places.T], chunk.xdata):
         job.model, complaints = mixing
